@@ -1,0 +1,1 @@
+"""Protobuf in, immutable snapshot out: file loading, validation, routes, xDS."""

@@ -1,0 +1,1 @@
+"""Reading config files into protobuf messages."""

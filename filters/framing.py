@@ -1,0 +1,61 @@
+"""gRPC's length-prefixed messages."""
+
+import struct
+
+_PREFIX = struct.Struct(">BI")
+PREFIX_BYTES = _PREFIX.size
+
+
+class FramingError(Exception):
+    """The sender's bytes are not gRPC messages."""
+
+
+class MessageTooLargeError(FramingError):
+    pass
+
+
+def frame(message: bytes, compressed: bool = False) -> bytes:
+    return _PREFIX.pack(compressed, len(message)) + message
+
+
+class MessageReader:
+    """Turns a body's chunks into whole messages. Holds at most one unfinished message of `max_bytes`."""
+
+    __slots__ = ("_max_bytes", "_needed", "_partial")
+
+    def __init__(self, max_bytes: int) -> None:
+        self._max_bytes = max_bytes
+        self._partial: bytearray | None = None
+        self._needed = PREFIX_BYTES
+
+    @property
+    def in_message(self) -> bool:
+        """True if a body that ended now would be cut short."""
+        return self._partial is not None
+
+    def feed(self, data: bytes) -> list[tuple[bytes, bool]]:
+        """The messages that `data` completes, each with its compressed flag."""
+        if self._partial is not None:
+            self._partial += data
+            if len(self._partial) < self._needed:
+                return []
+            data, self._partial = bytes(self._partial), None
+        messages = []
+        start, size = 0, len(data)
+        while start < size:
+            needed = PREFIX_BYTES
+            if size - start >= needed:
+                flag, length = _PREFIX.unpack_from(data, start)
+                if flag > 1:
+                    raise FramingError(f"a message starts with flag {flag}, not 0 or 1")
+                if length > self._max_bytes:
+                    raise MessageTooLargeError(
+                        f"a message of {length} bytes is over the limit of {self._max_bytes}"
+                    )
+                needed += length
+            if size - start < needed:
+                self._partial, self._needed = bytearray(data[start:]), needed
+                break
+            messages.append((data[start + PREFIX_BYTES : start + needed], flag == 1))
+            start += needed
+        return messages

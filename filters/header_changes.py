@@ -1,0 +1,76 @@
+"""Header changes that config asks for: `HeaderValueOption`, and lists of names to remove."""
+
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from envoy.config.core.v3.base_pb2 import HeaderValue, HeaderValueOption
+
+from filters.errors import Where
+from filters.exchange import Exchange
+from filters.fields import Fields
+from filters.headers import CONNECTION_HEADERS, Headers, is_valid_value, to_bytes, to_text
+from filters.string_match import read_header_name
+from filters.substitution import parse_format, render
+
+HeaderChange = Callable[[Headers, Exchange], None]
+
+FIELDS = Fields(
+    {HeaderValueOption: "header append append_action keep_empty_value", HeaderValue: "key value raw_value"}
+)
+
+_CONTROL_CHARACTER = re.compile(rb"[\x00-\x08\x0a-\x1f\x7f]")
+
+
+def apply_action(headers: Headers, name: bytes, value: bytes, action: int) -> None:
+    """Carries out a `HeaderValueOption.HeaderAppendAction`."""
+    if action == HeaderValueOption.APPEND_IF_EXISTS_OR_ADD:
+        headers.add(name, value)
+    elif action == HeaderValueOption.OVERWRITE_IF_EXISTS_OR_ADD or (
+        (name in headers) == (action == HeaderValueOption.OVERWRITE_IF_EXISTS)
+    ):
+        headers.set(name, value)
+
+
+def read_addition(option: Any, where: Where) -> HeaderChange:
+    """A `HeaderValueOption`, whose value may hold format operators."""
+    name = _changeable_name(option.header.key, where / "header" / "key")
+    if name in CONNECTION_HEADERS:
+        raise (where / "header" / "key").error(f"HTTP/2 cannot carry the header {option.header.key!r}")
+    action = option.append_action
+    if action not in HeaderValueOption.HeaderAppendAction.values():
+        raise (where / "append_action").error(f"{action} is not a known action")
+    if option.HasField("append"):
+        if action:
+            raise where.error("set append or append_action, not both")
+        action = action if option.append.value else HeaderValueOption.OVERWRITE_IF_EXISTS_OR_ADD
+    raw = option.header.raw_value or option.header.value.encode()
+    if not is_valid_value(raw):
+        raise (where / "header" / "value").error("a header value cannot hold a control character")
+    parts = parse_format(to_text(raw), where / "header" / "value")
+    is_constant = all(isinstance(part, str) for part in parts)
+    constant = raw.replace(b"%%", b"%") if is_constant else None
+    keep_empty = option.keep_empty_value
+
+    def change(headers: Headers, call: Exchange) -> None:
+        value = _CONTROL_CHARACTER.sub(b" ", to_bytes(render(parts, call))) if constant is None else constant
+        if value or keep_empty:
+            apply_action(headers, name, value, action)
+
+    return change
+
+
+def read_additions(options: Iterable[Any], where: Where) -> list[HeaderChange]:
+    return [read_addition(option, where / at) for at, option in enumerate(options)]
+
+
+def read_removal(name: str, where: Where) -> HeaderChange:
+    key = _changeable_name(name, where)
+    return lambda headers, call: headers.remove(key)
+
+
+def _changeable_name(name: str, where: Where) -> bytes:
+    key = read_header_name(name, where)
+    if key.startswith(b":"):
+        raise where.error("pseudo-headers and host cannot be changed here")
+    return key

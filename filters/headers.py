@@ -1,0 +1,150 @@
+"""A block of headers or trailers."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+
+# Name, value and HPACK's "never index" mark: the shape that the codec reads and writes.
+Field = tuple[bytes, bytes, bool]
+Text = str | bytes
+
+_NAME = re.compile(rb":?[a-z0-9!#$%&'*+.^_`|~-]+")
+_BAD_VALUE = re.compile(rb"[\x00-\x08\x0a-\x1f\x7f]")
+
+# RFC 9113, 8.2.2: a message with one of these is malformed.
+CONNECTION_HEADERS = frozenset(
+    {b"connection", b"keep-alive", b"proxy-connection", b"transfer-encoding", b"upgrade"}
+)
+
+
+def to_bytes(text: Text) -> bytes:
+    return text if isinstance(text, bytes) else text.encode("utf-8", "surrogateescape")
+
+
+def to_text(raw: bytes) -> str:
+    """Bytes outside UTF-8 become lone surrogates, which `to_bytes` turns back."""
+    return raw.decode("utf-8", "surrogateescape")
+
+
+def is_valid_name(name: bytes) -> bool:
+    return _NAME.fullmatch(name) is not None
+
+
+def is_valid_value(value: bytes) -> bool:
+    return _BAD_VALUE.search(value) is None
+
+
+def lookup_name(name: Text) -> bytes:
+    """The key under which `Headers.index` holds a header: lower case, with `host` as `:authority`."""
+    key = to_bytes(name).lower()
+    return b":authority" if key == b"host" else key
+
+
+def index_fields(fields: Iterable[Field]) -> dict[bytes, bytes]:
+    """Each name's value. Repeats are joined with `,`, and cookies with `; ` (RFC 9113, 8.2.3)."""
+    copies: dict[bytes, list[bytes]] = {}
+    for name, value, _ in fields:
+        copies.setdefault(name, []).append(value)
+    return {name: (b"; " if name == b"cookie" else b",").join(values) for name, values in copies.items()}
+
+
+class Headers:
+    """Headers in wire order, with a look-up table beside them.
+
+    The methods take text or bytes and return text. Hot paths read `index` and `fields`, which hold bytes
+    under lower-case names; change them only through the methods, which keep the two in step and refuse
+    what HTTP/2 cannot carry.
+    """
+
+    __slots__ = ("fields", "index")
+
+    def __init__(self, fields: list[Field], index: dict[bytes, bytes] | None = None) -> None:
+        self.fields = fields
+        self.index = index_fields(fields) if index is None else index
+
+    @classmethod
+    def of(cls, pairs: "HeaderPairs" = ()) -> "Headers":
+        headers = cls([], {})
+        for name, value in pairs.items() if isinstance(pairs, Mapping) else pairs:
+            headers.add(name, value)
+        return headers
+
+    def get(self, name: Text, default: str | None = None) -> str | None:
+        value = self.index.get(lookup_name(name))
+        return default if value is None else to_text(value)
+
+    def get_all(self, name: Text) -> list[str]:
+        """Every copy of a header, unjoined."""
+        key = lookup_name(name)
+        return [to_text(field[1]) for field in self.fields if field[0] == key]
+
+    def add(self, name: Text, value: Text) -> None:
+        """Adds a copy after any that exist. A pseudo-header has only one, which is replaced."""
+        key, raw = _checked(name, value)
+        if key[0] == 0x3A:
+            self._put(key, raw)
+            return
+        self.fields.append((key, raw, False))
+        earlier = self.index.get(key)
+        self.index[key] = raw if earlier is None else earlier + (b"; " if key == b"cookie" else b",") + raw
+
+    def set(self, name: Text, value: Text) -> None:
+        """Replaces every copy. Raises ValueError for a name or value that HTTP/2 forbids."""
+        self._put(*_checked(name, value))
+
+    def remove(self, name: Text) -> None:
+        key = lookup_name(name)
+        if self.index.pop(key, None) is not None:
+            self.fields[:] = [field for field in self.fields if field[0] != key]
+
+    def copy(self) -> "Headers":
+        return Headers(self.fields.copy(), self.index.copy())
+
+    def items(self) -> list[tuple[str, str]]:
+        return [(to_text(name), to_text(value)) for name, value, _ in self.fields]
+
+    def _put(self, key: bytes, value: bytes) -> None:
+        fields = self.fields
+        if key in self.index:
+            position = next(at for at, field in enumerate(fields) if field[0] == key)
+            fields[position:] = [
+                (key, value, fields[position][2]),
+                *(field for field in fields[position + 1 :] if field[0] != key),
+            ]
+        elif key[0] == 0x3A:
+            fields.insert(sum(field[0][0] == 0x3A for field in fields), (key, value, False))
+        else:
+            fields.append((key, value, False))
+        self.index[key] = value
+
+    def __getitem__(self, name: Text) -> str:
+        value = self.get(name)
+        if value is None:
+            raise KeyError(name)
+        return value
+
+    def __setitem__(self, name: Text, value: Text) -> None:
+        self.set(name, value)
+
+    def __delitem__(self, name: Text) -> None:
+        self.remove(name)
+
+    def __contains__(self, name: Text) -> bool:
+        return lookup_name(name) in self.index
+
+    def __iter__(self) -> Iterator[str]:
+        return map(to_text, list(self.index))
+
+    def __repr__(self) -> str:
+        return f"Headers({self.items()!r})"
+
+
+HeaderPairs = Mapping[str, Text] | Iterable[tuple[Text, Text]]
+
+
+def _checked(name: Text, value: Text) -> tuple[bytes, bytes]:
+    key, raw = lookup_name(name), to_bytes(value).strip(b" \t")
+    if not is_valid_name(key) or key in CONNECTION_HEADERS:
+        raise ValueError(f"{name!r} is not a header name that HTTP/2 allows")
+    if not is_valid_value(raw):
+        raise ValueError(f"the value of header {name!r} holds a control character")
+    return key, raw

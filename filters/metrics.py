@@ -1,0 +1,102 @@
+"""Counters, gauges and histograms, cheap enough to touch on every call.
+
+An increment is one attribute update, with no lock and no label look-up. A series lives as long as
+something holds it, so it outlasts a swap and leaves with the config that made it; that is the table's bound.
+"""
+
+import threading
+from bisect import bisect_left
+from dataclasses import dataclass
+from typing import Literal, TypeVar
+from weakref import WeakValueDictionary
+
+Kind = Literal["counter", "gauge", "histogram"]
+Labels = tuple[tuple[str, str], ...]
+
+
+class Counter:
+    """Used as `counter.value += 1`."""
+
+    __slots__ = ("__weakref__", "value")
+
+    def __init__(self) -> None:
+        self.value = 0
+
+
+class Gauge(Counter):
+    __slots__ = ()
+
+
+class Histogram:
+    __slots__ = ("__weakref__", "bounds", "counts", "total")
+
+    def __init__(self, bounds: tuple[float, ...]) -> None:
+        self.bounds = bounds
+        self.counts = [0] * (len(bounds) + 1)
+        self.total = 0.0
+
+    def observe(self, value: float) -> None:
+        self.counts[bisect_left(self.bounds, value)] += 1
+        self.total += value
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """A series at one moment. A histogram's `value` is its sum, and `counts` are not cumulative."""
+
+    name: str
+    kind: Kind
+    help: str
+    labels: Labels
+    value: float
+    bounds: tuple[float, ...] = ()
+    counts: tuple[int, ...] = ()
+
+
+_Series = TypeVar("_Series", bound=Counter | Histogram)
+
+
+class Metrics:
+    """The series of one process. Asking twice for a name and labels gives the same object: keep it."""
+
+    def __init__(self) -> None:
+        # Config is built in a thread while the event loop reads.
+        self._lock = threading.Lock()
+        self._families: dict[str, tuple[Kind, str]] = {}
+        self._series: WeakValueDictionary[tuple[str, Labels], Counter | Histogram] = WeakValueDictionary()
+
+    def counter(self, name: str, help: str, /, **labels: str) -> Counter:
+        return self._register(name, "counter", help, labels, Counter())
+
+    def gauge(self, name: str, help: str, /, **labels: str) -> Gauge:
+        return self._register(name, "gauge", help, labels, Gauge())
+
+    def histogram(self, name: str, help: str, bounds: tuple[float, ...], /, **labels: str) -> Histogram:
+        return self._register(name, "histogram", help, labels, Histogram(bounds))
+
+    def samples(self) -> list[Sample]:
+        with self._lock:
+            live = list(self._series.items())
+        samples = []
+        for (name, labels), series in live:
+            kind, help = self._families[name]
+            if isinstance(series, Histogram):
+                samples.append(
+                    Sample(name, kind, help, labels, series.total, series.bounds, tuple(series.counts))
+                )
+            else:
+                samples.append(Sample(name, kind, help, labels, series.value))
+        return samples
+
+    def total(self, name: str, /, **labels: str) -> float:
+        """The sum of the series of that name which carry these labels."""
+        wanted = set(labels.items())
+        return sum(s.value for s in self.samples() if s.name == name and wanted <= set(s.labels))
+
+    def _register(self, name: str, kind: Kind, help: str, labels: dict[str, str], fresh: _Series) -> _Series:
+        with self._lock:
+            self._families.setdefault(name, (kind, help))
+            series = self._series.setdefault((name, tuple(sorted(labels.items()))), fresh)
+        if not isinstance(series, type(fresh)):
+            raise TypeError(f"metric {name} already exists as another kind")
+        return series

@@ -1,0 +1,1 @@
+"""The locust load test and the benchmarks."""

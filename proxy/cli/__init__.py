@@ -1,0 +1,1 @@
+"""The `matchgate` command: one module per subcommand."""

@@ -1,0 +1,56 @@
+"""The entry point. A subcommand's module is imported only when it is used, to keep the start quick."""
+
+import importlib
+
+import click
+
+from filters.errors import ConfigError
+
+# Name, then module (which has a `command`) and the line that `matchgate --help` shows.
+_COMMANDS = {
+    "run": ("run", "Run the proxy."),
+    "check": ("check", "Validate a config file."),
+    "explain": ("explain", "Show how a request would be routed and matched, and why."),
+    "cel": ("cel", "Try or compile a CEL expression."),
+    "control-plane": ("control_plane", "Serve a folder of resources over xDS."),
+    "quota-server": ("quota_server", "Share rate limits among proxies over RLQS."),
+    "demo": ("demo", "Run a whole stack on loopback and show it working."),
+}
+
+_EXAMPLES = """\b
+Examples:
+  matchgate demo
+  matchgate run --upstream 127.0.0.1:50051
+  matchgate check -c proxy.yaml
+  matchgate run -c proxy.yaml --concurrency 4
+  matchgate explain -c proxy.yaml /shop.Orders/Create -H x-tenant:acme
+"""
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        command: click.Command = importlib.import_module(f"proxy.cli.{_COMMANDS[cmd_name][0]}").command
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, summary) for name, (_, summary) in _COMMANDS.items()])
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except ConfigError as error:
+            for problem in error.problems:
+                click.echo(f"error: {problem}", err=True)
+            ctx.exit(1)
+
+
+@click.group(cls=_Commands, epilog=_EXAMPLES, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="matchgate", prog_name="matchgate")
+def main() -> None:
+    """An HTTP/2 reverse proxy for gRPC that reads Envoy's config."""

@@ -1,0 +1,74 @@
+"""Flags that several subcommands share."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import click
+
+if TYPE_CHECKING:
+    from filters.context import Environment, Services
+
+
+@dataclass(frozen=True, slots=True)
+class Policy:
+    """The flags that change how config is read. Plain data, so that it can be sent to a worker."""
+
+    profile: Literal["envoy", "grpc"] = "envoy"
+    cel_unrestricted: bool = False
+    python_filters: tuple[str, ...] = ()  # each is NAME=PATH
+
+    def environment(self, services: "Services | None" = None) -> "Environment":
+        """Without `services` the config can be built and explained, but cannot serve."""
+        from filters.context import Environment, Options
+        from filters.offline import OfflineServices
+
+        return Environment(services or OfflineServices(), Options(self.profile, self.cel_unrestricted))
+
+
+def policy_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds the flags of a `Policy`, which the command receives as `policy`."""
+
+    @click.option(
+        "--profile",
+        type=click.Choice(["envoy", "grpc"]),
+        default="envoy",
+        show_default=True,
+        help="Whose matcher rules apply: Envoy's, or those of proxyless gRPC (gRFC A106).",
+    )
+    @click.option(
+        "--cel-unrestricted",
+        is_flag=True,
+        help="Allow comprehensions, string() and concatenation in CEL, under a cost budget.",
+    )
+    @click.option(
+        "--filter",
+        "python_filters",
+        multiple=True,
+        metavar="NAME=PATH",
+        help="Register a filter written in Python, for config to name. May be repeated.",
+    )
+    @functools.wraps(command)
+    def with_policy(
+        profile: Literal["envoy", "grpc"],
+        cel_unrestricted: bool,
+        python_filters: tuple[str, ...],
+        **rest: Any,
+    ) -> None:
+        command(policy=Policy(profile, cel_unrestricted, python_filters), **rest)
+
+    return with_policy
+
+
+def config_option(required: bool = True) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    return click.option(
+        "-c",
+        "--config",
+        "config_path",
+        required=required,
+        type=click.Path(path_type=Path),
+        metavar="FILE",
+        help="An Envoy v3 bootstrap: YAML, JSON, or text or binary protobuf.",
+    )
