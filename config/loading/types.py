@@ -1,32 +1,48 @@
 """Finding a protobuf class by its full name, importing its module on demand."""
 
+import functools
 import importlib
-import importlib.util
-import pkgutil
+import importlib.metadata
+from collections.abc import Iterable
 from typing import Any
 
 from google.protobuf import descriptor_pool, message_factory
 
-_ROOTS = ("envoy", "xds", "udpa", "cel", "google")
+_WELL_KNOWN = "any api duration empty field_mask source_context struct timestamp type wrappers"
+# xds-protos ships a sample under this name, which the standard library's package hides.
+_NOT_IMPORTABLE = "test."
 
 
 def find_message_class(full_name: str) -> Any | None:
-    """Imports nothing but generated `_pb2` modules of the xDS packages, whatever the name says."""
+    """Imports nothing but the generated modules of xds-protos and protobuf, whatever the name says."""
+    if not (full_name.isascii() and full_name.replace(".", "_").isidentifier()):
+        return None
     found = _known_class(full_name)
-    if found is not None:
-        return found
-    parts = full_name.split(".")
-    if parts[0] not in _ROOTS or not all(part.isidentifier() for part in parts):
-        return None
-    package = ".".join(part for part in parts if not part[0].isupper())
-    try:
-        spec = importlib.util.find_spec(package)
-    except (ImportError, ValueError):
-        return None
-    for module in pkgutil.iter_modules(list(spec.submodule_search_locations or ()) if spec else []):
-        if module.name.endswith("_pb2"):
-            importlib.import_module(f"{package}.{module.name}")
-    return _known_class(full_name)
+    # A module nearly always lives in the folder that its package names. If not, look ever further out.
+    folder = full_name
+    while found is None and (folder := folder.rpartition(".")[0]):
+        for module in _modules_by_folder().get(folder, ()):
+            importlib.import_module(module)
+        found = _known_class(full_name)
+    if found is None and full_name.partition(".")[0] in _roots() and full_name in message_names():
+        return _known_class(full_name)
+    return found
+
+
+@functools.cache
+def message_names() -> frozenset[str]:
+    """Every message that `find_message_class` can find. Slow the first time, as it imports them all."""
+    pending: list[Any] = []
+    for modules in _modules_by_folder().values():
+        for module in modules:
+            pending += importlib.import_module(module).DESCRIPTOR.message_types_by_name.values()
+    names = set()
+    while pending:
+        descriptor = pending.pop()
+        if not descriptor.GetOptions().map_entry:
+            names.add(descriptor.full_name)
+            pending += descriptor.nested_types
+    return frozenset(names)
 
 
 def import_types_in(document: object) -> None:
@@ -40,6 +56,27 @@ def import_types_in(document: object) -> None:
             pending += node.values()
         elif isinstance(node, list):
             pending += node
+
+
+@functools.cache
+def _modules_by_folder() -> dict[str, list[str]]:
+    by_folder = {"google.protobuf": [f"google.protobuf.{name}_pb2" for name in _WELL_KNOWN.split()]}
+    for path in _installed_files():
+        module = path.removesuffix(".py").replace("/", ".")
+        if path.endswith("_pb2.py") and not module.startswith(_NOT_IMPORTABLE):
+            by_folder.setdefault(module.rpartition(".")[0], []).append(module)
+    return by_folder
+
+
+def _installed_files() -> Iterable[str]:
+    # `Distribution.files` gives the same, at many times the cost to each start.
+    record = importlib.metadata.distribution("xds-protos").read_text("RECORD") or ""
+    return (line.partition(",")[0] for line in record.splitlines())
+
+
+@functools.cache
+def _roots() -> frozenset[str]:
+    return frozenset(folder.partition(".")[0] for folder in _modules_by_folder())
 
 
 def _known_class(full_name: str) -> Any | None:

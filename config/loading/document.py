@@ -1,0 +1,126 @@
+"""A config file as a protobuf message, with its mistakes and the line of each of its fields."""
+
+import contextlib
+import re
+from collections.abc import Iterable
+from os import PathLike
+from pathlib import Path, PurePath
+from typing import Any
+
+from config.loading.binary import BinaryReader
+from config.loading.json_reader import JsonReader
+from config.loading.json_syntax import parse_json
+from config.loading.places import Places
+from config.loading.reader import Reader
+from config.loading.source import UnreadableError, check_size, decode_text, located, read_bytes
+from config.loading.text_reader import TextReader
+from config.loading.text_syntax import parse_text_format
+from config.loading.tree import Node, Tree
+from config.loading.yaml_syntax import parse_yaml
+from filters.errors import Problem
+
+BINARY_SUFFIXES = (".pb", ".binpb")
+TEXT_FORMAT_SUFFIXES = (".pb_text", ".textproto", ".txtpb", ".pbtxt")
+SUFFIXES = (".yaml", ".yml", ".json", *TEXT_FORMAT_SUFFIXES, *BINARY_SUFFIXES)
+
+_LOOKS_LIKE_JSON = re.compile(r"\s*[{\[]")
+_EMPTY = "the file is empty, or has only comments"
+
+
+class Document:
+    """`message` holds whatever could be read. It is fit for use only if there are no `problems`."""
+
+    def __init__(self, name: str, message: Any, places: Places, problems: Iterable[Problem]) -> None:
+        self.name = name
+        self.message = message
+        self.problems = tuple(problems)
+        self._places = places
+        self._incomplete = {places.parent(place) for place in places.failed}
+
+    def locate(self, problem: Problem) -> Problem:
+        """Puts the file and line before a path that starts at the message."""
+        return located(self.name, self._places.lines[self._places.find(problem.path).place], problem)
+
+    def explains(self, problem: Problem) -> bool:
+        """Whether a problem found in `message`, and not yet located, only follows from one of `problems`."""
+        places = self._places
+        if not places.failed:
+            return False
+        place, _ = places.find(problem.path)
+        return place in self._incomplete or not places.failed.isdisjoint(places.lineage(place))
+
+
+def load_document(path: str | PathLike[str], message_class: Any) -> Document:
+    """Raises ConfigError if the file cannot be read at all. Its extension tells its format."""
+    return parse_document(_read(path), str(path), message_class)
+
+
+def load_documents(path: str | PathLike[str], message_class: Any) -> list[Document]:
+    """For a file with any number of messages: as YAML documents, as a list, or both."""
+    return parse_documents(_read(path), str(path), message_class)
+
+
+def parse_document(data: bytes, name: str, message_class: Any) -> Document:
+    return _parse(data, name, message_class, several=False)[0]
+
+
+def parse_documents(data: bytes, name: str, message_class: Any) -> list[Document]:
+    return _parse(data, name, message_class, several=True)
+
+
+def _read(path: str | PathLike[str]) -> bytes:
+    try:
+        return read_bytes(Path(path))
+    except UnreadableError as error:
+        raise error.in_file(str(path)) from None
+
+
+def _parse(data: bytes, name: str, message_class: Any, several: bool) -> list[Document]:
+    suffix = PurePath(name).suffix.lower()
+    try:
+        check_size(len(data))
+        if not data:
+            raise UnreadableError("the file is empty")
+        if suffix in BINARY_SUFFIXES:
+            return [_read_binary(data, name, message_class)]
+        tree = _parse_text(decode_text(data), suffix)
+        reader_class = TextReader if suffix in TEXT_FORMAT_SUFFIXES else JsonReader
+        return [_read_tree(reader_class(tree, root), name, message_class) for root in _roots(tree, several)]
+    except UnreadableError as error:
+        raise error.in_file(name) from None
+
+
+def _parse_text(text: str, suffix: str) -> Tree:
+    if suffix in TEXT_FORMAT_SUFFIXES:
+        return parse_text_format(text)
+    if suffix == ".json":
+        return parse_json(text)
+    if _LOOKS_LIKE_JSON.match(text):
+        # The YAML parser refuses some JSON, such as surrogate pairs and long keys.
+        with contextlib.suppress(UnreadableError):
+            return parse_json(text)
+    return parse_yaml(text)
+
+
+def _roots(tree: Tree, several: bool) -> list[Node]:
+    if not tree.documents:
+        raise UnreadableError(_EMPTY)
+    if several:
+        return [item for document in tree.documents for item in tree.items(document)]
+    if len(tree.documents) > 1:
+        raise UnreadableError(
+            "a second document starts here; expected only one", tree.lines[tree.documents[1]]
+        )
+    return tree.documents
+
+
+def _read_tree(reader: Reader, name: str, message_class: Any) -> Document:
+    message = message_class()
+    reader.read(message)
+    return Document(name, message, reader.places, (located(name, *found) for found in reader.problems))
+
+
+def _read_binary(data: bytes, name: str, message_class: Any) -> Document:
+    reader = BinaryReader()
+    message = reader.read(data, message_class)
+    return Document(name, message, reader.places, (located(name, 0, found) for found in reader.problems))
