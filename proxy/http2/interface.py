@@ -116,6 +116,8 @@ class Owner(Protocol):
 class Engine(ABC):
     """Built as `Engine(owner, settings, client=...)`, which queues its preface without `on_output`."""
 
+    __slots__ = ()
+
     # Open streams by id. One leaves when both sides have ended and its last byte is in the output.
     streams: dict[int, Stream]
     # A client may open a stream while `len(streams) < max_streams`. It is the peer's limit (100 until its

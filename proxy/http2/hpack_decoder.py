@@ -1,0 +1,191 @@
+"""The fast engine's HPACK decoder (RFC 7541).
+
+The table holds finished fields, so an indexed field costs no new object, no hashing and no second check of
+its value, and a block that expands enormously is only a list of references.
+"""
+
+from hpack.table import HeaderTable
+
+from filters.headers import Field, is_valid_value
+from proxy.http2.huffman import HuffmanDecoder
+from proxy.http2.interface import ErrorCode, Settings
+from proxy.http2.limits import max_expanded_bytes, too_much
+from proxy.http2.wire import DEFAULT_TABLE_SIZE, FIELD_OVERHEAD, ConnectionFault
+
+MAX_INTEGER_BYTES = 5
+
+# An indexed field's byte is 0x80 plus its index, so the table starts there and the byte is the position.
+_INDEXED = 0x80
+_STATIC: list[Field] = [(b"", b"", False)] * (_INDEXED + 1)
+_STATIC += [(name, value, False) for name, value in HeaderTable.STATIC_TABLE]
+_NEWEST = len(_STATIC)
+_LARGEST_STATIC = max(len(name) + len(value) for name, value, _ in _STATIC)
+
+# Changes exactly the bytes that need a closer look.
+_PLAIN = bytes(byte if is_valid_value(bytes([byte])) and byte != 0x09 else 0x3F for byte in range(256))
+
+
+class HpackDecoder:
+    __slots__ = (
+        "_allowed",
+        "_capacity",
+        "_huffman",
+        "_largest",
+        "_settings",
+        "_table",
+        "_tainted",
+        "_used",
+        "version",
+    )
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._huffman = HuffmanDecoder()
+        self._table = _STATIC.copy()
+        self._used = 0
+        self._capacity = DEFAULT_TABLE_SIZE
+        self._allowed = max(settings.header_table_size, DEFAULT_TABLE_SIZE)
+        self._largest = _LARGEST_STATIC
+        # Whether the table has ever held a value that is not plain.
+        self._tainted = False
+        # While this stays the same, a block decodes to the same fields.
+        self.version = 0
+
+    def settings_acknowledged(self) -> None:
+        self._allowed = self._settings.header_table_size
+        self.version += 1
+
+    def decode(self, block: bytes) -> tuple[list[Field], dict[bytes, bytes] | None]:
+        """The fields, and their index if they are plain: within the limits, with no name repeated, and with
+        no control character, tab or outer space in a value. Names are not checked."""
+        table = self._table
+        fields: list[Field] = []
+        index: dict[bytes, bytes] = {}
+        plain = not self._tainted
+        at, size = 0, len(block)
+        try:
+            while at < size:
+                first = block[at]
+                at += 1
+                if first > 0x80 and first != 0xFF:
+                    field = table[first]
+                    fields.append(field)
+                    index[field[0]] = field[1]
+                    continue
+                if first >= 0x80:
+                    if first == 0x80:
+                        raise ValueError("index 0")
+                    position, at = _integer(block, at, first)
+                    field = table[position]
+                    fields.append(field)
+                    index[field[0]] = field[1]
+                    continue
+                if first >= 0x40:
+                    position = first - 0x40
+                    if position == 0x3F:
+                        position, at = _integer(block, at, position)
+                elif first < 0x20:
+                    position = first & 0x0F
+                    if position == 0x0F:
+                        position, at = _integer(block, at, position)
+                else:
+                    if fields:
+                        raise ValueError("a table size update after a field")
+                    at = self._resize(block, at, first - 0x20)
+                    continue
+
+                if position:
+                    name = table[_INDEXED + position][0]
+                elif (length := block[at]) < 0x7F:
+                    start = at + 1
+                    at = start + length
+                    name = block[start:at]
+                else:
+                    name, at = self._string(block, at)
+                if (length := block[at]) < 0x7F:
+                    start = at + 1
+                    at = start + length
+                    value = block[start:at]
+                else:
+                    value, at = self._string(block, at)
+
+                if value.translate(_PLAIN).strip() != value:
+                    plain = False
+                    self._tainted |= first >= 0x40
+                if first >= 0x40:
+                    field = (name, value, False)
+                    self._insert(field, len(name) + len(value))
+                else:
+                    field = (name, value, first >= 0x10)
+                fields.append(field)
+                index[name] = value
+            if at > size:
+                raise ValueError("a string is cut short")
+            if self._capacity > self._allowed:
+                raise ValueError("the table is larger than allowed")
+        except IndexError:
+            raise _undecodable("a field is cut short or not in the table") from None
+        except ValueError as error:
+            raise _undecodable(str(error)) from None
+
+        count = len(fields)
+        settings = self._settings
+        # Huffman codes are at least five bits long, so this is more than the fields can add up to.
+        if count > settings.max_header_count or count * self._largest + 2 * size > settings.max_header_bytes:
+            total = sum(len(name) + len(value) for name, value, _ in fields)
+            if total + count * FIELD_OVERHEAD > max_expanded_bytes(settings):
+                raise too_much("a header block expands too far")
+            if count > settings.max_header_count or total > settings.max_header_bytes:
+                plain = False
+        return fields, index if plain and len(index) == count else None
+
+    def _string(self, block: bytes, at: int) -> tuple[bytes, int]:
+        first = block[at]
+        length, start = first & 0x7F, at + 1
+        if length == 0x7F:
+            length, start = _integer(block, start, length)
+        stop = start + length
+        if stop > len(block):
+            raise ValueError("a string is cut short")
+        if first < 0x80:
+            return block[start:stop], stop
+        return self._huffman.decode(block[at:stop], length), stop
+
+    def _insert(self, field: Field, size: int) -> None:
+        self.version += 1
+        self._table.insert(_NEWEST, field)
+        if size > self._largest:
+            self._largest = size
+        used = self._used + size + FIELD_OVERHEAD
+        while used > self._capacity:
+            name, value, _ = self._table.pop()
+            used -= len(name) + len(value) + FIELD_OVERHEAD
+        self._used = used
+
+    def _resize(self, block: bytes, at: int, capacity: int) -> int:
+        if capacity == 0x1F:
+            capacity, at = _integer(block, at, capacity)
+        if capacity > self._allowed:
+            raise ValueError("the table is larger than allowed")
+        self.version += 1
+        self._capacity = capacity
+        while self._used > capacity:
+            name, value, _ = self._table.pop()
+            self._used -= len(name) + len(value) + FIELD_OVERHEAD
+        return at
+
+
+def _integer(block: bytes, at: int, number: int) -> tuple[int, int]:
+    """Adds the continuation bytes at `at` to a full prefix."""
+    if (byte := block[at]) < 0x80:
+        return number + byte, at + 1
+    for count in range(MAX_INTEGER_BYTES):
+        byte = block[at + count]
+        number += (byte & 0x7F) << (7 * count)
+        if byte < 0x80:
+            return number, at + count + 1
+    raise ValueError("an integer is too long")
+
+
+def _undecodable(why: str) -> ConnectionFault:
+    return ConnectionFault(f"a header block cannot be decoded: {why}", ErrorCode.COMPRESSION_ERROR)

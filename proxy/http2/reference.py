@@ -1,0 +1,257 @@
+"""The reference engine: h2 parses and writes the frames, and checks states, settings and windows.
+
+h2 ends the connection for a GOAWAY, a malformed message or one stream too many, and answers frames that race
+with a reset. So frames pass through here one at a time, and h2 is shown only those of live streams, with
+stand-ins for their headers. What they mean for a call is decided in `session`, as for the fast engine.
+"""
+
+import hpack
+from h2.config import H2Configuration
+from h2.connection import H2Connection
+from h2.exceptions import ProtocolError, StreamClosedError
+from h2.frame_buffer import FrameBuffer
+from h2.settings import SettingCodes
+from h2.settings import Settings as H2Settings
+from hyperframe import frame as frames
+from hyperframe.exceptions import HyperframeError
+
+from filters.headers import Field
+from proxy.http2 import limits, wire
+from proxy.http2.interface import ErrorCode, Owner, Settings
+from proxy.http2.session import Session
+from proxy.http2.streams import BODY, HEAD
+from proxy.http2.wire import DEFAULT_FRAME_SIZE, DEFAULT_TABLE_SIZE, ConnectionFault
+
+# Entries of HPACK's static table: GET, http and /; and :status 200.
+_ANY_REQUEST = b"\x82\x86\x84"
+_ANY_RESPONSE = b"\x88"
+
+
+class H2Engine(Session):
+    def __init__(self, owner: Owner, settings: Settings, *, client: bool) -> None:
+        super().__init__(owner, settings, client=client)
+        self._preface = b"" if client else wire.PREFACE
+        self._input = bytearray()
+        self._block_frames = self._block_bytes = 0
+        self._parser = FrameBuffer()
+        self._parser.max_frame_size = settings.max_frame_size
+        self._decoder = hpack.Decoder(limits.max_expanded_bytes(settings))
+        self._decoder.max_allowed_table_size = max(settings.header_table_size, DEFAULT_TABLE_SIZE)
+        self._h2 = H2Connection(
+            H2Configuration(
+                client_side=client,
+                validate_inbound_headers=False,
+                normalize_inbound_headers=False,
+                validate_outbound_headers=False,
+                normalize_outbound_headers=False,
+            )
+        )
+        announced = {SettingCodes(key): value for key, value in self._announced_settings().items()}
+        self._h2.local_settings = H2Settings(client, announced)
+        self._h2.max_inbound_frame_size = settings.max_frame_size
+        self._h2.initiate_connection()
+        # From here on h2 knows of no stream limit, since `session` refuses the streams beyond it.
+        announced.pop(SettingCodes.MAX_CONCURRENT_STREAMS, None)
+        self._h2.local_settings = H2Settings(client, announced)
+        if extra := self._receive_window - wire.DEFAULT_WINDOW:
+            self._h2.increment_flow_control_window(extra)
+        self._collect()
+
+    def receive(self, data: bytes) -> None:
+        if self._closed:
+            return
+        self._input += data
+        try:
+            while not self._closed and (raw := self._next_frame()):
+                if (frame := self._parse(raw)) is not None:
+                    self._on_frame(frame)
+        except ConnectionFault as fault:
+            self._input.clear()
+            self._fail(fault)
+
+    def _next_frame(self) -> bytes:
+        """Cuts the frames apart, because h2 would hold 16 MiB of one before it looked at its length."""
+        pending = self._input
+        if self._preface:
+            size = min(len(self._preface), len(pending))
+            if pending[:size] != self._preface[:size]:
+                raise ConnectionFault("the client did not begin with the HTTP/2 preface")
+            self._h2.receive_data(self._preface[:size])
+            self._preface = self._preface[size:]
+            del pending[:size]
+        if len(pending) < 9:
+            return b""
+        length = int.from_bytes(pending[:3])
+        self._check_head(length, pending[3], pending[4])
+        if len(pending) < 9 + length:
+            return b""
+        raw = bytes(pending[: 9 + length])
+        del pending[: 9 + length]
+        return raw
+
+    def _parse(self, raw: bytes) -> frames.Frame | None:
+        """None while a header block is incomplete."""
+        kind = raw[3]
+        if kind == wire.PUSH_PROMISE:
+            raise ConnectionFault("PUSH_PROMISE is not allowed")
+        if kind > wire.CONTINUATION:
+            # h2 knows extensions that we do not, and would find fault with them.
+            raw = wire.frame(0xFF, 0, 0)
+        elif kind == wire.WINDOW_UPDATE and len(raw) > 9:
+            # hyperframe does not ignore the reserved bit.
+            raw = raw[:9] + bytes([raw[9] & 0x7F]) + raw[10:]
+        elif kind == wire.CONTINUATION and self._block_frames >= limits.MAX_FRAMES_PER_BLOCK:
+            raise limits.too_much("too many CONTINUATION frames")
+        self._block_frames += 1
+        self._block_bytes += len(raw) - 9
+        if kind in (wire.HEADERS, wire.CONTINUATION) and self._block_bytes > limits.max_block_bytes(
+            self._settings
+        ):
+            raise limits.too_much("a header block is too large")
+        try:
+            self._parser.add_data(raw)
+            frame = next(self._parser, None)
+        except ProtocolError as error:
+            raise ConnectionFault("a frame is malformed or out of place", error.error_code) from None
+        except HyperframeError:
+            raise ConnectionFault("a frame has more padding than payload") from None
+        if frame is not None:
+            self._block_frames = self._block_bytes = 0
+        return frame
+
+    def _on_frame(self, frame: frames.Frame) -> None:
+        stream = self.streams.get(frame.stream_id)
+        end = "END_STREAM" in frame.flags
+        match frame:
+            case frames.HeadersFrame():
+                self._read_headers(frame, end)
+            case frames.DataFrame():
+                size = frame.flow_controlled_length
+                if stream is not None and stream.expects == BODY:
+                    self._show(frame)
+                self._on_data(frame.stream_id, bytes(frame.data), size, end)
+            case frames.WindowUpdateFrame():
+                if not frame.stream_id or (
+                    stream is not None and stream.send_window + frame.window_increment <= wire.LARGEST_WINDOW
+                ):
+                    self._show(frame)
+                self._on_window_update(frame.stream_id, frame.window_increment)
+            case frames.RstStreamFrame():
+                if stream is not None:
+                    self._show(frame)
+                self._on_reset(frame.stream_id, frame.error_code)
+            case frames.SettingsFrame():
+                self._read_settings(frame)
+            case frames.PingFrame() if "ACK" in frame.flags:
+                self._on_ping_ack()
+            case frames.PingFrame():
+                self._admit_ping()
+                self._show(frame)
+            case frames.GoAwayFrame():
+                self._on_goaway(frame.last_stream_id & wire.LARGEST_STREAM_ID, frame.error_code)
+            case frames.ContinuationFrame():
+                raise ConnectionFault("CONTINUATION without a header block")
+            case _:
+                self._show(frame)
+                self._on_idle_frame()
+
+    def _read_headers(self, frame: frames.HeadersFrame, end: bool) -> None:
+        stream_id = frame.stream_id
+        if "PRIORITY" in frame.flags and frame.depends_on == stream_id:
+            raise ConnectionFault("a stream depends on itself")
+        if "PRIORITY" in frame.flags and frame.pad_length > frame.body_len - 6 and "PADDED" in frame.flags:
+            raise ConnectionFault("a frame has more padding than payload")
+        try:
+            decoded = self._decoder.decode(bytes(frame.data), raw=True)
+        except hpack.OversizedHeaderListError:
+            raise limits.too_much("a header block expands too far") from None
+        except hpack.HPACKError:
+            raise ConnectionFault("a header block cannot be decoded", ErrorCode.COMPRESSION_ERROR) from None
+        fields = [(bytes(pair[0]), bytes(pair[1]), not pair.indexable) for pair in decoded]
+
+        stream = self.streams.get(stream_id)
+        stand_in = None
+        if stream is None:
+            if self._last_id < stream_id <= self._accepts_up_to and stream_id & 1:
+                stand_in = _ANY_REQUEST
+        elif stream.expects == HEAD:
+            if not any(name == b":status" and value.lstrip().startswith(b"1") for name, value, _ in fields):
+                stand_in = _ANY_RESPONSE
+        elif stream.expects == BODY and end:
+            stand_in = b""
+        if stand_in is not None:
+            flags = ["END_HEADERS", "END_STREAM"] if end else ["END_HEADERS"]
+            self._show(frames.HeadersFrame(stream_id, stand_in, flags=flags))
+        self._on_headers(stream_id, fields, end)
+
+    def _read_settings(self, frame: frames.SettingsFrame) -> None:
+        if "ACK" in frame.flags:
+            self._on_idle_frame()
+            self._decoder.max_allowed_table_size = self._settings.header_table_size
+            return
+        self._admit_settings(frame.body_len)
+        # h2 would keep a table of any size, and it forgets a change when the same size is set again.
+        current = self._h2.encoder.header_table_size
+        size = min(frame.settings.pop(wire.HEADER_TABLE_SIZE, current), DEFAULT_TABLE_SIZE)
+        if size != current:
+            frame.settings[wire.HEADER_TABLE_SIZE] = size
+        # It would also keep every unknown setting.
+        frame.settings = {
+            key: value for key, value in frame.settings.items() if key <= wire.ENABLE_CONNECT_PROTOCOL
+        }
+        # Counting makes h2 forget its closed streams, whose windows could otherwise overflow.
+        _ = self._h2.open_inbound_streams
+        self._show(frame)
+        self._on_settings(frame.settings)
+
+    def _show(self, frame: frames.Frame) -> None:
+        try:
+            self._h2.receive_data(frame.serialize())
+        except ProtocolError as error:
+            self._h2.clear_outbound_data_buffer()
+            raise ConnectionFault(f"h2 refused a frame: {type(error).__name__}", error.error_code) from None
+        self._collect()
+
+    def _collect(self) -> int:
+        if output := self._h2.data_to_send():
+            self._write(output)
+        return len(output)
+
+    def _write_headers(self, stream_id: int, fields: list[Field], end: bool) -> int:
+        headers = [
+            (hpack.NeverIndexedHeaderTuple if never_index else hpack.HeaderTuple)(name, value)
+            for name, value, never_index in fields
+        ]
+        if headers:
+            self._h2.send_headers(stream_id, headers, end_stream=end)
+        else:
+            # h2 cannot write an empty block. Empty trailers say no more than the end of the stream.
+            self._h2.end_stream(stream_id)
+        return self._collect()
+
+    def _write_data(self, stream_id: int, data: bytes | memoryview, end: bool) -> None:
+        for start in range(0, len(data) or 1, DEFAULT_FRAME_SIZE):
+            stop = start + DEFAULT_FRAME_SIZE
+            if data:
+                self._h2.send_data(stream_id, bytes(data[start:stop]), end_stream=end and stop >= len(data))
+            else:
+                self._h2.end_stream(stream_id)
+        self._collect()
+
+    def _write_reset(self, stream_id: int, code: int) -> None:
+        try:
+            self._h2.reset_stream(stream_id, code)
+        except StreamClosedError:
+            self._write(frames.RstStreamFrame(stream_id, code).serialize())
+        self._collect()
+
+    def _write_credit(self, stream_id: int, amount: int) -> None:
+        if stream_id:
+            self._h2.increment_flow_control_window(amount, stream_id)
+        else:
+            # h2 has counted only the DATA that it was shown.
+            if shown := self._settings.connection_window - self._h2.inbound_flow_control_window:
+                self._h2.increment_flow_control_window(shown)
+            if amount > shown:
+                self._write(frames.WindowUpdateFrame(0, amount - shown).serialize())
+        self._collect()

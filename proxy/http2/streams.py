@@ -1,0 +1,78 @@
+"""What an engine keeps for one stream."""
+
+from collections import deque
+from typing import Any
+
+from filters.headers import Field
+from proxy.http2.interface import Stream
+
+# What the peer may send next.
+HEAD, BODY, NOTHING = range(3)
+
+# Chunks smaller than this are queued in a shared buffer, not as objects of their own.
+SMALL_CHUNK = 2048
+
+
+class Backlog:
+    """What a stream has yet to send: data, then perhaps trailers or a bare end."""
+
+    __slots__ = ("_chunks", "abandoned", "end", "size", "trailers")
+
+    def __init__(self) -> None:
+        self._chunks: deque[bytes | bytearray | memoryview] = deque()
+        self.size = 0
+        self.end = False
+        self.trailers: list[Field] | None = None
+        self.abandoned = False
+
+    def add(self, data: bytes | memoryview) -> None:
+        chunks = self._chunks
+        self.size += len(data)
+        if len(data) >= SMALL_CHUNK:
+            chunks.append(data)
+        elif chunks and isinstance(last := chunks[-1], bytearray):
+            last += data
+        elif data:
+            chunks.append(bytearray(data))
+
+    def take(self, limit: int) -> memoryview:
+        """At least one byte and at most `limit`, without copying."""
+        chunk = memoryview(self._chunks.popleft())
+        if len(chunk) > limit:
+            self._chunks.appendleft(chunk[limit:])
+            chunk = chunk[:limit]
+        self.size -= len(chunk)
+        return chunk
+
+
+class StreamState(Stream):
+    __slots__ = (
+        "backlog",
+        "expects",
+        "method",
+        "paused",
+        "receive_window",
+        "remaining",
+        "send_window",
+        "sending",
+    )
+
+    # A ServerHandler or a ClientHandler, by the engine's role. None once nothing more is to be heard.
+    handler: Any
+    # Only a client sets it: it decides whether the response has a body.
+    method: bytes
+
+    def __init__(
+        self, stream_id: int, send_window: int, receive_window: int, expects: int, remaining: int
+    ) -> None:
+        self.id = stream_id
+        self.handler = None
+        self.send_window = send_window
+        self.receive_window = receive_window
+        self.expects = expects
+        # The bytes that content-length still promises, or a negative number if there is none.
+        self.remaining = remaining
+        # False once the owner has ended its side, even if the end still waits in the backlog.
+        self.sending = True
+        self.backlog: Backlog | None = None
+        self.paused = False
