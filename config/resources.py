@@ -1,11 +1,11 @@
 """Raw config resources, from a file or from xDS, before they are built into a snapshot."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any, NamedTuple
 
-from filters.errors import ConfigError
+from filters.errors import ConfigError, Where
 
 
 class Kind(Enum):
@@ -36,8 +36,7 @@ class Resource:
     data: bytes
     # Where its errors start: `static_resources.listeners[0]` in a file, `listener["name"]` over xDS.
     path: str
-    # From the bootstrap. Such a resource may not name a cluster that is missing, unless CDS could bring it.
-    static: bool = False
+    static: bool = False  # from the bootstrap
 
 
 Resources = Mapping[Key, Resource]
@@ -50,6 +49,10 @@ class Reference:
     key: Key
     # The `envoy.config.core.v3.ConfigSource` to fetch it from; None for clusters and static secrets.
     source: Any | None = None
+    # The place of the source, or else of the name.
+    where: Where = field(default_factory=Where, compare=False)
+    # Unless xDS could still bring it, its absence is an error.
+    required: bool = False
 
 
 class ResourceErrors(ConfigError):

@@ -46,6 +46,7 @@ class Call:
 
     __slots__ = (
         "_metadata",
+        "_remote_address",
         "_state",
         "connection",
         "local_reply",
@@ -61,12 +62,22 @@ class Call:
         self.response_headers: Headers | None = None
         # Set when the proxy or a filter answered in the backend's place.
         self.local_reply: Reply | None = None
+        self._remote_address = ""
         self._state: dict[object, Any] | None = None
         self._metadata: dict[str, dict[str, Any]] | None = None
 
     @property
     def path(self) -> str:
         return to_text(self.request_headers.index.get(b":path", b""))
+
+    @property
+    def remote_address(self) -> str:
+        """The client's IP as Envoy finds it: the peer's, or the trusted entry of `x-forwarded-for`."""
+        return self._remote_address or self.connection.source_address
+
+    @remote_address.setter
+    def remote_address(self, address: str) -> None:
+        self._remote_address = address
 
     @property
     def is_grpc(self) -> bool:

@@ -1,4 +1,4 @@
-"""Regexes from config. All are RE2, so no pattern and no input can make matching take more than linear time."""
+"""Regexes from config. All are RE2, so matching takes linear time for any pattern and input."""
 
 from typing import Any
 

@@ -104,8 +104,14 @@ def _response_code(call: Exchange) -> Value:
     return 0 if call.response_headers is None else int(call.response_headers.index[b":status"])
 
 
-_remote_address = plain(lambda c: join_address(c.connection.source_address, c.connection.source_port))
-_remote_host = plain(lambda call: call.connection.source_address)
+def _peer_address(call: Exchange) -> Value:
+    return join_address(call.connection.source_address, call.connection.source_port)
+
+
+def _remote_address(call: Exchange) -> Value:
+    is_peer = call.remote_address == call.connection.source_address
+    return _peer_address(call) if is_peer else call.remote_address
+
 
 OPERATORS: Mapping[str, Operator] = {
     "REQ": _header(lambda call: call.request_headers),
@@ -121,10 +127,10 @@ OPERATORS: Mapping[str, Operator] = {
     "ROUTE_NAME": plain(lambda call: call.route and (call.route.name or None)),
     "UPSTREAM_CLUSTER": plain(lambda call: call.route and (call.route.cluster or None)),
     "CONNECTION_ID": plain(lambda call: call.connection.id),
-    "DOWNSTREAM_REMOTE_ADDRESS": _remote_address,
-    "DOWNSTREAM_DIRECT_REMOTE_ADDRESS": _remote_address,
-    "DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT": _remote_host,
-    "DOWNSTREAM_DIRECT_REMOTE_ADDRESS_WITHOUT_PORT": _remote_host,
+    "DOWNSTREAM_REMOTE_ADDRESS": plain(_remote_address),
+    "DOWNSTREAM_DIRECT_REMOTE_ADDRESS": plain(_peer_address),
+    "DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT": plain(lambda call: call.remote_address),
+    "DOWNSTREAM_DIRECT_REMOTE_ADDRESS_WITHOUT_PORT": plain(lambda call: call.connection.source_address),
     "DOWNSTREAM_REMOTE_PORT": plain(lambda call: call.connection.source_port),
     "DOWNSTREAM_LOCAL_ADDRESS": plain(
         lambda call: join_address(call.connection.destination_address, call.connection.destination_port)

@@ -39,6 +39,41 @@ def wrapped(message: Any, field: str, default: _Default) -> _Default:
     return value
 
 
+def positive_seconds(message: Any, field: str, where: Where, default: float | None = None) -> float:
+    """As `seconds`, for a field that cannot be zero. Without a default it is required."""
+    value = seconds(message, field, where, default or 0.0)
+    if not value:
+        raise (where / field).error("a duration above zero is required")
+    return value
+
+
+def bounded(message: Any, field: str, where: Where, default: int, low: int, high: int = 2**32 - 1) -> int:
+    """An integer wrapper field that has a range."""
+    value = wrapped(message, field, default)
+    if not low <= value <= high:
+        raise (where / field).error(f"this must be from {low} to {high}")
+    return value
+
+
+def enum_name(message: Any, field: str, where: Where, supported: str = "") -> str:
+    """The name of an enum field's value, which must be one of the `supported` names if any are given."""
+    number = getattr(message, field)
+    value = message.DESCRIPTOR.fields_by_name[field].enum_type.values_by_number.get(number)
+    if value is None:
+        raise (where / field).error(f"{number} is not a known value")
+    if supported and value.name not in supported.split():
+        raise (where / field).error(f"{value.name} is not supported; use {' or '.join(supported.split())}")
+    return str(value.name)
+
+
+def required(message: Any, field: str, where: Where) -> Any:
+    """A field that must be set, or not empty."""
+    value = getattr(message, field)
+    if not (message.HasField(field) if message.DESCRIPTOR.fields_by_name[field].has_presence else value):
+        raise (where / field).error("this field is required")
+    return value
+
+
 def fraction(message: Any, field: str, where: Where, default: float) -> float:
     """A `FractionalPercent` or `RuntimeFractionalPercent` field, from 0 to 1."""
     if not message.HasField(field):
