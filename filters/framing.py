@@ -33,6 +33,15 @@ class MessageReader:
         """True if a body that ended now would be cut short."""
         return self._partial is not None
 
+    @property
+    def unfinished_bytes(self) -> int:
+        return len(self._partial or b"")
+
+    def take_unfinished(self) -> bytes:
+        """Gives back the start of a message that is not complete."""
+        partial, self._partial = self._partial, None
+        return bytes(partial or b"")
+
     def feed(self, data: bytes) -> list[tuple[bytes, bool]]:
         """The messages that `data` completes, each with its compressed flag."""
         if self._partial is not None:
