@@ -1,0 +1,135 @@
+"""Carries out decisions on calls, and counts them."""
+
+import logging
+import time
+from typing import Any
+
+from filters.context import BuildContext
+from filters.exchange import Exchange
+from filters.ext_authz.answers import exceeds_header_limits
+from filters.ext_authz.decision import (
+    PLAIN_ALLOW,
+    Allow,
+    Decision,
+    Deny,
+    Failure,
+    change_headers,
+    change_query,
+)
+from filters.ext_authz.settings import Settings
+from filters.verdict import Reply
+
+FAILURE_HEADER = b"x-envoy-auth-failure-mode-allowed"
+METADATA_NAMESPACE = "envoy.filters.http.ext_authz"
+SECONDS_BETWEEN_WARNINGS = 10
+
+_OUTCOMES = ("allowed", "denied", "error", "failed_open", "invalid", "too_large", "disabled")
+_INVALID = Reply(500, reason="ext_authz_invalid")
+_TOO_LARGE = Reply(413, b"Payload Too Large", "request_payload_too_large")
+
+_log = logging.getLogger(__name__)
+
+
+class Enforcer:
+    def __init__(self, settings: Settings, context: BuildContext) -> None:
+        self._settings = settings
+        self._name = context.filter
+        self._error_reply = Reply(settings.answers.status_on_error, reason="ext_authz_error")
+        self._next_warning = 0.0
+        self.counters = {
+            outcome: context.metrics.counter(
+                "matchgate_ext_authz_calls_total",
+                "Calls that reached ext_authz, by what became of them.",
+                outcome=outcome,
+                **context.labels,
+            )
+            for outcome in _OUTCOMES
+        }
+        self._allowed = self.counters["allowed"]
+        self._rejected_changes = context.metrics.counter(
+            "matchgate_ext_authz_rejected_changes_total",
+            "Header changes that the mutation rules skipped.",
+            **context.labels,
+        )
+
+    def enforce(self, call: Exchange, decision: Decision) -> Reply | None:
+        if decision is PLAIN_ALLOW:
+            self._allowed.value += 1
+            return None
+        if isinstance(decision, Allow):
+            self._allow(call, decision)
+            return None
+        if isinstance(decision, Deny):
+            _note(call, decision.metadata)
+            return self._count("denied", decision.reply)
+        self._warn(decision.cause)
+        if not isinstance(decision, Failure):
+            return self._count("invalid", _INVALID)
+        if not (decision.is_outage and self._settings.fails_open):
+            return self._count("error", decision.reply or self._error_reply)
+        if self._settings.marks_failure:
+            call.request_headers.set(FAILURE_HEADER, b"true")
+            call.state[FAILURE_HEADER] = True
+        return self._count("failed_open", None)
+
+    def skip(self) -> Reply | None:
+        """For a call outside `filter_enabled`."""
+        return self._count("disabled", self._error_reply if self._settings.denies_when_off else None)
+
+    def refuse_body(self) -> Reply | None:
+        return self._count("too_large", _TOO_LARGE)
+
+    def change_response(self, call: Exchange) -> Reply | None:
+        changes = call.state.get(self)
+        if changes is None or (headers := call.response_headers) is None:
+            return None
+        change_headers(headers, changes)
+        if self._settings.answers.limit_headers and exceeds_header_limits(headers.fields):
+            return _INVALID
+        return None
+
+    def _allow(self, call: Exchange, allow: Allow) -> None:
+        self._allowed.value += 1
+        self._rejected_changes.value += allow.rejected_changes
+        _note(call, allow.metadata)
+        change_headers(call.request_headers, allow.request_changes)
+        if allow.query_changes:
+            change_query(call.request_headers, allow.query_changes)
+        if allow.response_changes:
+            call.state[self] = allow.response_changes
+        if self._settings.reroutes and (allow.request_changes or allow.query_changes):
+            call.reroute()
+
+    def _count(self, outcome: str, verdict: Reply | None) -> Reply | None:
+        self.counters[outcome].value += 1
+        return verdict
+
+    def _warn(self, cause: str) -> None:
+        if (now := time.monotonic()) >= self._next_warning:
+            self._next_warning = now + SECONDS_BETWEEN_WARNINGS
+            _log.warning("%s got no usable verdict from its server: %r", self._name, cause[:300])
+
+
+def remove_forged_mark(call: Exchange) -> None:
+    """A backend may trust the failure-mode header, so only an earlier filter's stays."""
+    if FAILURE_HEADER in call.request_headers.index and FAILURE_HEADER not in call.state:
+        call.request_headers.remove(FAILURE_HEADER)
+
+
+def _note(call: Exchange, metadata: Any) -> None:
+    if metadata:
+        call.metadata.setdefault(METADATA_NAMESPACE, {}).update(_plain_struct(metadata))
+
+
+def _plain_struct(struct: Any) -> dict[str, Any]:
+    """Unlike protobuf's JSON conversion, this takes NaN and infinity."""
+    return {key: _plain(value) for key, value in struct.fields.items()}
+
+
+def _plain(value: Any) -> Any:
+    kind = value.WhichOneof("kind")
+    if kind == "struct_value":
+        return _plain_struct(value.struct_value)
+    if kind == "list_value":
+        return [_plain(item) for item in value.list_value.values]
+    return None if kind in (None, "null_value") else getattr(value, kind)

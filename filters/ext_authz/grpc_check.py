@@ -1,0 +1,147 @@
+"""Checks through `envoy.service.auth.v3.Authorization`."""
+
+import asyncio
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from envoy.config.core.v3.base_pb2 import HeaderValueOption
+from envoy.service.auth.v3.external_auth_pb2 import CheckResponse
+from google.protobuf.empty_pb2 import Empty
+from google.protobuf.message import DecodeError
+from google.protobuf.unknown_fields import UnknownFieldSet
+
+from filters.channel import Channel, RpcError, UnaryCall
+from filters.exchange import Exchange
+from filters.ext_authz.answers import Answers
+from filters.ext_authz.body import Body
+from filters.ext_authz.check_request import CheckRequests
+from filters.ext_authz.decision import PLAIN_ALLOW, Action, Change, Decision, Deny, Failure, Invalid
+from filters.ext_authz.service import Result
+from filters.status import Status
+
+_METHOD = b"/envoy.service.auth.v3.Authorization/Check"
+
+# Status OK and nothing else, with and without the empty `status` and `ok_response`.
+_PLAIN_REPLIES = frozenset({b"", b"\x0a\x00", b"\x1a\x00", b"\x0a\x00\x1a\x00"})
+# With these a server turns down the request itself, for instance as too large, and a client can cause that.
+_BLAMES_THE_REQUEST = frozenset({Status.INVALID_ARGUMENT, Status.RESOURCE_EXHAUSTED, Status.OUT_OF_RANGE})
+_ABOUT_THE_CALLER = frozenset({Status.PERMISSION_DENIED, Status.UNAUTHENTICATED})
+_RESPONSE_ACTIONS = {
+    HeaderValueOption.APPEND_IF_EXISTS_OR_ADD: Action.ADD,
+    HeaderValueOption.ADD_IF_ABSENT: Action.ADD_IF_ABSENT,
+    HeaderValueOption.OVERWRITE_IF_EXISTS: Action.SET_IF_PRESENT,
+    HeaderValueOption.OVERWRITE_IF_EXISTS_OR_ADD: Action.SET,
+}
+_LENGTH_DELIMITED = 2
+
+
+@dataclass(frozen=True, slots=True)
+class GrpcService:
+    channel: Channel
+    timeout: float | None
+    requests: CheckRequests
+    answers: Answers
+    extensions: bytes = b""
+
+    @property
+    def cluster(self) -> str:
+        return self.channel.target.cluster
+
+    def check(
+        self, call: Exchange, body: Body | None, conclude: Callable[[Exchange, Decision], Result]
+    ) -> asyncio.Future[Result]:
+        check = _Check(self.channel, _METHOD, self.requests.encode(call, body, self.extensions), self.timeout)
+        check.context = call, conclude, self.answers
+        return check
+
+    def metadata_of(self, call: Exchange) -> bytes:
+        return self.requests.metadata_of(call)
+
+
+class _Check(UnaryCall):
+    __slots__ = ("context",)
+    context: tuple[Exchange, Callable[[Exchange, Decision], Any], Answers]
+
+    def on_reply(self, reply: bytes) -> Any:
+        call, conclude, answers = self.context
+        return conclude(call, PLAIN_ALLOW if reply in _PLAIN_REPLIES else read_reply(reply, answers))
+
+    def on_error(self, error: RpcError) -> Any:
+        call, conclude, answers = self.context
+        # A refusal stands even if the stream broke after it.
+        if self._reply is not None and isinstance(said := read_reply(self._reply, answers), Deny | Invalid):
+            return conclude(call, said)
+        return conclude(call, Failure(str(error), error.status not in _BLAMES_THE_REQUEST))
+
+
+def read_reply(reply: bytes, answers: Answers) -> Decision:
+    try:
+        response = CheckResponse.FromString(reply)
+    except DecodeError:
+        return _read_damaged(reply, answers)
+    kind, code = response.WhichOneof("http_response"), response.status.code
+    metadata = response.dynamic_metadata if response.HasField("dynamic_metadata") else None
+    if kind == "error_response":
+        error = response.error_response
+        return answers.error(error.status.code, _pairs(error.headers), error.body.encode())
+    if code or kind == "denied_response":
+        denied = response.denied_response
+        status = denied.status.code
+        lasting = code in _ABOUT_THE_CALLER and status != 429 and status < 500
+        return answers.deny(status, _pairs(denied.headers), denied.body.encode(), lasting, metadata)
+    return _read_ok(response.ok_response, metadata, answers)
+
+
+def _read_ok(ok: Any, metadata: Any, answers: Answers) -> Decision:
+    request: list[Change] = []
+    response: list[Change] = []
+    query: list[tuple[bytes, bytes | None]] = []
+    for field, items in ok.ListFields():
+        if field.name == "headers":
+            # As in Envoy, `append_action` plays no part here: its default would keep a client's forged value.
+            request += [(Action.JOIN if o.append.value else Action.SET, *_pair(o)) for o in items]
+        elif field.name == "headers_to_remove":
+            request += [(Action.REMOVE, name.encode().lower(), b"") for name in items]
+        elif field.name == "response_headers_to_add":
+            for option in items:
+                if option.HasField("append"):
+                    response.append((Action.ADD if option.append.value else Action.SET, *_pair(option)))
+                elif option.append_action in _RESPONSE_ACTIONS:
+                    response.append((_RESPONSE_ACTIONS[option.append_action], *_pair(option)))
+                elif answers.validate:
+                    return Invalid(f"{option.append_action} is not a known append_action")
+        elif field.name == "query_parameters_to_set":
+            query += [(parameter.key.encode(), parameter.value.encode()) for parameter in items]
+        elif field.name == "query_parameters_to_remove":
+            query += [(name.encode(), None) for name in items]
+        elif field.name == "dynamic_metadata":
+            metadata = items
+    return answers.allow(request, response, query, metadata)
+
+
+def _pair(option: Any) -> tuple[bytes, bytes]:
+    header = option.header
+    return header.key.encode().lower(), header.value.encode() or header.raw_value
+
+
+def _pairs(options: Iterable[Any]) -> list[tuple[bytes, bytes]]:
+    return [_pair(option) for option in options]
+
+
+def _read_damaged(reply: bytes, answers: Answers) -> Decision:
+    """A server that copies a client's bytes into a string makes its reply unreadable, but not an outage."""
+    parts = {f.field_number: f.data for f in _fields(reply) if f.wire_type == _LENGTH_DELIMITED}
+    status = parts.get(CheckResponse.STATUS_FIELD_NUMBER, b"")
+    has_code = any(field.field_number == 1 and field.data for field in _fields(status))
+    if has_code or CheckResponse.DENIED_RESPONSE_FIELD_NUMBER in parts:
+        return answers.deny(403, (), b"", False, None)
+    return Failure("its reply is not a valid CheckResponse", is_outage=not parts)
+
+
+def _fields(message: bytes) -> list[Any]:
+    try:
+        fields: Any = UnknownFieldSet(Empty.FromString(message))
+    except DecodeError:
+        return []
+    return list(fields)

@@ -1,0 +1,156 @@
+"""Checks through `http_service`: the call's own method, path and some headers go to a plain HTTP server."""
+
+import asyncio
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from envoy.config.core.v3.base_pb2 import HeaderValueOption
+from google.protobuf.struct_pb2 import Struct
+
+from filters.channel import HttpResponse, RpcError
+from filters.context import BuildContext
+from filters.errors import Problems, Where
+from filters.exchange import Exchange
+from filters.ext_authz.answers import Answers
+from filters.ext_authz.body import Body
+from filters.ext_authz.decision import Action, Change, Decision, Failure
+from filters.ext_authz.service import PARTIAL_BODY_HEADER, HeaderChoice, Result, read_names
+from filters.ext_authz.wire import as_utf8
+from filters.header_changes import HeaderChange, read_addition
+from filters.headers import Field, Headers, to_bytes, to_text
+from filters.status import Status
+from filters.string_match import StringTest
+from filters.values import seconds
+
+# Every common server takes a request within these. Past them, a crash or a hang-up may be the client's doing.
+ORDINARY_BYTES = 8 << 10
+ORDINARY_HEADERS = 64
+
+_REMOVALS_HEADER = b"x-envoy-auth-headers-to-remove"
+_ALWAYS_TO_CLIENT = frozenset({b"www-authenticate", b"location"})
+# The proxy speaks for itself in its replies.
+_NEVER_TO_CLIENT = frozenset({b"date", b"server"})
+_PRINTABLE = re.compile(rb"[\x20-\x7e]*")
+
+
+class HttpService:
+    def __init__(
+        self, service: Any, where: Where, context: BuildContext, choice: HeaderChoice, answers: Answers
+    ) -> None:
+        self._answers = answers
+        self._choice = choice
+        self.cluster: str = service.server_uri.cluster
+        self._prefix: str = service.path_prefix
+        problems = Problems()
+        with problems:
+            self._timeout = _read_server_uri(service, where)
+            self._client = context.http_client(self.cluster, where / "server_uri" / "cluster")
+        if self._prefix and not self._prefix.startswith("/"):
+            problems.add((where / "path_prefix").error('a path prefix must start with "/"'))
+        with problems:
+            self._read_request(service.authorization_request, where / "authorization_request")
+        with problems:
+            self._read_response(service.authorization_response, where / "authorization_response")
+        problems.raise_if_any()
+
+    def _read_request(self, request: Any, where: Where) -> None:
+        if request.HasField("allowed_headers") and self._choice.allowed is not None:
+            raise (where / "allowed_headers").error("set this or the filter's allowed_headers, not both")
+        self._allowed = self._choice.allowed or _names(request, "allowed_headers", where)
+        self._additions: list[HeaderChange] = []
+        for at, header in enumerate(request.headers_to_add):
+            option = HeaderValueOption(header=header, append_action="OVERWRITE_IF_EXISTS_OR_ADD")
+            self._additions.append(read_addition(option, where / "headers_to_add" / at))
+
+    def _read_response(self, response: Any, where: Where) -> None:
+        self._to_set = _names(response, "allowed_upstream_headers", where)
+        self._to_add = _names(response, "allowed_upstream_headers_to_append", where)
+        self._on_success = _names(response, "allowed_client_headers_on_success", where)
+        self._to_metadata = _names(response, "dynamic_metadata_from_headers", where)
+        self._on_denial: StringTest = lambda name: name not in _NEVER_TO_CLIENT
+        if response.HasField("allowed_client_headers"):
+            listed = _names(response, "allowed_client_headers", where)
+            self._on_denial = lambda name: name in _ALWAYS_TO_CLIENT or listed(name)
+
+    def metadata_of(self, call: Exchange) -> bytes:
+        return b""
+
+    def check(
+        self, call: Exchange, body: Body | None, conclude: Callable[[Exchange, Decision], Result]
+    ) -> asyncio.Future[Result]:
+        index = call.request_headers.index
+        method, path = to_text(index.get(b":method", b"")), self._prefix + call.path
+        headers = self._headers_for(call, body)
+
+        async def ask() -> Result:
+            return conclude(call, await self._decide(method, path, headers, body.data if body else b""))
+
+        return asyncio.ensure_future(ask())
+
+    def _headers_for(self, call: Exchange, body: Body | None) -> Headers:
+        source = call.request_headers
+        given = source.fields if self._choice.raw else [(n, v, False) for n, v in source.index.items()]
+        fields = [(b":authority", source.index.get(b":authority", b""), False)]
+        fields += [field for field in given if self._shows(field[0])]
+        headers = Headers(fields)
+        if body is not None:
+            headers.set(PARTIAL_BODY_HEADER, b"true" if body.is_partial else b"false")
+        for add in self._additions:
+            add(headers, call)
+        return headers
+
+    def _shows(self, name: bytes) -> bool:
+        is_allowed = name == b"authorization" or self._allowed(name)
+        return is_allowed and not name.startswith(b":") and not self._choice.forbids(name)
+
+    async def _decide(self, method: str, path: str, headers: Headers, body: bytes) -> Decision:
+        try:
+            response = await self._client.request(method, path, headers, body, self._timeout)
+        except RpcError as error:
+            is_outage = error.status in (Status.UNAVAILABLE, Status.DEADLINE_EXCEEDED) or (
+                error.status is Status.INTERNAL and _is_ordinary(path, headers.fields, body)
+            )
+            return Failure(str(error), is_outage)
+        if response.status >= 500:
+            # 501 is how a server turns down a method, and the client chose the method.
+            is_outage = response.status != 501 and _is_ordinary(path, headers.fields, body)
+            return Failure(f"it answered with HTTP status {response.status}", is_outage)
+        return self._read(response)
+
+    def _read(self, response: HttpResponse) -> Decision:
+        pairs = [(name, value) for name, value, _ in response.headers.fields if name != _REMOVALS_HEADER]
+        metadata = None
+        if noted := {as_utf8(n).decode(): as_utf8(v).decode() for n, v in pairs if self._to_metadata(n)}:
+            metadata = Struct()
+            metadata.update(noted)
+        if response.status != 200:
+            pairs = [pair for pair in pairs if self._on_denial(pair[0])]
+            lasting = response.status in (401, 403)
+            return self._answers.deny(response.status, pairs, response.body, lasting, metadata)
+        request: list[Change] = [(Action.SET, name, value) for name, value in pairs if self._to_set(name)]
+        request += [(Action.ADD, name, value) for name, value in pairs if self._to_add(name)]
+        removals = response.headers.index.get(_REMOVALS_HEADER, b"").lower().split(b",")
+        request += [(Action.REMOVE, name.strip(), b"") for name in removals if name.strip()]
+        to_client = [(Action.ADD, name, value) for name, value in pairs if self._on_success(name)]
+        return self._answers.allow(request, to_client, (), metadata)
+
+
+def _is_ordinary(path: str, fields: Sequence[Field], body: bytes) -> bool:
+    head = to_bytes(path) + b"".join(name + value for name, value, _ in fields)
+    is_small = len(fields) <= ORDINARY_HEADERS and len(head) + len(body) <= ORDINARY_BYTES
+    return is_small and _PRINTABLE.fullmatch(head) is not None
+
+
+def _read_server_uri(service: Any, where: Where) -> float:
+    uri, where = service.server_uri, where / "server_uri"
+    for field in ("uri", "cluster"):
+        if not getattr(uri, field):
+            raise (where / field).error("this field is required")
+    if not uri.HasField("timeout"):
+        raise (where / "timeout").error("this field is required")
+    return seconds(uri, "timeout", where)
+
+
+def _names(message: Any, field: str, where: Where) -> StringTest:
+    return read_names(message, field, where) or (lambda name: False)

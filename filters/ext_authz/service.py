@@ -1,0 +1,52 @@
+"""What the gRPC and the HTTP way of checking have in common."""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+from filters.errors import Where
+from filters.exchange import Exchange
+from filters.ext_authz.body import Body
+from filters.ext_authz.decision import Decision
+from filters.string_match import StringTest, read_string_matchers
+
+DEFAULT_TIMEOUT = 0.2
+PARTIAL_BODY_HEADER = b"x-envoy-auth-partial-body"
+
+Result = TypeVar("Result")
+
+
+class Service(Protocol):
+    @property
+    def cluster(self) -> str: ...
+
+    def check(
+        self, call: Exchange, body: Body | None, conclude: Callable[[Exchange, Decision], Result]
+    ) -> asyncio.Future[Result]:
+        """Reads `call` at once, and yields what `conclude` makes of the decision. It can be cancelled."""
+
+    def metadata_of(self, call: Exchange) -> bytes:
+        """The dynamic and route metadata that a check of this call would carry."""
+
+
+@dataclass(frozen=True, slots=True)
+class HeaderChoice:
+    """Which of the client's headers the server is shown, and how."""
+
+    allowed: StringTest | None
+    disallowed: StringTest | None
+    raw: bool
+
+    def forbids(self, name: bytes) -> bool:
+        # Only the proxy may say whether the body is whole.
+        return name == PARTIAL_BODY_HEADER or (self.disallowed is not None and self.disallowed(name))
+
+
+def read_names(message: Any, field: str, where: Where) -> StringTest | None:
+    """A `ListStringMatcher` field over header names, or None if it is not set."""
+    if not message.HasField(field):
+        return None
+    if not getattr(message, field).patterns:
+        raise (where / field / "patterns").error("at least one pattern is required")
+    return read_string_matchers(getattr(message, field), where / field)

@@ -1,0 +1,151 @@
+"""Reading `ExtAuthz` and `ExtAuthzPerRoute`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from envoy.config.core.v3.base_pb2 import HeaderValue, RuntimeFeatureFlag
+from envoy.config.core.v3.config_source_pb2 import ApiVersion
+from envoy.config.core.v3.http_uri_pb2 import HttpUri
+from envoy.extensions.filters.http.ext_authz.v3 import ext_authz_pb2 as pb
+from envoy.type.v3.http_status_pb2 import HttpStatus, StatusCode
+
+from filters import mutation_rules, string_match
+from filters.api import Override
+from filters.context import BuildContext
+from filters.errors import Problems, Where
+from filters.ext_authz.answers import Answers
+from filters.ext_authz.body import BodySettings
+from filters.ext_authz.check_request import CheckRequests, encode_extensions
+from filters.ext_authz.grpc_check import GrpcService
+from filters.ext_authz.http_check import HttpService
+from filters.ext_authz.service import DEFAULT_TIMEOUT, HeaderChoice, Service, read_names
+from filters.fields import Fields
+from filters.grpc_service import GRPC_SERVICE
+from filters.mutation_rules import MutationRules, read_mutation_rules
+from filters.values import FRACTION_FIELDS, fraction, wrapped
+
+FIELDS = Fields(
+    {
+        # No filter sets typed dynamic metadata, so typed_metadata_context_namespaces never selects any.
+        pb.ExtAuthz: "grpc_service http_service transport_api_version failure_mode_allow "
+        "failure_mode_allow_header_add with_request_body clear_route_cache status_on_error "
+        "validate_mutations metadata_context_namespaces typed_metadata_context_namespaces "
+        "route_metadata_context_namespaces route_typed_metadata_context_namespaces filter_enabled "
+        "deny_at_disable include_peer_certificate allowed_headers disallowed_headers include_tls_session "
+        "encode_raw_headers decoder_header_mutation_rules enable_dynamic_metadata_ingestion "
+        "max_denied_response_body_bytes enforce_response_header_limits",
+        pb.BufferSettings: "max_request_bytes allow_partial_message pack_as_bytes",
+        pb.HttpService: "server_uri path_prefix authorization_request authorization_response",
+        pb.AuthorizationRequest: "allowed_headers headers_to_add",
+        pb.AuthorizationResponse: "allowed_upstream_headers allowed_upstream_headers_to_append "
+        "allowed_client_headers allowed_client_headers_on_success dynamic_metadata_from_headers",
+        pb.ExtAuthzPerRoute: "disabled check_settings",
+        pb.CheckSettings: "context_extensions disable_request_body_buffering with_request_body "
+        "grpc_service http_service",
+        HttpUri: "uri cluster timeout",
+        HttpStatus: "code",
+        HeaderValue: "key value raw_value",
+        RuntimeFeatureFlag: "default_value runtime_key",
+    },
+    GRPC_SERVICE,
+    FRACTION_FIELDS,
+    mutation_rules.FIELDS,
+    string_match.FIELDS,
+)
+
+_NO_RULES = MutationRules(allow_all_routing=True, allow_envoy=True)
+
+
+@dataclass(frozen=True, slots=True)
+class Check:
+    """The settings that a route can change."""
+
+    service: Service
+    body: BodySettings | None
+
+
+class Settings:
+    def __init__(self, config: Any, where: Where, context: BuildContext) -> None:
+        self.fails_open: bool = config.failure_mode_allow
+        self.marks_failure: bool = config.failure_mode_allow and config.failure_mode_allow_header_add
+        self.reroutes: bool = config.clear_route_cache
+        self.denies_when_off: bool = config.deny_at_disable.default_value.value
+
+        problems = Problems()
+        if config.transport_api_version not in (ApiVersion.AUTO, ApiVersion.V3):
+            problems.add((where / "transport_api_version").error("only V3 is supported"))
+        if config.HasField("deny_at_disable") and not config.deny_at_disable.HasField("default_value"):
+            problems.add((where / "deny_at_disable" / "default_value").error("this field is required"))
+        status = config.status_on_error.code if config.HasField("status_on_error") else 403
+        if status < 200 or status not in StatusCode.values():
+            problems.add((where / "status_on_error" / "code").error(f"{status} is not a final HTTP status"))
+        with problems:
+            self.share = fraction(config, "filter_enabled", where, 1.0)
+        rules, allowed, disallowed, body = _NO_RULES, None, None, None
+        with problems:
+            if config.HasField(field := "decoder_header_mutation_rules"):
+                rules = read_mutation_rules(getattr(config, field), where / field)
+        with problems:
+            allowed = read_names(config, "allowed_headers", where)
+        with problems:
+            disallowed = read_names(config, "disallowed_headers", where)
+        with problems:
+            body = _read_body(config, where)
+
+        self.answers = Answers(
+            rules=rules,
+            validate=config.validate_mutations,
+            status_on_error=status,
+            max_body_bytes=config.max_denied_response_body_bytes or None,
+            limit_headers=config.enforce_response_header_limits,
+            keep_metadata=wrapped(config, "enable_dynamic_metadata_ingestion", True),
+        )
+        self._choice = HeaderChoice(allowed, disallowed, config.encode_raw_headers)
+        self._requests = CheckRequests(config, self._choice)
+        with problems:
+            if (service := self._read_service(config, where, context)) is None:
+                raise where.error("one of grpc_service and http_service is required")
+            self.check = Check(service, body)
+        problems.raise_if_any()
+
+    def check_for(self, overrides: Sequence[Override], context: BuildContext) -> Check | None:
+        """Extensions merge, and for the rest the most specific override wins. None if that one disables."""
+        service, body, is_off = self.check.service, self.check.body, False
+        extensions: dict[str, str] = {}
+        for override in overrides:
+            if not isinstance(override.config, pb.ExtAuthzPerRoute):
+                raise override.where.error("this filter takes an ExtAuthzPerRoute")
+            if override.config.WhichOneof("override") is None:
+                raise override.where.error("one of disabled and check_settings is required")
+            is_off = override.config.disabled
+            settings, where = override.config.check_settings, override.where / "check_settings"
+            if settings.disable_request_body_buffering and settings.HasField("with_request_body"):
+                raise where.error("set disable_request_body_buffering or with_request_body, not both")
+            extensions.update(settings.context_extensions)
+            service = self._read_service(settings, where, context) or service
+            inherited = None if settings.disable_request_body_buffering else self.check.body
+            body = _read_body(settings, where) or inherited
+        if extensions and isinstance(service, GrpcService):
+            service = replace(service, extensions=encode_extensions(extensions))
+        return None if is_off else Check(service, body)
+
+    def _read_service(self, holder: Any, where: Where, context: BuildContext) -> Service | None:
+        if holder.HasField("http_service"):
+            return HttpService(
+                holder.http_service, where / "http_service", context, self._choice, self.answers
+            )
+        if not holder.HasField("grpc_service"):
+            return None
+        channel = context.channel(holder.grpc_service, where / "grpc_service")
+        timeout = channel.target.timeout if holder.grpc_service.HasField("timeout") else DEFAULT_TIMEOUT
+        return GrpcService(channel, timeout, self._requests, self.answers)
+
+
+def _read_body(holder: Any, where: Where) -> BodySettings | None:
+    if not holder.HasField("with_request_body"):
+        return None
+    body = holder.with_request_body
+    if not body.max_request_bytes:
+        raise (where / "with_request_body" / "max_request_bytes").error("this must be greater than 0")
+    return BodySettings(body.max_request_bytes, body.allow_partial_message, body.pack_as_bytes)
