@@ -1,0 +1,156 @@
+"""What a checked shape reads from a call: for explanations, for indexing, and for the warning on absent headers."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, NamedTuple
+
+from filters.call import Call
+from filters.cel import attributes, tree
+from filters.cel.attributes import Attribute, Attributes
+from filters.cel.checker import Findings
+from filters.cel.tree import Node
+from filters.cel.unparser import show_value
+from filters.cel.values import to_python
+from filters.headers import lookup_name, to_text
+
+Guard = tuple[bytes, Literal["exact", "prefix"], bytes]
+
+# Besides the pseudo-headers, the proxy sees to this one.
+_REQUEST_ID = b"x-request-id"
+
+
+class _Header(NamedTuple):
+    """A header that a node reads, or tests for."""
+
+    name: bytes | int  # or the id of the literal that holds it
+    test_only: bool
+    attribute: str = ""  # if it is read as, say, request.referer
+
+    def key(self, literals: Sequence[Any]) -> bytes:
+        return lookup_name(literals[self.name]) if isinstance(self.name, int) else self.name
+
+    def label(self, literals: Sequence[Any]) -> str:
+        return self.attribute or f"{attributes.HEADERS}[{show_value(to_text(self.key(literals)))}]"
+
+
+class Analysis:
+    def __init__(self, root: Node, findings: Findings, variables: Attributes) -> None:
+        self._root = root
+        self._findings = findings
+        self._variables = variables
+        self._headers: dict[int, _Header] = {}
+        self._others: dict[str, Attribute] = {}
+        self._collect(root)
+        self._guards = list(self._find_guards(root))
+        # A long list of rules mostly asks about the same headers again and again.
+        self._last_warnings: tuple[list[bytes], list[str]] = ([], [])
+
+    def inputs(self, literals: Sequence[Any], call: Call) -> dict[str, str | None]:
+        index = call.request_headers.index
+        values = {
+            header.label(literals): index.get(header.key(literals)) for header in self._headers.values()
+        }
+        values |= {name: attribute.read(call) for name, attribute in self._others.items()}
+        return {name: _shown(to_python(value)) for name, value in values.items()}
+
+    def guards(self, literals: Sequence[Any]) -> tuple[Guard, ...]:
+        return tuple([(header.key(literals), test, literals[value]) for header, test, value in self._guards])
+
+    def warnings(self, literals: Sequence[Any]) -> list[str]:
+        """One for each header whose absence would make the expression fail."""
+        keys = [header.key(literals) for header in self._headers.values()]
+        last = self._last_warnings
+        if keys != last[0]:
+            found = self._unguarded(self._root, frozenset(), literals)
+            last = self._last_warnings = keys, list(dict.fromkeys(_warning(h, literals) for h in found))
+        return last[1]
+
+    def _attribute_name(self, node: Node) -> str:
+        """`request.path`, if that is what the node selects or tests for."""
+        owner = (
+            self._findings.names.get(node.children[0].id) if node.kind in (tree.SELECT, tree.HAS) else None
+        )
+        return f"{owner.name}.{node.name}" if owner is not None and owner.kind == "attributes" else ""
+
+    def _is_headers(self, node: Node) -> bool:
+        return node.kind == tree.SELECT and self._attribute_name(node) == attributes.HEADERS
+
+    def _collect(self, node: Node) -> None:
+        test_only = node.kind == tree.HAS
+        if name := self._attribute_name(node):
+            attribute = self._variables[name.partition(".")[0]][node.name]
+            if attribute.header is None:
+                self._others[name] = attribute
+            else:
+                self._headers[node.id] = _Header(attribute.header, test_only, name)
+            return
+        if node.kind in (tree.SELECT, tree.HAS) and self._is_headers(node.children[0]):
+            self._headers[node.id] = _Header(lookup_name(node.name), test_only)
+            return
+        if node.kind == tree.CALL and node.name in (tree.INDEX, tree.IN):
+            container, key = node.children if node.name == tree.INDEX else node.children[::-1]
+            if self._is_headers(container) and tree.is_string_literal(key):
+                self._headers[node.id] = _Header(key.id, node.name == tree.IN)
+                return
+        whole = self._findings.names.get(node.id)
+        if whole is not None and whole.kind == "attributes":
+            self._others |= {f"{whole.name}.{n}": field for n, field in self._variables[whole.name].items()}
+        for child in node.children:
+            self._collect(child)
+
+    def _find_guards(self, node: Node) -> Iterator[tuple[_Header, Literal["exact", "prefix"], int]]:
+        if node.kind == tree.CALL and node.name == tree.AND:
+            for child in node.children:
+                yield from self._find_guards(child)
+        elif (node.kind, node.name) in ((tree.CALL, "_==_"), (tree.METHOD, "startsWith")):
+            read, value = node.children
+            if node.kind == tree.CALL and tree.is_string_literal(read):
+                read, value = value, read
+            if not tree.is_string_literal(value):
+                return
+            if (header := self._headers.get(read.id)) is not None and not header.test_only:
+                yield header, "exact" if node.kind == tree.CALL else "prefix", value.id
+            elif read.kind == tree.SELECT and self._attribute_name(read) == "request.url_path":
+                yield _Header(b":path", False), "prefix", value.id
+
+    def _present_if(self, outcome: bool, node: Node, literals: Sequence[Any]) -> frozenset[bytes]:
+        """The headers whose absence gives `node` the other outcome, with no error."""
+        header = self._headers.get(node.id)
+        if header is not None:
+            return frozenset([header.key(literals)] if header.test_only and outcome else [])
+        if node.kind != tree.CALL or node.name not in (tree.NOT, tree.AND, tree.OR):
+            return frozenset()
+        if node.name == tree.NOT:
+            return self._present_if(not outcome, node.children[0], literals)
+        each = [self._present_if(outcome, child, literals) for child in node.children]
+        return frozenset.union(*each) if outcome == (node.name == tree.AND) else frozenset.intersection(*each)
+
+    def _unguarded(self, node: Node, present: frozenset[bytes], literals: Sequence[Any]) -> Iterator[_Header]:
+        header = self._headers.get(node.id)
+        if header is not None:
+            key = header.key(literals)
+            if not (header.test_only or key in present or key.startswith(b":") or key == _REQUEST_ID):
+                yield header
+            return
+        known = [present] * len(node.children)
+        if node.kind == tree.CALL and node.name in (tree.AND, tree.OR):
+            # The guard may stand on either side, since it absorbs the error.
+            known = [present | self._present_if(node.name == tree.AND, node, literals)] * len(known)
+        elif node.kind == tree.CALL and node.name == tree.CONDITIONAL:
+            known[1:] = [
+                present | self._present_if(taken, node.children[0], literals) for taken in (True, False)
+            ]
+        for child, known_there in zip(node.children, known, strict=True):
+            yield from self._unguarded(child, known_there, literals)
+
+
+def _warning(header: _Header, literals: Sequence[Any]) -> str:
+    name = show_value(to_text(header.key(literals)))
+    guard = f"has({header.attribute})" if header.attribute else f"{name} in {attributes.HEADERS}"
+    return (
+        f"{header.label(literals)} is an error when the header is absent, and a matcher takes an error "
+        f"as no match; guard it with: {guard} && ..."
+    )
+
+
+def _shown(value: Any) -> str | None:
+    return value if value is None or isinstance(value, str) else show_value(value)

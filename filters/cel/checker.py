@@ -1,0 +1,244 @@
+"""The type checker. It also enforces gRFC A106's restrictions, as far as types can tell."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from filters.cel import messages, tree, types
+from filters.cel.attributes import BY_PROFILE
+from filters.cel.environment import Environment, Referent
+from filters.cel.errors import CompileError
+from filters.cel.overloads import Overload, restricted
+from filters.cel.parser import MACROS
+from filters.cel.tree import Node
+from filters.cel.types import BOOL, DYN, UNDECIDED, Type
+from filters.errors import did_you_mean
+
+_MAX_SHOWN_NAME = 100
+_KEY_TYPES = (BOOL, types.INT, types.UINT, types.STRING, DYN, UNDECIDED)
+# Types can double in size with each macro, as in [x].map(a, {a: a}).map(b, {b: b}).
+_MAX_TYPE_SIZE = 100
+
+
+@dataclass(slots=True)
+class Findings:
+    """What the checker learnt, by node id."""
+
+    types: dict[int, Type] = field(default_factory=dict)
+    names: dict[int, Referent] = field(default_factory=dict)
+    overloads: dict[int, list[str]] = field(default_factory=dict)
+    messages: dict[int, str] = field(default_factory=dict)
+
+
+def check(root: Node, environment: Environment) -> Findings:
+    checker = _Checker(environment)
+    checker.check(root, {})
+    return checker.findings
+
+
+class _Checker:
+    def __init__(self, environment: Environment) -> None:
+        self.findings = Findings()
+        self._environment = environment
+
+    def check(self, node: Node, scope: dict[str, Type]) -> Type:
+        if node.kind == tree.LITERAL:
+            found = types.SCALARS[node.name]
+        elif node.kind in (tree.NAME, tree.SELECT, tree.HAS):
+            found = self._name_or_field(node, scope)
+        elif node.kind == tree.MACRO:
+            found = self._macro(node, scope)
+        else:
+            given = [self.check(child, scope) for child in node.children]
+            if node.kind == tree.LIST:
+                found = types.list_of(_common(given))
+            elif node.kind == tree.MAP:
+                found = self._map(node, given)
+            elif node.kind == tree.MESSAGE:
+                found = self._message(node, given)
+            else:
+                found = self._call(node, given)
+        self.findings.types[node.id] = found = found if _size(found) <= _MAX_TYPE_SIZE else DYN
+        return found
+
+    def _name_or_field(self, node: Node, scope: dict[str, Type]) -> Type:
+        environment = self._environment
+        referent = environment.resolve(node, scope)
+        if referent is not None:
+            self.findings.names[node.id] = referent
+            return scope[referent.name] if referent.kind == "local" else referent.type
+        if node.kind == tree.NAME:
+            known = [*scope, *environment.variables, *environment.attributes, "true", "false", "null"]
+            hint = did_you_mean(node.name, known)
+            if node.name in BY_PROFILE["envoy"]:
+                hint = "; the grpc profile has only 'request'"
+            raise _error(node, f"unknown variable {_shown(node.name)}{hint}")
+        found = self._field(node, self.check(node.children[0], scope))
+        return BOOL if node.kind == tree.HAS else found
+
+    def _field(self, node: Node, operand: Type) -> Type:
+        owner = self.findings.names.get(node.children[0].id)
+        if owner is not None and owner.kind == "attributes":
+            fields = self._environment.attributes[owner.name]
+            if node.name not in fields:
+                hint = did_you_mean(node.name, fields) or f"; it has {', '.join(fields)}"
+                raise _error(node, f"{owner.name} has no attribute {_shown(node.name)}{hint}")
+            return fields[node.name].type
+        if operand.kind == "message":
+            return messages.field_type(_message_field(node, operand.descriptor, node.name))
+        if operand.kind == "map" and types.join(operand.parameters[0], types.STRING):
+            return operand.parameters[1]
+        if operand in (DYN, UNDECIDED):
+            return DYN
+        raise _error(node, f"a value of type {types.decided(operand)} has no field {_shown(node.name)}")
+
+    def _map(self, node: Node, given: list[Type]) -> Type:
+        for child, key in zip(node.children[::2], given[::2], strict=True):
+            if types.unwrapped(key) not in _KEY_TYPES:
+                raise _error(child, f"a map key cannot be of type {types.decided(key)}")
+        return types.map_of(_common(given[::2]), _common(given[1::2]))
+
+    def _message(self, node: Node, given: list[Type]) -> Type:
+        descriptor = self._environment.find_message(node.name)
+        if descriptor is None:
+            raise _error(node, f"unknown message type {_shown(node.name)}")
+        for position, (label, child, value) in enumerate(zip(node.labels, node.children, given, strict=True)):
+            wanted = messages.field_type(_message_field(child, descriptor, label))
+            if label in node.labels[:position]:
+                raise _error(child, f"the field {label!r} is set twice")
+            if types.join(wanted, value) is None and not (value == types.NULL and wanted == types.INT):
+                raise _error(child, f"the field {label!r} is of type {wanted}, not {types.decided(value)}")
+        self.findings.messages[node.id] = descriptor.full_name
+        return messages.message_type(descriptor)
+
+    def _macro(self, node: Node, scope: dict[str, Type]) -> Type:
+        if not self._environment.unrestricted:
+            raise _error(node, restricted(f"the comprehension {node.name}()"))
+        source = self.check(node.children[0], scope)
+        if source.kind not in ("list", "map") and source not in (DYN, UNDECIDED):
+            raise _error(node, f"{node.name}() needs a list or a map, not {types.decided(source)}")
+        element = source.parameters[0] if source.parameters else DYN
+        bodies = node.children[1:]
+        given = [self.check(body, {**scope, node.labels[0]: element}) for body in bodies]
+        if node.name != "map" or len(bodies) == 2:
+            _require_bool(bodies[0], given[0])
+        return {"map": types.list_of(given[-1]), "filter": types.list_of(element)}.get(node.name, BOOL)
+
+    def _call(self, node: Node, given: list[Type]) -> Type:
+        if node.kind == tree.CALL and node.name in (tree.AND, tree.OR):
+            for child, operand in zip(node.children, given, strict=True):
+                _require_bool(child, operand)
+            self.findings.overloads[node.id] = ["logical_and" if node.name == tree.AND else "logical_or"]
+            return BOOL
+        if node.kind == tree.CALL and node.name == tree.CONDITIONAL and len(given) == 3:
+            _require_bool(node.children[0], given[0])
+            self.findings.overloads[node.id] = ["conditional"]
+            either = types.join(given[1], given[2])
+            if either is None:
+                raise _error(node, f"the two results differ in type: {_listed(given[1:])}")
+            return either
+        results = {o: result for o in self._overloads(node) if (result := _apply(o, given)) is not None}
+        if not results:
+            raise _error(node, f"no overload of {_function_name(node)} takes ({_listed(given)})")
+        allowed = [o for o in results if self._environment.unrestricted or not o.restriction]
+        if not allowed:
+            raise _error(node, restricted(next(iter(results)).restriction))
+        self.findings.overloads[node.id] = [overload.id for overload in allowed]
+        distinct = set(results.values())
+        return distinct.pop() if len(distinct) == 1 else DYN
+
+    def _overloads(self, node: Node) -> Sequence[Overload]:
+        functions, is_method = self._environment.functions, node.kind == tree.METHOD
+        if (node.name, is_method) in functions:
+            return functions[node.name, is_method]
+        if (node.name, not is_method) in functions:
+            form = f"{node.name}(x)" if is_method else f"x.{node.name}(...)"
+            raise _error(node, f"this function is called as {form}")
+        if node.name in MACROS:
+            raise _error(node, f"this macro is called as list.{node.name}(x, expression)")
+        hint = did_you_mean(node.name, {"has", *MACROS, *(name for name, _ in functions if name.isalpha())})
+        raise _error(node, f"unknown function {_shown(node.name)}{hint}")
+
+
+def _apply(overload: Overload, given: Sequence[Type]) -> Type | None:
+    """The type of the result, if the overload takes these arguments."""
+    if len(overload.parameters) != len(given):
+        return None
+    bound: dict[Type, Type] = {}
+    if all(
+        _bind(wanted, argument, bound) for wanted, argument in zip(overload.parameters, given, strict=True)
+    ):
+        return _substitute(overload.result, bound)
+    # Control planes declare `request` as dyn, so their checkers pass these, and the run time defines them.
+    if overload.id in ("equals", "not_equals"):
+        return BOOL if types.NULL in given or _are_numbers(*given) else None
+    if overload.id in ("in_list", "in_map") and given[1].kind == overload.parameters[1].kind:
+        return BOOL if _are_numbers(given[0], given[1].parameters[0]) else None
+    return None
+
+
+def _are_numbers(*given: Type) -> bool:
+    return all(types.unwrapped(type_) in types.NUMBERS for type_ in given)
+
+
+def _bind(wanted: Type, given: Type, bound: dict[Type, Type]) -> bool:
+    if wanted.kind == "parameter":
+        joined = types.join(bound.get(wanted, UNDECIDED), given)
+        bound[wanted] = joined or DYN
+        return joined is not None
+    if DYN in (wanted, given) or given is UNDECIDED:
+        return all(_bind(parameter, given, bound) for parameter in wanted.parameters)
+    given = types.unwrapped(given)
+    return (
+        wanted.kind == given.kind
+        and len(wanted.parameters) == len(given.parameters)
+        and all(_bind(*pair, bound) for pair in zip(wanted.parameters, given.parameters, strict=True))
+    )
+
+
+def _substitute(type_: Type, bound: dict[Type, Type]) -> Type:
+    if type_.kind == "parameter":
+        return bound.get(type_, DYN)
+    if not type_.parameters:
+        return type_
+    return Type(type_.kind, tuple(_substitute(parameter, bound) for parameter in type_.parameters))
+
+
+def _common(given: Iterable[Type]) -> Type:
+    common = UNDECIDED
+    for type_ in given:
+        common = types.join(common, type_) or DYN
+    return common
+
+
+def _size(type_: Type) -> int:
+    return 1 + sum(map(_size, type_.parameters))
+
+
+def _message_field(node: Node, descriptor: Any, name: str) -> Any:
+    found = messages.find_field(descriptor, name)
+    if found is None:
+        hint = did_you_mean(name, descriptor.fields_by_name)
+        raise _error(node, f"{descriptor.full_name} has no field {_shown(name)}{hint}")
+    return found
+
+
+def _require_bool(node: Node, given: Type) -> None:
+    if types.join(given, BOOL) is None:
+        raise _error(node, f"expected bool, found {types.decided(given)}")
+
+
+def _function_name(node: Node) -> str:
+    return f"{node.name}()" if node.name.isalpha() else repr(node.name.replace("_", "").lstrip("@"))
+
+
+def _listed(given: Iterable[Type]) -> str:
+    return ", ".join(str(types.decided(type_)) for type_ in given)
+
+
+def _shown(name: str) -> str:
+    return repr(name[:_MAX_SHOWN_NAME])
+
+
+def _error(node: Node, cause: str) -> CompileError:
+    return CompileError(cause, node=node.id)

@@ -1,0 +1,168 @@
+"""CEL in config: text, parsed and checked expressions in, compiled expressions out."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from xds.type.v3.cel_pb2 import CelExpression, CelExtractString
+
+from filters.call import Call
+from filters.cel import attributes, parser, types
+from filters.cel.analysis import Guard
+from filters.cel.environment import Environment
+from filters.cel.errors import CompileError, EvaluationError, with_caret
+from filters.cel.proto_reader import read_tree
+from filters.cel.template import Result, Template, template_for
+from filters.cel.tree import Tree
+from filters.cel.unparser import unparse
+from filters.errors import ConfigError, Where
+from filters.fields import CHECKED_BY_READER, Fields
+from filters.headers import to_bytes
+
+if TYPE_CHECKING:
+    from filters.context import Options
+
+FIELDS = Fields({CelExpression: CHECKED_BY_READER, CelExtractString: "expr_extract default_value"})
+
+# In order of precedence, after cel_expr_string.
+_TREE_FORMS = ("cel_expr_checked", "cel_expr_parsed", "checked_expr", "parsed_expr")
+_MAX_SHOWN_TEXT = 200
+
+
+class Expression:
+    """`evaluate(call)` gives a Python value, or raises `EvaluationError`.
+
+    Strings are `str`, lists `list` and maps `dict`. uint, timestamp and duration are the subclasses of
+    `int` in `filters.cel.values`.
+    """
+
+    __slots__ = ("__weakref__", "_literals", "_template", "_text", "evaluate")
+
+    def __init__(self, template: Template, source: Tree, text: str | None) -> None:
+        self.evaluate: Callable[..., Any] = template.bind(source.literals)
+        self._template = template
+        self._literals = source.literals
+        self._text = text
+
+    @property
+    def text(self) -> str:
+        if self._text is None:
+            self._text = unparse(Tree(self._template.root, self._literals))
+        return self._text
+
+    @property
+    def type(self) -> types.Type:
+        return self._template.type
+
+    @property
+    def guards(self) -> tuple[Guard, ...]:
+        """If such a header is present and fails its test, the expression is false, without an error."""
+        return self._template.analysis.guards(self._literals)
+
+    def inputs(self, call: Call) -> dict[str, str | None]:
+        """The attributes that it reads, with their values in this call. None for one that is not set."""
+        return self._template.analysis.inputs(self._literals, call)
+
+    def checked(self) -> Any:
+        """As a `cel.expr.CheckedExpr`."""
+        from filters.cel.proto_writer import write_checked
+
+        return write_checked(Tree(self._template.root, self._literals), self._template.findings)
+
+
+def compile_text(text: str, where: Where, options: "Options", *, result: Result = "bool") -> Expression:
+    return compile_in(_environment(options.profile, options.cel_unrestricted), text, where, result=result)
+
+
+def compile_in(environment: Environment, text: str, where: Where, *, result: Result = "bool") -> Expression:
+    """For a filter that has variables or message types of its own."""
+    try:
+        return _compile(parser.parse(text), text, environment, where, result)
+    except (CompileError, RecursionError) as error:
+        raise _config_error(error, text, where) from None
+
+
+def read_expr(expr: Any, where: Where, options: "Options", *, result: Result = "bool") -> Expression:
+    """Compiles a bare `Expr`."""
+    environment = _environment(options.profile, options.cel_unrestricted)
+    source = None
+    try:
+        source = read_tree(expr)
+        return _compile(source, None, environment, where, result)
+    except CompileError as error:
+        if source is None:
+            raise where.error(error.cause) from None
+        text = unparse(source)
+        mistake = error
+    except RecursionError as error:
+        raise _config_error(error, "", where) from None
+    # The same mistake is found in the text, where it has a place to point at.
+    compile_in(environment, text, where, result=result)
+    raise where.error(f"{mistake.cause}, in {text[:_MAX_SHOWN_TEXT]!r}")
+
+
+def read_expression(message: Any, where: Where, options: "Options", *, result: Result = "bool") -> Expression:
+    """Compiles an `xds.type.v3.CelExpression`."""
+    if options.profile == "grpc":
+        return _read_for_grpc(message, where, options, result)
+    if message.cel_expr_string:
+        return compile_text(message.cel_expr_string, where / "cel_expr_string", options, result=result)
+    for form in _TREE_FORMS:
+        if message.HasField(form):
+            return read_expr(getattr(message, form).expr, where / form, options, result=result)
+    raise where.error("an expression is required, as cel_expr_string, cel_expr_checked or cel_expr_parsed")
+
+
+def read_extract_string(message: Any, where: Where, options: "Options") -> Callable[[Call], bytes | None]:
+    """Compiles a `CelExtractString`. After an error the function gives the default value, or else None."""
+    if not message.HasField("expr_extract"):
+        raise (where / "expr_extract").error("this field is required")
+    evaluate = read_expression(
+        message.expr_extract, where / "expr_extract", options, result="string"
+    ).evaluate
+    default = to_bytes(message.default_value.value) if message.HasField("default_value") else None
+
+    def extract(call: Call) -> bytes | None:
+        try:
+            return to_bytes(evaluate(call))
+        except EvaluationError:
+            return default
+
+    return extract
+
+
+@functools.cache
+def _environment(profile: str, unrestricted: bool) -> Environment:
+    return Environment(attributes.BY_PROFILE[profile], unrestricted)
+
+
+def _compile(
+    source: Tree, text: str | None, environment: Environment, where: Where, result: Result
+) -> Expression:
+    template = template_for(source.root, environment, result)
+    expression = Expression(template, source, text)
+    if result == "bool":
+        for warning in template.analysis.warnings(source.literals):
+            where.warn(warning)
+    return expression
+
+
+def _read_for_grpc(message: Any, where: Where, options: "Options", result: Result) -> Expression:
+    if not message.HasField("cel_expr_checked"):
+        raise where.error("gRPC takes only cel_expr_checked; `matchgate cel compile` makes it from text")
+    for field, _ in message.ListFields():
+        if field.name != "cel_expr_checked":
+            (where / field.name).warn("gRPC ignores this field")
+    checked, where = message.cel_expr_checked, where / "cel_expr_checked"
+    expression = read_expr(checked.expr, where, options, result=result)
+    declared = checked.type_map.get(checked.expr.id)
+    if result == "bool" and (declared is None or declared.primitive != declared.BOOL):
+        raise (where / "type_map").error("gRPC requires the type of the whole expression to be given as bool")
+    return expression
+
+
+def _config_error(error: CompileError | RecursionError, text: str, where: Where) -> ConfigError:
+    if isinstance(error, RecursionError):
+        return where.error("the expression and the config around it are together nested too deeply")
+    offset = error.offset if error.node is None else parser.offset_of(text, error.node)
+    return where.error(error.cause if offset is None else with_caret(error.cause, text, offset))
