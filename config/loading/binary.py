@@ -4,11 +4,12 @@ from typing import Any
 
 from google.protobuf.unknown_fields import UnknownFieldSet
 
-from config.loading.limits import MAX_DEPTH
 from config.loading.places import ROOT, Place, Places
+from config.loading.scalars import time_mistake
 from config.loading.schema import ANY, is_map
 from config.loading.source import UnreadableError
 from config.loading.tasks import Task, run
+from config.loading.tree import check_depth
 from config.loading.types import find_message_class
 from filters import typed
 from filters.errors import MAX_PROBLEMS, ConfigError, Problem, Where
@@ -37,8 +38,7 @@ class BinaryReader:
             self.problems.append(Problem(self.places.path(place), cause))
 
     def _message(self, message: Any, place: Place, depth: int) -> Task:
-        if depth > MAX_DEPTH:
-            raise UnreadableError(f"nested deeper than the limit of {MAX_DEPTH} levels")
+        check_depth(depth, 0)
         descriptor = message.DESCRIPTOR
         unknown: Any = UnknownFieldSet(message)
         for number in dict.fromkeys(field.field_number for field in unknown):
@@ -48,6 +48,8 @@ class BinaryReader:
                 self._fail(
                     self.places.add(place, "", 0), f"unknown field number {number} in {descriptor.name}"
                 )
+        if (cause := time_mistake(message)) is not None:
+            self._fail(place, cause)
         if descriptor.full_name == ANY:
             if (content := self._unpack(message, place)) is not None:
                 yield self._message(content, place, depth + 1)

@@ -24,7 +24,7 @@ TEXT_FORMAT_SUFFIXES = (".pb_text", ".textproto", ".txtpb", ".pbtxt")
 SUFFIXES = (".yaml", ".yml", ".json", *TEXT_FORMAT_SUFFIXES, *BINARY_SUFFIXES)
 
 _LOOKS_LIKE_JSON = re.compile(r"\s*[{\[]")
-_EMPTY = "the file is empty, or has only comments"
+_UNSUPPORTED = "not support"
 
 
 class Document:
@@ -46,8 +46,11 @@ class Document:
         places = self._places
         if not places.failed:
             return False
-        place, _ = places.find(problem.path)
-        return place in self._incomplete or not places.failed.isdisjoint(places.lineage(place))
+        place, exact = places.find(problem.path)
+        if not places.failed.isdisjoint(places.lineage(place)):
+            return True
+        # A message that lost a field may seem to lack something, but that cannot make it unsupported.
+        return place in self._incomplete and not (exact and _UNSUPPORTED in problem.cause)
 
 
 def load_document(path: str | PathLike[str], message_class: Any) -> Document:
@@ -104,7 +107,7 @@ def _parse_text(text: str, suffix: str) -> Tree:
 
 def _roots(tree: Tree, several: bool) -> list[Node]:
     if not tree.documents:
-        raise UnreadableError(_EMPTY)
+        raise UnreadableError("the file is empty, or has only comments")
     if several:
         return [item for document in tree.documents for item in tree.items(document)]
     if len(tree.documents) > 1:

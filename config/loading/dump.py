@@ -7,7 +7,17 @@ from typing import Any
 from google.protobuf.descriptor import FieldDescriptor
 
 from config.loading.limits import MAX_DEPTH
-from config.loading.schema import ANY, LIST_VALUE, SPECIAL_TYPES, STRUCT, TEXT_TYPES, VALUE, WRAPPERS, is_map
+from config.loading.scalars import NULL_VALUE
+from config.loading.schema import (
+    ANY,
+    LIST_VALUE,
+    SPECIAL_TYPES,
+    STRUCT,
+    TEXT_TYPES,
+    VALUE,
+    WRAPPERS,
+    is_map,
+)
 from config.loading.tasks import Task, run
 from config.loading.types import find_message_class
 from filters import typed
@@ -109,6 +119,8 @@ def _map_key(key: str | int | bool) -> str:
 
 def _scalar(field: Any, value: Any) -> Any:
     if field.enum_type is not None:
+        if field.enum_type.full_name == NULL_VALUE:
+            return None
         known = field.enum_type.values_by_number.get(value)
         return value if known is None else known.name
     if isinstance(value, bytes):

@@ -35,10 +35,13 @@ class JsonReader(Reader):
         if self._kinds[node] == MAPPING or not (name in WRAPPERS or name in _SHORT_FORMS):
             return self._fields(self._entries(node, place), message, place)
         if name in WRAPPERS:
-            self._field(slots_of(message.DESCRIPTOR, False)["value"], node, message, place)
+            self._scalar_field("value", node, message, place)
         else:
             self._scalar(lambda text, _: _SHORT_FORMS[name](message, text), node, place)
         return _NOTHING_MORE
+
+    def _scalar_field(self, name: str, node: Node, message: Any, place: Place) -> None:
+        self._field(slots_of(message.DESCRIPTOR, self.text_format)[name], node, message, place)
 
     def _map_entries(self, node: Node, place: Place) -> Entries:
         return self._entries(node, place)
@@ -74,9 +77,9 @@ class JsonReader(Reader):
         yield self._fields(others, content, place)
         if url is not None:
             here = self.places.add(place, "type_url", self._lines[url])
-            self._field(slots_of(content.DESCRIPTOR, False)["type_url"], url, content, here)
+            self._scalar_field("type_url", url, content, here)
         if not content.type_url:
-            if not others and url is None:
+            if not others and (url is None or here not in self.places.failed):
                 self._fail(place, "a TypedStruct needs a type_url")
             return
         name = content.type_url.rpartition("/")[2]

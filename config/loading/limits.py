@@ -3,7 +3,7 @@
 MAX_FILE_BYTES = 128 * 1024 * 1024
 
 # Mappings and lists inside one another. One level of a matcher takes five.
-MAX_DEPTH = 800
+MAX_DEPTH = 900
 
 # Keys, scalars, mappings and lists, with aliases expanded.
 MAX_VALUES = 10_000_000

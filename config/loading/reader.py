@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from typing import Any, ClassVar
 
 from config.loading.places import ROOT, Place, Places
-from config.loading.scalars import Converter, ScalarError
+from config.loading.scalars import Converter, ScalarError, null_value, time_mistake
 from config.loading.schema import Slot, nearest_field, nearest_type, slots_of
 from config.loading.tasks import Task, run
 from config.loading.tree import BROKEN, INHERITED, MAPPING, NULL, Node, Tree, shown
@@ -90,6 +90,8 @@ class Reader(ABC):
                 yield task
         for key, node in unknown:
             yield self._unknown_field(key, node, message, place, seen)
+        if (cause := time_mistake(message)) is not None:
+            self._fail(place, cause)
 
     def _field(self, slot: Slot, node: Node, message: Any, place: Place) -> Task | None:
         if slot.convert_key is not None:
@@ -139,7 +141,7 @@ class Reader(ABC):
 
     def _scalar(self, convert: Converter, node: Node, place: Place) -> Any | None:
         kind = self._kinds[node]
-        if kind >= NULL:
+        if kind >= NULL and not (kind == NULL and convert is null_value):
             self._fail(place, self._tree.mismatch(node, "a single value") + self._template_hint(node))
             return None
         try:

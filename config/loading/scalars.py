@@ -9,12 +9,16 @@ from functools import partial
 from typing import Any
 
 from google.protobuf.descriptor import FieldDescriptor
+from google.protobuf.duration_pb2 import Duration
+from google.protobuf.timestamp_pb2 import Timestamp
 
-from config.loading.tree import NUMBER, PLAIN, QUOTED, shown
+from config.loading.tree import NULL, NUMBER, PLAIN, QUOTED, shown
 from filters.errors import did_you_mean
 
 # Takes a scalar's text and its kind of node.
 Converter = Callable[[str, int], Any]
+
+NULL_VALUE = "google.protobuf.NullValue"
 
 
 class ScalarError(Exception):
@@ -53,6 +57,7 @@ _SECONDS_PER_UNIT = {
     "d": "86400",
 }
 _MAX_DURATION_SECONDS = 315_576_000_000
+_TIMES = (Duration, Timestamp)
 _MAX_EXACT_INTEGER = 2**53
 _MAX_CHOICES_SHOWN = 8
 
@@ -64,6 +69,8 @@ def converter(field: Any, text_format: bool) -> Converter:
     if field.type == FieldDescriptor.TYPE_BYTES:
         return _raw_bytes if text_format else _base64
     if field.type == FieldDescriptor.TYPE_ENUM:
+        if field.enum_type.full_name == NULL_VALUE:
+            return null_value
         return partial(_enum, {value.name: value.number for value in field.enum_type.values})
     convert: Converter = _boolean
     if field.cpp_type in _INTEGER_RANGES:
@@ -73,6 +80,11 @@ def converter(field: Any, text_format: bool) -> Converter:
     if text_format:
         return lambda text, kind: convert(_respell(text, field.cpp_type), kind)
     return convert
+
+
+def null_value(text: str, kind: int) -> int:
+    """The one scalar type that a null sets, as in a CEL constant."""
+    return 0 if kind == NULL else _enum({"NULL_VALUE": 0}, text, kind)
 
 
 def untyped(text: str, kind: int) -> str | bool | float:
@@ -113,6 +125,16 @@ def set_timestamp(message: Any, text: str) -> None:
         message.FromJsonString(text)
     except (ValueError, OverflowError):
         raise ScalarError(f"expected a time such as '2026-01-02T03:04:05Z', found {shown(text)}") from None
+
+
+def time_mistake(message: Any) -> str | None:
+    """What is wrong with a `Duration` or `Timestamp` that was given by its fields."""
+    if isinstance(message, _TIMES):
+        try:
+            message.ToJsonString()
+        except ValueError:
+            return f"{message.seconds} seconds and {message.nanos} nanos are out of range, or differ in sign"
+    return None
 
 
 def set_field_mask(message: Any, text: str) -> None:

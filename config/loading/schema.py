@@ -5,7 +5,7 @@ import functools
 from dataclasses import dataclass
 from typing import Any
 
-from config.loading.scalars import Converter, converter
+from config.loading.scalars import NULL_VALUE, Converter, converter
 from config.loading.types import message_names
 
 ANY = "google.protobuf.Any"
@@ -77,6 +77,11 @@ def _letters(name: str) -> str:
     return name.replace("_", "").replace("-", "").strip().lower()
 
 
+def _type_name(field: Any) -> str | None:
+    descriptor = field.message_type or field.enum_type
+    return str(descriptor.full_name) if descriptor else None
+
+
 def _slot(field: Any, text_format: bool) -> Slot:
     key, value = None, field
     if is_map(field):
@@ -85,7 +90,7 @@ def _slot(field: Any, text_format: bool) -> Slot:
         name=field.name,
         oneof=field.containing_oneof.name if field.containing_oneof else None,
         is_repeated=field.is_repeated,
-        takes_null=not field.is_repeated and getattr(field.message_type, "full_name", "") == VALUE,
+        takes_null=not field.is_repeated and _type_name(field) in (VALUE, NULL_VALUE),
         convert=converter(value, text_format) if value.message_type is None else None,
         convert_key=converter(key, text_format) if key else None,
     )

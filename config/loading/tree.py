@@ -81,4 +81,8 @@ def shown(text: str) -> str:
 
 def check_depth(depth: int, line: int) -> None:
     if depth > MAX_DEPTH:
-        raise UnreadableError(f"nested deeper than the limit of {MAX_DEPTH} levels", line)
+        raise too_deep(line)
+
+
+def too_deep(line: int) -> UnreadableError:
+    return UnreadableError(f"nested deeper than the limit of {MAX_DEPTH} levels", line)

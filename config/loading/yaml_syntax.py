@@ -22,6 +22,7 @@ from config.loading.tree import (
     Tree,
     check_depth,
     shown,
+    too_deep,
 )
 from filters.errors import MAX_PROBLEMS, did_you_mean
 
@@ -200,6 +201,9 @@ def _unknown_tag(tag: str) -> str:
 
 def _syntax_error(error: Any, lines: list[str]) -> UnreadableError:
     at = min(error.problem_mark.line, len(lines) - 1)
+    if "nesting depth" in error.problem:
+        # The scanner looks ahead, so it can reach its own, higher limit first.
+        return too_deep(at + 1)
     if _TAB_INDENT.match(lines[at]):
         tabbed = (number for number in range(at, len(lines)) if _TAB_INDENT.match(lines[number]))
         numbers = [number + 1 for number in itertools.islice(tabbed, MAX_PROBLEMS)]
