@@ -13,7 +13,7 @@ from config.loading.schema import is_map
 from config.loading.types import find_message_class, message_names
 from tests.support.loading import as_yaml, read
 
-NAMES = sorted(name for name in message_names() if name.startswith(("envoy.", "xds.", "cel.")))
+NAMES = sorted(name for name in message_names() if name.startswith(("envoy.", "xds.", "google.api.expr.")))
 SAMPLES = {
     "google.protobuf.Any": {"@type": "type.googleapis.com/envoy.config.cluster.v3.Cluster", "name": "a"},
     "google.protobuf.Duration": "-1.500s",
