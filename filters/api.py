@@ -38,6 +38,8 @@ class Override:
     where: Where
     # Names the virtual host or route that holds it, and stays the same across swaps: a key for state.
     scope: str
+    # The full name of its type, which a dict does not tell.
+    type_name: str = ""
 
 
 @dataclass(frozen=True, slots=True)

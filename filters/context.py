@@ -13,7 +13,7 @@ from filters.errors import Where
 from filters.grpc_service import read_grpc_service
 from filters.metrics import Metrics
 from filters.registry import Registry
-from filters.typed import unpack
+from filters.typed import type_name, unpack
 
 Profile = Literal["envoy", "grpc"]
 
@@ -143,6 +143,6 @@ class BuildContext:
         filter_type = self.environment.registry.find_for_route(typed_config, where)
         config = unpack(typed_config, where, filter_type.route_configs)
         if isinstance(config, dict):
-            return Override(config, where / "value", scope)
+            return Override(config, where / "value", scope, type_name(typed_config, where))
         filter_type.fields.check(config, where)
-        return Override(config, where, scope)
+        return Override(config, where, scope, type_name(typed_config, where))
