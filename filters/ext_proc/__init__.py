@@ -1,0 +1,1 @@
+"""External processing: a gRPC server sees, and may change, each part of a call."""

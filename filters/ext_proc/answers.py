@@ -1,0 +1,145 @@
+"""Reading what the processor sends, and carrying out its changes."""
+
+from typing import Any
+
+from envoy.config.core.v3.base_pb2 import HeaderValueOption
+from google.protobuf.unknown_fields import UnknownFieldSet
+
+from filters.ext_proc.settings import Settings
+from filters.header_changes import apply_action
+from filters.headers import CONNECTION_HEADERS, Headers, is_valid_name, is_valid_value, lookup_name
+from filters.mutation_rules import Operation, is_well_formed
+from filters.status import Status
+from filters.verdict import Reply
+
+# Each change can cost a pass over the headers, so both their number and the result are capped.
+MAX_HEADER_CHANGES = 100
+MAX_HEADER_BYTES = 128 << 10
+
+# xds-protos numbers `request_drain` 11. Envoy has since moved it to 12, and given 11 to
+# `streamed_immediate_response`. The wire types differ, so servers built from either can be told apart.
+_ENVOYS_REQUEST_DRAIN = (12, 0)
+_ENVOYS_STREAMED_IMMEDIATE_RESPONSE = (11, 2)
+
+_ACTIONS = frozenset(HeaderValueOption.HeaderAppendAction.values())
+_APPEND: int = HeaderValueOption.APPEND_IF_EXISTS_OR_ADD
+_OVERWRITE: int = HeaderValueOption.OVERWRITE_IF_EXISTS_OR_ADD
+
+
+class ProtocolError(Exception):
+    """The processor sent what it may not send now. The failure mode applies."""
+
+
+class MutationError(Exception):
+    """The processor asked for a change that cannot be made. This never fails open."""
+
+
+def asks_for_drain(answer: Any) -> bool:
+    return bool(answer.request_drain or _unknown_field(answer, _ENVOYS_REQUEST_DRAIN))
+
+
+def is_streamed_immediate_response(answer: Any) -> bool:
+    return _unknown_field(answer, _ENVOYS_STREAMED_IMMEDIATE_RESPONSE) is not None
+
+
+def _unknown_field(answer: Any, number_and_wire_type: tuple[int, int]) -> Any:
+    fields: Any = UnknownFieldSet(answer)
+    return next((f.data for f in fields if (f.field_number, f.wire_type) == number_and_wire_type), None)
+
+
+def changed_body(common: Any, original: bytes) -> bytes:
+    """What a `CommonResponse` makes of a body or a chunk."""
+    kind = common.body_mutation.WhichOneof("mutation")
+    if kind == "streamed_response":
+        raise ProtocolError("streamed_response needs the body mode FULL_DUPLEX_STREAMED or GRPC")
+    if kind == "body":
+        body: bytes = common.body_mutation.body
+        return body
+    return b"" if common.body_mutation.clear_body else original
+
+
+def change_headers(headers: Headers, mutation: Any, settings: Settings, replacing: bool = False) -> None:
+    """Carries out a `HeaderMutation`. With CONTINUE_AND_REPLACE, `:method` may always be set."""
+    removals, additions = mutation.remove_headers, mutation.set_headers
+    if len(removals) > MAX_HEADER_CHANGES or len(additions) > MAX_HEADER_CHANGES:
+        raise MutationError(f"more than {MAX_HEADER_CHANGES} header changes")
+    rules = settings.mutation_rules
+    for key in removals:
+        name = _valid_name(key)
+        if rules.allows(Operation.REMOVE, name):
+            headers.remove(name)
+        else:
+            _refuse(name, settings)
+    for option in additions:
+        if not option.HasField("header"):
+            continue
+        name, value = _valid_name(option.header.key), _valid_value(option.header)
+        action = _action(option)
+        appends = action == _APPEND and name in headers
+        if _can_carry(headers, name, value) and (
+            rules.allows(Operation.APPEND if appends else Operation.SET, name, value)
+            or (replacing and name == b":method" and is_well_formed(name, value))
+        ):
+            apply_action(headers, name, value, action)
+        else:
+            _refuse(name, settings)
+    if additions and sum([len(field[0]) + len(field[1]) for field in headers.fields]) > MAX_HEADER_BYTES:
+        raise MutationError(f"the changed headers are over {MAX_HEADER_BYTES} bytes")
+
+
+def immediate_reply(response: Any, settings: Settings) -> Reply:
+    headers = Headers.of()
+    try:
+        change_headers(headers, response.headers, settings)
+    except MutationError:
+        # The verdict stands, even if its headers cannot.
+        settings.counters.bad_mutation.value += 1
+        headers = Headers.of()
+    http_status = response.status.code if 200 <= response.status.code < 600 else 200
+    grpc_status = None
+    if response.HasField("grpc_status"):
+        number = response.grpc_status.status
+        grpc_status = Status(number) if number < len(Status) else Status.UNKNOWN
+    reason = "_".join(response.details[:200].split()) or "ext_proc_immediate_response"
+    return Reply(http_status, response.body, reason, grpc_status, tuple(headers.fields))
+
+
+def _valid_name(key: str) -> bytes:
+    name = key.encode().lower()
+    if not is_valid_name(name):
+        raise MutationError(f"{key[:100]!r} is not a header name")
+    return name
+
+
+def _valid_value(header: Any) -> bytes:
+    raw: bytes = header.raw_value
+    text: str = header.value
+    if raw and text:
+        raise MutationError("a header has both value and raw_value")
+    value = raw or text.encode()
+    if len(value) > MAX_HEADER_BYTES or not is_valid_value(value):
+        raise MutationError("a header value is too long or holds a control character")
+    return value
+
+
+def _action(option: Any) -> int:
+    """Here, unlike in config, the default is to overwrite: appending takes `append: true`."""
+    action: int = option.append_action
+    if option.HasField("append") or not action:
+        return _APPEND if option.append.value else _OVERWRITE
+    if action not in _ACTIONS:
+        raise MutationError(f"{action} is not a known append_action")
+    return action
+
+
+def _can_carry(headers: Headers, name: bytes, value: bytes) -> bool:
+    """False if the header would make this block malformed, as `:status` would a request or trailers."""
+    if lookup_name(name).startswith(b":"):
+        return name in headers
+    return name not in CONNECTION_HEADERS and (name != b"te" or value == b"trailers")
+
+
+def _refuse(name: bytes, settings: Settings) -> None:
+    settings.counters.ignored_header.value += 1
+    if settings.mutation_rules.disallow_is_error:
+        raise MutationError(f"the mutation rules forbid changing {name[:100].decode()}")

@@ -1,0 +1,336 @@
+"""One call's stream to the processor.
+
+Invariants:
+- The stream opens with the first message, and ends once neither direction has more to send or await.
+- One timer covers the oldest message that is owed an answer, and every answer starts it afresh. So a
+  client cannot make the processor time out by queueing work for it, nor by reading slowly.
+- A failure lets the call go on only if every byte can still be delivered exactly once.
+"""
+
+import logging
+from typing import Any
+
+from envoy.service.ext_proc.v3.external_processor_pb2 import ProcessingResponse
+from google.protobuf.message import DecodeError
+
+from filters.channel import SideStream
+from filters.exchange import Exchange
+from filters.ext_proc.answers import (
+    MutationError,
+    ProtocolError,
+    asks_for_drain,
+    immediate_reply,
+    is_streamed_immediate_response,
+)
+from filters.ext_proc.attributes import forward_metadata, receive_metadata
+from filters.ext_proc.direction import Direction
+from filters.ext_proc.modes import Mode
+from filters.ext_proc.settings import Settings
+from filters.metrics import Counter
+from filters.status import Status
+from filters.timers import Timer
+from filters.verdict import Reply
+
+METHOD = b"/envoy.service.ext_proc.v3.ExternalProcessor/Process"
+
+# How long a processor has to end a stream that was half-closed, before it is reset.
+CLOSE_TIMEOUT_SECONDS = 1.0
+_MIN_TIMEOUT_OVERRIDE_SECONDS = 0.001
+
+_TIMED_OUT = Reply(504, reason="ext_proc_timeout")
+
+_log = logging.getLogger(__name__)
+
+
+class Conversation:
+    __slots__ = (
+        "_draining",
+        "_extended",
+        "_stream",
+        "_timer",
+        "_writable",
+        "call",
+        "mode",
+        "over",
+        "request",
+        "response",
+        "settings",
+    )
+
+    def __init__(self, settings: Settings, call: Exchange) -> None:
+        self.settings = settings
+        self.call = call
+        self.mode = settings.mode
+        self.over = False  # the processor has no more say in this call
+        self.request = Direction(self, True)
+        self.response = Direction(self, False)
+        self._stream: SideStream | None = None
+        self._timer: Timer | None = None
+        self._writable = True
+        self._draining = False
+        self._extended = False
+        call.defer(self._on_call_end)
+
+    # For the directions and their taps.
+
+    @property
+    def can_send(self) -> bool:
+        """False while a body must wait."""
+        return self._writable and not self._draining
+
+    def send(self, request: Any) -> None:
+        """Sends a `ProcessingRequest`. During a drain it is dropped: the stream's end releases its sender."""
+        if self.over or self._draining:
+            return
+        settings = self.settings
+        stream = self._stream
+        if stream is None:
+            stream = self._stream = settings.channel.open(METHOD, self)
+            self._announce_modes(request)
+        if settings.observing:
+            request.observability_mode = True
+        if settings.forwarded_namespaces:
+            forward_metadata(request, settings.forwarded_namespaces, self.call)
+        settings.counters.sent.value += 1
+        self._writable = stream.send(request.SerializeToString())
+        if self._timer is None:
+            self._time_oldest_message()
+
+    def on_direction_done(self) -> None:
+        if not self.over and self.request.done and (self.response.done or not self.mode.response.wanted):
+            self._end(self.settings.counters.completed, gracefully=True)
+
+    def adjust_pace(self) -> None:
+        """Stops reading from the processor, and timing it, while a peer is too far behind it."""
+        if self.over or self._stream is None:
+            return
+        if self.request.backlogged or self.response.backlogged:
+            self._stream.pause_reading()
+        else:
+            self._stream.resume_reading()
+        self._time_oldest_message()
+
+    def override_mode(self, message: Any) -> None:
+        mode = self._allowed_mode(message)
+        if mode is None:
+            self.settings.counters.ignored_mode.value += 1
+        else:
+            self.mode = mode
+
+    def refuse_body(self, reply: Reply) -> None:
+        """Ends the call because of what a peer sent, which the failure mode does not excuse."""
+        self._fail(self.settings.counters.bad_body, reply, may_go_on=False)
+
+    # From the side stream.
+
+    def on_message(self, message: bytes) -> None:
+        settings = self.settings
+        if self.over or settings.observing:
+            return
+        settings.counters.received.value += 1
+        try:
+            try:
+                self._take(ProcessingResponse.FromString(message))
+            except (ProtocolError, DecodeError) as error:
+                _log.debug("the processor broke the protocol: %s", error)
+                self._fail(settings.counters.protocol_error, self._error("protocol"), may_go_on=True)
+            except MutationError as error:
+                _log.debug("the processor asked for a bad change: %s", error)
+                self._fail(settings.counters.bad_mutation, self._error("mutation"), may_go_on=False)
+        except Exception as error:
+            self._crash(error)
+
+    def on_close(self, status: Status, message: str) -> None:
+        if self.over:
+            self._stream = None
+            self._stop_timer()
+            return
+        counters = self.settings.counters
+        try:
+            if status:
+                _log.debug("the stream to the processor ended with %s: %s", status.name, message)
+                # A body can be made too large for the processor, so that must not get it past.
+                too_large = status is Status.RESOURCE_EXHAUSTED and (
+                    self.request.awaits_body or self.response.awaits_body
+                )
+                self._fail(counters.stream_error, self._error("stream"), may_go_on=not too_large)
+            elif self._draining or self._can_let_go():
+                self._end(counters.completed)
+                self._let_go()
+            else:
+                self._fail(counters.protocol_error, self._error("protocol"), may_go_on=False)
+        except Exception as error:
+            self._crash(error)
+
+    def on_writable(self) -> None:
+        if self.over:
+            return
+        self._writable = True
+        try:
+            for direction in (self.response, self.request):
+                if direction.tap is not None and not (direction.done or self.over):
+                    direction.tap.advance()
+        except Exception as error:
+            self._crash(error)
+
+    def _announce_modes(self, request: Any) -> None:
+        mode = self.mode
+        # Envoy tells an observer nothing, but one that gets whole messages has to know that.
+        if not self.settings.observing or mode.request.duplex or mode.response.duplex:
+            protocol = request.protocol_config
+            protocol.request_body_mode, protocol.response_body_mode = mode.request.body, mode.response.body
+            protocol.send_body_without_waiting_for_header_response = self.settings.eager_body
+
+    def _take(self, answer: Any) -> None:
+        settings = self.settings
+        if answer.HasField("override_message_timeout"):
+            self._extend_timeout(answer.override_message_timeout)
+            return
+        if settings.received_namespaces:
+            receive_metadata(answer, settings.received_namespaces, self.call)
+        kind = answer.WhichOneof("response")
+        drains = (kind is None or self.mode.request.duplex or self.mode.response.duplex) and self._drain(
+            answer
+        )
+        if kind == "request_headers":
+            self.request.on_headers_answer(answer.request_headers, answer)
+        elif kind == "response_headers":
+            self.response.on_headers_answer(answer.response_headers, answer)
+        elif kind == "request_body":
+            self.request.on_body_answer(answer.request_body.response)
+        elif kind == "response_body":
+            self.response.on_body_answer(answer.response_body.response)
+        elif kind == "request_trailers":
+            self.request.on_trailers_answer(answer.request_trailers)
+        elif kind == "response_trailers":
+            self.response.on_trailers_answer(answer.response_trailers)
+        elif kind == "immediate_response":
+            self._respond(answer.immediate_response)
+        elif is_streamed_immediate_response(answer):
+            # The processor means the call to stop here, so it must not go on.
+            self._fail(settings.counters.protocol_error, self._error("protocol"), may_go_on=False)
+        elif drains:
+            return
+        else:
+            raise ProtocolError("a message with no response")
+        if not self.over:
+            self._time_oldest_message()
+
+    def _respond(self, response: Any) -> None:
+        if not self.settings.allow_immediate_response:
+            raise ProtocolError("immediate responses are disabled")
+        reply = immediate_reply(response, self.settings)
+        self._end(self.settings.counters.immediate_response, gracefully=True)
+        self.call.reply(reply)
+
+    def _drain(self, answer: Any) -> bool:
+        if not asks_for_drain(answer):
+            return False
+        if self._stream is not None and not self._draining:
+            self._draining = True
+            self._stream.half_close()
+        return True
+
+    def _allowed_mode(self, message: Any) -> Mode | None:
+        settings = self.settings
+        if not settings.may_override_mode:
+            return None
+        try:
+            mode = settings.mode.overridden_by(message)
+        except ValueError:
+            return None
+        allowed = {settings.mode.overridden_by(entry).choices for entry in settings.allowed_modes}
+        return mode if not allowed or mode.choices in allowed else None
+
+    # The timer.
+
+    def _time_oldest_message(self) -> None:
+        self._stop_timer()
+        self._extended = False
+        request, response = self.request, self.response
+        if (request.owed or response.owed) and not (request.backlogged or response.backlogged):
+            self._timer = Timer(self.settings.answer_timeout, self._on_timeout)
+
+    def _extend_timeout(self, duration: Any) -> None:
+        timeout = duration.seconds + duration.nanos / 1e9
+        in_range = _MIN_TIMEOUT_OVERRIDE_SECONDS <= timeout <= self.settings.max_message_timeout
+        if self._timer is None or self._extended or not in_range:
+            self.settings.counters.ignored_timeout.value += 1
+            return
+        self._stop_timer()
+        self._extended = True
+        self._timer = Timer(timeout, self._on_timeout)
+
+    def _stop_timer(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+
+    def _on_timeout(self) -> None:
+        self._timer = None
+        try:
+            if self.over:
+                self._reset_stream()
+            elif self.request.owed or self.response.owed:
+                self._fail(self.settings.counters.timeout, _TIMED_OUT, may_go_on=True)
+        except Exception as error:
+            self._crash(error)
+
+    # Endings.
+
+    def _error(self, cause: str) -> Reply:
+        return Reply(self.settings.status_on_error, reason=f"ext_proc_{cause}_error")
+
+    def _fail(self, cause: Counter, reply: Reply, *, may_go_on: bool) -> None:
+        if self.over:
+            return
+        cause.value += 1
+        if may_go_on and self.settings.failure_mode_allow and self._can_let_go():
+            self._end(self.settings.counters.failure_allowed)
+            self._let_go()
+        else:
+            self._end(self.settings.counters.failed)
+            self.call.reply(reply)
+
+    def _crash(self, error: Exception) -> None:
+        self._end(self.settings.counters.failed)
+        self.call.fail(error)
+
+    def _can_let_go(self) -> bool:
+        return self.request.can_let_go and self.response.can_let_go
+
+    def _let_go(self) -> None:
+        for direction in (self.request, self.response):
+            direction.let_go()
+
+    def _on_call_end(self) -> None:
+        if not self.over:
+            counters, observing = self.settings.counters, self.settings.observing
+            self._end(counters.completed if observing else counters.cancelled, gracefully=observing)
+        # Without this each call would wait for the cycle collector. `over` guards every later use.
+        self.request.tap = self.response.tap = None
+        del self.request, self.response
+
+    def _end(self, outcome: Counter, gracefully: bool = False) -> None:
+        if self.over:
+            return
+        self.over = True
+        self._stop_timer()
+        stream, settings = self._stream, self.settings
+        if stream is None:
+            return
+        outcome.value += 1
+        if not gracefully:
+            self._reset_stream()
+            return
+        # Servers limit how many resets they take from a connection, so the usual ending is not one.
+        stream.half_close()
+        if self.request.backlogged or self.response.backlogged:
+            stream.resume_reading()
+        patience = settings.deferred_close_timeout if settings.observing else CLOSE_TIMEOUT_SECONDS
+        self._timer = Timer(patience, self._on_timeout)
+
+    def _reset_stream(self) -> None:
+        if self._stream is not None:
+            self._stream.cancel()
+            self._stream = None

@@ -1,0 +1,270 @@
+"""Reading `ExternalProcessor` and `ExtProcPerRoute`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from envoy.config.core.v3.base_pb2 import HeaderValue
+from envoy.extensions.filters.http.ext_proc.v3.ext_proc_pb2 import (
+    ExternalProcessor,
+    ExtProcOverrides,
+    ExtProcPerRoute,
+    HeaderForwardingRules,
+    MetadataOptions,
+)
+from envoy.extensions.filters.http.ext_proc.v3.processing_mode_pb2 import ProcessingMode
+from envoy.type.v3.http_status_pb2 import HttpStatus, StatusCode
+
+from filters import mutation_rules, string_match
+from filters.api import Override
+from filters.channel import Channel
+from filters.context import BuildContext
+from filters.errors import Problems, Where
+from filters.ext_proc.attributes import Attributes, read_attributes
+from filters.ext_proc.counters import Counters
+from filters.ext_proc.modes import BodyMode, Mode, Parts, read_mode
+from filters.fields import Fields
+from filters.grpc_service import GRPC_SERVICE
+from filters.headers import Headers
+from filters.mutation_rules import MutationRules, is_system_header, read_mutation_rules
+from filters.string_match import read_string_matchers
+from filters.values import seconds
+
+DEFAULT_MESSAGE_TIMEOUT_SECONDS = 0.2
+MAX_TIMEOUT_SECONDS = 3600
+
+FIELDS = Fields(
+    {
+        ExternalProcessor: "grpc_service failure_mode_allow processing_mode request_attributes "
+        "response_attributes message_timeout stat_prefix mutation_rules max_message_timeout forward_rules "
+        "allow_mode_override disable_immediate_response metadata_options observability_mode "
+        "disable_clear_route_cache route_cache_action deferred_close_timeout "
+        "send_body_without_waiting_for_header_response allowed_override_modes status_on_error",
+        ProcessingMode: "request_header_mode response_header_mode request_body_mode response_body_mode "
+        "request_trailer_mode response_trailer_mode",
+        HeaderForwardingRules: "allowed_headers disallowed_headers",
+        MetadataOptions: "forwarding_namespaces receiving_namespaces",
+        MetadataOptions.MetadataNamespaces: "untyped",
+        ExtProcPerRoute: "disabled overrides",
+        ExtProcOverrides: "processing_mode request_attributes response_attributes grpc_service "
+        "metadata_options grpc_initial_metadata failure_mode_allow",
+        HeaderValue: "key value raw_value",
+        HttpStatus: "code",
+    },
+    GRPC_SERVICE,
+    mutation_rules.FIELDS,
+    string_match.FIELDS,
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    """The filter's config on one route."""
+
+    channel: Channel
+    service: Any  # the `GrpcService` behind `channel`, and its place
+    service_where: Where
+    counters: Counters
+    mode: Mode
+    observing: bool
+    eager_body: bool
+    allow_mode_override: bool
+    allowed_modes: Sequence[Any]  # `ProcessingMode` messages; none allows all
+    allow_immediate_response: bool
+    failure_mode_allow: bool
+    status_on_error: int
+    message_timeout: float | None
+    max_message_timeout: float
+    deferred_close_timeout: float
+    route_cache_action: int
+    mutation_rules: MutationRules
+    forwards_header: Callable[[bytes], bool] | None
+    request_attributes: Attributes
+    response_attributes: Attributes
+    forwarded_namespaces: tuple[str, ...]
+    received_namespaces: tuple[str, ...]
+
+    @property
+    def answer_timeout(self) -> float:
+        """The service's timeout is no deadline for the stream, which a client could simply outwait."""
+        if self.message_timeout is not None:
+            return self.message_timeout
+        return self.channel.target.timeout or DEFAULT_MESSAGE_TIMEOUT_SECONDS
+
+    @property
+    def may_override_mode(self) -> bool:
+        """Not where a body may be on its way before the headers are answered."""
+        bodies = self.mode.request.body, self.mode.response.body
+        return self.allow_mode_override and not (self.eager_body or BodyMode.FULL_DUPLEX_STREAMED in bodies)
+
+
+def read_settings(config: Any, where: Where, context: BuildContext) -> Settings:
+    readers: dict[str, Callable[[], object]] = {
+        "channel": lambda: _read_channel(config, where, context),
+        "mode": lambda: _read_top_mode(config, where),
+        "allowed_modes": lambda: _read_allowed_modes(config, where / "allowed_override_modes"),
+        "status_on_error": lambda: _read_status(config, where / "status_on_error" / "code"),
+        "message_timeout": lambda: _read_timeout(config, "message_timeout", where),
+        "max_message_timeout": lambda: _read_timeout(config, "max_message_timeout", where) or 0.0,
+        "deferred_close_timeout": lambda: seconds(config, "deferred_close_timeout", where, 5.0),
+        "route_cache_action": lambda: _read_route_cache_action(config, where),
+        "mutation_rules": lambda: read_mutation_rules(config.mutation_rules, where / "mutation_rules"),
+        "forwards_header": lambda: _read_forward_rules(config.forward_rules, where / "forward_rules"),
+        "request_attributes": lambda: read_attributes(config, "request_attributes", where, context),
+        "response_attributes": lambda: read_attributes(config, "response_attributes", where, context),
+    }
+    problems = Problems()
+    read: dict[str, Any] = {}
+    for name, reader in readers.items():
+        with problems:
+            read[name] = reader()
+    problems.raise_if_any()
+    return Settings(
+        service=config.grpc_service,
+        service_where=where / "grpc_service",
+        counters=Counters(context),
+        observing=config.observability_mode,
+        eager_body=config.send_body_without_waiting_for_header_response,
+        allow_mode_override=config.allow_mode_override,
+        allow_immediate_response=not config.disable_immediate_response,
+        failure_mode_allow=config.failure_mode_allow,
+        forwarded_namespaces=tuple(config.metadata_options.forwarding_namespaces.untyped),
+        received_namespaces=tuple(config.metadata_options.receiving_namespaces.untyped),
+        **read,
+    )
+
+
+def apply_overrides(base: Settings, overrides: Sequence[Override], context: BuildContext) -> Settings | None:
+    """Merges per-route configs field by field. None if the most specific one disables the filter."""
+    settings = base
+    metadata: dict[str, Any] = {}
+    problems = Problems()
+    for override in overrides:
+        config, where = override.config, override.where
+        with problems:
+            if config.HasField("overrides"):
+                settings = _override(settings, config.overrides, where / "overrides", context)
+                metadata.update(_read_metadata(config.overrides, where / "overrides"))
+            elif config.disabled:
+                settings = replace(settings, mode=base.mode)
+            else:
+                raise where.error("one of overrides and disabled: true is required")
+    problems.raise_if_any()
+    if overrides and overrides[-1].config.disabled:
+        return None
+    if not metadata:
+        return settings
+    service = type(settings.service)()
+    service.CopyFrom(settings.service)
+    service.ClearField("initial_metadata")
+    kept = [header for header in settings.service.initial_metadata if header.key.lower() not in metadata]
+    service.initial_metadata.extend([*kept, *metadata.values()])
+    return replace(settings, channel=context.channel(service, settings.service_where))
+
+
+def _override(settings: Settings, config: Any, where: Where, context: BuildContext) -> Settings:
+    changes: dict[str, Any] = {}
+    problems = Problems()
+    with problems:
+        if config.HasField("processing_mode"):
+            mode = read_mode(config.processing_mode, where / "processing_mode")
+            changes["mode"] = _observable(mode, where / "processing_mode") if settings.observing else mode
+    with problems:
+        if config.HasField("grpc_service"):
+            changes["service"], changes["service_where"] = config.grpc_service, where / "grpc_service"
+            changes["channel"] = _read_channel(config, where, context)
+    for field in ("request_attributes", "response_attributes"):
+        with problems:
+            if getattr(config, field):
+                changes[field] = read_attributes(config, field, where, context)
+    problems.raise_if_any()
+    if config.HasField("failure_mode_allow"):
+        changes["failure_mode_allow"] = config.failure_mode_allow.value
+    if config.metadata_options.HasField("forwarding_namespaces"):
+        changes["forwarded_namespaces"] = tuple(config.metadata_options.forwarding_namespaces.untyped)
+    if config.metadata_options.HasField("receiving_namespaces"):
+        changes["received_namespaces"] = tuple(config.metadata_options.receiving_namespaces.untyped)
+    return replace(settings, **changes)
+
+
+def _read_metadata(config: Any, where: Where) -> dict[str, Any]:
+    for at, header in enumerate(config.grpc_initial_metadata):
+        try:
+            if is_system_header(header.key.lower().encode()):
+                raise ValueError("metadata cannot be a pseudo-header")
+            Headers.of([(header.key, header.raw_value or header.value)])
+        except ValueError as error:
+            raise (where / "grpc_initial_metadata" / at).error(str(error)) from None
+    return {header.key.lower(): header for header in config.grpc_initial_metadata}
+
+
+def _read_channel(config: Any, where: Where, context: BuildContext) -> Channel:
+    if not config.HasField("grpc_service"):
+        raise (where / "grpc_service").error("this field is required")
+    return context.channel(config.grpc_service, where / "grpc_service")
+
+
+def _read_top_mode(config: Any, where: Where) -> Mode:
+    where = where / "processing_mode"
+    mode = read_mode(config.processing_mode, where)
+    for name, parts in (("request", mode.request), ("response", mode.response)):
+        if parts.body is BodyMode.FULL_DUPLEX_STREAMED and not parts.trailers:
+            raise (where / f"{name}_trailer_mode").error("FULL_DUPLEX_STREAMED needs this to be SEND")
+    return _observable(mode, where) if config.observability_mode else mode
+
+
+def _observable(mode: Mode, where: Where) -> Mode:
+    def observable(name: str, parts: Parts) -> Parts:
+        if parts.body in (BodyMode.NONE, BodyMode.STREAMED, BodyMode.GRPC):
+            return parts
+        (where / f"{name}_body_mode").warn(f"observability_mode sends no body in {parts.body.name} mode")
+        return Parts(parts.headers, BodyMode.NONE, parts.trailers)
+
+    return Mode(observable("request", mode.request), observable("response", mode.response))
+
+
+def _read_allowed_modes(config: Any, where: Where) -> Sequence[Any]:
+    for at, mode in enumerate(config.allowed_override_modes):
+        read_mode(mode, where / at)
+    return tuple(config.allowed_override_modes)
+
+
+def _read_status(config: Any, where: Where) -> int:
+    if not config.HasField("status_on_error"):
+        return 500
+    code: int = config.status_on_error.code
+    if not code or code not in StatusCode.values():
+        raise where.error(f"{code} is not a known HTTP status")
+    # As in Envoy: a failure is never reported as a success.
+    return code if code >= 400 else 500
+
+
+def _read_timeout(config: Any, field: str, where: Where) -> float | None:
+    if not config.HasField(field):
+        return None
+    timeout = seconds(config, field, where)
+    if timeout > MAX_TIMEOUT_SECONDS:
+        raise (where / field).error(f"this cannot be over {MAX_TIMEOUT_SECONDS}s")
+    return timeout
+
+
+def _read_route_cache_action(config: Any, where: Where) -> int:
+    action: int = config.route_cache_action
+    if action not in ExternalProcessor.RouteCacheAction.values():
+        raise (where / "route_cache_action").error(f"{action} is not a known action")
+    if config.disable_clear_route_cache and action:
+        raise where.error("set disable_clear_route_cache or route_cache_action, not both")
+    return ExternalProcessor.RETAIN if config.disable_clear_route_cache else action
+
+
+def _read_forward_rules(rules: Any, where: Where) -> Callable[[bytes], bool] | None:
+    if not rules.ListFields():
+        return None
+    for field, matchers in rules.ListFields():
+        if not matchers.patterns:
+            raise (where / field.name / "patterns").error("at least one pattern is required")
+    allowed = read_string_matchers(rules.allowed_headers, where / "allowed_headers")
+    disallowed = read_string_matchers(rules.disallowed_headers, where / "disallowed_headers")
+    if not rules.HasField("allowed_headers"):
+        return lambda name: not disallowed(name)
+    return lambda name: allowed(name) and not disallowed(name)
