@@ -16,14 +16,15 @@ from config.loading.source import UnreadableError, check_size, decode_text, loca
 from config.loading.text_reader import TextReader
 from config.loading.text_syntax import parse_text_format
 from config.loading.tree import Node, Tree
-from config.loading.yaml_syntax import parse_yaml
-from filters.errors import Problem
+from config.loading.yaml_syntax import TabIndentError, parse_yaml, without_tab_indents
+from filters.errors import MAX_PROBLEMS, Problem
 
 BINARY_SUFFIXES = (".pb", ".binpb")
 TEXT_FORMAT_SUFFIXES = (".pb_text", ".textproto", ".txtpb", ".pbtxt")
 SUFFIXES = (".yaml", ".yml", ".json", *TEXT_FORMAT_SUFFIXES, *BINARY_SUFFIXES)
 
 _LOOKS_LIKE_JSON = re.compile(r"\s*[{\[]")
+_TAB_WIDTHS = (2, 4, 8)
 _UNSUPPORTED = "not support"
 
 
@@ -79,18 +80,43 @@ def _read(path: str | PathLike[str]) -> bytes:
 
 
 def _parse(data: bytes, name: str, message_class: Any, several: bool) -> list[Document]:
-    suffix = PurePath(name).suffix.lower()
     try:
         check_size(len(data))
         if not data:
             raise UnreadableError("the file is empty")
-        if suffix in BINARY_SUFFIXES:
+        if PurePath(name).suffix.lower() in BINARY_SUFFIXES:
             return [_read_binary(data, name, message_class)]
-        tree = _parse_text(decode_text(data), suffix)
-        reader_class = TextReader if suffix in TEXT_FORMAT_SUFFIXES else JsonReader
-        return [_read_tree(reader_class(tree, root), name, message_class) for root in _roots(tree, several)]
+        text = decode_text(data)
+        try:
+            return _read_text(text, name, message_class, several)
+        except TabIndentError as error:
+            return _read_despite_tabs(error, text, name, message_class, several)
     except UnreadableError as error:
         raise error.in_file(name) from None
+
+
+def _read_text(text: str, name: str, message_class: Any, several: bool) -> list[Document]:
+    suffix = PurePath(name).suffix.lower()
+    if not text or text.isspace():
+        raise UnreadableError("the file is empty")
+    tree = _parse_text(text, suffix)
+    reader_class = TextReader if suffix in TEXT_FORMAT_SUFFIXES else JsonReader
+    return [_read_tree(reader_class(tree, root), name, message_class) for root in _roots(tree, several)]
+
+
+def _read_despite_tabs(
+    error: TabIndentError, text: str, name: str, message_class: Any, several: bool
+) -> list[Document]:
+    """Finds the file's other mistakes too, by taking tabs to have the width that leaves the fewest."""
+    readings = []
+    for width in _TAB_WIDTHS:
+        with contextlib.suppress(UnreadableError):
+            readings.append(_read_text(without_tab_indents(text, width), name, message_class, several))
+    best = min(readings, key=lambda documents: sum(len(each.problems) for each in documents), default=None)
+    if not best:
+        raise error
+    best[0].problems = (error.in_file(name).problems + best[0].problems)[:MAX_PROBLEMS]
+    return best
 
 
 def _parse_text(text: str, suffix: str) -> Tree:
@@ -106,10 +132,10 @@ def _parse_text(text: str, suffix: str) -> Tree:
 
 
 def _roots(tree: Tree, several: bool) -> list[Node]:
-    if not tree.documents:
-        raise UnreadableError("the file is empty, or has only comments")
     if several:
         return [item for document in tree.documents for item in tree.items(document)]
+    if not tree.documents:
+        raise UnreadableError("the file is empty, but for comments")
     if len(tree.documents) > 1:
         raise UnreadableError(
             "a second document starts here; expected only one", tree.lines[tree.documents[1]]

@@ -78,7 +78,7 @@ def converter(field: Any, text_format: bool) -> Converter:
     elif field.cpp_type in _FLOAT_LIMITS:
         convert = partial(_float, _FLOAT_LIMITS[field.cpp_type])
     if text_format:
-        return lambda text, kind: convert(_respell(text, field.cpp_type), kind)
+        return lambda text, kind: convert(_respell("0" if kind == NULL else text, field.cpp_type), kind)
     return convert
 
 
@@ -160,7 +160,7 @@ def _utf8(text: str, kind: int) -> str:
 
 
 def _raw_bytes(text: str, kind: int) -> bytes:
-    if kind != QUOTED:
+    if kind == PLAIN:
         raise ScalarError(f"expected text in quotes, found {shown(text)}")
     return text.encode(errors="surrogateescape")
 

@@ -7,7 +7,7 @@ from config.loading.places import Place
 from config.loading.reader import Reader
 from config.loading.schema import ANY
 from config.loading.tasks import Task
-from config.loading.tree import MAPPING, QUOTED, Node, shown
+from config.loading.tree import MAPPING, NULL, Node, shown
 from filters.errors import did_you_mean
 
 _ENTRY_FIELDS = ("key", "value")
@@ -43,5 +43,6 @@ class TextReader(Reader):
                 elif parts.setdefault(name, value) != value:
                     self._fail(place, f"duplicate key {name!r} in a map entry", self._lines[key])
             if self._kinds[entry] == MAPPING:
-                key = parts["key"] if "key" in parts else self._tree.add(QUOTED, self._lines[entry])
+                # A key that is left out has its type's default.
+                key = parts["key"] if "key" in parts else self._tree.add(NULL, self._lines[entry])
                 yield key, parts.get("value")

@@ -43,7 +43,15 @@ _SCALAR_TAGS = {
     f"{_STANDARD}null": NULL,
 }
 _COLLECTION_TAGS = (None, "!", f"{_STANDARD}map", f"{_STANDARD}seq")
-_TAB_INDENT = re.compile(r"[ -]*\t[ \t]*[^\s#]")
+_INDENT_WITH_TABS = re.compile(r"^[ -]*+\t[ \t]*+", re.MULTILINE)
+
+
+class TabIndentError(UnreadableError):
+    pass
+
+
+def without_tab_indents(text: str, width: int) -> str:
+    return _INDENT_WITH_TABS.sub(lambda indent: indent[0].expandtabs(width), text)
 
 
 def parse_yaml(text: str) -> Tree:
@@ -204,10 +212,10 @@ def _syntax_error(error: Any, lines: list[str]) -> UnreadableError:
     if "nesting depth" in error.problem:
         # The scanner looks ahead, so it can reach its own, higher limit first.
         return too_deep(at + 1)
-    if _TAB_INDENT.match(lines[at]):
-        tabbed = (number for number in range(at, len(lines)) if _TAB_INDENT.match(lines[number]))
+    if _INDENT_WITH_TABS.match(lines[at]):
+        tabbed = (number for number in range(at, len(lines)) if _INDENT_WITH_TABS.match(lines[number]))
         numbers = [number + 1 for number in itertools.islice(tabbed, MAX_PROBLEMS)]
-        return UnreadableError("a tab is used for indentation; YAML allows only spaces", *numbers)
+        return TabIndentError("a tab is used for indentation; YAML allows only spaces", *numbers)
     cause = f"invalid YAML at column {error.problem_mark.column + 1}: {error.problem}"
     if error.context and error.context_mark.line != at:
         cause += f" ({error.context} that starts on line {error.context_mark.line + 1})"

@@ -13,7 +13,7 @@ from google.protobuf.any_pb2 import Any
 from google.protobuf.struct_pb2 import Struct
 from xds.type.v3.typed_struct_pb2 import TypedStruct
 
-from config.loading.document import load_documents
+from config.loading.document import load_documents, parse_documents
 from config.loading.types import import_types_in
 from filters.errors import Problem
 from tests.support import configs
@@ -234,6 +234,10 @@ def test_a_null_constant_in_cel_is_set():
 def test_a_discovery_response():
     response = read(f"version_info: 1\nresources:\n- {{'@type': {CLUSTER}, name: a}}", DiscoveryResponse)
     assert (response.version_info, Cluster.FromString(response.resources[0].value).name) == ("1", "a")
+
+
+def test_a_template_that_rendered_to_comments_has_no_documents():
+    assert parse_documents(b"---\n# Source: off.yaml\n", "c.yaml", Cluster) == []
 
 
 def test_several_documents_and_lists(tmp_path):

@@ -153,6 +153,15 @@ def test_one_run_reports_all_in_the_order_of_the_file(name):
     ]
 
 
+@pytest.mark.parametrize("width", [2, 4, 8])
+def test_tabs_do_not_hide_other_mistakes(width):
+    assert mistakes(f"node:\n\tid: a\n{' ' * width}clustr: b\n\tlocality: {{}}") == [
+        "c.yaml:2: a tab is used for indentation; YAML allows only spaces",
+        "c.yaml:4: a tab is used for indentation; YAML allows only spaces",
+        "c.yaml:3: node.clustr: unknown field 'clustr' in Node; did you mean 'cluster'?",
+    ]
+
+
 def test_the_report_is_bounded():
     document = parse("health_checks:\n" + "- x\n" * 1000, Cluster)
     assert len(document.problems) == MAX_PROBLEMS
@@ -165,9 +174,8 @@ def test_the_report_is_bounded():
         ("c.yaml", "", "c.yaml: the file is empty"),
         ("c.pb", "", "c.pb: the file is empty"),
         ("c.json", "\ufeff \n", "c.json: the file is empty"),
-        ("c.yaml", "---\n# nothing\n", "c.yaml: the file is empty, or has only comments"),
+        ("c.yaml", "---\n# nothing\n", "c.yaml: the file is empty, but for comments"),
         ("c.yaml", "node: {}\n---\nadmin: {}", "c.yaml:3: a second document starts here"),
-        ("c.yaml", "node:\n\tid: a\n\tcluster: b", "spaces\nc.yaml:3: a tab is used for indentation"),
         ("c.yaml", "node:\n  id: a\n  \tcluster: b", "c.yaml:3: a tab is used for indentation"),
         ("c.yaml", "node:\n  id: a\n cluster: b", "c.yaml:3: invalid YAML at column 2"),
         ("c.yaml", "node:\n  id: 'a\n\n", "that starts on line 2"),
