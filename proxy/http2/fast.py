@@ -64,6 +64,8 @@ class FastEngine(Framer):
             if self._preface:
                 data = self._skip_preface(data)
             self._read_frames(data, self._finish_partial(data) if self._partial else 0)
+            if self._receive_window <= self._refill_at and not self._closed:
+                self._refill_connection()
         except ConnectionFault as fault:
             self._partial.clear()
             self._fail(fault)
@@ -134,7 +136,7 @@ class FastEngine(Framer):
         high, length, kind, flags, _ = _unpack_head(partial)
         length += high << 16
         self._check_head(length, kind, flags)
-        stop = used + 9 + length - len(partial)
+        stop: int = used + 9 + length - len(partial)
         partial += memoryview(data)[used:stop]
         if stop > len(data):
             return len(data)
@@ -148,6 +150,8 @@ class FastEngine(Framer):
         last_head = size - 9
         streams = self.streams
         client = self._client
+        on_block = self._on_response_block if client else self._on_request_block
+        half_window = self._stream_window // 2
         # No frame is short enough for a shortcut while only one kind may come next.
         longest = DEFAULT_FRAME_SIZE if self._greeted and self._open_block is None else -1
         while at <= last_head:
@@ -156,39 +160,40 @@ class FastEngine(Framer):
             at = start + length
             if length <= longest and at <= size and not high:
                 if kind == HEADERS:
-                    if flags | END_STREAM == _LAST_HEADERS and 0 < stream_id <= LARGEST_STREAM_ID:
-                        if client:
-                            self._on_response_block(stream_id, data[start:at], flags == _LAST_HEADERS)
-                        else:
-                            self._on_request_block(stream_id, data[start:at], flags == _LAST_HEADERS)
+                    if flags == END_HEADERS:
+                        on_block(stream_id, data[start:at], False)
+                        continue
+                    if flags == _LAST_HEADERS:
+                        on_block(stream_id, data[start:at], True)
                         continue
                 elif kind == DATA and flags <= END_STREAM and length:
                     stream = streams.get(stream_id)
-                    if stream is not None and stream.expects == BODY and length <= stream.receive_window:
+                    if stream is not None and stream.expects == BODY:
+                        window = stream.receive_window - length
+                        handler = stream.handler
+                        remaining = stream.remaining
                         if length == DEFAULT_FRAME_SIZE and not flags:
                             at = self._read_data_run(stream, data, start)
                             continue
-                        handler, remaining = stream.handler, stream.remaining
-                        if handler is not None and (
-                            remaining < 0 or length == remaining or (length < remaining and not flags)
+                        if (
+                            window > half_window
+                            and handler is not None
+                            and (remaining < 0 or length == remaining or (length < remaining and not flags))
                         ):
                             if remaining > 0:
                                 stream.remaining = remaining - length
+                            stream.receive_window = window
                             self._receive_window -= length
-                            if self._receive_window <= self._refill_at:
-                                self._refill_connection()
-                            if flags:
+                            end = flags == END_STREAM
+                            if end:
                                 stream.expects = NOTHING
                                 if not stream.sending and stream.backlog is None:
                                     del streams[stream_id]
                                     stream.handler = None
-                            stream.receive_window = window = stream.receive_window - length
                             if client:
-                                handler.on_response_data(data[start:at], flags == END_STREAM)
+                                handler.on_response_data(data[start:at], end)
                             else:
-                                handler.on_request_data(data[start:at], flags == END_STREAM)
-                            if window + window <= self._stream_window:
-                                self._return_credit(stream)
+                                handler.on_request_data(data[start:at], end)
                             continue
             if self._closed:
                 return
@@ -222,10 +227,7 @@ class FastEngine(Framer):
         return stop
 
     def _on_block(self, stream_id: int, block: bytes, end: bool) -> None:
-        if self._client:
-            self._on_response_block(stream_id, block, end)
-        else:
-            self._on_request_block(stream_id, block, end)
+        (self._on_response_block if self._client else self._on_request_block)(stream_id, block, end)
 
     def _on_request_block(self, stream_id: int, block: bytes, end: bool) -> None:
         fields, index = self._decoder.decode(block)
@@ -257,7 +259,7 @@ class FastEngine(Framer):
                 self._owner.on_request(stream, Headers(fields, index), end)
                 return
         if not self._closed:
-            self._on_headers(stream_id, fields, end)
+            self._on_headers(stream_id & LARGEST_STREAM_ID, fields, end)
 
     def _learn_request(self, fields: list[Field], index: dict[bytes, bytes]) -> bool:
         try:
@@ -291,7 +293,7 @@ class FastEngine(Framer):
                 handler.on_response_headers(Headers(fields, index), end)
                 return
         if not self._closed:
-            self._on_headers(stream_id, fields, end)
+            self._on_headers(stream_id & LARGEST_STREAM_ID, fields, end)
 
     def _decode_response(self, block: bytes) -> tuple[list[Field], dict[bytes, bytes], int, int]:
         """The last item is HEAD for an ordinary response, BODY for ordinary trailers, and otherwise -1."""

@@ -13,6 +13,7 @@ from proxy.http2.limits import max_expanded_bytes, too_much
 from proxy.http2.wire import DEFAULT_TABLE_SIZE, FIELD_OVERHEAD, ConnectionFault
 
 MAX_INTEGER_BYTES = 5
+MAX_CACHED_TOKENS = 1024
 
 # An indexed field's byte is 0x80 plus its index, so the table starts there and the byte is the position.
 _INDEXED = 0x80
@@ -24,6 +25,24 @@ _LARGEST_STATIC = max(len(name) + len(value) for name, value, _ in _STATIC)
 # Changes exactly the bytes that need a closer look.
 _PLAIN = bytes(byte if is_valid_value(bytes([byte])) and byte != 0x09 else 0x3F for byte in range(256))
 
+_NAME_FOLLOWS, _NAME_CONTINUES, _NOT_A_LITERAL = 0, -1, -2
+
+# nghttp2 never indexes these, though they repeat. Their decoded values are kept, by their Huffman strings.
+_OFTEN_UNINDEXED = frozenset({b":path", b"content-length"})
+_tokens: dict[bytes, bytes] = {}
+
+
+def _name_position(first: int) -> int:
+    """Where a literal that begins with this byte has its name."""
+    if first == _INDEXED or 0x20 <= first < 0x40:
+        return _NOT_A_LITERAL
+    prefix = 0x3F if first >= 0x40 else 0x0F
+    number = first & prefix
+    return _NAME_CONTINUES if number == prefix else _INDEXED + number if number else _NAME_FOLLOWS
+
+
+_NAME_POSITIONS = [_name_position(first) for first in range(_INDEXED + 1)]
+
 
 class HpackDecoder:
     __slots__ = (
@@ -32,6 +51,7 @@ class HpackDecoder:
         "_huffman",
         "_largest",
         "_settings",
+        "_sizes",
         "_table",
         "_tainted",
         "_used",
@@ -42,6 +62,7 @@ class HpackDecoder:
         self._settings = settings
         self._huffman = HuffmanDecoder()
         self._table = _STATIC.copy()
+        self._sizes: list[int] = []
         self._used = 0
         self._capacity = DEFAULT_TABLE_SIZE
         self._allowed = max(settings.header_table_size, DEFAULT_TABLE_SIZE)
@@ -67,54 +88,56 @@ class HpackDecoder:
             while at < size:
                 first = block[at]
                 at += 1
-                if first > 0x80 and first != 0xFF:
+                if first > 0x80:
+                    if first == 0xFF:
+                        first, at = _integer(block, at, first)
                     field = table[first]
                     fields.append(field)
                     index[field[0]] = field[1]
                     continue
-                if first >= 0x80:
-                    if first == 0x80:
-                        raise ValueError("index 0")
-                    position, at = _integer(block, at, first)
-                    field = table[position]
-                    fields.append(field)
-                    index[field[0]] = field[1]
-                    continue
-                if first >= 0x40:
-                    position = first - 0x40
-                    if position == 0x3F:
-                        position, at = _integer(block, at, position)
-                elif first < 0x20:
-                    position = first & 0x0F
-                    if position == 0x0F:
-                        position, at = _integer(block, at, position)
+
+                position = _NAME_POSITIONS[first]
+                if position > 0:
+                    name = table[position][0]
+                elif position == _NAME_CONTINUES:
+                    position, at = _integer(block, at, 0x3F if first == 0x7F else 0x0F)
+                    name = table[_INDEXED + position][0]
+                elif position == _NAME_FOLLOWS:
+                    if (length := block[at]) < 0x7F:
+                        start = at + 1
+                        at = start + length
+                        name = block[start:at]
+                    else:
+                        name, at = self._string(block, at)
+                elif first == _INDEXED or fields:
+                    raise ValueError("index 0, or a table size update after a field")
                 else:
-                    if fields:
-                        raise ValueError("a table size update after a field")
                     at = self._resize(block, at, first - 0x20)
                     continue
 
-                if position:
-                    name = table[_INDEXED + position][0]
-                elif (length := block[at]) < 0x7F:
-                    start = at + 1
-                    at = start + length
-                    name = block[start:at]
-                else:
-                    name, at = self._string(block, at)
-                if (length := block[at]) < 0x7F:
-                    start = at + 1
-                    at = start + length
-                    value = block[start:at]
-                else:
-                    value, at = self._string(block, at)
+                start = at
+                length = block[at]
+                value = None
+                if length < 0x7F:
+                    at += 1 + length
+                    value = block[start + 1 : at]
+                    if value.translate(_PLAIN).strip() != value:
+                        value = None
+                elif 0x80 < length < 0xFF and (at := at + length - 0x7F) <= size:
+                    string = block[start:at]
+                    if first >= 0x10:
+                        value = self._huffman.decode_token(string, length - 0x80)
+                    else:
+                        value = _tokens.get(string) or self._cache_token(name, string)
+                if value is None:
+                    value, at = self._string(block, start)
+                    if value.translate(_PLAIN).strip() != value:
+                        plain = False
+                        self._tainted |= first >= 0x40
 
-                if value.translate(_PLAIN).strip() != value:
-                    plain = False
-                    self._tainted |= first >= 0x40
                 if first >= 0x40:
                     field = (name, value, False)
-                    self._insert(field, len(name) + len(value))
+                    self._insert(field, len(name) + len(value) + FIELD_OVERHEAD)
                 else:
                     field = (name, value, first >= 0x10)
                 fields.append(field)
@@ -151,15 +174,24 @@ class HpackDecoder:
             return block[start:stop], stop
         return self._huffman.decode(block[at:stop], length), stop
 
+    def _cache_token(self, name: bytes, string: bytes) -> bytes | None:
+        token = self._huffman.decode_token(string, len(string) - 1)
+        if token is not None and name in _OFTEN_UNINDEXED:
+            if len(_tokens) >= MAX_CACHED_TOKENS:
+                _tokens.clear()
+            _tokens[string] = token
+        return token
+
     def _insert(self, field: Field, size: int) -> None:
         self.version += 1
         self._table.insert(_NEWEST, field)
+        self._sizes.insert(0, size)
         if size > self._largest:
             self._largest = size
-        used = self._used + size + FIELD_OVERHEAD
+        used = self._used + size
         while used > self._capacity:
-            name, value, _ = self._table.pop()
-            used -= len(name) + len(value) + FIELD_OVERHEAD
+            self._table.pop()
+            used -= self._sizes.pop()
         self._used = used
 
     def _resize(self, block: bytes, at: int, capacity: int) -> int:
@@ -170,8 +202,8 @@ class HpackDecoder:
         self.version += 1
         self._capacity = capacity
         while self._used > capacity:
-            name, value, _ = self._table.pop()
-            self._used -= len(name) + len(value) + FIELD_OVERHEAD
+            self._table.pop()
+            self._used -= self._sizes.pop()
         return at
 
 

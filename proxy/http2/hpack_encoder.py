@@ -53,17 +53,18 @@ class HpackEncoder:
 
     def encode(self, fields: list[Field]) -> bytes:
         block = bytearray() if self._lowest is None else self._size_updates(self._lowest)
-        known, candidates = self._known, self._candidates
+        known, candidates, top = self._known, self._candidates, self._top
         for field in fields:
             number = known.get(field)
             if number is not None:
-                block.append(self._top - number if number > 0 else -number)
+                block.append(top - number if number > 0 else -number)
                 continue
             name, value, never_index = field
             if never_index:
                 block += _opening(name, 0x10, 0x0F)
             elif (mark := hash(field)) in candidates and self._insert(field):
                 block += _opening(name, 0x40, 0x3F)
+                top += 1
             else:
                 candidates.add(mark)
                 block += _openings.get(name) or _cache_opening(name)

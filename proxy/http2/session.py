@@ -1,6 +1,6 @@
 """The receiving half of both engines: what each parsed frame means, and what a peer may get away with.
 
-The `_on_` methods raise ConnectionFault, which `receive` hands to `_fail`. They settle a StreamFault themselves.
+The `_on_` methods settle a StreamFault themselves. They raise ConnectionFault, for `receive` to `_fail` with.
 """
 
 from filters.headers import Field
