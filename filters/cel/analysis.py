@@ -52,6 +52,11 @@ class Analysis:
         values |= {name: attribute.read(call) for name, attribute in self._others.items()}
         return {name: _shown(to_python(value)) for name, value in values.items()}
 
+    def headers(self, literals: Sequence[Any]) -> list[bytes] | None:
+        if attributes.HEADERS in self._others:
+            return None
+        return [header.key(literals) for header in self._headers.values() if not header.test_only]
+
     def guards(self, literals: Sequence[Any]) -> tuple[Guard, ...]:
         return tuple([(header.key(literals), test, literals[value]) for header, test, value in self._guards])
 

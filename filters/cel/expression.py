@@ -59,6 +59,11 @@ class Expression:
         """If such a header is present and fails its test, the expression is false, without an error."""
         return self._template.analysis.guards(self._literals)
 
+    @property
+    def headers(self) -> list[bytes] | None:
+        """The headers whose values it reads by name, or None if it could read any."""
+        return self._template.analysis.headers(self._literals)
+
     def inputs(self, call: Call) -> dict[str, str | None]:
         """The attributes that it reads, with their values in this call. None for one that is not set."""
         return self._template.analysis.inputs(self._literals, call)
