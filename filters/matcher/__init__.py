@@ -1,0 +1,1 @@
+"""The Unified Matcher. `compiler` is the way in."""

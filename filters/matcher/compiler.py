@@ -1,0 +1,116 @@
+"""From a `Matcher` message to a function that picks an action for a call."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from envoy.config.common.matcher.v3.matcher_pb2 import Matcher as EnvoyMatcher
+from xds.type.matcher.v3.matcher_pb2 import Matcher as XdsMatcher
+
+from filters.api import Step
+from filters.call import Call
+from filters.context import BuildContext
+from filters.errors import ConfigError, Problems, Where
+from filters.fields import CHECKED_BY_READER, Fields
+from filters.matcher.copies import repeated_headers
+from filters.matcher.description import describe
+from filters.matcher.inputs import ALL_INPUTS
+from filters.matcher.nodes import Node
+from filters.matcher.program import Draft, Program, load_program, moved
+from filters.matcher.reader import MatcherReader
+from filters.matcher.walk import Walk
+
+A = TypeVar("A")
+
+# For a filter to include in its own table.
+MATCHER = Fields({XdsMatcher: CHECKED_BY_READER, EnvoyMatcher: CHECKED_BY_READER})
+
+
+@dataclass(frozen=True, slots=True)
+class MatcherSpec(Generic[A]):
+    """What one filter allows in its matcher. What to do when nothing matches is up to the filter."""
+
+    # By action message class: `read(message, name, where)`, which checks the message's fields. It runs on
+    # every build, so it may use the build's context. It must not change the message.
+    actions: Mapping[Any, Callable[[Any, str, Where], A]]
+    # The input message classes.
+    inputs: Collection[Any] = ALL_INPUTS
+    keep_matching: bool = False
+    # The actions that any one copy of a repeated header is enough to reach.
+    denies: Callable[[A], bool] | None = None
+
+
+class Matcher(Generic[A]):
+    """`match(call)` gives the action, or None if nothing matched, and counts the hit."""
+
+    __slots__ = ("__weakref__", "_denies", "_root", "_wary_of", "actions", "match", "program")
+
+    def __init__(
+        self, program: Program, actions: Sequence[A], denies: Callable[[A], bool] | None = None
+    ) -> None:
+        assert program.root is not None
+        self.program = program
+        self.actions = tuple(actions)
+        self._root = program.root
+        self._denies = frozenset(at for at, action in enumerate(actions) if denies and denies(action))
+        wary_of = frozenset() if denies is None else program.headers
+        self.match: Callable[[Call], A | None] = _matching(self._root, self.actions, wary_of, self._denies)
+        self._wary_of = wary_of
+
+    def explain(self, call: Call) -> tuple[A | None, list[Step]]:
+        """What `match` would give, with every rule tried on the way. Counts nothing."""
+        steps: list[Step] = []
+        copies = repeated_headers(call.request_headers, self._wary_of)
+        rule = Walk(call, copies, self._denies).through(self._root, steps)
+        if rule is None:
+            return None, [*steps, Step("no_match", "no rule matches")]
+        return self.actions[rule.slot], steps
+
+    def describe(self) -> list[Step]:
+        return describe(self._root)
+
+
+def compile_matcher(
+    message: Any, where: Where, context: BuildContext, spec: MatcherSpec[A], *, scope: str = ""
+) -> Matcher[A]:
+    """For a per-route matcher, pass the override's `scope`, which keeps its counters apart."""
+
+    def read(draft: Draft, root: Where) -> Node:
+        return MatcherReader(draft, spec.actions, spec.inputs, spec.keep_matching).read(message, root)
+
+    settings = (frozenset(spec.actions), frozenset(spec.inputs), spec.keep_matching)
+    program = load_program(message, where, context, read, scope=scope, settings=settings)
+    problems = Problems()
+    problems.add(ConfigError(*moved(program.problems, where)))
+    actions = []
+    for action, name, path in program.actions:
+        with problems:
+            actions.append(spec.actions[type(action)](action, name, where / path))
+    problems.raise_if_any()
+    return Matcher(program, actions, spec.denies)
+
+
+def _matching(
+    root: Node, actions: Sequence[A], wary_of: Collection[bytes], denies: Collection[int]
+) -> Callable[[Call], A | None]:
+    find = root.find
+
+    def match(call: Call) -> A | None:
+        headers = call.request_headers
+        if (
+            wary_of
+            and len(headers.fields) != len(headers.index)
+            and (copies := repeated_headers(headers, wary_of))
+        ):
+            rule = Walk(call, copies, denies).through(root, None)
+        else:
+            rule = find(call)
+        if rule is None:
+            return None
+        if (hits := rule.hits) is None:
+            rule.count_hit()
+        else:
+            hits.value += 1
+        return actions[rule.slot]
+
+    return match

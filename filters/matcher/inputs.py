@@ -1,0 +1,144 @@
+"""The values that a matcher can read from a call."""
+
+import json
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+from urllib.parse import unquote_to_bytes
+
+from envoy.extensions.matching.common_inputs.network.v3 import network_inputs_pb2 as network
+from envoy.extensions.matching.common_inputs.ssl.v3 import ssl_inputs_pb2 as ssl_inputs
+from envoy.type.matcher.v3.http_inputs_pb2 import HttpRequestHeaderMatchInput, HttpRequestQueryParamMatchInput
+from xds.type.matcher.v3.http_inputs_pb2 import HttpAttributesCelMatchInput
+
+from filters.call import Call, Certificate, Connection
+from filters.context import BuildContext
+from filters.errors import Where
+from filters.headers import to_bytes
+from filters.string_match import read_header_name
+from filters.typed import unpack
+
+# gRFC A106's limit.
+MAX_HEADER_NAME_BYTES = 16383
+
+Read = Callable[[Call], bytes | None]
+
+
+@dataclass(frozen=True, slots=True)
+class Input:
+    """A string that a call may have. Inputs with the same label read the same thing."""
+
+    label: str
+    read: Read = field(compare=False)
+    header: bytes | None = field(default=None, compare=False)
+
+
+def quoted(value: bytes | str) -> str:
+    """Text from a config or a request, made safe to print on one line."""
+    text = value if isinstance(value, str) else value.decode(errors="replace")
+    return json.dumps(text, ensure_ascii=not text.isprintable())
+
+
+def header_input(name: bytes) -> Input:
+    return Input(f"header {name.decode()}", lambda call: call.request_headers.index.get(name), name)
+
+
+def _connection_input(label: str, get: Callable[[Connection], str]) -> Input:
+    return Input(label, lambda call: to_bytes(get(call.connection)) or None)
+
+
+def _peer_input(label: str, get: Callable[[Certificate], str]) -> Input:
+    return _connection_input(label, lambda c: get(c.peer_certificate) if c.peer_certificate else "")
+
+
+def _ip(address: str) -> str:
+    """A Unix socket has a path where its IP would be."""
+    return "" if address.startswith("@") or "/" in address else address
+
+
+SOURCE_IP = Input("source address", lambda call: to_bytes(_ip(call.remote_address)) or None)
+PEER_IP = _connection_input("peer address", lambda c: _ip(c.source_address))
+DESTINATION_IP = _connection_input("destination address", lambda c: _ip(c.destination_address))
+DESTINATION_PORT = _connection_input("destination port", lambda c: str(c.destination_port or ""))
+SERVER_NAME = Input("server name", lambda call: to_bytes(call.connection.server_name))
+# Stands for the whole call, which only a CEL expression can read.
+CEL_ATTRIBUTES = Input("the request's attributes", lambda call: None)
+
+_WITHOUT_SETTINGS = {
+    HttpAttributesCelMatchInput: CEL_ATTRIBUTES,
+    network.SourceIPInput: SOURCE_IP,
+    network.DirectSourceIPInput: PEER_IP,
+    network.SourcePortInput: _connection_input("source port", lambda c: str(c.source_port or "")),
+    network.DestinationIPInput: DESTINATION_IP,
+    network.DestinationPortInput: DESTINATION_PORT,
+    network.ServerNameInput: SERVER_NAME,
+    ssl_inputs.UriSanInput: _peer_input("peer URI SAN", lambda peer: ",".join(peer.uri_sans)),
+    ssl_inputs.DnsSanInput: _peer_input("peer DNS SAN", lambda peer: ",".join(peer.dns_sans)),
+    ssl_inputs.SubjectInput: _peer_input("peer subject", lambda peer: peer.subject),
+}
+
+ALL_INPUTS = (HttpRequestHeaderMatchInput, HttpRequestQueryParamMatchInput, *_WITHOUT_SETTINGS)
+GRPC_INPUTS = (HttpRequestHeaderMatchInput, HttpAttributesCelMatchInput)
+
+
+def unpack_extension(extension: Any, where: Where, accepted: Collection[Any]) -> Any:
+    """The message in a `TypedExtensionConfig`, Envoy's or xDS's."""
+    if not extension.name:
+        missing = where / "name" if extension.HasField("typed_config") else where
+        raise missing.error("this field is required")
+    return unpack(extension.typed_config, where / "typed_config", accepted)
+
+
+def read_input(extension: Any, where: Where, context: BuildContext, allowed: Collection[Any]) -> Input:
+    message = unpack_extension(extension, where, allowed)
+    where = where / "typed_config"
+    is_grpc = context.options.profile == "grpc"
+    if is_grpc and not isinstance(message, GRPC_INPUTS):
+        raise where.error(f"gRPC does not support the input {message.DESCRIPTOR.name}")
+    if isinstance(message, HttpRequestHeaderMatchInput):
+        return header_input(_header_name(message.header_name, where / "header_name", is_grpc))
+    if isinstance(message, HttpRequestQueryParamMatchInput):
+        if not message.query_param:
+            raise (where / "query_param").error("this field is required")
+        return _query_input(message.query_param.encode())
+    return _WITHOUT_SETTINGS[type(message)]
+
+
+def read_string_input(extension: Any, where: Where, context: BuildContext) -> Read:
+    """A `TypedExtensionConfig` that holds an input, as a function giving None when the value is absent."""
+    return require_string(read_input(extension, where, context, ALL_INPUTS), where).read
+
+
+def require_string(source: Input, where: Where) -> Input:
+    if source is CEL_ATTRIBUTES:
+        raise where.error(
+            "HttpAttributesCelMatchInput gives no string; it can only be used with a CelMatcher"
+        )
+    return source
+
+
+def _header_name(name: str, where: Where, is_grpc: bool) -> bytes:
+    if len(name.encode()) > MAX_HEADER_NAME_BYTES:
+        raise where.error(f"a header name can have at most {MAX_HEADER_NAME_BYTES} bytes")
+    key = read_header_name(name, where)
+    if is_grpc and name != name.lower():
+        raise where.error(f"gRPC takes only lower-case header names, not {name!r}")
+    return key
+
+
+def _query_input(name: bytes) -> Input:
+    def read(call: Call) -> bytes | None:
+        return _query_of(call.request_headers.index.get(b":path", b"")).get(name)
+
+    return Input(f"query parameter {quoted(name)}", read)
+
+
+# Remembers the path at hand, so that it is parsed once however many rules read it.
+@lru_cache(maxsize=1)
+def _query_of(path: bytes) -> dict[bytes, bytes]:
+    parameters: dict[bytes, bytes] = {}
+    for pair in path.partition(b"?")[2].split(b"&"):
+        name, _, value = pair.partition(b"=")
+        parameters.setdefault(unquote_to_bytes(name), unquote_to_bytes(value))
+    return parameters

@@ -1,0 +1,206 @@
+"""The careful way through a matcher: for explanations, and for calls that repeat a header under a deny.
+
+With repeated headers a predicate has two answers. It is *certain* if it holds for the joined values, and
+*possible* if it holds for those or for some copy; `not` swaps the two. A deny needs only the possible, any
+other action the certain. So a repeat can make a verdict stricter, and never more lenient. Without repeats
+the two are the same, and the walk chooses what `find` does.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from filters.api import Step
+from filters.call import Call
+from filters.cel.errors import EvaluationError
+from filters.matcher.copies import EVERY_HEADER, Copies, too_many_combinations, with_single_copies
+from filters.matcher.inputs import quoted
+from filters.matcher.nodes import ListNode, Node, Rule, TreeNode
+from filters.matcher.predicates import AllOf, Cel, Fact, Guard, Not, Predicate, Value
+
+# An explanation of a longer list leaves out the rules that its index passes over.
+MAX_EXPLAINED_RULES = 1000
+
+# Where to explain; None for a live call, which counts instead.
+Steps = list[Step] | None
+
+
+class Truth(NamedTuple):
+    possible: bool
+    certain: bool
+
+    @property
+    def word(self) -> str:
+        return "true" if self.certain else "in doubt" if self.possible else "false"
+
+
+class Walk:
+    def __init__(self, call: Call, copies: Copies, denies: Collection[int]) -> None:
+        self._call = call
+        self._copies = copies
+        self._denies = denies
+
+    def through(self, node: Node, steps: Steps) -> Rule | None:
+        tried = self._list(node, steps) if isinstance(node, ListNode) else self._tree(node, steps)
+        for rule, certain, inner in tried:
+            found = self._follow(rule, certain, inner)
+            if found is not None:
+                return found
+        if node.on_no_match is None:
+            return None
+        inner = _open(steps, Step("rule", "on_no_match", {"rule": node.on_no_match.label, "matched": True}))
+        return self._follow(node.on_no_match, True, inner)
+
+    def _follow(self, rule: Rule, certain: bool, steps: Steps) -> Rule | None:
+        found = rule if rule.nested is None else self.through(rule.nested, steps)
+        if found is None:
+            _open(steps, Step("no_match", "nothing matches inside, so the search goes on"))
+            return None
+        if not certain and found.slot not in self._denies:
+            kind, note = "ignored_action", " is passed over: only a deny acts on one copy of a header"
+        elif rule.keep_matching:
+            kind, note = "kept_action", " is recorded, and keep_matching lets the search go on"
+            if steps is None:
+                found.count_hit()
+        elif found is rule:
+            kind, note = "action", ""
+        else:
+            return found
+        facts = {"name": found.action, "rule": found.label}
+        _open(steps, Step(kind, f"action {quoted(found.action)}{note}", facts))
+        return None if note else found
+
+    def _list(self, node: ListNode, steps: Steps) -> Iterator[tuple[Rule, bool, Steps]]:
+        positions: Sequence[int] = range(len(node.rules))
+        if steps is None or len(positions) > MAX_EXPLAINED_RULES:
+            candidates = sorted(node.index.candidates_of_copies(self._call, self._copies))
+            if left_out := len(positions) - len(candidates):
+                text = f"{left_out} of {len(positions)} rules are ruled out by a look-up, and not shown"
+                _open(steps, Step("omitted", text, {"rules": left_out}))
+            positions = candidates
+        for position in positions:
+            rule = node.rules[position]
+            inner: Steps = None if steps is None else []
+            truth = self._weigh(node.predicates[position], inner)
+            if steps is not None and inner is not None:
+                result = "matches" if truth.certain else "may match" if truth.possible else "does not match"
+                facts = {"rule": rule.label, "matched": truth.possible}
+                steps.append(Step("rule", f"rule {rule.own_label} {result}", facts, inner))
+            if truth.possible:
+                yield rule, truth.certain, inner
+
+    def _tree(self, node: TreeNode, steps: Steps) -> Iterator[tuple[Rule, bool, Steps]]:
+        value = node.input.read(self._call)
+        certain = () if value is None else node.look_up(value) or ()
+        copies = self._copies.get(node.input.header or b"", ())
+        possible = dict.fromkeys(rule for copy in copies for rule in node.look_up(copy) or ())
+        entries = [(rule, False) for rule in possible if rule not in certain]
+        entries += [(rule, True) for rule in certain]
+        if steps is not None:
+            text = (
+                f"{node.kind} on {node.input.label} ({_value_text(value)}){'' if entries else ': no entry'}"
+            )
+            steps = _open(steps, Step("lookup", text, {"input": node.input.label, "value": _json(value)}))
+        for rule, is_certain in entries:
+            text = f"entry {rule.own_label} matches{'' if is_certain else ' one copy'}"
+            yield rule, is_certain, _open(steps, Step("rule", text, {"rule": rule.label, "matched": True}))
+
+    def _weigh(self, predicate: Predicate, steps: Steps) -> Truth:
+        inner: Steps = None if steps is None else []
+        error = None
+        if isinstance(predicate, Value):
+            certain = predicate.holds(self._call)
+            copies = self._copies.get(predicate.input.header or b"", ())
+            truth = Truth(certain or any(map(predicate.test, copies)), certain)
+        elif isinstance(predicate, Cel):
+            certain, error = _evaluate(predicate, self._call)
+            if error is not None and steps is None:
+                predicate.errors.add()
+            truth = Truth(certain or self._holds_for_a_copy(predicate), certain)
+        elif isinstance(predicate, Not):
+            part = self._weigh(predicate.parts[0], inner)
+            truth = Truth(not part.certain, not part.possible)
+        elif predicate.parts:
+            truth = self._combine(predicate, inner)
+        else:
+            certain = predicate.holds(self._call)
+            truth = Truth(certain, certain)
+        if steps is not None and inner is not None:
+            detail, facts = self._evidence(predicate, truth, error)
+            facts = {"predicate": predicate.text, "result": truth.certain, **facts}
+            if truth.possible and not truth.certain:
+                facts["in_doubt"] = True
+            steps.append(Step("predicate", f"{predicate.text}: {truth.word}{detail}", facts, inner))
+        return truth
+
+    def _combine(self, predicate: Predicate, steps: Steps) -> Truth:
+        needs_all = isinstance(predicate, AllOf)
+        possible = certain = needs_all
+        for part in predicate.parts:
+            truth = self._weigh(part, steps)
+            if needs_all:
+                possible, certain = possible and truth.possible, certain and truth.certain
+            else:
+                possible, certain = possible or truth.possible, certain or truth.certain
+            if possible == certain != needs_all:
+                break
+        return Truth(possible, certain)
+
+    def _holds_for_a_copy(self, predicate: Cel) -> bool:
+        names = predicate.compiled.headers
+        copies = {name: each for name, each in self._copies.items() if name in names or EVERY_HEADER in names}
+        if not copies:
+            return False
+        if too_many_combinations(copies):
+            return all(map(self._could_pass, predicate.guards()))
+        return any(_evaluate(predicate, call)[0] for call in with_single_copies(self._call, copies))
+
+    def _could_pass(self, guard: Guard) -> bool:
+        value = guard.input.read(self._call)
+        if value is None:
+            return True
+        values = (value, *self._copies.get(guard.input.header or b"", ()))
+        return any(v in guard.values if guard.kind == "exact" else v.startswith(guard.values) for v in values)
+
+    def _evidence(self, predicate: Predicate, truth: Truth, error: str | None) -> tuple[str, dict[str, Any]]:
+        """What the predicate looked at, as the end of its line and as facts."""
+        notes = []
+        facts: dict[str, Any] = {}
+        if isinstance(predicate, Value):
+            value = predicate.input.read(self._call)
+            notes, facts = [_value_text(value)], {"input": predicate.input.label, "value": _json(value)}
+        elif isinstance(predicate, Fact) and predicate.show is not None:
+            shown = predicate.show(self._call)
+            notes, facts = [_value_text(shown)], {"value": shown}
+        elif isinstance(predicate, Cel):
+            inputs = predicate.compiled.expression.inputs(self._call)
+            facts = {"inputs": inputs} if error is None else {"inputs": inputs, "error": error}
+            notes = [
+                f"{name} is {'absent' if text is None else quoted(text)}" for name, text in inputs.items()
+            ]
+            notes += [] if error is None else [f"error: {error}"]
+        if notes and truth.possible and not truth.certain:
+            notes.append("true for one copy")
+        return f" ({'; '.join(notes)})" if notes else "", facts
+
+
+def _evaluate(predicate: Cel, call: Call) -> tuple[bool, str | None]:
+    try:
+        return predicate.compiled.expression.evaluate(call) is True, None
+    except EvaluationError as error:
+        return False, str(error)
+
+
+def _open(steps: Steps, step: Step) -> Steps:
+    """Adds a step, and gives the place for the steps under it."""
+    if steps is None:
+        return None
+    steps.append(step)
+    return step.steps
+
+
+def _value_text(value: bytes | str | None) -> str:
+    return "it is absent" if value is None else f"it is {quoted(value)}"
+
+
+def _json(value: bytes | None) -> str | None:
+    return None if value is None else value.decode(errors="replace")

@@ -1,0 +1,199 @@
+"""The RBAC filter: allows or denies a call by a matcher or by policies, with shadow versions of both."""
+
+from typing import Any, NamedTuple
+
+from envoy.config.rbac.v3 import rbac_pb2
+from envoy.extensions.filters.http.rbac.v3.rbac_pb2 import RBAC, RBACPerRoute
+
+from filters.api import Filter, FilterType, RouteSettings, Step
+from filters.call import Call
+from filters.context import BuildContext
+from filters.errors import ConfigError, Problems, Where
+from filters.explanation import reply_step
+from filters.fields import CHECKED_BY_READER, Fields
+from filters.matcher.compiler import MATCHER, Matcher, MatcherSpec, compile_matcher
+from filters.matcher.inputs import quoted
+from filters.matcher.program import load_program, moved
+from filters.rbac.policies import PolicyReader
+from filters.verdict import Reply
+
+_NAME = "envoy.filters.http.rbac"
+_ALLOW, _DENY, _LOG = rbac_pb2.RBAC.ALLOW, rbac_pb2.RBAC.DENY, rbac_pb2.RBAC.LOG
+
+
+class Decision(NamedTuple):
+    policy: str  # empty when none matched
+    denial: Reply | None
+    log: bool = False
+
+
+def _decision(policy: str, action: int, where: Where) -> Decision:
+    if action not in (_ALLOW, _DENY, _LOG):
+        raise (where / "action").error(f"{action} is not a known action")
+    if action != _DENY:
+        return Decision(policy, None, action == _LOG)
+    reason = f"rbac_access_denied_matched_policy[{'_'.join(policy.split()) or 'none'}]"
+    return Decision(policy, Reply(403, b"RBAC: access denied", reason))
+
+
+def _read_action(action: Any, name: str, where: Where) -> Decision:
+    if not action.name:
+        raise (where / "name").error("this field is required")
+    return _decision(action.name, action.action, where)
+
+
+def _denies(decision: Decision) -> bool:
+    return decision.denial is not None
+
+
+_SPEC = MatcherSpec({rbac_pb2.Action: _read_action}, keep_matching=True, denies=_denies)
+
+
+class Engine:
+    """The enforced rules, or the shadow rules."""
+
+    def __init__(
+        self,
+        matcher: Matcher[Decision],
+        otherwise: Decision,
+        shadow: bool,
+        prefix: str,
+        context: BuildContext,
+    ) -> None:
+        self.matcher = matcher
+        self._match = matcher.match
+        self._otherwise = otherwise
+        self._sets_log_hint = not shadow and any(decision.log for decision in matcher.actions)
+        mode = "shadow" if shadow else "enforced"
+        self._result_key = f"{prefix}{mode}_engine_result"
+        self._policy_key = f"{prefix}{mode}_effective_policy_id"
+        self._allowed, self._denied = (
+            context.metrics.counter(
+                "matchgate_rbac_decisions_total",
+                "Calls that RBAC allowed or denied, or that its shadow rules would have.",
+                **context.labels,
+                outcome=f"shadow_{outcome}" if shadow else outcome,
+            )
+            for outcome in ("allowed", "denied")
+        )
+
+    def decide(self, call: Call) -> Reply | None:
+        decision = self._match(call) or self._otherwise
+        (self._allowed if decision.denial is None else self._denied).value += 1
+        self._record(decision, call)
+        return decision.denial
+
+    def explain(self, call: Call) -> tuple[Reply | None, list[Step]]:
+        decision, steps = self.matcher.explain(call)
+        decision = decision or self._otherwise
+        self._record(decision, call)
+        outcome = "allowed" if decision.denial is None else "denied"
+        cause = f"by policy {quoted(decision.policy)}" if decision.policy else "by default"
+        facts = {"outcome": outcome, "policy": decision.policy or None}
+        return decision.denial, [*steps, Step("decision", f"{outcome} {cause}", facts)]
+
+    def _record(self, decision: Decision, call: Call) -> None:
+        metadata = call.metadata
+        own = metadata.get(_NAME)
+        if own is None:
+            own = metadata[_NAME] = {}
+        own[self._result_key] = "allowed" if decision.denial is None else "denied"
+        if decision.policy:
+            own[self._policy_key] = decision.policy
+        if self._sets_log_hint:
+            metadata.setdefault("envoy.common", {})["access_log_hint"] = decision.log
+
+
+class RbacFilter(Filter):
+    def __init__(self, enforced: Engine | None, shadow: Engine | None) -> None:
+        self._enforced = enforced
+        self._shadow = shadow
+        if enforced is not None and shadow is None:
+            vars(self)["on_request_headers"] = enforced.decide
+
+    def on_request_headers(self, call: Call) -> Reply | None:
+        if self._shadow is not None:
+            self._shadow.decide(call)
+        return None if self._enforced is None else self._enforced.decide(call)
+
+    def for_route(self, route: RouteSettings, context: BuildContext) -> Filter | None:
+        filter = self
+        # All are read, so that a mistake in one is reported even where a more specific one replaces it.
+        for override in route.overrides:
+            filter = _build(override.config.rbac, override.where / "rbac", context, override.scope)
+        return filter if filter._enforced or filter._shadow else None
+
+    def explain(self, call: Call) -> list[Step]:
+        steps = []
+        if self._shadow is not None:
+            steps.append(
+                Step("shadow", "shadow rules, which are not enforced", {}, self._shadow.explain(call)[1])
+            )
+        if self._enforced is not None:
+            denial, enforced = self._enforced.explain(call)
+            steps += enforced if denial is None else [*enforced, reply_step(denial)]
+        return steps
+
+    def describe(self) -> list[Step]:
+        steps = [] if self._enforced is None else self._enforced.matcher.describe()
+        if self._shadow is not None:
+            steps.append(
+                Step("shadow", "shadow rules, which are not enforced", {}, self._shadow.matcher.describe())
+            )
+        return steps
+
+
+def _read_policies(rules: Any, where: Where, context: BuildContext, scope: str) -> Matcher[Decision]:
+    program = load_program(
+        rules, where, context, lambda draft, root: PolicyReader(draft).read(rules, root), scope=scope
+    )
+    if program.problems:
+        raise ConfigError(*moved(program.problems, where))
+    decisions = [_decision(action.name, rules.action, where) for action in program.actions]
+    return Matcher(program, decisions, None if rules.action == _LOG else _denies)
+
+
+def _read_engine(config: Any, where: Where, context: BuildContext, scope: str, shadow: bool) -> Engine | None:
+    matcher_field, rules_field = ("shadow_matcher", "shadow_rules") if shadow else ("matcher", "rules")
+    if config.HasField(matcher_field):
+        if config.HasField(rules_field):
+            (where / rules_field).warn(f"this field has no effect, because {matcher_field} is set")
+        matcher = compile_matcher(
+            getattr(config, matcher_field), where / matcher_field, context, _SPEC, scope=scope
+        )
+        otherwise = _DENY
+    elif config.HasField(rules_field):
+        rules = getattr(config, rules_field)
+        _decision("", rules.action, where / rules_field)
+        matcher = _read_policies(rules, where / rules_field, context, scope)
+        otherwise = _DENY if rules.action == _ALLOW else _ALLOW
+    else:
+        return None
+    prefix = getattr(config, f"{rules_field}_stat_prefix")
+    return Engine(matcher, _decision("", otherwise, where), shadow, prefix, context)
+
+
+def _build(config: Any, where: Where, context: BuildContext, scope: str = "") -> RbacFilter:
+    engines, problems = [], Problems()
+    for shadow in (False, True):
+        with problems:
+            engines.append(_read_engine(config, where, context, scope, shadow))
+    problems.raise_if_any()
+    return RbacFilter(*engines)
+
+
+FILTER_TYPE = FilterType(
+    _NAME,
+    RBAC,
+    _build,
+    Fields(
+        {
+            RBAC: "rules rules_stat_prefix matcher shadow_rules shadow_matcher shadow_rules_stat_prefix "
+            "track_per_rule_stats",
+            RBACPerRoute: "rbac",
+            rbac_pb2.RBAC: CHECKED_BY_READER,
+        },
+        MATCHER,
+    ),
+    (RBACPerRoute,),
+)

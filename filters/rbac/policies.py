@@ -1,0 +1,204 @@
+"""RBAC's `rules`, read as a matcher list with a rule for each policy, in the order of their names."""
+
+from collections.abc import Callable
+from typing import Any
+
+from envoy.config.core.v3.address_pb2 import CidrRange
+from envoy.config.rbac.v3.rbac_pb2 import RBAC, Permission, Policy, Principal, SourcedMetadata
+from envoy.type.matcher.v3.path_pb2 import PathMatcher
+from envoy.type.v3.range_pb2 import Int32Range
+from google.api.expr.v1alpha1.syntax_pb2 import Expr
+
+from filters import string_match
+from filters.call import Call
+from filters.cel.expression import read_expr
+from filters.errors import Where
+from filters.fields import CHECKED_BY_READER, Fields
+from filters.headers import to_bytes
+from filters.matcher import inputs
+from filters.matcher.addresses import in_ranges
+from filters.matcher.inputs import Input, header_input, quoted
+from filters.matcher.nodes import ListNode, Node, Rule
+from filters.matcher.predicates import AllOf, AnyOf, Fact, Not, Predicate, Value
+from filters.matcher.program import ActionConfig, Draft, check_predicate_depth
+from filters.matcher.trees import in_order
+from filters.rbac import metadata
+
+_FIELDS = Fields(
+    {
+        RBAC: "action policies",
+        Policy: "permissions principals condition",
+        Permission: "and_rules or_rules any header url_path destination_ip destination_port "
+        "destination_port_range metadata not_rule requested_server_name sourced_metadata",
+        Permission.Set: "rules",
+        Principal: "and_ids or_ids any authenticated source_ip direct_remote_ip remote_ip header url_path "
+        "metadata not_id sourced_metadata",
+        Principal.Set: "ids",
+        Principal.Authenticated: "principal_name",
+        SourcedMetadata: "metadata_matcher",
+        PathMatcher: "path",
+        CidrRange: "address_prefix prefix_len",
+        Int32Range: "start end",
+        Expr: CHECKED_BY_READER,
+    },
+    string_match.FIELDS,
+    metadata.FIELDS,
+)
+
+_ADDRESSES = {
+    "destination_ip": inputs.DESTINATION_IP,
+    "source_ip": inputs.PEER_IP,
+    "direct_remote_ip": inputs.PEER_IP,
+    "remote_ip": inputs.SOURCE_IP,
+}
+_ANYTHING = Fact("any", lambda call: True)
+_IS_TLS = Fact("the connection uses TLS", lambda call: bool(call.connection.tls_version))
+# Only lends its label: a peer has several identities, which `_identities` gives.
+_IDENTITY = Input("a peer identity", lambda call: None)
+_URL_PATH = Input(
+    "path", lambda call: call.request_headers.index.get(b":path", b"").partition(b"?")[0].partition(b"#")[0]
+)
+
+
+class PolicyReader:
+    def __init__(self, draft: Draft) -> None:
+        self._draft = draft
+
+    def read(self, rules: Any, where: Where) -> Node:
+        _FIELDS.check(rules, where)
+        entries = []
+        for name in in_order(rules.policies):
+            rule = Rule("", f"[{quoted(name)}]", self._draft.counters)
+            rule.set_action(name, len(self._draft.program.actions))
+            self._draft.program.actions.append(ActionConfig(None, name, ""))
+            with self._draft.problems:
+                entries.append(
+                    (self._policy(rules.policies[name], (where / "policies").key(name), rule), rule)
+                )
+        return ListNode(entries, None)
+
+    def _policy(self, policy: Any, where: Where, rule: Rule) -> Predicate:
+        parts = [
+            self._set(AnyOf, policy.permissions, where / "permissions", 1),
+            self._set(AnyOf, policy.principals, where / "principals", 1),
+        ]
+        if policy.HasField("condition"):
+            condition, options = policy.condition, self._draft.context.options
+            key = condition.SerializeToString(deterministic=True)
+            parts.append(
+                self._draft.cel(
+                    rule,
+                    key,
+                    where / "condition",
+                    lambda at: read_expr(condition, at, options, result="bool"),
+                )
+            )
+        return _combined(AllOf, [part for part in parts if part is not _ANYTHING] or [_ANYTHING])
+
+    def _set(self, combine: Callable[..., Predicate], members: Any, where: Where, depth: int) -> Predicate:
+        if not members:
+            raise where.error("at least one entry is required")
+        return _combined(combine, [self._member(each, where / at, depth) for at, each in enumerate(members)])
+
+    def _member(self, message: Any, where: Where, depth: int) -> Predicate:
+        """A `Permission` or a `Principal`."""
+        check_predicate_depth(depth, where)
+        kind = message.WhichOneof("rule" if isinstance(message, Permission) else "identifier")
+        if kind is None:
+            raise where.error("this is empty; write `any: true` to match everything")
+        setting, where = getattr(message, kind), where / kind
+        operator, _, field = kind.partition("_")
+        if operator in ("and", "or"):
+            return self._set(
+                AllOf if operator == "and" else AnyOf, getattr(setting, field), where / field, depth + 1
+            )
+        if operator == "not":
+            return Not(self._member(setting, where, depth + 1))
+        if kind == "metadata":
+            return metadata.read_metadata_matcher(setting, where, depth)
+        if kind == "sourced_metadata":
+            return metadata.read_metadata_matcher(setting.metadata_matcher, where / "metadata_matcher", depth)
+        return self._leaf(kind, setting, where)
+
+    def _leaf(self, kind: str, setting: Any, where: Where) -> Predicate:
+        if kind == "any":
+            if not setting:
+                raise where.error("this can only be true")
+            return _ANYTHING
+        if kind == "header":
+            return self._header(setting, where)
+        if kind == "url_path":
+            return self._draft.value(_URL_PATH, setting.path, where / "path")
+        if kind == "requested_server_name":
+            return self._draft.value(inputs.SERVER_NAME, setting, where)
+        if kind == "authenticated":
+            return self._authenticated(setting, where)
+        if kind == "destination_port":
+            if setting > 65535:
+                raise where.error("a port can be at most 65535")
+            return Value(inputs.DESTINATION_PORT, lambda port: int(port) == setting, "exact", b"%d" % setting)
+        if kind == "destination_port_range":
+            start, end = setting.start, setting.end
+            if not 0 <= start < end <= 65536:
+                raise where.error("a port range needs 0 <= start < end <= 65536")
+            return Value(
+                inputs.DESTINATION_PORT,
+                lambda port: start <= int(port) < end,
+                f"is from {start} to {end - 1}",
+            )
+        return in_ranges(_ADDRESSES[kind], [(setting, where)])
+
+    def _header(self, matcher: Any, where: Where) -> Predicate:
+        """Spells `invert_match` as a `Not`, so that a deny on any one copy works through it too."""
+        name = string_match.read_header_name(matcher.name, where / "name")
+        source = header_input(name)
+        if matcher.treat_missing_header_as_empty:
+            source = Input(
+                f"{source.label} (or empty)", lambda call: call.request_headers.index.get(name, b""), name
+            )
+        present = Value(source, lambda value: True, "is present")
+        kind = matcher.WhichOneof("header_match_specifier")
+        if kind in (None, "present_match"):
+            return (
+                present if (kind is None or matcher.present_match) != matcher.invert_match else Not(present)
+            )
+        value = self._header_value(source, matcher, kind, where)
+        return AllOf(present, Not(value)) if matcher.invert_match else value
+
+    def _header_value(self, source: Input, matcher: Any, kind: str, where: Where) -> Value:
+        if kind == "string_match":
+            return self._draft.value(source, matcher.string_match, where / kind)
+        plain = type(matcher)()
+        plain.CopyFrom(matcher)
+        plain.invert_match = False
+        test, setting = string_match.read_header_value_test(plain, where), getattr(matcher, kind)
+        self._draft.note_input(source)
+        if kind == "range_match":
+            return Value(source, test, f"is from {setting.start} to {setting.end - 1}")
+        if kind == "safe_regex_match":
+            return Value(source, test, "safe_regex", setting.regex.encode())
+        return Value(source, test, kind.removesuffix("_match") if setting else "is present", setting.encode())
+
+    def _authenticated(self, setting: Any, where: Where) -> Predicate:
+        if not setting.HasField("principal_name"):
+            where.warn("without principal_name this matches every TLS client, even one with no certificate")
+            return _IS_TLS
+        name = self._draft.value(_IDENTITY, setting.principal_name, where / "principal_name")
+        test = name.test
+        return Fact(
+            name.text,
+            lambda call: any(test(to_bytes(each)) for each in _identities(call)),
+            lambda call: ", ".join(filter(None, _identities(call))) or None,
+        )
+
+
+def _identities(call: Call) -> tuple[str, ...]:
+    """As in Envoy, a TLS client without a certificate has the empty name."""
+    peer = call.connection.peer_certificate
+    if peer is None:
+        return ("",) if call.connection.tls_version else ()
+    return (*peer.uri_sans, *peer.dns_sans, peer.subject)
+
+
+def _combined(combine: Callable[..., Predicate], parts: list[Predicate]) -> Predicate:
+    return parts[0] if len(parts) == 1 else combine(*parts)

@@ -1,0 +1,117 @@
+"""`matchgate explain`."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from proxy.cli.options import Policy, config_option, policy_options
+
+if TYPE_CHECKING:
+    from filters.api import Step
+
+_EXAMPLES = """\b
+Examples:
+  matchgate explain -c proxy.yaml /shop.Orders/Create -H x-tenant:acme
+  matchgate explain -c proxy.yaml /shop.Orders/Create --listener public \\
+      --source-address 10.1.2.3 --peer-identity spiffe://shop/checkout
+  matchgate explain -c proxy.yaml /shop.Orders/Create --json | jq .result
+"""
+
+
+def _split_headers(
+    ctx: click.Context, param: click.Parameter, given: tuple[str, ...]
+) -> list[tuple[str, str]]:
+    headers = []
+    for header in given:
+        # A pseudo-header's name starts with a colon of its own.
+        colon = header.find(":", 1)
+        if colon < 0:
+            raise click.BadParameter(f"{header!r} is not of the form name:value")
+        headers.append((header[:colon], header[colon + 1 :]))
+    return headers
+
+
+def _check_json(ctx: click.Context, param: click.Parameter, text: str | None) -> str | None:
+    if text is not None:
+        try:
+            json.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise click.BadParameter(f"this is not JSON: {error}") from None
+    return text
+
+
+@click.command("explain", epilog=_EXAMPLES)
+@config_option()
+@click.argument("path", metavar="/PKG.SERVICE/METHOD")
+@click.option(
+    "-H",
+    "--header",
+    "headers",
+    multiple=True,
+    metavar="NAME:VALUE",
+    callback=_split_headers,
+    help="A request header. May be repeated.",
+)
+@click.option("--listener", metavar="NAME", help="The listener that is called.  [default: the first]")
+@click.option("--authority", default="localhost", show_default=True, metavar="HOST", help="The :authority.")
+@click.option(
+    "--source-address", default="127.0.0.1", show_default=True, metavar="IP", help="The client's IP."
+)
+@click.option("--server-name", default="", metavar="NAME", help="The TLS server name (SNI).")
+@click.option(
+    "--peer-identity",
+    "peer_identities",
+    multiple=True,
+    metavar="NAME",
+    help="A URI, a DNS name or the subject (CN=...) of the client's certificate. May be repeated.",
+)
+@click.option("--message", metavar="JSON", callback=_check_json, help="The request message.")
+@click.option("--json", "wants_json", is_flag=True, help="Print JSON, for scripts.")
+@policy_options
+def command(
+    config_path: Path,
+    path: str,
+    headers: list[tuple[str, str]],
+    listener: str | None,
+    authority: str,
+    source_address: str,
+    server_name: str,
+    peer_identities: tuple[str, ...],
+    message: str | None,
+    wants_json: bool,
+    policy: Policy,
+) -> None:
+    """Show how a request would be routed and matched, and why. Nothing is sent."""
+    from config.explain import Request, RequestError, explain
+    from filters.explanation import as_json, as_lines
+    from proxy.cli.loading import load_offline
+
+    _, snapshot = load_offline(config_path, policy)
+    path = path if path.startswith("/") else f"/{path}"
+    request = Request(
+        path, headers, listener, authority, source_address, server_name, peer_identities, message
+    )
+    try:
+        steps = explain(snapshot, request)
+    except RequestError as error:
+        raise click.UsageError(str(error)) from None
+    if wants_json:
+        click.echo(json.dumps({"result": steps[-1].facts, "steps": as_json(steps)}, indent=2))
+        return
+    for line, step in as_lines(steps):
+        if step.kind in ("filter", "result") and line.startswith(step.kind):
+            click.echo()
+        click.echo(_styled(line, step))
+
+
+def _styled(line: str, step: "Step") -> str:
+    """Dims what did not match, so that the way to the result stands out. Click drops this in a pipe."""
+    if step.kind == "result":
+        return click.style(line, bold=True, fg="green" if step.facts["outcome"] == "forward" else "red")
+    if "error" in step.facts:
+        return click.style(line, fg="yellow")
+    if step.kind in ("listener", "route", "filter", "action"):
+        return click.style(line, bold=True)
+    return click.style(line, dim=True) if step.facts.get("matched") is False else line
