@@ -1,5 +1,6 @@
 """Turns what a server asked for, over either protocol, into a decision that is safe to apply."""
 
+import copy
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -60,7 +61,7 @@ class Answers:
             tuple(permitted),
             tuple(sorted(response, key=itemgetter(0))),
             tuple(query),
-            metadata if self.keep_metadata else None,
+            self._kept(metadata),
             len(request) - len(permitted),
         )
 
@@ -70,13 +71,17 @@ class Answers:
         if self.validate and not all(_is_valid(name, value) for name, value in headers):
             return Invalid("its denial holds a header that is not valid")
         reply = self._reply(status if 200 <= status < 600 else 403, headers, body, "ext_authz_denied")
-        return Deny(reply, lasting, metadata if self.keep_metadata else None)
+        return Deny(reply, lasting, self._kept(metadata))
 
     def error(self, status: int, headers: Sequence[tuple[bytes, bytes]], body: bytes) -> Decision:
         status = status if 200 <= status < 600 else self.status_on_error
         return Failure(
             "it sent an error_response", True, self._reply(status, headers, body, "ext_authz_error")
         )
+
+    def _kept(self, metadata: Any) -> Any:
+        """A copy, since a part of a message keeps all of it in memory, and a decision may be cached."""
+        return copy.deepcopy(metadata) if metadata and self.keep_metadata else None
 
     def _reply(self, status: int, headers: Sequence[tuple[bytes, bytes]], body: bytes, reason: str) -> Reply:
         fields = [

@@ -12,7 +12,7 @@ from envoy.service.auth.v3.external_auth_pb2 import CheckRequest, CheckResponse
 from google.protobuf import json_format
 
 from tests.support.backend import Server
-from tests.support.configs import typed
+from tests.support.configs import load_assignment, typed
 
 PACKAGE = "envoy.extensions.filters.http.ext_authz.v3."
 GRPC_SERVICE = {"envoy_grpc": {"cluster_name": "authz"}, "timeout": "60s"}
@@ -27,8 +27,22 @@ def ext_authz(**fields):
     return typed(PACKAGE + "ExtAuthz", **fields)
 
 
+def cached_authz(**fields):
+    value = {"ext_authz": ext_authz(), "key": ["request.headers['authorization']"], "ttl": "600s", **fields}
+    return typed("xds.type.v3.TypedStruct", type_url="matchgate.CachedAuthz", value=value)
+
+
 def per_route(**fields):
     return typed(PACKAGE + "ExtAuthzPerRoute", **fields)
+
+
+def http_cluster(name, *ports, **fields):
+    return {
+        "name": name,
+        "connect_timeout": "10s",
+        "load_assignment": load_assignment(name, *ports),
+        **fields,
+    }
 
 
 def names(*exact):
@@ -49,6 +63,14 @@ def allow(**ok_response):
 
 def deny(code=7, **denied_response):
     return check_response(status={"code": code}, denied_response=denied_response)
+
+
+def hang(request, context):
+    """An answer that never comes. It returns once the proxy has given up."""
+    ended = threading.Event()
+    if context.add_callback(ended.set):
+        ended.wait()
+    return ()
 
 
 class GrpcAuthz(Server):

@@ -1,0 +1,1 @@
+"""`matchgate.CachedAuthz`: ext_authz that remembers its verdicts for a while."""
