@@ -1,0 +1,1 @@
+"""The local rate limit: token buckets that the proxy keeps by itself."""

@@ -1,0 +1,1 @@
+"""What the three rate limit filters share: descriptors, token buckets and refusals."""
