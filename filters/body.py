@@ -99,6 +99,7 @@ class Tap:
         self._queued_end, self._queued_trailers = end, trailers
         if self._queued is None:
             self._queued = bytearray(data)
+            self._flow.note_body()
             self._flow.rebalance()
         else:
             self._queued += data
@@ -200,7 +201,7 @@ class Flow:
         last = self._taps[-1]
         if not last._paused:
             raise RuntimeError("a tap must be added before the headers have left")
-        tap._flow, tap._next = self, last
+        tap._flow, tap._next, tap._blocked = self, last, self._receiver_full
         if self.is_tapped:
             self._taps[-2]._next = tap
         self._taps.insert(-1, tap)
@@ -217,6 +218,13 @@ class Flow:
     def feed_trailers(self, trailers: Headers) -> None:
         if not self.closed:
             self._taps[0]._feed(b"", False, trailers)
+
+    def note_body(self) -> None:
+        """A tap may give a body to a direction that had none. Later filters must know, or they miss it."""
+        if self is self.call.request_flow:
+            self.call.request_headers_only = False
+        else:
+            self.call.response_headers_only = False
 
     def open(self) -> None:
         """The headers have left."""

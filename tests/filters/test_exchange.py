@@ -184,3 +184,26 @@ async def test_nested_hooks_go_on_after_a_pause_and_stop_at_a_reply():
     call = start_call(hooks(on_request_headers=lambda call: run_hooks(nested, call)))
     await settle()
     assert call.local_reply is DENIED
+
+
+async def test_a_later_filter_knows_of_a_body_that_a_tap_added():
+    def add_body(call):
+        call.tap_request(tap := Tap())
+        tap.send_data(b"body", True)
+
+    def inspect_body(call):
+        if not call.request_headers_only:
+            call.tap_request(Suffix(b"!"))
+
+    call = start_call(hooks(on_request_headers=add_body), hooks(on_request_headers=inspect_body), end=True)
+    await settle()
+    assert (call.backend.body, call.backend.ended) == (b"body!", True)
+
+
+async def test_a_tap_added_in_front_of_a_full_receiver_starts_blocked():
+    verdict, tap = asyncio.Future(), Tap()
+    call = start_call(hooks(on_request_headers=lambda call: verdict), tapping(tap))
+    call.request_flow.set_receiver_full(True)
+    verdict.set_result(None)
+    await settle()
+    assert tap.blocked
