@@ -1,4 +1,4 @@
-"""What a checked shape reads from a call: for explanations, for indexing, and for the warning on absent headers."""
+"""What a checked shape reads from a call: for explanations, indexing, and the warning on absent headers."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
@@ -152,8 +152,8 @@ def _warning(header: _Header, literals: Sequence[Any]) -> str:
     name = show_value(to_text(header.key(literals)))
     guard = f"has({header.attribute})" if header.attribute else f"{name} in {attributes.HEADERS}"
     return (
-        f"{header.label(literals)} is an error when the header is absent, and a matcher takes an error "
-        f"as no match; guard it with: {guard} && ..."
+        f"{header.label(literals)} is an error when the header is absent, and in a matcher an error "
+        f"is no match; guard it with: {guard} && ..."
     )
 
 

@@ -1,5 +1,6 @@
 """The variables `request`, `source`, `destination` and `connection`. Each attribute is read on demand."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -11,6 +12,9 @@ from filters.cel.values import Map, Timestamp, UInt, to_python
 from filters.headers import lookup_name, to_bytes
 
 HEADERS = "request.headers"
+
+# Enough to tell an IP from a socket's path.
+_IP = re.compile(r"[0-9.]+|[0-9a-fA-F]*:[^/]*")
 
 
 class Attribute(NamedTuple):
@@ -69,21 +73,26 @@ def _query(call: Call) -> bytes:
     return call.request_headers.index.get(b":path", b"").partition(b"?")[2].partition(b"#")[0]
 
 
-def _endpoint(side: str) -> dict[str, Attribute]:
-    address_field, port_field = f"{side}_address", f"{side}_port"
+def _source(call: Call) -> tuple[str, int]:
+    """As in Envoy, an address from a trusted `x-forwarded-for` counts, and has port 0."""
+    address, connection = call.remote_address, call.connection
+    return address, connection.source_port if address == connection.source_address else 0
 
-    def is_socket_path(host: str) -> bool:
-        return "/" in host or not host[:1].isalnum() and ":" not in host
 
+def _destination(call: Call) -> tuple[str, int]:
+    return call.connection.destination_address, call.connection.destination_port
+
+
+def _endpoint(find: Callable[[Call], tuple[str, int]]) -> dict[str, Attribute]:
     def address(call: Call) -> bytes:
-        host, port = getattr(call.connection, address_field), getattr(call.connection, port_field)
-        if is_socket_path(host):
+        host, port = find(call)
+        if _IP.fullmatch(host) is None:
             return to_bytes(host)
         return to_bytes(f"[{host}]:{port}" if ":" in host else f"{host}:{port}")
 
     def port(call: Call) -> int | None:
-        connection = call.connection
-        return None if is_socket_path(getattr(connection, address_field)) else getattr(connection, port_field)
+        host, port = find(call)
+        return None if _IP.fullmatch(host) is None else port
 
     return {"address": Attribute(types.STRING, address), "port": Attribute(types.INT, port)}
 
@@ -139,8 +148,8 @@ _CONNECTION = {
 BY_PROFILE: Mapping[str, Attributes] = {
     "envoy": {
         "request": _REQUEST,
-        "source": _endpoint("source"),
-        "destination": _endpoint("destination"),
+        "source": _endpoint(_source),
+        "destination": _endpoint(_destination),
         "connection": _CONNECTION,
     },
     "grpc": {

@@ -146,7 +146,7 @@ def _compile(
 ) -> Expression:
     template = template_for(source.root, environment, result)
     expression = Expression(template, source, text)
-    if result == "bool":
+    if result == "bool" or template.type == types.BOOL:
         for warning in template.analysis.warnings(source.literals):
             where.warn(warning)
     return expression

@@ -1,6 +1,7 @@
 """Reading protobuf messages as CEL values. Well-known types go by name, so any descriptor pool will do."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from operator import attrgetter
 from typing import Any
 
@@ -110,7 +111,7 @@ def is_set(message: Any, field: Any) -> bool:
 
 def reader(field: Any) -> Callable[[Any], Any]:
     """A function from a message to this field's CEL value."""
-    get = (lambda message: message.Extensions[field]) if field.is_extension else attrgetter(field.name)
+    get: Callable[[Any], Any] = partial(stored, field=field) if field.is_extension else attrgetter(field.name)
     if is_map(field):
         key, value = field.message_type.fields
         key_type, convert_value = element_type(key), _converter(value)

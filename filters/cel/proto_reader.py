@@ -105,7 +105,7 @@ def _flattened(function: str, arguments: list[Any]) -> list[Any]:
     """The operands of a chain of one logical operator, however the chain was bracketed."""
     if len(arguments) != 2:
         raise CompileError(f"{function} takes two arguments")
-    operands = []
+    operands: list[Any] = []
     pending = arguments[::-1]
     while pending and len(operands) <= tree.MAX_NODES:
         operand = pending.pop()

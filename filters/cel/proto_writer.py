@@ -60,6 +60,7 @@ class _Writer:
         self._literals = source.literals
         self._findings = findings
         self._last_id = 0
+        self._locals = {node.labels[0] for node in tree.walk(source.root) if node.kind == tree.MACRO}
 
     def write(self, node: Node, out: Any) -> None:
         findings, children = self._findings, node.children
@@ -69,7 +70,8 @@ class _Writer:
         self._start(out, findings.types[node.id])
         if node.id in findings.names:
             referent = findings.names[node.id]
-            out.ident_expr.name = self.checked.reference_map[out.id].name = referent.name
+            is_hidden = referent.kind != "local" and referent.name.partition(".")[0] in self._locals
+            out.ident_expr.name = self.checked.reference_map[out.id].name = "." * is_hidden + referent.name
             if type(referent.value) is int:
                 self.checked.reference_map[out.id].value.int64_value = referent.value
         elif node.kind == tree.LITERAL:

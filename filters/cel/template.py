@@ -1,4 +1,4 @@
-"""A shape that has been checked and compiled, shared by all expressions that differ only in their literals."""
+"""A checked and compiled shape, shared by all expressions that differ only in their literals."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Literal

@@ -38,6 +38,8 @@ def show_value(value: Any) -> str:
         return f"[{', '.join(map(show_value, value))}]"
     if isinstance(value, dict):
         return _braced((show_value(key), show_value(entry)) for key, entry in value.items())
+    if kind_of(value) == "message":
+        return f"{value.DESCRIPTOR.full_name}{{{' '.join(str(value).split())}}}"
     return f"{value}u" if isinstance(value, UInt) else str(value)
 
 

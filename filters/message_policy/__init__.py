@@ -1,0 +1,1 @@
+"""Rules on the content and the rate of request messages."""

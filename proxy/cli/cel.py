@@ -1,0 +1,138 @@
+"""`matchgate cel`."""
+
+import json
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Literal
+
+import click
+
+if TYPE_CHECKING:
+    from filters.call import Call
+    from filters.cel.expression import Expression
+
+Profile = Literal["envoy", "grpc"]
+
+_EVAL_EXAMPLES = """\b
+Examples:
+  matchgate cel eval "request.path.startsWith('/shop.')" /shop.Orders/Create
+  matchgate cel eval "int(request.headers['x-tier']) > 2" -H x-tier:3
+  matchgate cel eval "request.time.getDayOfWeek('Europe/Paris')"
+"""
+_COMPILE_EXAMPLES = """\b
+Examples:
+  matchgate cel compile "request.path.startsWith('/shop.')"
+  matchgate cel compile --profile grpc --json "'x-debug' in request.headers"
+"""
+_EXAMPLES = """\b
+Examples:
+  matchgate cel eval "request.headers['x-tenant'] == 'acme'" -H x-tenant:acme
+  matchgate cel compile "request.path.startsWith('/shop.')"
+"""
+
+
+def _expression_options(command: Callable[..., None]) -> Callable[..., None]:
+    profile = click.option(
+        "--profile",
+        type=click.Choice(["envoy", "grpc"]),
+        default="envoy",
+        show_default=True,
+        help="Whose variables there are: Envoy's, or those of proxyless gRPC (gRFC A106).",
+    )
+    unrestricted = click.option(
+        "--cel-unrestricted",
+        is_flag=True,
+        help="Allow comprehensions, string() and concatenation, under a cost budget.",
+    )
+    return click.argument("text", metavar="EXPR")(profile(unrestricted(command)))
+
+
+@click.group("cel", epilog=_EXAMPLES)
+def command() -> None:
+    """Try or compile a CEL expression."""
+
+
+@command.command("eval", epilog=_EVAL_EXAMPLES)
+@_expression_options
+@click.argument("path", metavar="[/PKG.SERVICE/METHOD]", default="/example.Service/Method")
+@click.option(
+    "-H",
+    "--header",
+    "headers",
+    multiple=True,
+    metavar="NAME:VALUE",
+    help="A request header. May be repeated.",
+)
+def evaluate(
+    text: str, profile: Profile, cel_unrestricted: bool, path: str, headers: tuple[str, ...]
+) -> None:
+    """Print the value of an expression for a gRPC call from 127.0.0.1."""
+    from filters.cel.errors import EvaluationError
+    from filters.cel.unparser import show_value
+
+    call = _call(path, headers)
+    try:
+        value = _compile(text, profile, cel_unrestricted).evaluate(call)
+    except EvaluationError as error:
+        click.echo(f"error: {error}", err=True)
+        raise SystemExit(1) from None
+    click.echo(show_value(value))
+
+
+@command.command("compile", epilog=_COMPILE_EXAMPLES)
+@_expression_options
+@click.option("--json", "wants_json", is_flag=True, help="Print a whole CelExpression as JSON.")
+def compile_expression(text: str, profile: Profile, cel_unrestricted: bool, wants_json: bool) -> None:
+    """Print the cel_expr_checked that Envoy and gRPC need.
+
+    It is one line of YAML, so it can be pasted under expr_match at any indentation.
+    """
+    from google.protobuf import json_format
+
+    checked = _compile(text, profile, cel_unrestricted).checked()
+    fields = json_format.MessageToDict(checked, preserving_proto_field_name=True)
+    if wants_json:
+        click.echo(json.dumps({"cel_expr_checked": fields}, indent=2, sort_keys=True))
+        return
+    # YAML has no surrogate pairs, so only what it cannot take as it is gets escaped.
+    line = json.dumps(fields, ensure_ascii=False, sort_keys=True)
+    escaped = (c if c.isprintable() or c > "\uffff" else f"\\u{ord(c):04x}" for c in line)
+    click.echo(f"cel_expr_checked: {''.join(escaped)}")
+
+
+def _compile(text: str, profile: Profile, cel_unrestricted: bool) -> "Expression":
+    from filters.cel.expression import compile_text
+    from filters.context import Options
+    from filters.errors import Where
+
+    where = Where()
+    expression = compile_text(text, where, Options(profile, cel_unrestricted), result="any")
+    for warning in where.warnings:
+        click.echo(f"warning: {warning}", err=True)
+    return expression
+
+
+def _call(path: str, given: tuple[str, ...]) -> "Call":
+    import uuid
+
+    from filters.call import Call, Connection
+    from filters.headers import Headers
+
+    usual = {":method": "POST", ":scheme": "http", ":authority": "localhost"}
+    try:
+        headers = Headers.of({**usual, ":path": path if path.startswith("/") else f"/{path}"})
+        for header in given:
+            # A pseudo-header's name starts with a colon of its own.
+            colon = header.find(":", 1)
+            if colon < 0:
+                raise ValueError(f"{header!r} is not of the form name:value")
+            headers.add(header[:colon], header[colon + 1 :])
+    except ValueError as error:
+        raise click.UsageError(str(error)) from None
+    for name, value in (
+        ("content-type", "application/grpc"),
+        ("te", "trailers"),
+        ("x-request-id", uuid.uuid4()),
+    ):
+        if name not in headers:
+            headers.add(name, str(value))
+    return Call(headers, Connection(source_port=50000, destination_port=10000))

@@ -1,0 +1,79 @@
+"""Random expressions give the same values here as in cel-cpp, whichever of the two compiled them."""
+
+import math
+import random
+from collections import Counter
+
+import pytest
+from cel.expr.checked_pb2 import CheckedExpr
+from cel_expr_python import cel
+from google.protobuf.any_pb2 import Any
+
+from filters.call import Call
+from filters.cel import attributes
+from filters.cel.errors import EvaluationError
+from filters.cel.expression import compile_text, read_expr
+from filters.cel.values import UInt
+from filters.context import Options
+from filters.errors import Where
+from tests.support.cel_expressions import random_expression, random_request
+from tests.support.fakes import grpc_headers
+
+ENVIRONMENT = cel.NewEnv(variables={"request": cel.Type.Map(cel.Type.STRING, cel.Type.DYN)})
+KINDS = ["bool"] * 6 + ["int", "int", "uint", "double", "string", "bytes", "ints", "strings"]
+ERROR = "an error"
+
+
+def comparable(value, is_uint):
+    if isinstance(value, float):
+        return "NaN" if math.isnan(value) else value.hex()
+    return f"{value}u" if is_uint else repr(bytes(value) if isinstance(value, bytearray) else value)
+
+
+def ours(expression, call):
+    try:
+        value = expression.evaluate(call)
+    except EvaluationError:
+        return ERROR
+    return comparable(value, isinstance(value, UInt))
+
+
+def theirs(expression, call):
+    names = [
+        name for name in attributes.ATTRIBUTE_NAMES if name.startswith("request.") and "time" not in name
+    ]
+    values = {name.removeprefix("request."): attributes.resolve(name, call) for name in names}
+    result = expression.eval(
+        data={"request": {name: value for name, value in values.items() if value is not None}}
+    )
+    if result.type() == cel.Type.ERROR:
+        return ERROR
+    return comparable(result.plain_value(), result.type() == cel.Type.UINT)
+
+
+@pytest.mark.parametrize(("seed", "unrestricted"), [(1, False), (2, True)])
+def test_random_expressions_agree(seed, unrestricted):
+    dice, options, seen = random.Random(seed), Options(cel_unrestricted=unrestricted), Counter()
+    for _ in range(500):
+        text = random_expression(dice, dice.choice(KINDS), dice.choice([3, 4]), unrestricted)
+        reference = ENVIRONMENT.compile(text)
+        their_tree = CheckedExpr.FromString(Any.FromString(reference.serialize()).value)
+        from_text = compile_text(text, Where(), options, result="any")
+        from_their_tree = read_expr(their_tree.expr, Where(), options, result="any")
+        packed = Any()
+        packed.Pack(from_text.checked())
+        from_our_tree = ENVIRONMENT.deserialize(packed.SerializeToString())
+        for _ in range(3):
+            request = random_request(dice)
+            call = Call(grpc_headers(*request))
+            expected = theirs(reference, call)
+            results = [ours(from_text, call), ours(from_their_tree, call), theirs(from_our_tree, call)]
+            assert results == [expected] * 3, (text, request)
+            seen[expected] += 1
+            for name, test, wanted in from_text.guards:
+                value = call.request_headers.index.get(name)
+                if value is not None and not (
+                    value == wanted if test == "exact" else value.startswith(wanted)
+                ):
+                    assert expected == "False", (text, request)
+    assert min(seen["True"], seen["False"], seen[ERROR]) > 100
