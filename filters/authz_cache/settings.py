@@ -23,11 +23,9 @@ NO_BODY = "a verdict that depends on the body cannot be cached"
 
 _KEYS = ("ext_authz", "key", "ttl", "denied_ttl", "max_entries", "max_bytes")
 _DURATION = re.compile(r"[0-9]{1,9}(\.[0-9]{1,9})?s")
-# Headers that describe the call, not who makes it, cannot be the credential.
-_CREDENTIAL = re.compile(
-    r"""request\.headers\[["'](?!:|(content-type|te|user-agent|x-forwarded-proto|grpc-[a-z-]+)["']).*"""
-    r"|source\.address|connection\.\w*peer_certificate\w*"
-)
+# These describe the call, not who makes it, so they cannot be the credential.
+_IMPERSONAL_HEADER = re.compile(rb":.*|grpc-.*|content-type|te|user-agent|x-forwarded-proto")
+_PEER_IDENTITY = re.compile(r"source\.address|connection\.\w*peer_certificate\w*")
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,13 +82,18 @@ def _read_key(texts: Any, where: Where, context: BuildContext) -> tuple[Expressi
                 raise (where / at).error("this must be a CEL expression, as a string")
             key.append(compile_text(text, where / at, context.options, result="string"))
     problems.raise_if_any()
-    nobody = Call(Headers.of())
-    if not any(_CREDENTIAL.fullmatch(name) for expression in key for name in expression.inputs(nobody)):
+    if not any(map(_reads_credential, key)):
         raise where.error(
             "the key must read the credential, or all callers would share one verdict: name a header, as in "
             "request.headers['authorization'], or the peer, as in connection.uri_san_peer_certificate"
         )
     return tuple(key)
+
+
+def _reads_credential(expression: Expression) -> bool:
+    if not all(map(_IMPERSONAL_HEADER.fullmatch, expression.headers or ())):
+        return True
+    return any(map(_PEER_IDENTITY.fullmatch, expression.inputs(Call(Headers.of()))))
 
 
 def _read_duration(text: Any, where: Where) -> float:

@@ -24,8 +24,11 @@ class Policy:
         """Without `services` the config can be built and explained, but cannot serve."""
         from filters.context import Environment, Options
         from filters.offline import OfflineServices
+        from filters.python.registry import PythonRegistry
 
-        return Environment(services or OfflineServices(), Options(self.profile, self.cel_unrestricted))
+        options = Options(self.profile, self.cel_unrestricted)
+        registry = PythonRegistry(self.python_filters)
+        return Environment(services or OfflineServices(), options, registry=registry)
 
 
 def policy_options(command: Callable[..., None]) -> Callable[..., None]:

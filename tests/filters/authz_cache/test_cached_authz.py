@@ -215,6 +215,7 @@ async def test_bytes_are_capped():
         ({"key": ["request.headers"]}, r"value.key\[0\]: .*string"),
         ({"key": ["'constant'", "request.path", "request.useragent"]}, "must read the credential"),
         ({"key": ["request.headers['Host']", "request.headers['te']"]}, "must read the credential"),
+        ({"key": ["'authorization' in request.headers ? 'a' : 'b'"]}, "must read the credential"),
         ({"key": ["connection.subject_local_certificate"]}, "must read the credential"),
         ({"ext_authz": None}, "value.ext_authz: the fields of an ExtAuthz"),
         ({"ext_authz": {}}, "value.ext_authz: one of grpc_service and http_service"),
