@@ -52,6 +52,7 @@ class Conversation:
         "call",
         "mode",
         "over",
+        "paused",
         "request",
         "response",
         "settings",
@@ -62,6 +63,7 @@ class Conversation:
         self.call = call
         self.mode = settings.mode
         self.over = False  # the processor has no more say in this call
+        self.paused = False  # its answers are not being read
         self.request = Direction(self, True)
         self.response = Direction(self, False)
         self._stream: SideStream | None = None
@@ -104,7 +106,10 @@ class Conversation:
         """Stops reading from the processor, and timing it, while a peer is too far behind it."""
         if self.over or self._stream is None:
             return
-        if self.request.backlogged or self.response.backlogged:
+        request, response = self.request, self.response
+        # A backend may be slow to read only because its response is stuck behind this very stream.
+        self.paused = response.backlogged or (request.backlogged and (response.done or not response.started))
+        if self.paused:
             self._stream.pause_reading()
         else:
             self._stream.resume_reading()
@@ -247,8 +252,7 @@ class Conversation:
     def _time_oldest_message(self) -> None:
         self._stop_timer()
         self._extended = False
-        request, response = self.request, self.response
-        if (request.owed or response.owed) and not (request.backlogged or response.backlogged):
+        if (self.request.owed or self.response.owed) and not self.paused:
             self._timer = Timer(self.settings.answer_timeout, self._on_timeout)
 
     def _extend_timeout(self, duration: Any) -> None:
@@ -325,7 +329,7 @@ class Conversation:
             return
         # Servers limit how many resets they take from a connection, so the usual ending is not one.
         stream.half_close()
-        if self.request.backlogged or self.response.backlogged:
+        if self.paused:
             stream.resume_reading()
         patience = settings.deferred_close_timeout if settings.observing else CLOSE_TIMEOUT_SECONDS
         self._timer = Timer(patience, self._on_timeout)

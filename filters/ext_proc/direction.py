@@ -44,12 +44,14 @@ class Direction:
         "done",
         "is_request",
         "owed",
+        "started",
         "tap",
     )
 
     def __init__(self, conversation: "Conversation", is_request: bool) -> None:
         self.conversation = conversation
         self.is_request = is_request
+        self.started = False
         self.done = False  # nothing more will be sent or awaited
         self.owed = 0  # answers that the message timeout covers
         self.backlogged = False
@@ -79,6 +81,9 @@ class Direction:
     def start(self, headers: Headers, end: bool) -> Verdict:
         conversation, parts = self.conversation, self.parts
         settings = conversation.settings
+        self.started = True
+        if conversation.paused:
+            conversation.adjust_pace()
         self._headers, self._headers_only = headers, end
         self._length = headers.index.get(b"content-length")
         if not parts.headers:

@@ -20,6 +20,14 @@ MAX_UNANSWERED_CHUNKS = 16
 # A full peer first stops the input, and the processor is read on: its stream also carries the other
 # direction, which that peer may be waiting for. Only past this much output is the processor stopped too.
 MAX_BACKLOG_BYTES = 8 << 20
+# Where stopping the processor could deadlock the call, this much output ends the call instead.
+MAX_UNSTOPPABLE_BACKLOG_BYTES = 32 << 20
+
+_TOO_FAR_BEHIND = Reply.grpc(
+    Status.RESOURCE_EXHAUSTED,
+    "the backend is too far behind the external processor",
+    reason="ext_proc_backlog",
+)
 
 
 class _PiecewiseTap(ProcessorTap):
@@ -97,6 +105,9 @@ class _PiecewiseTap(ProcessorTap):
         if self.blocked and not self._passing:
             self._backlog += size
             self._direction.set_backlogged(self._backlog > MAX_BACKLOG_BYTES)
+            conversation = self._direction.conversation
+            if self._backlog > MAX_UNSTOPPABLE_BACKLOG_BYTES and not conversation.paused:
+                conversation.refuse_body(_TOO_FAR_BEHIND)
 
 
 class StreamedTap(_PiecewiseTap):
