@@ -1,0 +1,1 @@
+"""The global rate limit: a rate limit service decides on each call."""
