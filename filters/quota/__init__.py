@@ -1,0 +1,1 @@
+"""The quota filter: buckets whose limits an RLQS server assigns."""
