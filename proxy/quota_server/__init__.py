@@ -1,0 +1,1 @@
+"""An RLQS server that divides limits among proxies by their demand."""
