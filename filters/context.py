@@ -42,7 +42,7 @@ class Shared:
     """State that outlasts swaps: buckets, caches, side streams. Its constructor must not touch the loop."""
 
     def start(self) -> None:
-        """Runs on the event loop, when the first snapshot that uses this goes live."""
+        """Runs on the event loop, when a snapshot that uses this goes live. It may follow a `close`."""
 
     def close(self) -> None:
         """Runs on the event loop, after the last call of the last snapshot that used this."""
@@ -55,7 +55,7 @@ class Shared:
 class Needs:
     """What building one resource asked for. Whoever assembles the snapshot has to provide it."""
 
-    # Clusters named by side calls, each with one place that names it.
+    # Clusters that must exist, each with one place that names it.
     clusters: dict[str, Where] = field(default_factory=dict)
     # `envoy.config.cluster.v3.Cluster` messages that stand for `google_grpc` targets.
     own_clusters: dict[str, tuple[Any, Where]] = field(default_factory=dict)

@@ -4,7 +4,23 @@ No field here can change which calls are let through, or where they go.
 """
 
 _BY_MESSAGE = {
-    "envoy.config.bootstrap.v3.Bootstrap": "stats_sinks stats_config stats_flush_interval tracing",
+    "envoy.config.bootstrap.v3.Bootstrap": "stats_sinks stats_config stats_flush_interval "
+    "stats_flush_on_admin deferred_stat_options enable_dispatcher_stats tracing",
+    "envoy.config.bootstrap.v3.Admin": "access_log access_log_path profile_path",
+    "envoy.config.listener.v3.Listener": "stat_prefix per_connection_buffer_limit_bytes traffic_direction "
+    "metadata",
+    "envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager": "tracing "
+    "http_protocol_options drain_timeout delayed_close_timeout",
+    "envoy.extensions.filters.http.router.v3.Router": "dynamic_stats start_child_span "
+    "suppress_grpc_request_failure_code_stats",
+    "envoy.config.route.v3.VirtualHost": "virtual_clusters per_request_buffer_limit_bytes",
+    "envoy.config.route.v3.Route": "decorator tracing stat_prefix per_request_buffer_limit_bytes",
+    "envoy.config.cluster.v3.Cluster": "alt_stat_name per_connection_buffer_limit_bytes track_cluster_stats "
+    "track_timeout_budgets http_protocol_options",
+    "envoy.config.cluster.v3.CircuitBreakers.Thresholds": "track_remaining",
+    "envoy.config.core.v3.HealthCheck": "no_traffic_interval always_log_health_check_failures",
+    "envoy.config.core.v3.Http2ProtocolOptions": "max_outbound_frames max_outbound_control_frames "
+    "use_oghttp2_codec",
     "envoy.config.core.v3.GrpcService.GoogleGrpc": "per_stream_buffer_limit_bytes",
 }
 

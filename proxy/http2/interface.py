@@ -160,6 +160,10 @@ class Engine(ABC):
         """Takes any amount. False if some had to queue; the handler is told when it is writable again."""
 
     @abstractmethod
+    def queued_on(self, stream: Stream) -> int:
+        """The stream's part of `queued_bytes`."""
+
+    @abstractmethod
     def reset(self, stream: Stream, code: int) -> None:
         """Ends a stream now, dropping what is queued."""
 

@@ -167,6 +167,9 @@ class Sender(Engine):
         self.queued_bytes += len(rest)
         return False
 
+    def queued_on(self, stream: StreamState) -> int:  # type: ignore[override]
+        return 0 if stream.backlog is None else stream.backlog.size
+
     def reset(self, stream: StreamState, code: int) -> None:  # type: ignore[override]
         stream.handler = None
         if stream.id in self.streams:

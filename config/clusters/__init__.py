@@ -1,0 +1,1 @@
+"""Clusters and their endpoints, as plain settings."""

@@ -1,0 +1,241 @@
+"""The HTTP connection manager: its settings, and how it admits a call and finds its route."""
+
+from dataclasses import dataclass, replace
+from math import inf
+from typing import Any
+
+from envoy.config.route.v3.route_pb2 import RouteConfiguration
+from envoy.extensions.filters.network.http_connection_manager.v3.http_connection_manager_pb2 import (
+    HttpConnectionManager,
+    Rds,
+)
+
+from config import http2_options
+from config.data_source import Stamps
+from config.http2_options import Http2Options, read_http2_options
+from config.listeners import http_filters, origin
+from config.listeners.http_filters import ChainMaker, Slot, read_http_filters
+from config.listeners.origin import OriginOptions, read_origin_options
+from config.listeners.paths import NOT_PLAIN, PathOptions, claims_grpc, is_plain, read_path_options
+from config.resources import Key, Kind, Reference
+from config.routes.reader import RoutesPlan, read_routes
+from config.routes.route import Route, Timeouts
+from config.routes.table import Routes, RouteTable, choose_route, without_port
+from filters.call import Call
+from filters.context import BuildContext
+from filters.errors import Problems, Where
+from filters.fields import CHECKED_BY_READER, Fields
+from filters.headers import Headers
+from filters.values import bounded, enum_name, required, seconds
+from filters.verdict import Reply
+
+# The cache of routes by authority and path. It starts afresh when it is full.
+MAX_CACHED_TARGETS = 4096
+MAX_CACHED_TARGET_BYTES = 512
+
+FIELDS = Fields(
+    {
+        HttpConnectionManager: "codec_type stat_prefix route_config rds http_filters "
+        "common_http_protocol_options http2_protocol_options max_request_headers_kb stream_idle_timeout "
+        "request_timeout use_remote_address xff_num_trusted_hops skip_xff_append append_x_forwarded_port "
+        "generate_request_id preserve_external_request_id always_set_request_id_in_response "
+        "forward_client_cert_details set_current_client_cert_details normalize_path merge_slashes "
+        "path_with_escaped_slashes_action strip_any_host_port strip_matching_host_port "
+        "strip_trailing_host_dot server_name",
+        HttpConnectionManager.SetCurrentClientCertDetails: "subject cert dns uri",
+        Rds: "config_source route_config_name",
+        RouteConfiguration: CHECKED_BY_READER,
+    },
+    http2_options.FIELDS,
+    http_filters.FIELDS,
+)
+
+# A refused request meets no filter.
+_NO_HOST = Route(reply=Reply(400, b"the request has no :authority", "missing_host_header"))
+_TWO_HOSTS = Route(reply=Reply(400, b"host and :authority disagree", "host_mismatch"))
+_NO_PATH = Route(reply=Reply(404, reason="missing_path_rejected"))
+_NOT_PLAIN = Route(reply=NOT_PLAIN)
+
+_NEED_REVIEW = origin.NEED_REVIEW | {b"host"}
+
+
+@dataclass(frozen=True, slots=True)
+class ManagerSettings:
+    http2: Http2Options
+    origin: OriginOptions
+    paths: PathOptions
+    stream_idle_timeout: float
+    request_timeout: float
+    strip_any_port: bool
+    strip_own_port: bool
+    strip_trailing_dot: bool
+    request_id_in_response: bool
+    server_name: bytes
+
+    def idle_timeout(self, timeouts: Timeouts) -> float:
+        return self.stream_idle_timeout if timeouts.idle is None else timeouts.idle
+
+    def max_duration(self, timeouts: Timeouts) -> float:
+        return self.http2.max_stream_duration if timeouts.duration is None else timeouts.duration
+
+
+@dataclass(frozen=True, slots=True)
+class ManagerPlan:
+    settings: ManagerSettings
+    slots: list[Slot]
+    routes: RoutesPlan | Reference
+
+    @property
+    def references(self) -> list[Reference]:
+        found = [slot.discovery.reference for slot in self.slots if slot.discovery]
+        return found + ([self.routes] if isinstance(self.routes, Reference) else self.routes.references)
+
+
+class ConnectionManager:
+    __slots__ = (
+        "_origin",
+        "_reviews_every_call",
+        "_targets",
+        "marks_responses",
+        "routes",
+        "settings",
+        "slots",
+    )
+
+    def __init__(
+        self, settings: ManagerSettings, slots: list[Slot], routes: RoutesPlan, context: BuildContext
+    ) -> None:
+        def adapt(route: Route) -> Route:
+            timeouts = route.timeouts
+            limits = (timeouts.response, settings.idle_timeout(timeouts), settings.max_duration(timeouts))
+            shortest = min(limit or inf for limit in (*limits, settings.request_timeout))
+            return replace(route, chain=chain_for(route), shortest_timeout=shortest)
+
+        chain_for = ChainMaker(slots, context)
+        self.settings = settings
+        self.slots = slots
+        self.routes = RouteTable(routes, adapt)
+        self.marks_responses = settings.request_id_in_response or bool(settings.server_name)
+        self._origin = settings.origin
+        self._targets: dict[tuple[bytes | None, bytes | None], Routes] = {}
+        self._reviews_every_call = (
+            settings.origin.reviews_every_call
+            or settings.strip_any_port
+            or settings.strip_own_port
+            or settings.strip_trailing_dot
+        )
+
+    def admit(self, call: Call) -> Route:
+        """Prepares a new call's headers and finds its route. A refusal is a route with a reply."""
+        index = call.request_headers.index
+        if self._reviews_every_call or not _NEED_REVIEW.isdisjoint(index):
+            if not self._settle_authority(call):
+                return _TWO_HOSTS
+            self._origin.review(call)
+            if self._origin.at_edge:
+                for name in self.routes.internal_only_headers:
+                    call.request_headers.remove(name)
+        self._origin.stamp(call)
+        return self.find_route(call)
+
+    def find_route(self, call: Call) -> Route:
+        index = call.request_headers.index
+        authority, path = target = index.get(b":authority"), index.get(b":path")
+        candidates = self._targets.get(target)
+        if candidates is not None:
+            return choose_route(candidates, call)
+        if not authority:
+            return _NO_HOST
+        if not path:
+            return _NO_PATH
+        if is_plain(path):
+            candidates = self.routes.candidates(authority, path)
+            if len(authority) + len(path) <= MAX_CACHED_TARGET_BYTES:
+                if len(self._targets) >= MAX_CACHED_TARGETS:
+                    self._targets.clear()
+                self._targets[target] = candidates
+            return choose_route(candidates, call)
+        if any(claims_grpc(field[1]) for field in call.request_headers.fields if field[0] == b"content-type"):
+            return _NOT_PLAIN
+        normal = self.settings.paths.apply(path)
+        if isinstance(normal, Reply):
+            return Route(reply=normal)
+        if normal != path:
+            call.request_headers.set(b":path", normal)
+        return choose_route(self.routes.candidates(authority, normal), call)
+
+    def mark_response(self, call: Call, headers: Headers) -> None:
+        if self.settings.server_name:
+            headers.set(b"server", self.settings.server_name)
+        if self.settings.request_id_in_response and b"x-request-id" in call.request_headers.index:
+            headers.set(b"x-request-id", call.request_headers.index[b"x-request-id"])
+
+    def _settle_authority(self, call: Call) -> bool:
+        """Folds `host` into `:authority`, so that policy and backend see one name. False if they differ."""
+        headers, settings = call.request_headers, self.settings
+        host = headers.index.pop(b"host", None)
+        authority = headers.index.get(b":authority", host)
+        if host is not None:
+            copies = [field[1] for field in headers.fields if field[0] == b"host"]
+            headers.fields[:] = [field for field in headers.fields if field[0] != b"host"]
+            if authority is None or any(copy.lower() != authority.lower() for copy in copies):
+                return False
+        if authority:
+            name = without_port(authority)
+            port = authority[len(name) :]
+            if settings.strip_trailing_dot:
+                name = name.removesuffix(b".")
+            own_port = port == b":%d" % call.connection.destination_port
+            if settings.strip_any_port or (settings.strip_own_port and own_port):
+                port = b""
+            if name + port != headers.index.get(b":authority"):
+                headers.set(b":authority", name + port)
+        return True
+
+
+def read_connection_manager(message: Any, where: Where, context: BuildContext, stamps: Stamps) -> ManagerPlan:
+    problems = Problems()
+    with problems:
+        FIELDS.check(message, where)
+    with problems:
+        settings = _read_settings(message, where)
+    with problems:
+        slots = read_http_filters(message.http_filters, where / "http_filters", context)
+    with problems:
+        routes: RoutesPlan | Reference
+        if message.HasField("rds"):
+            key = Key(Kind.ROUTES, message.rds.route_config_name)
+            source = required(message.rds, "config_source", where / "rds")
+            routes = Reference(key, source, where / "rds" / "config_source")
+        elif message.HasField("route_config"):
+            routes = read_routes(message.route_config, where / "route_config", context, stamps, inline=True)
+        else:
+            raise where.error("one of route_config and rds is required")
+    problems.raise_if_any()
+    return ManagerPlan(settings, slots, routes)
+
+
+def _read_settings(message: Any, where: Where) -> ManagerSettings:
+    enum_name(message, "codec_type", where, "AUTO HTTP2")
+    if message.strip_any_host_port and message.strip_matching_host_port:
+        raise where.error("set strip_any_host_port or strip_matching_host_port, not both")
+    if not message.server_name.isprintable():
+        raise (where / "server_name").error("this cannot hold a control character")
+    return ManagerSettings(
+        read_http2_options(
+            message.http2_protocol_options,
+            where / "http2_protocol_options",
+            message.common_http_protocol_options,
+            where / "common_http_protocol_options",
+            bounded(message, "max_request_headers_kb", where, 60, 1, 8192),
+        ),
+        read_origin_options(message, where),
+        read_path_options(message, where),
+        seconds(message, "stream_idle_timeout", where, 300.0),
+        seconds(message, "request_timeout", where),
+        message.strip_any_host_port,
+        message.strip_matching_host_port,
+        message.strip_trailing_host_dot,
+        message.always_set_request_id_in_response,
+        message.server_name.encode(),
+    )

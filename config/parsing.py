@@ -1,0 +1,99 @@
+"""Reading one resource on its own: the first step of a build, and the whole check of an xDS update."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from envoy.config.cluster.v3.cluster_pb2 import Cluster
+from envoy.config.core.v3.extension_pb2 import TypedExtensionConfig
+from envoy.config.endpoint.v3.endpoint_pb2 import ClusterLoadAssignment
+from envoy.config.listener.v3.listener_pb2 import Listener
+from envoy.config.route.v3.route_pb2 import RouteConfiguration
+from envoy.extensions.transport_sockets.tls.v3.secret_pb2 import Secret
+
+from config.clusters.cluster import ClusterPlan, read_cluster
+from config.clusters.endpoints import read_assignment
+from config.data_source import Stamps, stamp_of
+from config.listeners.listener import read_listener
+from config.resources import Key, Kind, Reference, Resource
+from config.routes.reader import read_routes
+from config.tls.secrets import read_secret
+from filters.context import BuildContext, Environment, Needs
+from filters.errors import ConfigError, Problems, Where
+from filters.typed import decode
+
+
+@dataclass(slots=True, eq=False)
+class Parsed:
+    """`plan` is what the reader of the resource's kind gave. It is None if there is an `error`."""
+
+    resource: Resource
+    where: Where
+    plan: Any = None
+    error: ConfigError | None = None
+    needs: Needs = field(default_factory=Needs)
+    own_clusters: dict[str, ClusterPlan] = field(default_factory=dict)
+    stamps: Stamps = field(default_factory=dict)
+
+    @property
+    def references(self) -> list[Reference]:
+        named = [
+            Reference(Key(Kind.CLUSTER, name), None, at, True) for name, at in self.needs.clusters.items()
+        ]
+        return [*getattr(self.plan, "references", ()), *named]
+
+    @property
+    def is_stale(self) -> bool:
+        return any(stamp_of(path) != stamp for path, stamp in self.stamps.items())
+
+
+def parse(resource: Resource, environment: Environment, listener: str = "") -> Parsed:
+    """`listener` is the one that a filter's config is read for, which its metrics and state belong to."""
+    parsed = Parsed(resource, Where(resource.path))
+    if resource.key.kind is Kind.LISTENER:
+        listener = resource.key.name
+    try:
+        plan = _read(parsed, BuildContext(environment, listener, "", parsed.needs))
+        parsed.own_clusters = read_own_clusters(parsed.needs, parsed.stamps)
+        parsed.plan = plan
+    except ConfigError as error:
+        # Without the traceback, which would keep all that was half built.
+        parsed.error = ConfigError(*error.problems)
+    return parsed
+
+
+def read_own_clusters(needs: Needs, stamps: Stamps) -> dict[str, ClusterPlan]:
+    """The clusters that stand for `google_grpc` targets. Errors are reported at the target."""
+    plans = {}
+    problems = Problems()
+    for name, (message, where) in needs.own_clusters.items():
+        try:
+            plans[name] = read_cluster(message, Where(), stamps)
+        except ConfigError as error:
+            for problem in error.problems:
+                problems.add(where.error(problem.cause))
+    problems.raise_if_any()
+    return plans
+
+
+def _read(parsed: Parsed, context: BuildContext) -> Any:
+    data, where, stamps = parsed.resource.data, parsed.where, parsed.stamps
+    match parsed.resource.key.kind:
+        case Kind.LISTENER:
+            return read_listener(decode(Listener, data, where), where, context, stamps)
+        case Kind.ROUTES:
+            return read_routes(decode(RouteConfiguration, data, where), where, context, stamps, inline=False)
+        case Kind.CLUSTER:
+            plan = read_cluster(decode(Cluster, data, where), where, stamps)
+            if not plan.says_http2:
+                where.warn(
+                    "this cluster does not say that it speaks HTTP/2; Matchgate sends it gRPC over HTTP/2 "
+                    "anyway, where Envoy would use HTTP/1.1"
+                )
+            return plan
+        case Kind.ENDPOINTS:
+            return read_assignment(decode(ClusterLoadAssignment, data, where), where)
+        case Kind.SECRET:
+            return read_secret(decode(Secret, data, where), where, stamps)
+        case Kind.EXTENSION:
+            message = decode(TypedExtensionConfig, data, where)
+            return context.named(message.name).build_filter(message.typed_config, where / "typed_config")

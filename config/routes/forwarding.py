@@ -1,0 +1,166 @@
+"""The parts of a `RouteAction` that shape a forwarded call: rewrites, timeouts and its hash."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+from envoy.config.route.v3.route_components_pb2 import RouteAction
+from envoy.type.matcher.v3.regex_pb2 import RegexMatchAndSubstitute
+from xxhash import xxh64_intdigest
+
+from config.routes.matching import query_parameter
+from config.routes.route import Timeouts
+from filters.call import Call
+from filters.errors import Where
+from filters.exchange import Exchange
+from filters.fields import Fields
+from filters.header_changes import HeaderChange
+from filters.headers import Headers, is_valid_value
+from filters.regex import read_regex
+from filters.string_match import read_header_name
+from filters.values import required, seconds
+
+FIELDS = Fields(
+    {
+        RouteAction.MaxStreamDuration: "max_stream_duration grpc_timeout_header_max "
+        "grpc_timeout_header_offset",
+        RouteAction.HashPolicy: "header connection_properties query_parameter terminal",
+        RouteAction.HashPolicy.Header: "header_name regex_rewrite",
+        RouteAction.HashPolicy.ConnectionProperties: "source_ip",
+        RouteAction.HashPolicy.QueryParameter: "name",
+        RegexMatchAndSubstitute: "pattern substitution",
+    }
+)
+
+_ESCAPE = re.compile(rb"\\(.?)", re.DOTALL)
+
+
+def read_timeouts(action: Any, where: Where) -> Timeouts:
+    def optional(message: Any, field: str, place: Where) -> float | None:
+        return seconds(message, field, place) if message.HasField(field) else None
+
+    duration, at_duration = action.max_stream_duration, where / "max_stream_duration"
+    return Timeouts(
+        seconds(action, "timeout", where, Timeouts().response),
+        optional(action, "idle_timeout", where),
+        optional(duration, "max_stream_duration", at_duration),
+        optional(action, "max_grpc_timeout", where),
+        optional(duration, "grpc_timeout_header_max", at_duration),
+        seconds(duration, "grpc_timeout_header_offset", at_duration)
+        or seconds(action, "grpc_timeout_offset", where),
+        action.HasField("max_grpc_timeout") or duration.HasField("grpc_timeout_header_max"),
+    )
+
+
+def read_path_rewrite(route: Any, where: Where) -> list[HeaderChange]:
+    """`where` is the place of the route's action."""
+    action, match = route.route, route.match
+    rewrite: Callable[[bytes], bytes]
+    if action.prefix_rewrite and action.HasField("regex_rewrite"):
+        raise where.error("set prefix_rewrite or regex_rewrite, not both")
+    if action.prefix_rewrite:
+        new = _header_text(action.prefix_rewrite, where / "prefix_rewrite")
+        # A regex matches the whole path, so that is what it replaces.
+        kind = match.WhichOneof("path_specifier")
+        length = len(getattr(match, kind).encode()) if kind in ("prefix", "path_separated_prefix") else None
+
+        def rewrite(path: bytes) -> bytes:
+            return new if length is None else new + path[length:]
+
+    elif action.HasField("regex_rewrite"):
+        rewrite = _read_substitution(action.regex_rewrite, where / "regex_rewrite")
+    else:
+        return []
+
+    def change(headers: Headers, call: Exchange) -> None:
+        path, mark, query = headers.index[b":path"].partition(b"?")
+        headers.set(b":path", (rewrite(path) or b"/") + mark + query)
+
+    return [change]
+
+
+def read_host_rewrite(action: Any, where: Where, keep_original: bool) -> list[HeaderChange]:
+    """From a `RouteAction` or a `ClusterWeight`."""
+    kind = action.WhichOneof("host_rewrite_specifier")
+    literal = source = b""
+    if kind == "host_rewrite_literal":
+        literal = _header_text(action.host_rewrite_literal, where / kind)
+    elif kind == "host_rewrite_header":
+        source = read_header_name(action.host_rewrite_header, where / kind)
+    else:
+        return []
+
+    def change(headers: Headers, call: Exchange) -> None:
+        host = literal or next(iter(headers.get_all(source)), "")
+        if host:
+            if keep_original:
+                headers.add(b"x-forwarded-host", headers.index[b":authority"])
+            headers.set(b":authority", host)
+
+    return [change]
+
+
+def read_hash_policy(action: Any, where: Where) -> Callable[[Call], int | None] | None:
+    """Hashes as Envoy does, so that both send a key to the same host."""
+    policies = [
+        (_read_hash_source(policy, where / "hash_policy" / at), policy.terminal)
+        for at, policy in enumerate(action.hash_policy)
+    ]
+
+    def hash_of(call: Call) -> int | None:
+        combined = None
+        for source, terminal in policies:
+            if values := source(call):
+                part = 0
+                for value in values:
+                    part = xxh64_intdigest(value, part)
+                rotated = (combined << 1 | combined >> 63) & (1 << 64) - 1 if combined else 0
+                combined = rotated ^ part
+            if terminal and combined is not None:
+                break
+        return combined
+
+    return hash_of if policies else None
+
+
+def _read_hash_source(policy: Any, where: Where) -> Callable[[Call], list[bytes]]:
+    if policy.HasField("header"):
+        name = read_header_name(policy.header.header_name, where / "header" / "header_name")
+        rewrite: Callable[[bytes], bytes] = bytes
+        if policy.header.HasField("regex_rewrite"):
+            rewrite = _read_substitution(policy.header.regex_rewrite, where / "header" / "regex_rewrite")
+        return lambda call: sorted(rewrite(f[1]) for f in call.request_headers.fields if f[0] == name)
+    if policy.HasField("query_parameter"):
+        key = required(policy.query_parameter, "name", where / "query_parameter").encode()
+        return lambda call: [] if (value := query_parameter(call, key)) is None else [value]
+    by_source = required(policy, "connection_properties", where).source_ip
+    return lambda call: [call.remote_address.encode()] if by_source else []
+
+
+def _read_substitution(message: Any, where: Where) -> Callable[[bytes], bytes]:
+    regex = read_regex(message.pattern, where / "pattern")
+    template = _header_text(message.substitution, where / "substitution")
+    for escape in _ESCAPE.findall(template):
+        if escape != b"\\" and not (escape.isdigit() and int(escape) <= regex.groups):
+            raise (where / "substitution").error(f"after a backslash comes a group from 0 to {regex.groups}")
+
+    def expand(match: Any) -> bytes:
+        return _ESCAPE.sub(lambda e: b"\\" if e[1] == b"\\" else match.group(int(e[1])) or b"", template)
+
+    def substitute(text: bytes) -> bytes:
+        pieces, position, last_end = [], 0, -1
+        for match in regex.finditer(text):
+            start, end = match.span()
+            # Unlike Python, RE2 does not take an empty match right after another one.
+            if end != last_end:
+                pieces += [text[position:start], expand(match)]
+                position = last_end = end
+        return b"".join(pieces) + text[position:]
+
+    return substitute
+
+
+def _header_text(text: str, where: Where) -> bytes:
+    if not is_valid_value(text.encode()):
+        raise where.error("this cannot hold a control character")
+    return text.encode()

@@ -1,0 +1,21 @@
+"""A whole config, built and ready to serve."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+
+from config.clusters.cluster import ClusterSpec
+from config.data_source import Stamps
+from config.listeners.listener import Listener
+from config.resources import Resources
+from filters.context import Shared
+from filters.errors import Problem
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshot:
+    listeners: Mapping[str, Listener] = field(default_factory=dict)
+    clusters: Mapping[str, ClusterSpec] = field(default_factory=dict)
+    shared: Mapping[Hashable, Shared] = field(default_factory=dict)
+    resources: Resources = field(default_factory=dict)  # what it was built from
+    files: Stamps = field(default_factory=dict)  # what it read, as each file was then
+    warnings: tuple[Problem, ...] = ()

@@ -1,0 +1,1 @@
+"""TLS settings, secrets and certificate checks."""

@@ -1,0 +1,14 @@
+"""Loading a config for the commands that do not serve it."""
+
+from pathlib import Path
+
+from config.bootstrap import Bootstrap, load_bootstrap
+from config.builder import Builder
+from config.snapshot import Snapshot
+from proxy.cli.options import Policy
+
+
+def load_offline(config_path: Path, policy: Policy) -> tuple[Bootstrap, Snapshot]:
+    """Raises ConfigError, with a line for each mistake."""
+    bootstrap = load_bootstrap(config_path)
+    return bootstrap, bootstrap.build_static(Builder(policy.environment()))

@@ -1,0 +1,1 @@
+"""The client side: listening sockets, connections and calls."""

@@ -1,0 +1,364 @@
+"""A client's call, relayed through its route's filters to a backend. This is the hot path."""
+
+from collections.abc import Iterator
+from functools import partial
+from math import inf
+from time import monotonic
+from typing import TYPE_CHECKING
+
+from config.listeners.paths import NOT_PLAIN, is_plain
+from config.routes.route import Route
+from filters.chain import Chain
+from filters.exchange import Exchange
+from filters.headers import Field, Headers
+from filters.status import Status, parse_status, status_from_http
+from filters.timers import Timer
+from filters.values import sampled
+from proxy.connection import Holding
+from proxy.downstream import deadlines, replies
+from proxy.grpc_timeout import format_timeout, parse_timeout
+from proxy.http2.interface import ErrorCode, Stream
+from proxy.upstream.host import Host
+from proxy.upstream.request import Failure, UpstreamRequest
+
+if TYPE_CHECKING:
+    from proxy.downstream.connection import ClientConnection
+
+_NO_FILTERS = Chain()
+# Less time than this spent in the proxy is not worth a new `grpc-timeout`.
+_NEGLIGIBLE_SECONDS = 0.001
+
+
+class ProxyCall(Exchange):
+    __slots__ = (
+        "_admitted_path",
+        "_client",
+        "_deadline",
+        "_engine",
+        "_generation",
+        "_last_activity",
+        "_manager",
+        "_request_ended",
+        "_response_received",
+        "_route",
+        "_stream",
+        "_timer",
+        "bytes_received",
+        "bytes_sent",
+        "started",
+        "upstream",
+        "upstream_detail",
+    )
+
+    def __init__(self, client: "ClientConnection", stream: Stream, headers: Headers, end: bool) -> None:
+        Exchange.__init__(self, headers, end, client.info, _NO_FILTERS)
+        stream.handler = self
+        port = client.port
+        self._client = client
+        self._engine = client.engine
+        self._stream = stream
+        self._manager = manager = client.chain.manager
+        self._generation = port.generation
+        self.started = self._last_activity = now = monotonic()
+        self._request_ended = now if end else 0.0
+        self._deadline = inf
+        self._timer: Timer | None = None
+        self._response_received = False
+        self.upstream: UpstreamRequest | None = None
+        self.upstream_detail = ""  # why the backend gave no response, for the access log
+        self.bytes_received = self.bytes_sent = 0
+        self._generation.calls += 1
+        client.stats.active_calls.value += 1
+        census = port.census
+        census.calls += 1
+
+        self._route = route = manager.admit(self)
+        self._admitted_path = headers.index.get(b":path")
+        if census.calls > census.max_calls:
+            self.reply(replies.TOO_MANY_CALLS)
+            return
+        self.chain = route.chain
+        self._start_clock(now)
+        self.run_request_hooks()
+
+    @property
+    def route(self) -> Route | None:
+        return self._route if self._route.summary else None
+
+    @property
+    def grpc_status(self) -> Status | None:
+        """How the call ended for a gRPC client. None for any other request."""
+        if not self.is_grpc:
+            return None
+        headers = self.response_headers if self.response_started else None
+        if headers is not None and headers.index[b":status"] != b"200":
+            return status_from_http(int(headers.index[b":status"]))
+        last = self.response_trailers or (headers if self.response_headers_only else None)
+        return Status.CANCELLED if last is None else parse_status(last.index.get(b"grpc-status"))
+
+    # From the client.
+
+    def on_request_data(self, data: bytes, end: bool) -> None:
+        self.bytes_received += len(data)
+        self._last_activity = monotonic()
+        if end:
+            self._request_ended = self._last_activity
+        if self.request_flow is not None:
+            self.request_flow.feed_data(data, end)
+        elif self.upstream is not None and not self.upstream.send_data(data, end):
+            self._set_backend_full(True)
+
+    def on_request_trailers(self, trailers: Headers) -> None:
+        self._request_ended = self._last_activity = monotonic()
+        Exchange.on_request_trailers(self, trailers)
+
+    def on_downstream_writable(self) -> None:
+        self._last_activity = monotonic()
+        self._set_client_full(False)
+
+    def on_downstream_reset(self, code: int, reason: str) -> None:
+        self.finish()
+
+    # To the backend.
+
+    def forward_request_headers(self, end: bool) -> None:
+        route, headers = self._route, self.request_headers
+        if route.reply is not None:
+            self.reply(route.reply)
+            return
+        cluster = self._generation.clusters.get(route.cluster)
+        if cluster is None:
+            self.reply(route.no_cluster)
+            return
+        for change in route.request_changes:
+            change(headers, self)
+        path = headers.index.get(b":path", b"")
+        if path is not self._admitted_path and self.is_grpc and not is_plain(path):
+            self.reply(NOT_PLAIN)
+            return
+        if cluster.spec.assignment.drop_share and sampled(cluster.spec.assignment.drop_share):
+            cluster.stats.failures["dropped"].value += 1
+            self.reply(replies.DROPPED)
+            return
+        retry = route.retry
+        self.upstream = upstream = UpstreamRequest(self, cluster, end)
+        failure = upstream.start(
+            retry if retry is not None and retry.applies_to(headers) else None,
+            None if route.hash_of is None else route.hash_of(self),
+        )
+        if failure is not None:
+            self.on_upstream_failure(failure)
+
+    def fields_for(self, host: Host) -> list[Field]:
+        headers = self.request_headers
+        if self._deadline != inf:
+            now = monotonic()
+            if now - self.started > _NEGLIGIBLE_SECONDS or self._route.timeouts.caps_grpc_timeout:
+                headers.set(b"grpc-timeout", format_timeout(self._deadline - now))
+        if self._route.host_from_endpoint and host.endpoint.hostname:
+            headers.set(b":authority", host.endpoint.hostname)
+        return headers.fields
+
+    def forward_request_data(self, data: bytes, end: bool) -> None:
+        if self.upstream is not None and not self.upstream.send_data(data, end):
+            self._set_backend_full(True)
+
+    def forward_request_trailers(self, trailers: Headers) -> None:
+        if self.upstream is not None:
+            self.upstream.send_trailers(trailers)
+
+    def hold_backend(self, hold: bool) -> None:
+        if self.upstream is not None:
+            self.upstream.hold_response(hold)
+
+    def drop_upstream(self) -> None:
+        if self.upstream is not None:
+            self.upstream.close()
+
+    def choose_route_again(self) -> Chain:
+        self._route = self._manager.find_route(self)
+        self._start_clock(monotonic())
+        return self._route.chain
+
+    # From the backend.
+
+    def on_upstream_writable(self) -> None:
+        self._last_activity = monotonic()
+        self._set_backend_full(False)
+
+    def on_interim_headers(self, headers: Headers) -> None:
+        self._engine.send_headers(self._stream, headers.fields, False)
+
+    def on_response_headers(self, headers: Headers, end: bool) -> None:
+        self._response_received = end
+        self._last_activity = monotonic()
+        self.response_headers, self.response_headers_only = headers, end
+        if self.chain.response_hooks or self.response_flow is not None:
+            self._run_response_hooks(iter(self.chain.response_hooks))
+        else:
+            self.response_started = True
+            self.forward_response_headers(headers, end)
+
+    def on_response_data(self, data: bytes, end: bool) -> None:
+        self._response_received = end
+        self._last_activity = monotonic()
+        if self.response_flow is None:
+            self.forward_response_data(data, end)
+        else:
+            self.response_flow.feed_data(data, end)
+
+    def on_response_trailers(self, trailers: Headers) -> None:
+        self._response_received = True
+        if self.response_flow is None:
+            self.forward_response_trailers(trailers)
+        else:
+            self.response_flow.feed_trailers(trailers)
+
+    def on_upstream_reset(self, code: int, reason: str) -> None:
+        if self._response_received:
+            # The backend wants no more of the request; its response is still on its way through the filters.
+            self.drop_upstream()
+            self._set_backend_full(False)
+            return
+        assert self.upstream is not None
+        self.upstream.note_fault("reset")
+        self.upstream_detail = reason
+        self.reply(deadlines.DEADLINE_EXCEEDED if self._is_past_deadline() else replies.RESET_IN_RESPONSE)
+
+    def on_upstream_failure(self, failure: Failure) -> None:
+        self.upstream_detail = failure.detail
+        self.reply(deadlines.DEADLINE_EXCEEDED if self._is_past_deadline() else replies.reply_for(failure))
+
+    # To the client.
+
+    def forward_response_headers(self, headers: Headers, end: bool) -> None:
+        if self._manager.marks_responses:
+            self._manager.mark_response(self, headers)
+        self._engine.send_headers(self._stream, headers.fields, end)
+        if end:
+            self.finish()
+
+    def forward_response_data(self, data: bytes, end: bool) -> None:
+        self.bytes_sent += len(data)
+        if not self._engine.send_data(self._stream, data, end):
+            self._set_client_full(True)
+        if end:
+            self.finish()
+
+    def forward_response_trailers(self, trailers: Headers) -> None:
+        self.response_trailers = trailers
+        self._engine.send_headers(self._stream, trailers.fields, True)
+        self.finish()
+
+    def hold_client(self, hold: bool) -> None:
+        if hold:
+            self._engine.pause_reading(self._stream)
+        else:
+            self._engine.resume_reading(self._stream)
+
+    def abort(self) -> None:
+        self._engine.reset(self._stream, ErrorCode.INTERNAL_ERROR)
+        self.finish()
+
+    def finish(self) -> None:
+        if self.finished:
+            return
+        self._engine.abandon(self._stream)
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+        if self.upstream is not None:
+            self.upstream.close()
+        Exchange.finish(self)
+
+        stats = self._client.stats
+        stats.active_calls.value -= 1
+        stats.durations.observe(monotonic() - self.started)
+        trailers = self.response_trailers
+        if trailers is not None and trailers.index.get(b"grpc-status") == b"0":
+            stats.ok_calls.value += 1
+        else:
+            stats.calls(self._outcome()).value += 1
+        if self.local_reply is not None:
+            stats.local_replies(self.local_reply.reason).value += 1
+        self._client.port.census.calls -= 1
+        generation = self._generation
+        generation.calls -= 1
+        if generation.on_last_call is not None and not generation.calls:
+            generation.on_last_call()
+
+    def holdings(self) -> Iterator[Holding]:
+        upstream = self.upstream
+        held = sum(
+            flow.buffered_bytes for flow in (self.request_flow, self.response_flow) if flow is not None
+        )
+        if upstream is not None and upstream.stream is None:
+            held += upstream.kept_bytes
+        elif upstream is not None and upstream.kept_bytes:
+            yield Holding(upstream.kept_bytes, upstream.stop_keeping, harmless=True)
+        if held:
+            yield Holding(held, partial(self.reply, replies.OVER_BUDGET))
+
+    def _outcome(self) -> str:
+        if (status := self.grpc_status) is not None:
+            return status.name
+        if self.response_headers is None or not self.response_started:
+            return Status.CANCELLED.name
+        return f"HTTP_{self.response_headers.index[b':status'][:1].decode()}XX"
+
+    # Back-pressure: a full receiver stops the sender's window credit, through any filters between them.
+
+    def _set_backend_full(self, full: bool) -> None:
+        if self.request_flow is None:
+            self.hold_client(full)
+        else:
+            self.request_flow.set_receiver_full(full)
+
+    def _set_client_full(self, full: bool) -> None:
+        if self.response_flow is None:
+            self.hold_backend(full)
+        else:
+            self.response_flow.set_receiver_full(full)
+
+    # Time: one timer, for the first moment at which anything could have expired.
+
+    def _start_clock(self, now: float) -> None:
+        route = self._route
+        wake = self.started + route.shortest_timeout
+        header = self.request_headers.index.get(b"grpc-timeout")
+        if (header is not None or route.timeouts.caps_grpc_timeout) and self.is_grpc:
+            budget = deadlines.grpc_budget(None if header is None else parse_timeout(header), route.timeouts)
+            self._deadline = self.started + budget
+            wake = min(wake, self._deadline)
+        if self._timer is not None:
+            self._timer.cancel()
+        self._timer = None if wake == inf else Timer(wake - now, self._on_timer)
+
+    def _is_past_deadline(self) -> bool:
+        """A backend resets a call whose deadline has passed, which can arrive just before the timer fires."""
+        return monotonic() >= self._deadline - 2 * _NEGLIGIBLE_SECONDS
+
+    def _on_timer(self) -> None:
+        now = monotonic()
+        expiry, reply = deadlines.next_expiry(
+            self._route.timeouts,
+            self._manager.settings,
+            is_grpc=self.is_grpc,
+            has_deadline=self._deadline != inf,
+            now=now,
+            started=self.started,
+            request_ended=self._request_ended,
+            last_activity=self._last_activity,
+            response_started=self.response_started,
+        )
+        if self._deadline <= expiry:
+            expiry, reply = self._deadline, deadlines.DEADLINE_EXCEEDED
+        if expiry > now:
+            self._timer = None if expiry == inf else Timer(expiry - now, self._on_timer)
+            return
+        if reply is deadlines.RESPONSE_TIMEOUT and self.upstream is not None:
+            self.upstream.note_fault("timeout")
+        self.reply(reply)
+        if not self.finished:
+            # A response hook has paused the reply. It gets a moment, and then the reply goes out without it.
+            self._timer = Timer(1.0, partial(self.reply, reply))

@@ -1,0 +1,264 @@
+"""A client's connection: choosing its filter chain, the handshakes, and starting its calls."""
+
+import asyncio
+import contextlib
+import logging
+import re
+import socket
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from config.http2_options import Http2Options
+from config.listeners.listener import FilterChain, Listener
+from config.tls.certificates import Identity
+from filters.call import Connection
+from filters.headers import Headers
+from filters.timers import Timer
+from proxy.connection import Holding, Http2Connection
+from proxy.downstream.call import ProxyCall
+from proxy.downstream.sockets import host_and_port
+from proxy.http2.interface import ErrorCode, ServerHandler, Stream
+from proxy.limits import HANDSHAKE_SECONDS
+from proxy.tls import HelloReader, TlsSession
+
+if TYPE_CHECKING:
+    from proxy.downstream.port import Port
+
+_TLS_HANDSHAKE_RECORD = 0x16
+_PREFACE_START = b"PRI "
+_HTTP1_START = re.compile(rb"(?:GET|HEAD|POST|PUT|DELETE|OPTIONS|PATCH|CONNECT|TRACE) ")
+_LONGEST_METHOD = len(b"OPTIONS ")
+# How long a client has to see the first GOAWAY of a drain, if it does not answer the PING.
+_GOAWAY_GRACE_SECONDS = 2.0
+
+_log = logging.getLogger(__name__)
+
+
+def _http1_reply(status: bytes, text: bytes) -> bytes:
+    head = b"HTTP/1.1 %s\r\ncontent-type: text/plain\r\nconnection: close\r\ncontent-length: %d\r\n\r\n"
+    return head % (status, len(text)) + text
+
+
+_USE_HTTP2 = _http1_reply(
+    b"505 HTTP Version Not Supported",
+    b"This port speaks HTTP/2 only. Use a gRPC client, or curl with --http2-prior-knowledge.\n",
+)
+_USE_TLS = _http1_reply(b"400 Bad Request", b"This port speaks HTTP/2 over TLS only.\n")
+
+
+class ClientConnection(Http2Connection):
+    __slots__ = (
+        "_calls_left",
+        "_greeting",
+        "_hello",
+        "_listener",
+        "_peer",
+        "_shutdown_announced",
+        "_timer",
+        "chain",
+        "info",
+        "port",
+        "stats",
+        "was_made",
+    )
+
+    chain: FilterChain
+    info: Connection
+
+    def __init__(self, port: "Port") -> None:
+        super().__init__(port.network, Http2Options())
+        self.port = port
+        self.stats = port.stats
+        self.was_made = False
+        self._listener: Listener | None = None  # the one that `chain` was chosen from
+        self._hello: HelloReader | None = None
+        self._greeting = b""
+        self._peer: Identity | None = None
+        self._timer: Timer | None = None
+        self._calls_left = -1  # counts down to zero only if there is a limit
+        self._shutdown_announced = False
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        self.was_made = True
+        port = self.port
+        port.connections.add(self)
+        self.stats.connections.value += 1
+        self.stats.active_connections.value += 1
+        source = host_and_port(transport.get_extra_info("peername"))
+        destination = host_and_port(transport.get_extra_info("sockname"))
+        self.info = Connection(*source, *destination, next(port.census.connection_ids))
+        if source[1]:
+            with contextlib.suppress(OSError):
+                transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._set_timer(HANDSHAKE_SECONDS)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        self.port.forget(self)
+        self.stats.active_connections.value -= 1
+
+    # Before HTTP/2.
+
+    def begin(self, data: bytes) -> None:
+        if self.tls is not None:
+            if self.info.tls_version or self._accept_peer(self.tls):
+                self._greet(data)
+        elif self._hello is not None or (not self._greeting and data[0] == _TLS_HANDSHAKE_RECORD):
+            self._read_hello(data)
+        else:
+            self._greet(data)
+
+    def on_tls_failure(self, reason: str) -> None:
+        self._refuse("tls", reason)
+
+    def _read_hello(self, data: bytes) -> None:
+        hello = self._hello = self._hello or HelloReader()
+        server_name = hello.feed(data)
+        if server_name is None:
+            return
+        self._hello = None
+        self.info = replace(self.info, server_name=server_name)
+        if not self._choose_chain(is_tls=True):
+            return
+        found = None if self.chain.tls is None else self.chain.tls.context_for(server_name)
+        if found is None:
+            self.on_tls_failure("the filter chain has no certificate")
+            return
+        context, own = found
+        self.info = replace(self.info, local_certificate=own.certificate if own else None)
+        if self.chain.handshake_timeout:
+            self._set_timer(self.chain.handshake_timeout)
+        self.tls = TlsSession(context, server_side=True)
+        self.receive_encrypted(self.tls, bytes(hello.received))
+
+    def _accept_peer(self, tls: TlsSession) -> bool:
+        assert self.chain.tls is not None
+        try:
+            peer = self._peer = tls.peer()
+            objection = self.chain.tls.objection(peer)
+        except ValueError:
+            objection = "the peer's certificate cannot be read"
+        if objection:
+            self.on_tls_failure(objection)
+            return False
+        self.info = replace(
+            self.info, tls_version=tls.version, peer_certificate=peer.certificate if peer else None
+        )
+        return True
+
+    def _greet(self, data: bytes) -> None:
+        data = self._greeting = self._greeting + data
+        if len(data) < _LONGEST_METHOD and not data.startswith(_PREFACE_START):
+            return
+        self._greeting = b""
+        if self.tls is None and not self._choose_chain(is_tls=False):
+            return
+        needs_tls = self.tls is None and self.chain.tls is not None
+        if _HTTP1_START.match(data):
+            self.write(_USE_TLS if needs_tls else _USE_HTTP2)
+            self._refuse("http1", "the client speaks HTTP/1")
+        elif needs_tls:
+            self.on_tls_failure("the client sent plaintext")
+        else:
+            self.options = self.chain.manager.settings.http2
+            self._calls_left = self.options.max_calls_per_connection or -1
+            self.start_engine(client=False)
+            self.engine.receive(data)
+            if not self.port.is_open:
+                self.drain()
+
+    def _choose_chain(self, is_tls: bool) -> bool:
+        self._listener = self.port.listener
+        chain = self._listener.chain_for(self.info, is_tls)
+        if chain is None:
+            self._refuse("no_filter_chain", "no filter chain matches")
+            return False
+        self.chain = chain
+        return True
+
+    def _refuse(self, cause: str, reason: str) -> None:
+        self.stats.connection_errors(cause).value += 1
+        _log.debug("closing the connection from %s: %s", self.info.source_address, reason)
+        self.close(reason)
+
+    def _set_timer(self, seconds: float) -> None:
+        self._stop_timer()
+        self._timer = Timer(seconds, lambda: self._refuse("handshake_timeout", "the handshake took too long"))
+
+    def _stop_timer(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+
+    # HTTP/2.
+
+    def on_settings(self) -> None:
+        if not self._shutdown_announced:
+            self._stop_timer()
+
+    def on_request(self, stream: Stream, headers: Headers, end: bool) -> None:
+        port = self.port
+        if (port.listener is not self._listener and not self._follow_swap()) or self.closing:
+            self.engine.reset(stream, ErrorCode.REFUSED_STREAM)
+            return
+        self.idle_since = 0.0
+        ProxyCall(self, stream, headers, end)
+        self._calls_left -= 1
+        if not self._calls_left:
+            self.drain()
+
+    def _follow_swap(self) -> bool:
+        """Moves to the new config's filter chain. False if that would not have accepted this connection."""
+        listener, old = self.port.listener, self.chain
+        new = listener.chain_for(self.info, self.tls is not None)
+        if new is None or not _may_move(old, new, self._peer):
+            # Refused streams and a GOAWAY make the client connect again, under the new rules.
+            Http2Connection.drain(self)
+            return False
+        self._listener, self.chain = listener, new
+        return True
+
+    def on_failure(self, code: int, reason: str) -> None:
+        self._refuse("flood" if code == ErrorCode.ENHANCE_YOUR_CALM else "protocol", reason)
+
+    def tell_of_reset(self, handler: ServerHandler, code: int, reason: str) -> None:
+        handler.on_downstream_reset(code, reason)
+
+    def on_goaway(self, code: int) -> None:
+        """A client's GOAWAY speaks only of pushed streams, and the client closes when it is done."""
+
+    def on_closing(self, reason: str) -> None:
+        self._stop_timer()
+
+    def drain(self) -> None:
+        """In two steps, so that a call that is already on its way is still served (RFC 9113, 6.8)."""
+        if self.running and not (self._shutdown_announced or self.draining or self.closing):
+            self._shutdown_announced = True
+            self.engine.announce_shutdown()
+            self._stop_timer()
+            self._timer = Timer(_GOAWAY_GRACE_SECONDS, self.on_ping_ack)
+
+    def on_ping_ack(self) -> None:
+        if self._shutdown_announced:
+            self._stop_timer()
+            Http2Connection.drain(self)
+
+    def calls(self) -> list[ProxyCall]:
+        handlers = (stream.handler for stream in self.engine.streams.values()) if self.running else ()
+        return [handler for handler in handlers if isinstance(handler, ProxyCall)]
+
+    def holdings(self) -> Iterator[Holding]:
+        yield from super().holdings()
+        for call in self.calls():
+            yield from call.holdings()
+
+
+def _may_move(old: FilterChain, new: FilterChain, peer: Identity | None) -> bool:
+    if old.tls is None or new.tls is None:
+        return old.tls is new.tls
+    # The peer was verified by the old chain's authorities. That holds through their rotation, but not
+    # for a chain that serves other clients.
+    other_authorities = new.match != old.match and new.tls.trust.authorities != old.tls.trust.authorities
+    return not (other_authorities and peer is not None) and not new.tls.objection(peer)

@@ -1,0 +1,122 @@
+"""A listening socket. It and its connections outlast every swap that keeps its address."""
+
+import asyncio
+import errno
+import itertools
+import logging
+import socket
+from collections.abc import Callable
+
+from config.listeners.listener import Listener
+from filters.metrics import Metrics
+from proxy.downstream.connection import ClientConnection
+from proxy.downstream.sockets import describe_socket
+from proxy.downstream.stats import ListenerStats
+from proxy.generation import Generation
+from proxy.limits import ServeOptions
+from proxy.network import Network
+
+_ACCEPTS_PER_TURN = 64
+_PAUSE_SECONDS = 0.1
+_OUT_OF_RESOURCES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
+
+_log = logging.getLogger(__name__)
+
+
+class Census:
+    """What the process's limits count, over all ports."""
+
+    __slots__ = ("calls", "connection_ids", "connections", "max_calls", "max_connections")
+
+    def __init__(self, options: ServeOptions) -> None:
+        self.calls = self.connections = 0
+        self.max_calls, self.max_connections = options.max_calls, options.max_connections
+        self.connection_ids = itertools.count(1)
+
+
+class Port:
+    listener: Listener
+    generation: Generation
+    stats: ListenerStats
+
+    def __init__(self, sock: socket.socket, network: Network, census: Census, metrics: Metrics) -> None:
+        self.network = network
+        self.census = census
+        self.connections: set[ClientConnection] = set()
+        self.is_open = True
+        self._socket = sock
+        self._metrics = metrics
+        self._name: str | None = None
+        self._adopting: set[asyncio.Task[None]] = set()
+        self._is_starved = False
+        self._on_empty: Callable[[], None] | None = None
+        sock.setblocking(False)
+        self._resume()
+
+    def serve(self, listener: Listener, generation: Generation) -> None:
+        """The swap: the next call on any of this port's connections sees these."""
+        if listener.name != self._name:
+            self._name, self.stats = listener.name, ListenerStats(self._metrics, listener.name)
+            _log.info("listener %r serves on %s", listener.name, describe_socket(self._socket))
+        self.listener, self.generation = listener, generation
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether a call is open or could still begin. A client that has sent nothing holds nothing up."""
+        return any(c.running and (c.has_unsent_bytes or not c.closing) for c in self.connections)
+
+    def forget(self, connection: ClientConnection) -> None:
+        self.connections.discard(connection)
+        self.census.connections -= 1
+        if self._on_empty is not None and not self.connections:
+            self._on_empty()
+
+    def close(self, on_empty: Callable[[], None]) -> None:
+        """Stops accepting, and lets each connection finish its calls."""
+        self._on_empty = on_empty
+        self.is_open = False
+        self.network.loop.remove_reader(self._socket)
+        self._socket.close()
+        for connection in list(self.connections):
+            connection.drain()
+
+    def _resume(self) -> None:
+        if self.is_open:
+            self.network.loop.add_reader(self._socket, self._accept)
+
+    def _accept(self) -> None:
+        for _ in range(_ACCEPTS_PER_TURN):
+            try:
+                client, _ = self._socket.accept()
+            except BlockingIOError:
+                return
+            except OSError as error:
+                if error.errno in _OUT_OF_RESOURCES:
+                    self._pause(error)
+                    return
+                continue
+            self._is_starved = False
+            if self.census.connections >= self.census.max_connections:
+                self.stats.connection_errors("too_many_connections").value += 1
+                client.close()
+                continue
+            self.census.connections += 1
+            task = self.network.loop.create_task(self._adopt(client))
+            self._adopting.add(task)
+            task.add_done_callback(self._adopting.discard)
+
+    def _pause(self, error: OSError) -> None:
+        if not self._is_starved:
+            _log.warning("listener %r cannot accept connections: %s", self._name, error.strerror)
+        self._is_starved = True
+        self.network.loop.remove_reader(self._socket)
+        self.network.loop.call_later(_PAUSE_SECONDS, self._resume)
+
+    async def _adopt(self, client: socket.socket) -> None:
+        connection = ClientConnection(self)
+        try:
+            await self.network.loop.connect_accepted_socket(lambda: connection, client)
+        except OSError:
+            client.close()
+            if not connection.was_made:
+                self.census.connections -= 1

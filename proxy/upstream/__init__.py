@@ -1,0 +1,1 @@
+"""The backend side: clusters, balancing, pools and calls to backends."""

@@ -1,0 +1,47 @@
+"""What a call remembers once its first attempt has failed."""
+
+from typing import TYPE_CHECKING
+
+from config.routes.retries import RetryPolicy
+from proxy.upstream.host import Host
+
+if TYPE_CHECKING:
+    from proxy.upstream.cluster import Cluster
+
+
+class Attempts:
+    __slots__ = ("_counted", "_tried", "pinned", "refusals", "retries")
+
+    def __init__(self, pinned: Host | None = None) -> None:
+        self.pinned = pinned  # a health check is for one host
+        self.refusals = 0
+        self.retries = 0
+        self._tried: set[Host | None] = set()
+        self._counted = False  # among the cluster's active retries
+
+    def allow_retry(self, cluster: "Cluster", policy: RetryPolicy, failed_host: Host | None) -> bool:
+        """Takes one retry from the policy and from the cluster's circuit breaker, if both have one."""
+        self.release(cluster)
+        stats, breakers = cluster.stats, cluster.spec.breakers
+        limit = max(breakers.max_retries, breakers.retry_share * stats.active_calls.value)
+        if self.retries >= policy.retries or stats.active_retries.value >= limit:
+            return False
+        self.retries += 1
+        self._tried.add(failed_host)
+        self._counted = True
+        stats.active_retries.value += 1
+        stats.retries["policy"].value += 1
+        return True
+
+    def release(self, cluster: "Cluster") -> None:
+        cluster.stats.active_retries.value -= self._counted
+        self._counted = False
+
+    def pick(self, cluster: "Cluster", call_hash: int | None, policy: RetryPolicy | None) -> Host | None:
+        host = self.pinned or cluster.pick(call_hash)
+        for _ in range(policy.host_picks if policy else 0):
+            if host not in self._tried:
+                break
+            # Without the hash, which would only find the same host.
+            host = cluster.pick(None)
+        return host

@@ -1,0 +1,55 @@
+"""Active health checks, by gRPC's health protocol."""
+
+import asyncio
+import logging
+import random
+from typing import TYPE_CHECKING
+
+from google.protobuf.message import DecodeError
+from google.protobuf.wrappers_pb2 import Int32Value, StringValue
+
+from config.clusters.protection import HealthChecks
+from filters.channel import GrpcTarget, RpcError, UnaryCall
+from proxy.upstream.host import Host
+from proxy.upstream.side_call import ClusterChannel
+
+if TYPE_CHECKING:
+    from proxy.upstream.cluster import Cluster
+
+_CHECK = b"/grpc.health.v1.Health/Check"
+_SERVING = 1
+
+_log = logging.getLogger(__name__)
+
+
+async def watch_health(cluster: "Cluster", host: Host, settings: HealthChecks) -> None:
+    """Checks one host until it is cancelled. The first result counts at once; later ones by threshold."""
+    target = GrpcTarget(cluster.spec.name, settings.authority)
+    channel = ClusterChannel(target, lambda name: cluster, host)
+    contrary_results = 0
+    while True:
+        fault = await _check(channel, settings)
+        passed = not fault
+        cluster.stats.health_checks["passed" if passed else "failed"].value += 1
+        contrary_results = 0 if passed == host.passes_checks else contrary_results + 1
+        threshold = settings.healthy_threshold if passed else settings.unhealthy_threshold
+        # A backend that says it is not serving is believed at once.
+        is_certain = host.passes_checks is None or fault == "not serving"
+        if contrary_results and (is_certain or contrary_results >= threshold):
+            if host.passes_checks is not None or not passed:
+                state = "healthy" if passed else f"unhealthy: {fault}"
+                _log.info("cluster %r finds %s %s", cluster.spec.name, host.endpoint.address, state)
+            host.passes_checks, contrary_results = passed, 0
+            cluster.on_health_known()
+        interval = settings.interval if host.passes_checks else settings.unhealthy_interval
+        await asyncio.sleep(interval + random.uniform(0, settings.jitter))
+
+
+async def _check(channel: ClusterChannel, settings: HealthChecks) -> str:
+    # The request and the reply each have one field, and are the same on the wire as these wrappers.
+    request = StringValue(value=settings.service).SerializeToString()
+    try:
+        reply = await UnaryCall(channel, _CHECK, request, settings.timeout)
+        return "" if Int32Value.FromString(reply).value == _SERVING else "not serving"
+    except (RpcError, DecodeError) as error:
+        return str(error)[:200]

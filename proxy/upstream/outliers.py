@@ -1,0 +1,122 @@
+"""Outlier detection: taking hosts whose calls fail out of the rotation for a while."""
+
+import logging
+import statistics
+from dataclasses import dataclass
+from time import monotonic
+from typing import TYPE_CHECKING
+
+from config.clusters.protection import Outliers
+from filters.headers import Headers
+from filters.status import parse_status, status_to_http
+from filters.values import sampled
+from proxy.upstream.host import Host
+
+if TYPE_CHECKING:
+    from proxy.upstream.cluster import Cluster
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(slots=True)
+class _Record:
+    errors_in_a_row: int = 0
+    gateway_errors_in_a_row: int = 0
+    # Both count the current interval.
+    calls: int = 0
+    errors: int = 0
+    # Rises with each ejection and falls with each quiet interval; an ejection lasts that many base times.
+    penalty: int = 0
+    returns_at: float = 0.0
+
+
+class OutlierDetector:
+    def __init__(self, cluster: "Cluster", settings: Outliers) -> None:
+        self.settings = settings
+        self._cluster = cluster
+        self._records: dict[Host, _Record] = {}
+        self._timer = cluster.network.loop.call_later(settings.interval, self.end_interval)
+
+    def close(self) -> None:
+        self._timer.cancel()
+        for host in self._cluster.hosts.values():
+            host.ejected = False
+
+    def note_response(self, host: Host, headers: Headers) -> None:
+        grpc_status = headers.index.get(b"grpc-status")
+        status = status_to_http(parse_status(grpc_status)) if grpc_status else int(headers.index[b":status"])
+        self.note(host, status)
+
+    def note(self, host: Host, http_status: int) -> None:
+        record = self._records.get(host) or self._records.setdefault(host, _Record())
+        record.calls += 1
+        if http_status < 500:
+            record.errors_in_a_row = record.gateway_errors_in_a_row = 0
+            return
+        settings = self.settings
+        record.errors += 1
+        record.errors_in_a_row += 1
+        record.gateway_errors_in_a_row = (
+            record.gateway_errors_in_a_row + 1 if 502 <= http_status <= 504 else 0
+        )
+        if 0 < settings.consecutive_gateway_errors <= record.gateway_errors_in_a_row:
+            record.gateway_errors_in_a_row = 0
+            self._eject(host, settings.enforce_gateway_errors, "gateway errors in a row")
+        if 0 < settings.consecutive_errors <= record.errors_in_a_row:
+            record.errors_in_a_row = 0
+            self._eject(host, settings.enforce_errors, "errors in a row")
+
+    def end_interval(self) -> None:
+        self._timer.cancel()
+        self._timer = self._cluster.network.loop.call_later(self.settings.interval, self.end_interval)
+        current = set(self._cluster.hosts.values())
+        self._records = {host: record for host, record in self._records.items() if host in current}
+        serving = {host: record for host, record in self._records.items() if not host.ejected}
+        for host, record in self._records.items():
+            if not host.ejected:
+                record.penalty = max(0, record.penalty - 1)
+            elif monotonic() >= record.returns_at:
+                host.ejected = False
+                record.errors_in_a_row = record.gateway_errors_in_a_row = 0
+                self._cluster.rebalance()
+        self._compare(serving)
+        for record in self._records.values():
+            record.calls = record.errors = 0
+
+    def _compare(self, records: dict[Host, _Record]) -> None:
+        def failure_shares(volume: int, hosts: int) -> dict[Host, float]:
+            shares = {h: r.errors / r.calls for h, r in records.items() if r.calls >= max(1, volume)}
+            return shares if len(shares) >= hosts else {}
+
+        settings = self.settings
+        if shares := failure_shares(settings.success_rate_volume, settings.success_rate_hosts):
+            spread = statistics.pstdev(shares.values()) * settings.success_rate_deviations
+            worst_allowed = statistics.mean(shares.values()) + spread
+            for host, share in shares.items():
+                if share > worst_allowed:
+                    self._eject(host, settings.enforce_success_rate, "a low success rate")
+        for host, share in failure_shares(
+            settings.failure_share_volume, settings.failure_share_hosts
+        ).items():
+            if share >= settings.failure_share:
+                self._eject(host, settings.enforce_failure_share, "a high share of failures")
+
+    def _eject(self, host: Host, chance: float, cause: str) -> None:
+        cluster, settings = self._cluster, self.settings
+        if host.ejected or cluster.hosts.get(host.endpoint.address) is not host or not sampled(chance):
+            return
+        ejected = sum(other.ejected for other in cluster.hosts.values())
+        has_room = (ejected + 1) / len(cluster.hosts) <= settings.max_ejected_share
+        if not (has_room or (settings.always_eject_one and not ejected)):
+            return
+        record = self._records[host]
+        if record.penalty * settings.base_ejection_time < settings.max_ejection_time:
+            record.penalty += 1
+        duration = min(record.penalty * settings.base_ejection_time, settings.max_ejection_time)
+        record.returns_at = monotonic() + duration
+        host.ejected = True
+        cluster.stats.ejections.value += 1
+        _log.warning(
+            "cluster %r ejects %s for %g s: %s", cluster.spec.name, host.endpoint.address, duration, cause
+        )
+        cluster.rebalance()

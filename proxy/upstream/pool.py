@@ -1,0 +1,259 @@
+"""The connections to one host."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+from typing import TYPE_CHECKING, Protocol
+
+from config.addresses import Address, normal_ip
+from config.clusters.cluster import Transport
+from filters.timers import Timer
+from proxy.connection import Http2Connection
+from proxy.http2.interface import ClientHandler
+from proxy.limits import DEFAULT_KEEPALIVE_SECONDS
+from proxy.tls import TlsSession
+
+if TYPE_CHECKING:
+    from proxy.upstream.cluster import Cluster
+
+_UNLIMITED = 1 << 31
+_KEEPALIVE_OPTIONS = ("TCP_KEEPIDLE", "TCP_KEEPINTVL", "TCP_KEEPCNT")
+# A dead peer is noticed by TCP after about a minute and a half, whatever the backend thinks of pings.
+_DEFAULT_TCP_KEEPALIVE = (60, 10, 3)
+
+_log = logging.getLogger(__name__)
+
+
+class Waiter(Protocol):
+    def on_connection(self, connection: "UpstreamConnection") -> None:
+        """It has room for one stream, which must be opened now."""
+
+    def on_connect_failure(self, reason: str) -> None: ...
+
+
+class UpstreamConnection(Http2Connection):
+    __slots__ = ("_connecting", "_deadline", "_pool", "_server_name", "calls_left", "room")
+
+    def __init__(self, pool: "Pool") -> None:
+        super().__init__(pool.cluster.network, pool.settings.http2)
+        # How many streams may be open. Zero until the backend has said so, and once it takes no more.
+        self.room = 0
+        self.calls_left = self.options.max_calls_per_connection or _UNLIMITED
+        self._pool = pool
+        self._server_name = ""
+        timeout = pool.settings.connect_timeout
+        self._deadline: Timer | None = Timer(
+            timeout, lambda: self.abort(f"no connection after {timeout:g} s")
+        )
+        self._connecting: asyncio.Task[None] | None = self.network.loop.create_task(self._connect())
+
+    def begin(self, data: bytes) -> None:
+        settings = self._pool.settings.tls
+        if self.tls is not None and settings is not None:
+            try:
+                objection = settings.objection(self.tls.peer(), self._server_name)
+            except ValueError:
+                objection = "the peer's certificate cannot be read"
+            if objection:
+                self.on_tls_failure(objection)
+                return
+        self.start_engine(client=True)
+        self.engine.receive(data)
+
+    def tell_of_reset(self, handler: ClientHandler, code: int, reason: str) -> None:
+        handler.on_upstream_reset(code, reason)
+
+    def keepalive_interval(self) -> float:
+        if self.options.keepalive_interval is None:
+            return DEFAULT_KEEPALIVE_SECONDS if self.engine.streams else 0.0
+        return self.options.keepalive_interval
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._connecting = None
+        super().connection_made(transport)
+        if self.closing:
+            self.abort("closed")
+            return
+        pool = self._pool
+        if not pool.address.is_unix:
+            _set_tcp_keepalive(transport.get_extra_info("socket"), pool.settings.tcp_keepalive)
+        tls = pool.settings.tls
+        if tls is None:
+            self.begin(b"")
+        elif not tls.contexts:
+            self.abort("TLS: the cluster's secrets have not arrived")
+        else:
+            from_host = tls.plan.sni_from_host and normal_ip(pool.hostname) is None and pool.hostname
+            self._server_name = from_host or tls.plan.sni
+            try:
+                self.tls = TlsSession(tls.contexts[0], False, self._server_name)
+            except ValueError:
+                self.abort(f"TLS: {self._server_name!r} cannot be sent as a server name")
+                return
+            self.receive_encrypted(self.tls, b"")
+
+    def on_output(self) -> None:
+        self.idle_since = 0.0
+        self.network.flush_soon(self)
+
+    def on_settings(self) -> None:
+        if self.draining or self.closing:
+            return
+        self.room = self.engine.max_streams
+        # A backend that allows no stream yet is not connected: more connections would not help.
+        if self._deadline is not None and self.room:
+            self._deadline.cancel()
+            self._deadline = None
+            self._pool.on_ready(self)
+        self._pool.dispatch()
+
+    def on_goaway(self, code: int) -> None:
+        if self._deadline is not None:
+            self.close("the backend sent GOAWAY at once")
+        self.draining = True
+        self._leave_pool()
+
+    def on_closing(self, reason: str) -> None:
+        self._pool.cluster.stats.active_connections.value -= 1
+        if self._deadline is not None:
+            self._deadline.cancel()
+            self._pool.on_connect_failure(self, reason)
+        self._leave_pool()
+        self._pool.cluster.on_connection_closed()
+
+    def drain(self) -> None:
+        if self._deadline is None:
+            super().drain()
+            self._leave_pool()
+        else:
+            self.abort("the host is no longer in use")
+
+    def abort(self, reason: str) -> None:
+        if self._connecting is None:
+            super().abort(reason)
+        else:
+            self._connecting.cancel()
+            self._end(reason)
+
+    def on_refusal(self) -> None:
+        """Until the next tick, takes the streams that are open to be the backend's real limit."""
+        if self.room:
+            self.room = min(self.room, max(1, len(self.engine.streams)))
+
+    def tick(self, now: float) -> None:
+        if self.room:
+            self.room = self.engine.max_streams
+        super().tick(now)
+
+    def _leave_pool(self) -> None:
+        self.room = 0
+        self._pool.forget(self)
+
+    async def _connect(self) -> None:
+        loop, address = self.network.loop, self._pool.address
+        try:
+            if address.is_unix:
+                await loop.create_unix_connection(lambda: self, address.socket_path)
+            else:
+                await loop.create_connection(lambda: self, address.host, address.port)
+        except OSError as error:
+            self._end(error.strerror or str(error))
+
+
+class Pool:
+    """Streams fill the oldest connection first, and a further one is opened when all are full."""
+
+    def __init__(self, cluster: "Cluster", address: Address, hostname: str) -> None:
+        self.cluster = cluster
+        self.address = address
+        self.hostname = hostname
+        self.settings: Transport = cluster.spec.transport
+        self.ready: list[UpstreamConnection] = []
+        self.waiters: dict[Waiter, None] = {}
+        self._opening: set[UpstreamConnection] = set()
+        self._streams_per_connection = self.settings.http2.max_concurrent_streams
+        self._retired = False
+        self._dispatch_due = False
+        self._failing = False
+
+    def find_room(self) -> UpstreamConnection | None:
+        for connection in self.ready:
+            if len(connection.engine.streams) < connection.room:
+                return connection
+        return None
+
+    def wait(self, waiter: Waiter) -> None:
+        """The waiter hears later, never from inside this method."""
+        self.waiters[waiter] = None
+        self.cluster.stats.pending_calls.value += 1
+        self.dispatch_soon()
+
+    def stop_waiting(self, waiter: Waiter) -> None:
+        if waiter in self.waiters:
+            del self.waiters[waiter]
+            self.cluster.stats.pending_calls.value -= 1
+            if self._retired:
+                self.dispatch_soon()
+
+    def retire(self) -> None:
+        """Serves those who wait, and then closes each connection after its last stream."""
+        self._retired = True
+        self.dispatch_soon()
+
+    def dispatch_soon(self) -> None:
+        if not self._dispatch_due:
+            self._dispatch_due = True
+            self.cluster.network.loop.call_soon(self.dispatch)
+
+    def dispatch(self) -> None:
+        self._dispatch_due = False
+        while self.waiters and (connection := self.find_room()) is not None:
+            waiter = next(iter(self.waiters))
+            self.stop_waiting(waiter)
+            waiter.on_connection(connection)
+        stats, limit = self.cluster.stats, self.cluster.spec.breakers.max_connections
+        while len(self._opening) * self._streams_per_connection < len(self.waiters):
+            # As in Envoy, a host may always have one connection.
+            if stats.active_connections.value >= limit and (self.ready or self._opening):
+                self.cluster.starved.add(self)
+                break
+            stats.connections.value += 1
+            stats.active_connections.value += 1
+            self._opening.add(UpstreamConnection(self))
+        if self._retired and not self.waiters:
+            for connection in [*self.ready, *self._opening]:
+                connection.drain()
+
+    def on_ready(self, connection: UpstreamConnection) -> None:
+        self._opening.discard(connection)
+        self.ready.append(connection)
+        self._streams_per_connection = min(connection.room, connection.calls_left)
+        self._failing = False
+
+    def on_connect_failure(self, connection: UpstreamConnection, reason: str) -> None:
+        self._opening.discard(connection)
+        if self._retired and not self.waiters:
+            return
+        self.cluster.stats.connect_failures.value += 1
+        if not self._failing:
+            self._failing = True
+            _log.warning("cluster %r cannot connect to %s: %s", self.cluster.spec.name, self.address, reason)
+        for waiter in list(self.waiters):
+            if waiter in self.waiters:
+                self.stop_waiting(waiter)
+                waiter.on_connect_failure(reason)
+
+    def forget(self, connection: UpstreamConnection) -> None:
+        if connection in self.ready:
+            self.ready.remove(connection)
+            if self.waiters:
+                self.dispatch_soon()
+
+
+def _set_tcp_keepalive(sock: socket.socket, settings: tuple[int, int, int] | None) -> None:
+    with contextlib.suppress(OSError, OverflowError):
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for name, value in zip(_KEEPALIVE_OPTIONS, settings or _DEFAULT_TCP_KEEPALIVE, strict=True):
+            if value and hasattr(socket, name):
+                sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)

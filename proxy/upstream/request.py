@@ -1,0 +1,320 @@
+"""One call to a cluster: choosing a host, waiting for a connection, and sending it again.
+
+Invariants:
+- Until response headers arrive, this object receives the stream and keeps what was sent, to send it again.
+  From then on the receiver does, and nothing is sent again.
+- A call is sent again without a policy only if the backend has said that it never ran.
+- The receiver is never called from inside one of the methods that it calls.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+from config.routes.retries import RetryPolicy
+from filters.headers import Field, Headers
+from filters.timers import Timer
+from proxy.http2.interface import ClientHandler, Engine, ErrorCode, Stream
+from proxy.upstream.attempts import Attempts
+from proxy.upstream.host import Host
+from proxy.upstream.pool import Pool, UpstreamConnection
+
+if TYPE_CHECKING:
+    from proxy.upstream.cluster import Cluster
+
+# A request that has sent more than this can no longer be sent again. It fits gRPC's default largest message.
+MAX_REPLAY_BYTES = 5 << 20
+MAX_REFUSALS = 16
+_BYTES_PER_CHUNK = 64  # what keeping a chunk costs beside its bytes
+
+
+class Failure(NamedTuple):
+    cause: str  # a label of `matchgate_upstream_failures_total`
+    detail: str = ""
+
+
+class Receiver(ClientHandler, Protocol):
+    def fields_for(self, host: Host) -> list[Field]:
+        """The request's headers, asked for again at each attempt."""
+
+    def on_upstream_failure(self, failure: Failure) -> None:
+        """There will be no response."""
+
+
+class UpstreamRequest:
+    __slots__ = (
+        "_attempts",
+        "_call_hash",
+        "_connection",
+        "_ended",
+        "_headers_only",
+        "_kept",
+        "_kept_bytes",
+        "_pool",
+        "_reading_paused",
+        "_receiver",
+        "_retry",
+        "_timer",
+        "_trailers",
+        "cluster",
+        "engine",
+        "host",
+        "stream",
+    )
+
+    engine: Engine  # set with `stream`
+    _connection: UpstreamConnection
+
+    def __init__(self, receiver: Receiver, cluster: "Cluster", headers_only: bool) -> None:
+        self.cluster = cluster
+        self.host: Host | None = None
+        self.stream: Stream | None = None
+        self._receiver: Receiver | None = receiver  # None once closed
+        self._headers_only = self._ended = headers_only
+        self._kept: list[bytes] | None = []  # None once the request cannot be sent again
+        self._kept_bytes = 0
+        self._trailers: list[Field] | None = None
+        self._pool: Pool | None = None  # of the attempt that is under way
+        self._reading_paused = False
+        self._timer: Timer | None = None
+        self._retry: RetryPolicy | None = None
+        self._attempts: Attempts | None = None  # only once the first has failed
+        self._call_hash: int | None = None
+
+    @property
+    def attempt_count(self) -> int:
+        return 1 if self._attempts is None else 1 + self._attempts.refusals + self._attempts.retries
+
+    @property
+    def kept_bytes(self) -> int:
+        return 0 if self._kept is None else self._kept_bytes
+
+    def start(
+        self, retry: RetryPolicy | None = None, call_hash: int | None = None, host: Host | None = None
+    ) -> Failure | None:
+        """Returns a failure that is known at once. A health check gives its `host` itself."""
+        cluster = self.cluster
+        active = cluster.stats.active_calls
+        active.value += 1
+        self._retry, self._call_hash = retry, call_hash
+        if host is not None:
+            self._attempts = Attempts(pinned=host)
+        elif active.value > cluster.spec.breakers.max_requests:
+            return self._give_up(Failure("overflow"))
+        failure = self._attempt(host or cluster.pick(call_hash))
+        return None if failure is None else self._give_up(failure)
+
+    def send_data(self, data: bytes, end: bool) -> bool:
+        """False asks the sender to wait for `on_upstream_writable`."""
+        if self._receiver is None:
+            return True
+        stream = self.stream
+        self._ended = end
+        if self._kept is not None:
+            self._kept.append(data)
+            self._kept_bytes += len(data) + _BYTES_PER_CHUNK
+            if self._kept_bytes > MAX_REPLAY_BYTES:
+                self.stop_keeping()
+        if end and self._retry is not None:
+            self._time_this_try()
+        return stream is not None and self.engine.send_data(stream, data, end)
+
+    def send_trailers(self, trailers: Headers) -> None:
+        self._ended, self._trailers = True, trailers.fields
+        if self.stream is not None:
+            self._time_this_try()
+            self.engine.send_headers(self.stream, trailers.fields, True)
+
+    def stop_keeping(self) -> None:
+        """Gives up the chance to send the request again. What has not been sent at all stays."""
+        if self.stream is not None:
+            self._kept = None
+
+    def hold_response(self, hold: bool) -> None:
+        self._reading_paused = hold
+        if self.stream is None:
+            return
+        if hold:
+            self.engine.pause_reading(self.stream)
+        else:
+            self.engine.resume_reading(self.stream)
+
+    def note_fault(self, cause: str) -> None:
+        """Counts a call that its receiver has given up on: a timeout, or a reset in mid-response."""
+        self.cluster.stats.failures[cause].value += 1
+        self._blame_host(504 if cause == "timeout" else 503)
+
+    def close(self) -> None:
+        """Cancels the call unless it has ended. The receiver hears nothing more."""
+        if self._receiver is None:
+            return
+        self._receiver = self._kept = None
+        self.cluster.stats.active_calls.value -= 1
+        self._end_attempt()
+        if self._attempts is not None:
+            self._attempts.release(self.cluster)
+
+    # The pool's side.
+
+    def on_connection(self, connection: UpstreamConnection) -> None:
+        self._open(connection)
+        if self._send_kept() and self._receiver is not None:
+            self._receiver.on_upstream_writable()
+
+    def on_connect_failure(self, reason: str) -> None:
+        self._fail(Failure("connect", reason), self._retry is not None and self._retry.on_connect_failure)
+
+    # The engine's side, until the response begins.
+
+    def on_response_headers(self, headers: Headers, end: bool) -> None:
+        receiver, stream = self._receiver, self.stream
+        assert receiver is not None and stream is not None and self.host is not None
+        if self.cluster.outliers is not None and not self._is_health_check:
+            self.cluster.outliers.note_response(self.host, headers)
+        if self._retry is not None:
+            if self._retry.retries_response(headers) and self._retry_by_policy():
+                return
+            self._retry = None
+            self._stop_timer()
+            if self._attempts is not None:
+                self._attempts.release(self.cluster)
+        self._kept = None
+        stream.handler = receiver
+        receiver.on_response_headers(headers, end)
+
+    def on_upstream_reset(self, code: int, reason: str) -> None:
+        if code != ErrorCode.REFUSED_STREAM:
+            self._fail(Failure("reset", reason), self._retry is not None and self._retry.on_reset)
+            return
+        attempts = self._attempts = self._attempts or Attempts()
+        self._connection.on_refusal()
+        if self._kept is None or attempts.refusals >= MAX_REFUSALS:
+            self._fail(Failure("refused", reason), self._retry is not None and self._retry.on_refusal)
+            return
+        attempts.refusals += 1
+        self.cluster.stats.retries["refused"].value += 1
+        self._end_attempt()
+        # At once the first times, which is all that a GOAWAY or a race with the stream limit needs.
+        if attempts.refusals <= 2:
+            self._attempt_again()
+        else:
+            self._timer = Timer(0.002 * attempts.refusals, self._attempt_again)
+
+    def on_interim_headers(self, headers: Headers) -> None:
+        if self._receiver is not None:
+            self._receiver.on_interim_headers(headers)
+
+    def on_upstream_writable(self) -> None:
+        if self._receiver is not None:
+            self._receiver.on_upstream_writable()
+
+    def on_response_data(self, data: bytes, end: bool) -> None:
+        raise AssertionError("data comes after headers, which hand the stream to the receiver")
+
+    def on_response_trailers(self, trailers: Headers) -> None:
+        raise AssertionError("trailers come after headers, which hand the stream to the receiver")
+
+    # Attempts.
+
+    def _attempt(self, host: Host | None) -> Failure | None:
+        if host is None:
+            return Failure("no_host")
+        pool = host.pool
+        connection = None if pool.waiters else pool.find_room()
+        cluster = self.cluster
+        if connection is None and cluster.stats.pending_calls.value >= cluster.spec.breakers.max_pending:
+            return Failure("overflow")
+        self.host, self._pool = host, pool
+        host.active_calls += 1
+        if connection is None:
+            pool.wait(self)
+        else:
+            self._open(connection)
+        return None
+
+    def _open(self, connection: UpstreamConnection) -> None:
+        assert self._receiver is not None and self.host is not None
+        self._connection = connection
+        self.engine = engine = connection.engine
+        self.stream = engine.open_stream(self, self._receiver.fields_for(self.host), self._headers_only)
+        self.cluster.stats.calls.value += 1
+        connection.calls_left -= 1
+        if not (connection.calls_left and engine.max_streams):
+            connection.drain()
+        if self._reading_paused:
+            engine.pause_reading(self.stream)
+        if self._ended:
+            self._time_this_try()
+
+    def _send_kept(self) -> bool:
+        assert self.stream is not None and self._kept is not None
+        writable, ends_with_data = True, self._ended and self._trailers is None
+        if self._kept:
+            writable = self.engine.send_data(self.stream, b"".join(self._kept), ends_with_data)
+        if self._trailers is not None:
+            self.engine.send_headers(self.stream, self._trailers, True)
+        if self._kept_bytes > MAX_REPLAY_BYTES:
+            self._kept = None
+        return writable
+
+    def _attempt_again(self) -> None:
+        assert self._attempts is not None and self._receiver is not None
+        self._timer = None
+        receiver = self._receiver
+        failure = self._attempt(self._attempts.pick(self.cluster, self._call_hash, self._retry))
+        if failure is not None:
+            receiver.on_upstream_failure(self._give_up(failure))
+        elif self.stream is not None and self._send_kept():
+            receiver.on_upstream_writable()
+
+    def _end_attempt(self) -> None:
+        if self._timer is not None:
+            self._stop_timer()
+        pool, stream = self._pool, self.stream
+        if pool is None or self.host is None:
+            return
+        self._pool = self.stream = None
+        self.host.active_calls -= 1
+        if stream is None:
+            pool.stop_waiting(self)
+            return
+        self.engine.reset(stream, ErrorCode.CANCEL)
+        if pool.waiters:
+            pool.dispatch_soon()
+
+    def _fail(self, failure: Failure, may_retry: bool) -> None:
+        receiver = self._receiver
+        assert receiver is not None
+        self._blame_host(504 if failure.cause == "timeout" else 503)
+        if not (may_retry and self._retry_by_policy()):
+            receiver.on_upstream_failure(self._give_up(failure))
+
+    def _give_up(self, failure: Failure) -> Failure:
+        self.cluster.stats.failures[failure.cause].value += 1
+        self.close()
+        return failure
+
+    @property
+    def _is_health_check(self) -> bool:
+        return self._attempts is not None and self._attempts.pinned is not None
+
+    def _blame_host(self, http_status: int) -> None:
+        if self.cluster.outliers is not None and self.host is not None and not self._is_health_check:
+            self.cluster.outliers.note(self.host, http_status)
+
+    def _retry_by_policy(self) -> bool:
+        assert self._retry is not None
+        attempts = self._attempts = self._attempts or Attempts()
+        if self._kept is None or not attempts.allow_retry(self.cluster, self._retry, self.host):
+            return False
+        self._end_attempt()
+        self._timer = Timer(self._retry.delay(attempts.retries - 1), self._attempt_again)
+        return True
+
+    def _time_this_try(self) -> None:
+        retry = self._retry
+        if retry is not None and retry.per_try_timeout and self.stream is not None and self._timer is None:
+            self._timer = Timer(retry.per_try_timeout, lambda: self._fail(Failure("timeout"), retry.on_reset))
+
+    def _stop_timer(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None

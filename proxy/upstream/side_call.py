@@ -1,0 +1,207 @@
+"""The proxy as a gRPC client: side calls for filters, xDS and health checks, over the same pools."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+from urllib.parse import unquote
+
+from filters.channel import GrpcTarget, SideStream, SideStreamHandler
+from filters.framing import FramingError, MessageReader, MessageTooLargeError, frame
+from filters.headers import Field, Headers
+from filters.status import Status, parse_status, status_from_http
+from filters.timers import Timer
+from proxy.grpc_timeout import format_timeout
+from proxy.http2.interface import ErrorCode
+from proxy.upstream.host import Host
+from proxy.upstream.request import Failure, UpstreamRequest
+
+if TYPE_CHECKING:
+    from proxy.upstream.cluster import Cluster
+
+# A channel keeps the headers of this many combinations of method and timeout.
+_MAX_PREPARED = 16
+
+_log = logging.getLogger(__name__)
+
+
+class ClusterChannel:
+    """Implements `filters.channel.Channel`. The cluster is looked up at each call, so it may come and go."""
+
+    __slots__ = ("_find_cluster", "_host", "_prepared", "target")
+
+    def __init__(
+        self, target: GrpcTarget, find_cluster: "Callable[[str], Cluster | None]", host: Host | None = None
+    ) -> None:
+        self.target = target
+        self._find_cluster = find_cluster
+        self._host = host
+        self._prepared: dict[tuple[bytes, float | None, bool], list[Field]] = {}
+
+    def open(
+        self,
+        method: bytes,
+        handler: SideStreamHandler,
+        timeout: float | None = None,
+        metadata: Sequence[Field] = (),
+    ) -> SideStream:
+        cluster = self._find_cluster(self.target.cluster)
+        key = method, timeout, cluster is not None and cluster.spec.transport.tls is not None
+        fields = self._prepared.get(key) or self._prepare(*key)
+        if metadata:
+            fields = [*fields, *metadata]
+        return SideCall(handler, cluster, self._host, fields, timeout, self.target.max_message_bytes)
+
+    def _prepare(self, method: bytes, timeout: float | None, is_tls: bool) -> list[Field]:
+        fields = [
+            (b":method", b"POST", False),
+            (b":scheme", b"https" if is_tls else b"http", False),
+            (b":path", method, False),
+            (b":authority", self.target.authority, False),
+            (b"te", b"trailers", False),
+            (b"content-type", b"application/grpc", False),
+            *([(b"grpc-timeout", format_timeout(timeout), False)] if timeout else []),
+            *self.target.metadata,
+        ]
+        if len(self._prepared) < _MAX_PREPARED:
+            self._prepared[method, timeout, is_tls] = fields
+        return fields
+
+
+class SideCall:
+    """Implements `filters.channel.SideStream`."""
+
+    __slots__ = ("_fields", "_half_closed", "_handler", "_reader", "_request", "_timer", "_wants_writable")
+
+    def __init__(
+        self,
+        handler: SideStreamHandler,
+        cluster: "Cluster | None",
+        host: Host | None,
+        fields: list[Field],
+        timeout: float | None,
+        max_message_bytes: int,
+    ) -> None:
+        self._handler: SideStreamHandler | None = handler  # None once closed
+        self._fields = fields
+        self._reader = MessageReader(max_message_bytes)
+        self._half_closed = self._wants_writable = False
+        self._timer = Timer(timeout, self._on_timeout) if timeout else None
+        self._request: UpstreamRequest | None = None
+        if cluster is None:
+            failure: Failure | None = Failure("no_cluster")
+        else:
+            request = UpstreamRequest(self, cluster, False)
+            failure = request.start(None, None, host)
+        if failure is None:
+            self._request = request
+        else:
+            asyncio.get_running_loop().call_soon(self.on_upstream_failure, failure)
+
+    def send(self, message: bytes, end: bool = False) -> bool:
+        if self._request is None or self._half_closed:
+            return True
+        self._half_closed = end
+        if self._request.send_data(frame(message), end):
+            return True
+        self._wants_writable = True
+        return False
+
+    def half_close(self) -> None:
+        if self._request is not None and not self._half_closed:
+            self._half_closed = True
+            self._request.send_data(b"", True)
+
+    def cancel(self) -> None:
+        self._handler = None
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+        if self._request is not None:
+            self._request.close()
+            self._request = None
+
+    def pause_reading(self) -> None:
+        if self._request is not None:
+            self._request.hold_response(True)
+
+    def resume_reading(self) -> None:
+        if self._request is not None:
+            self._request.hold_response(False)
+
+    def fields_for(self, host: Host) -> list[Field]:
+        return self._fields
+
+    def on_interim_headers(self, headers: Headers) -> None:
+        pass
+
+    def on_response_headers(self, headers: Headers, end: bool) -> None:
+        http_status = headers.index[b":status"]
+        if http_status != b"200" and not (end and b"grpc-status" in headers.index):
+            self._close(status_from_http(int(http_status)), f"HTTP status {http_status.decode()}")
+        elif end:
+            self.on_response_trailers(headers)
+
+    def on_response_data(self, data: bytes, end: bool) -> None:
+        try:
+            messages = self._reader.feed(data)
+        except FramingError as error:
+            too_large = isinstance(error, MessageTooLargeError)
+            self._close(Status.RESOURCE_EXHAUSTED if too_large else Status.INTERNAL, str(error))
+            return
+        for message, compressed in messages:
+            if self._handler is None:
+                return
+            if compressed:
+                self._close(Status.INTERNAL, "the server compressed a message, which was not offered")
+                return
+            try:
+                self._handler.on_message(message)
+            except Exception:
+                self._handler_failed()
+        if end:
+            self._close(Status.INTERNAL, "the server ended the call with no status")
+
+    def on_response_trailers(self, trailers: Headers) -> None:
+        code = trailers.index.get(b"grpc-status")
+        if code != b"0":
+            self._close(parse_status(code), unquote(trailers.index.get(b"grpc-message", b"")))
+        elif self._reader.in_message:
+            self._close(Status.INTERNAL, "the server ended the call inside a message")
+        else:
+            self._close(Status.OK, "")
+
+    def on_upstream_writable(self) -> None:
+        if self._wants_writable and self._handler is not None:
+            self._wants_writable = False
+            try:
+                self._handler.on_writable()
+            except Exception:
+                self._handler_failed()
+
+    def on_upstream_reset(self, code: int, reason: str) -> None:
+        if self._request is not None:
+            self._request.note_fault("reset")
+        self._close(Status.CANCELLED if code == ErrorCode.CANCEL else Status.UNAVAILABLE, reason)
+
+    def on_upstream_failure(self, failure: Failure) -> None:
+        self._close(Status.UNAVAILABLE, failure.detail or failure.cause.replace("_", " "))
+
+    def _on_timeout(self) -> None:
+        if self._request is not None:
+            self._request.note_fault("timeout")
+        self._close(Status.DEADLINE_EXCEEDED, "the server did not answer in time")
+
+    def _handler_failed(self) -> None:
+        # The connection carries other calls, so the exception must end here.
+        _log.exception("the handler of a side call failed")
+        self._close(Status.INTERNAL, "the handler of the side call failed")
+
+    def _close(self, status: Status, message: str) -> None:
+        handler = self._handler
+        self.cancel()
+        if handler is not None:
+            try:
+                handler.on_close(status, message)
+            except Exception:
+                _log.exception("the handler of a side call failed")
