@@ -5,6 +5,7 @@ import contextlib
 import logging
 import socket
 from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
 
 from config.addresses import Address
 from config.snapshot import Snapshot
@@ -19,6 +20,10 @@ from proxy.limits import ServeOptions
 from proxy.network import Network
 from proxy.upstream.cluster import Cluster
 from proxy.upstream.side_call import ClusterChannel
+
+if TYPE_CHECKING:
+    from proxy.http_client import Session
+    from proxy.upstream.pool import Pool
 
 # A swap waits this long for a new cluster's first DNS answers and health checks.
 MAX_WARMING_SECONDS = 5.0
@@ -45,6 +50,7 @@ class Runtime:
         self._replaced: set[Generation] = set()
         self._warming: Mapping[str, Cluster] = {}
         self._shared: dict[int, Shared] = {}
+        self._http_sessions: dict[Pool, Session] = {}
         self._closed_ports: list[Port] = []
         self._is_draining = False
         self._tidy_due = False
@@ -53,7 +59,9 @@ class Runtime:
         return ClusterChannel(target, self.clusters.get)
 
     def http_client(self, cluster: str) -> HttpClient:
-        raise NotImplementedError
+        from proxy.http_client import ClusterHttpClient
+
+        return ClusterHttpClient(self.clusters, cluster, self._http_sessions)
 
     async def install(self, snapshot: Snapshot) -> None:
         """Raises ResourceErrors, and then nothing has changed."""
@@ -110,6 +118,7 @@ class Runtime:
                 )
         self._close_ports(list(self.ports))
         self._release(set(), set())
+        await asyncio.gather(*(session.close() for session in self._http_sessions.values()))
         self.network.close()
 
     def _swap_ports(self, snapshot: Snapshot, sockets: Mapping[Address, socket.socket]) -> None:
