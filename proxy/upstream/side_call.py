@@ -185,7 +185,9 @@ class SideCall:
         self._close(Status.CANCELLED if code == ErrorCode.CANCEL else Status.UNAVAILABLE, reason)
 
     def on_upstream_failure(self, failure: Failure) -> None:
-        self._close(Status.UNAVAILABLE, failure.detail or failure.cause.replace("_", " "))
+        # Clients can fill a circuit breaker, so ext_authz must be able to tell that from an outage.
+        status = Status.RESOURCE_EXHAUSTED if failure.cause == "overflow" else Status.UNAVAILABLE
+        self._close(status, failure.detail or failure.cause.replace("_", " "))
 
     def _on_timeout(self) -> None:
         if self._request is not None:
