@@ -13,6 +13,8 @@ _BY_MESSAGE = {
     "http_protocol_options drain_timeout delayed_close_timeout",
     "envoy.extensions.filters.http.router.v3.Router": "dynamic_stats start_child_span "
     "suppress_grpc_request_failure_code_stats",
+    "envoy.extensions.filters.http.ext_authz.v3.ExtAuthz": "stat_prefix charge_cluster_response_stats "
+    "emit_filter_state_stats filter_metadata",
     "envoy.config.route.v3.VirtualHost": "virtual_clusters per_request_buffer_limit_bytes",
     "envoy.config.route.v3.Route": "decorator tracing stat_prefix per_request_buffer_limit_bytes",
     "envoy.config.cluster.v3.Cluster": "alt_stat_name per_connection_buffer_limit_bytes track_cluster_stats "
