@@ -25,6 +25,8 @@ SUFFIXES = (".yaml", ".yml", ".json", *TEXT_FORMAT_SUFFIXES, *BINARY_SUFFIXES)
 
 _LOOKS_LIKE_JSON = re.compile(r"\s*[{\[]")
 _TAB_WIDTHS = (2, 4, 8)
+# The two causes of the builder's that `explains` has to tell from the rest.
+_MISSING_RESOURCE = re.compile(r"there is no (cluster|secret) named ")
 _UNSUPPORTED = "not support"
 
 
@@ -50,8 +52,20 @@ class Document:
         place, exact = places.find(problem.path)
         if not places.failed.isdisjoint(places.lineage(place)):
             return True
+        if (missing := _MISSING_RESOURCE.match(problem.cause)) and self._lost_a_name(f"{missing[1]}s"):
+            return True
         # A message that lost a field may seem to lack something, but that cannot make it unsupported.
         return place in self._incomplete and not (exact and _UNSUPPORTED in problem.cause)
+
+    def _lost_a_name(self, field: str) -> bool:
+        """Whether a static resource of this kind may be in the file, though its name is not in `message`."""
+        places = self._places
+        holder, exact = places.find(f"static_resources.{field}")
+        if not places.failed.isdisjoint(places.lineage(holder)) or holder in self._incomplete:
+            return True
+        items = (place for place in self._incomplete if exact and places.parent(place) == holder)
+        names = (places.children(item).get("name") for item in items)
+        return any(name is None or name in places.failed for name in names)
 
 
 def load_document(path: str | PathLike[str], message_class: Any) -> Document:

@@ -65,7 +65,7 @@ class Places:
     def find(self, path: str) -> Found:
         place = ROOT
         for index, key, name in _STEP.findall(path):
-            children = self._children(place)
+            children = self.children(place)
             step = int(index) if index else _unquoted(key) if key else name
             if step in children:
                 place = children[step]
@@ -74,7 +74,7 @@ class Places:
                 return Found(place, exact=False)
         return Found(place, exact=True)
 
-    def _children(self, place: Place) -> dict[str | int, Place]:
+    def children(self, place: Place) -> dict[str | int, Place]:
         children = self._children_cache.get(place)
         if children is None:
             children = {}
