@@ -13,6 +13,7 @@ from proxy.http2.limits import max_expanded_bytes, too_much
 from proxy.http2.wire import DEFAULT_TABLE_SIZE, FIELD_OVERHEAD, ConnectionFault
 
 MAX_INTEGER_BYTES = 5
+MAX_SIZE_UPDATE_BYTES = 128
 MAX_CACHED_TOKENS = 1024
 
 # An indexed field's byte is 0x80 plus its index, so the table starts there and the byte is the position.
@@ -195,6 +196,8 @@ class HpackDecoder:
         self._used = used
 
     def _resize(self, block: bytes, at: int, capacity: int) -> int:
+        if at > MAX_SIZE_UPDATE_BYTES:
+            raise ValueError("too many table size updates")
         if capacity == 0x1F:
             capacity, at = _integer(block, at, capacity)
         if capacity > self._allowed:

@@ -18,13 +18,18 @@ from hyperframe.exceptions import HyperframeError
 from filters.headers import Field
 from proxy.http2 import limits, wire
 from proxy.http2.interface import ErrorCode, Owner, Settings
-from proxy.http2.session import Session
+from proxy.http2.session import Session, data_fault
 from proxy.http2.streams import BODY, HEAD
 from proxy.http2.wire import DEFAULT_FRAME_SIZE, DEFAULT_TABLE_SIZE, ConnectionFault
 
 # Entries of HPACK's static table: GET, http and /; and :status 200.
 _ANY_REQUEST = b"\x82\x86\x84"
 _ANY_RESPONSE = b"\x88"
+
+
+class _Connection(H2Connection):
+    # h2 is shown no frame of a closed stream, so it need not remember 65,536 of them.
+    MAX_CLOSED_STREAMS = 1
 
 
 class H2Engine(Session):
@@ -37,7 +42,7 @@ class H2Engine(Session):
         self._parser.max_frame_size = settings.max_frame_size
         self._decoder = hpack.Decoder(limits.max_expanded_bytes(settings))
         self._decoder.max_allowed_table_size = max(settings.header_table_size, DEFAULT_TABLE_SIZE)
-        self._h2 = H2Connection(
+        self._h2 = _Connection(
             H2Configuration(
                 client_side=client,
                 validate_inbound_headers=False,
@@ -127,7 +132,7 @@ class H2Engine(Session):
                 self._read_headers(frame, end)
             case frames.DataFrame():
                 size = frame.flow_controlled_length
-                if stream is not None and stream.expects == BODY:
+                if stream is not None and data_fault(stream, len(frame.data), end) is None:
                     self._show(frame)
                 self._on_data(frame.stream_id, bytes(frame.data), size, end)
             case frames.WindowUpdateFrame():

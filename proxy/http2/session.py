@@ -209,7 +209,7 @@ class Session(Sender):
             if not self._may_be_in_flight(stream_id):
                 self._refuse(stream_id, StreamFault("DATA on a closed stream", ErrorCode.STREAM_CLOSED))
             return
-        if (fault := _data_fault(stream, len(data), end)) is not None:
+        if (fault := data_fault(stream, len(data), end)) is not None:
             self._refuse(stream_id, fault)
             return
         stream.receive_window -= size
@@ -309,7 +309,7 @@ class Session(Sender):
                 self._abort(stream, ErrorCode.REFUSED_STREAM, "the peer is going away")
 
 
-def _data_fault(stream: StreamState, size: int, end: bool) -> StreamFault | None:
+def data_fault(stream: StreamState, size: int, end: bool) -> StreamFault | None:
     if stream.expects == NOTHING:
         return StreamFault("DATA after the end of the stream", ErrorCode.STREAM_CLOSED)
     if stream.expects == HEAD:

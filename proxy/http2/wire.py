@@ -1,11 +1,10 @@
 """The numbers and layouts of RFC 9113, and the two ways in which a peer can be at fault."""
 
 from struct import Struct
-from typing import Final
 
 from proxy.http2.interface import ErrorCode
 
-PREFACE: Final = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
+PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 
 DATA, HEADERS, PRIORITY, RST_STREAM, SETTINGS = range(5)
 PUSH_PROMISE, PING, GOAWAY, WINDOW_UPDATE, CONTINUATION = range(5, 10)
@@ -42,6 +41,7 @@ class ConnectionFault(Exception):
     """The peer broke a rule that ends the connection."""
 
     def __init__(self, reason: str, code: int = ErrorCode.PROTOCOL_ERROR) -> None:
+        super().__init__(reason)
         self.reason = reason
         self.code = code
 
@@ -50,5 +50,6 @@ class StreamFault(Exception):
     """The peer broke a rule that ends one stream."""
 
     def __init__(self, reason: str, code: int = ErrorCode.PROTOCOL_ERROR) -> None:
+        super().__init__(reason)
         self.reason = reason
         self.code = code
