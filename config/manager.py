@@ -186,7 +186,7 @@ class ConfigManager:
         return frozenset() if starting else self._subscriptions.lost, starting
 
     async def _after_swap(self, inbox_emptied_at: float) -> None:
-        """Subscribes, answers, and sets the timer. An ACK is not overdue while its wait may be in the inbox."""
+        """Subscribes and answers. An ACK is not overdue while what it waits for may be in the inbox."""
         names, counts, deadlines = await in_background(self._survey)
         self._subscriptions.update(names)
         if self._store.is_complete:
@@ -211,7 +211,10 @@ class ConfigManager:
     def _update_gauges(self, counts: Counter[tuple[Kind, str]]) -> None:
         for kind, state in counts.keys() - self._gauges.keys():
             self._gauges[kind, state] = self._environment.metrics.gauge(
-                "matchgate_xds_resources", "Resources, by their state.", type=APIS[kind].short_name, state=state
+                "matchgate_xds_resources",
+                "Resources, by their state.",
+                type=APIS[kind].short_name,
+                state=state,
             )
         for labels, gauge in self._gauges.items():
             gauge.value = counts[labels]
@@ -247,6 +250,8 @@ def _stamps_now(files: Stamps) -> Stamps:
 
 
 def _refuse_fixed_changes(old: Any, new: Any) -> None:
-    fixed = [name for name in ("node", "dynamic_resources", "admin") if getattr(old, name) != getattr(new, name)]
+    fixed = [
+        name for name in ("node", "dynamic_resources", "admin") if getattr(old, name) != getattr(new, name)
+    ]
     if fixed:
         raise ConfigError(*(Problem(name, "changing this needs a restart") for name in fixed))

@@ -1,0 +1,1 @@
+"""A management server: resources from a folder or from code, served over ADS."""

@@ -1,0 +1,141 @@
+"""The requests for one resource type on one gRPC stream, in both protocol variants. No I/O."""
+
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from envoy.service.discovery.v3.discovery_pb2 import DeltaDiscoveryRequest, DiscoveryRequest
+
+from config.resources import Kind
+from config.xds.kinds import WILDCARD, WILDCARD_KINDS
+from config.xds.updates import Verdict
+from filters.status import Status
+
+# Some servers answer each NACK with the same response. Answers to responses that bring nothing new are
+# kept apart by a gap that doubles between these bounds.
+MIN_REPEAT_GAP = 0.02
+MAX_REPEAT_GAP = 1.0
+
+
+@dataclass(slots=True)
+class Unanswered:
+    nonce: str
+    size: int
+    verdict: Verdict | None = None
+
+
+class Topic(ABC):
+    def __init__(self, kind: Kind) -> None:
+        self.kind = kind
+        self.version = ""  # the last one that was accepted whole; it outlasts the stream
+        self.unanswered: deque[Unanswered] = deque()
+        self._names: frozenset[str] = frozenset()
+        # Names whose resources were dropped here while the server still thinks that they are held.
+        self._dropped: frozenset[str] = frozenset()
+        self._told: frozenset[str] | None = None  # None until this stream's first request
+        self._nonce = ""
+        self._gap = self._quiet_until = 0.0
+
+    @property
+    def requested(self) -> bool:
+        return self._told is not None
+
+    def subscribe(self, names: frozenset[str]) -> None:
+        self._names = names
+        if self._told is not None:
+            self._dropped |= self._told - names
+
+    def restart(self) -> None:
+        """Prepares for a new stream, once every response of the old one has its verdict."""
+        while self.unanswered:
+            self._settle(self.unanswered.popleft())
+        self._told, self._dropped, self._nonce = None, frozenset(), ""
+
+    def due_at(self) -> float | None:
+        """When the next request may be sent, or None if there is none to send."""
+        if self.unanswered and (verdict := self.unanswered[0].verdict) is not None:
+            return self._quiet_until if self._is_repeat(verdict) else 0.0
+        if self._names - self._dropped == (self._told or frozenset()):
+            return None
+        return 0.0 if self._may_change_names() else None
+
+    def take_request(self, now: float) -> Any:
+        verdict = None
+        if self.unanswered and (verdict := self.unanswered[0].verdict) is not None:
+            repeat = self._is_repeat(verdict)
+            self._gap = min(MAX_REPEAT_GAP, max(MIN_REPEAT_GAP, self._gap * 2)) if repeat else 0.0
+            self._quiet_until = now + self._gap
+            self._settle(self.unanswered.popleft())
+        names = self._names - self._dropped
+        request = self._request(names, answering=verdict is not None)
+        self._told, self._dropped = names, frozenset()
+        if verdict is not None and verdict.error:
+            request.error_detail.code = Status.INVALID_ARGUMENT
+            request.error_detail.message = verdict.error
+        return request
+
+    def _is_repeat(self, verdict: Verdict) -> bool:
+        return not verdict.changed and (bool(verdict.error) or verdict.version == self.version)
+
+    def _settle(self, response: Unanswered) -> None:
+        self._nonce = response.nonce
+        if response.verdict is not None and not response.verdict.error:
+            self.version = response.verdict.version
+
+    def _listed(self, names: frozenset[str]) -> list[str]:
+        # Every server reads an empty list as the wildcard; not all of them know "*".
+        return sorted(names - {WILDCARD} if self.kind in WILDCARD_KINDS else names)
+
+    @abstractmethod
+    def _may_change_names(self) -> bool: ...
+
+    @abstractmethod
+    def _request(self, names: frozenset[str], answering: bool) -> Any: ...
+
+
+class WorldTopic(Topic):
+    """State of the world: each request carries all the names, the last good version and the last nonce."""
+
+    def _may_change_names(self) -> bool:
+        # With the old nonce the request would be stale, and with the new one it would be an answer.
+        return not self.unanswered
+
+    def take_request(self, now: float) -> Any:
+        if len(self.unanswered) > 1 and self._told is not None:
+            # The server ignores the names in this answer, as its nonce is stale.
+            dropped, told = self._dropped, self._told
+            request = super().take_request(now)
+            self._dropped, self._told = dropped, told
+            return request
+        return super().take_request(now)
+
+    def _request(self, names: frozenset[str], answering: bool) -> Any:
+        return DiscoveryRequest(
+            type_url=self.kind.type_url,
+            version_info=self.version,
+            response_nonce=self._nonce,
+            resource_names=self._listed(names),
+        )
+
+
+class DeltaTopic(Topic):
+    """Incremental: a request carries changes to the names, and a nonce only when it answers."""
+
+    def __init__(self, kind: Kind, versions: Callable[[], Mapping[str, str]]) -> None:
+        super().__init__(kind)
+        self._versions = versions
+
+    def _may_change_names(self) -> bool:
+        return True
+
+    def _request(self, names: frozenset[str], answering: bool) -> Any:
+        told = self._told or frozenset()
+        return DeltaDiscoveryRequest(
+            type_url=self.kind.type_url,
+            response_nonce=self._nonce if answering else "",
+            resource_names_subscribe=self._listed(names - told),
+            resource_names_unsubscribe=self._listed(told - names),
+            initial_resource_versions={} if self.requested else self._versions(),
+        )

@@ -1,0 +1,174 @@
+"""`matchgate control-plane`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from proxy.cli.options import Policy, policy_options
+
+if TYPE_CHECKING:
+    from config.control_plane.folder import Folder
+    from config.control_plane.server import ControlPlane, Event
+
+_EXAMPLES = """\b
+Examples:
+  matchgate control-plane examples/control_plane
+  matchgate control-plane xds/ --check
+  matchgate control-plane xds/ --listen 0.0.0.0:18000 \\
+      --tls-cert server.pem --tls-key server.key --tls-client-ca nodes.pem
+"""
+
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+@click.command(epilog=_EXAMPLES)
+@click.argument("directory", metavar="DIR", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option(
+    "--listen", default="127.0.0.1:18000", show_default=True, metavar="HOST:PORT", help="Where to serve."
+)
+@click.option("--tls-cert", type=_FILE, help="Serve TLS with this certificate chain (PEM).")
+@click.option("--tls-key", type=_FILE, help="The private key of --tls-cert (PEM).")
+@click.option("--tls-client-ca", type=_FILE, help="Admit only nodes with a certificate from this CA (PEM).")
+@click.option("--check", "check_only", is_flag=True, help="Check the folder and exit.")
+@click.option(
+    "--schema-only",
+    is_flag=True,
+    help="Check only field names, types and CEL, so that Envoy can be sent what Matchgate would refuse.",
+)
+@policy_options
+def command(
+    directory: Path,
+    listen: str,
+    tls_cert: Path | None,
+    tls_key: Path | None,
+    tls_client_ca: Path | None,
+    check_only: bool,
+    schema_only: bool,
+    policy: Policy,
+) -> None:
+    """Serve the YAML and JSON resources in DIR over ADS, and push each change that passes its check."""
+    import signal
+    import threading
+
+    from config.control_plane.folder import Folder
+    from config.control_plane.server import ControlPlane
+    from config.xds.watching import POLL_INTERVAL, FileChanges
+
+    host = _host_of(listen)
+    credentials = _credentials(tls_cert, tls_key, tls_client_ca)
+    environment = policy.environment()
+    folder = Folder(directory, environment, schema_only)
+    changes = FileChanges()
+    changes.poll(folder.files())
+    catalog, warnings = folder.load()
+    for warning in warnings:
+        click.echo(f"warning: {warning}", err=True)
+    count = sum(map(len, catalog.values()))
+    if check_only:
+        click.echo(f"{directory}: {count} valid resources")
+        return
+    if tls_client_ca is None and not _is_loopback(host):
+        click.echo("warning: without --tls-client-ca, whoever can connect can read every resource", err=True)
+
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
+    with ControlPlane(listen, credentials=credentials, on_event=_show) as plane:
+        plane.publish_catalog(catalog)
+        _say(f"serving {count} resources from {directory} on {host}:{plane.port}")
+        while not stop.wait(POLL_INTERVAL):
+            if changes.poll(_files_or_none(folder)):
+                _reload(folder, plane)
+
+
+def _files_or_none(folder: "Folder") -> list[Path]:
+    from filters.errors import ConfigError
+
+    try:
+        return folder.files()
+    except ConfigError:
+        return []  # which is a change, and the load that follows says why
+
+
+def _reload(folder: "Folder", plane: "ControlPlane") -> None:
+    from filters.errors import ConfigError
+
+    try:
+        catalog, warnings = folder.load()
+    except ConfigError as error:
+        for problem in error.problems:
+            click.echo(f"error: {problem}", err=True)
+        _say("the change was not pushed; the last good resources stay")
+        return
+    for warning in warnings:
+        click.echo(f"warning: {warning}", err=True)
+    _say(f"the folder changed; serving {sum(map(len, catalog.values()))} resources")
+    plane.publish_catalog(catalog)
+
+
+def _show(event: "Event") -> None:
+    from config.control_plane.server import Presence
+    from config.xds.kinds import APIS
+
+    node = f"node {event.node[:200]!r}"
+    if isinstance(event, Presence):
+        variant = "delta" if event.delta else "state of the world"
+        _say(f"{node} connected from {event.peer} ({variant})" if event.connected else f"{node} left")
+    elif event.error is None:
+        _say(f"{node} ACK {APIS[event.kind].short_name} {event.version}")
+    else:
+        _say(f"{node} NACK {APIS[event.kind].short_name} {event.version}: {event.error}")
+
+
+def _say(line: str) -> None:
+    import time
+
+    from config.xds.logs import printable
+
+    click.echo(f"{time.strftime('%H:%M:%S')} {printable(line)}")
+
+
+def _host_of(listen: str) -> str:
+    host, _, port = listen.rpartition(":")
+    if not (host and port.isascii() and port.isdigit() and len(port) <= 5 and int(port) < 65536):
+        raise click.BadParameter("expected HOST:PORT, such as 127.0.0.1:18000", param_hint="--listen")
+    return host
+
+
+def _is_loopback(host: str) -> bool:
+    import ipaddress
+
+    try:
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _credentials(cert: Path | None, key: Path | None, client_ca: Path | None) -> Any | None:
+    import ssl
+
+    import grpc
+
+    if not (cert or key or client_ca):
+        return None
+    if cert is None or key is None:
+        raise click.UsageError("TLS needs both --tls-cert and --tls-key")
+    # grpcio would only say that it cannot listen.
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    try:
+        context.load_cert_chain(cert, key, password=b"")
+    except OSError:
+        raise click.UsageError(
+            f"{cert} and {key} are not a PEM certificate and its unencrypted key"
+        ) from None
+    if client_ca is not None:
+        try:
+            context.load_verify_locations(client_ca)
+        except OSError:
+            raise click.UsageError(f"{client_ca} holds no certificate in PEM form") from None
+    return grpc.ssl_server_credentials(
+        [(key.read_bytes(), cert.read_bytes())],
+        root_certificates=client_ca.read_bytes() if client_ca else None,
+        require_client_auth=client_ca is not None,
+    )
