@@ -53,6 +53,8 @@ class Reference:
     where: Where = field(default_factory=Where, compare=False)
     # Unless xDS could still bring it, its absence is an error.
     required: bool = False
+    # Whether the resource that names it waits for it before going live.
+    warms: bool = True
 
 
 class ResourceErrors(ConfigError):

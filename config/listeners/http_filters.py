@@ -118,7 +118,8 @@ def _read_slot(message: Any, where: Where, context: BuildContext) -> Slot | None
     source, where = message.config_discovery, where / "config_discovery"
     names = tuple(url.rpartition("/")[2] for url in required(source, "type_urls", where))
     config_source = required(source, "config_source", where)
-    reference = Reference(Key(Kind.EXTENSION, name), config_source, where / "config_source")
+    warms = not source.apply_default_config_without_warming
+    reference = Reference(Key(Kind.EXTENSION, name), config_source, where / "config_source", warms=warms)
     default = None
     if source.apply_default_config_without_warming:
         required(source, "default_config", where)

@@ -223,7 +223,7 @@ class Store:
                     self._references(cluster)
             if needs.get(reference.key) is None:
                 needs[reference.key] = source
-        optional = frozenset(needs.keys() - {each.key for each in references if getattr(each, "warms", True)})
+        optional = frozenset(needs.keys() - {each.key for each in references if each.warms})
         entry = Entry(resource, needs, optional, server, received=time.time(), fallback=held)
         if key.kind is Kind.ENDPOINTS and (held is None or held.hollow):
             assignment = decode(APIS[key.kind].message, resource.data, root)
