@@ -18,6 +18,7 @@ from config.listeners.listener import Binding, read_binding
 from config.loading.document import Document, load_document
 from config.resources import Key, Kind, Resource, Resources
 from config.snapshot import Snapshot
+from config.xds.sources import check_sources
 from filters.errors import ConfigError, Problem, Problems, Where
 from filters.fields import CHECKED_BY_READER, Fields
 from filters.substitution import join_address
@@ -60,6 +61,10 @@ class Bootstrap:
     def build_static(self, builder: Builder) -> Snapshot:
         """A snapshot of the static resources. Raises ConfigError with every mistake and its line."""
         problems = list(self.problems)
+        try:
+            check_sources(self.message, self.resources, builder.references)
+        except ConfigError as error:
+            problems += error.problems
         try:
             snapshot = builder.build(self.resources, dynamic_clusters=self.has_dynamic_clusters)
         except ConfigError as error:

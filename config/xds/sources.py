@@ -1,5 +1,6 @@
 """Reading a `ConfigSource`: where resources come from, and how long to wait for them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -15,9 +16,9 @@ from envoy.config.core.v3.config_source_pb2 import (
     SelfConfigSource,
 )
 
-from config.resources import Key, Kind, Resource, Resources
+from config.resources import Key, Kind, Reference, Resource, Resources
 from filters.channel import GrpcTarget
-from filters.errors import Where
+from filters.errors import ConfigError, Problems, Where
 from filters.fields import Fields
 from filters.grpc_service import GRPC_SERVICE, read_grpc_service
 from filters.values import seconds, wrapped
@@ -200,6 +201,24 @@ class Sources:
         from_cds = kind is Kind.SECRET and Kind.CLUSTER in self.wildcards
         if Key(Kind.CLUSTER, name) not in self._static and not from_cds:
             raise where.error(f"an xDS server must be a static cluster, and there is none named {name!r}")
+
+
+def check_sources(
+    bootstrap: Any, static: Resources, references: Callable[[Resource], list[Reference]]
+) -> None:
+    """Raises ConfigError for the sources in a bootstrap. Other mistakes in its resources are passed over."""
+    sources = Sources(bootstrap, static)
+    problems = Problems()
+    for resource in static.values():
+        try:
+            found = references(resource)
+        except ConfigError:
+            continue
+        for reference in found:
+            if reference.source is not None:
+                with problems:
+                    sources.read(reference.source, reference.where, reference.key.kind, None)
+    problems.raise_if_any()
 
 
 def _read_rate_limit(api: Any, where: Where) -> tuple[int, float] | None:
