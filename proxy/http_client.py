@@ -29,7 +29,7 @@ from proxy.upstream.host import Host
 from proxy.upstream.pool import Pool
 
 # Large enough for a control plane that is polled over REST.
-MAX_RESPONSE_BYTES = 32 << 20
+MAX_RESPONSE_BYTES = 64 << 20
 MAX_RESPONSE_HEADER_BYTES = 64 << 10
 
 _METHOD = re.compile(r"[A-Z0-9!#$%&'*+.^_`|~-]+")
