@@ -76,6 +76,7 @@ class Environment:
     registry: Registry = field(default_factory=Registry)
     shared: WeakValueDictionary[Hashable, Shared] = field(default_factory=WeakValueDictionary)
     compiled: WeakValueDictionary[Hashable, Any] = field(default_factory=WeakValueDictionary)
+    node_cluster: str = ""  # the bootstrap's `node.cluster`
 
 
 @dataclass(frozen=True, slots=True)

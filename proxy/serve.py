@@ -38,7 +38,9 @@ def prepare_process(options: ServeOptions) -> None:
 async def _serve(bootstrap: Bootstrap, policy: Policy, options: ServeOptions) -> None:
     metrics = Metrics()
     runtime = Runtime(options, metrics)
-    manager = ConfigManager(bootstrap, replace(policy.environment(runtime), metrics=metrics), runtime.install)
+    node_cluster = bootstrap.message.node.cluster
+    environment = replace(policy.environment(runtime), metrics=metrics, node_cluster=node_cluster)
+    manager = ConfigManager(bootstrap, environment, runtime.install)
     signals: asyncio.Queue[int] = asyncio.Queue()
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
