@@ -14,6 +14,7 @@ from envoy.extensions.filters.http.composite.v3.composite_pb2 import Composite, 
 
 from filters.api import Filter, FilterType, Override, RouteSettings, Step
 from filters.call import Call
+from filters.chain import Hook
 from filters.composite import EXTENSION_FIELDS, Branch, BranchReader, Holder, build_member
 from filters.context import BuildContext
 from filters.errors import Problems, Where
@@ -26,7 +27,9 @@ from filters.typed import name_of, type_name
 from filters.values import sampled
 from filters.verdict import Verdict
 
-_NOTHING = Branch()
+_SKIP = Branch()
+# What a composite has in place of a wrapped filter.
+_NO_FILTER = Branch()
 
 _log = logging.getLogger(__name__)
 
@@ -34,42 +37,50 @@ _log = logging.getLogger(__name__)
 class WithMatcher(Holder):
     """`default` runs when no rule matches: the wrapped filter, or for a composite nothing."""
 
-    def __init__(self, matcher: Matcher[Branch] | None, default: Branch, is_composite: bool) -> None:
+    def __init__(self, matcher: Matcher[Branch] | None, default: Branch) -> None:
         self._matcher = matcher
         self._default = default
-        self._is_composite = is_composite
-        self._branches = [default, *(each for each in (matcher.actions if matcher else ()) if each.members)]
+        self._is_composite = default is _NO_FILTER
+        self._branches = list(dict.fromkeys((default, *(matcher.actions if matcher else ()))))
         if matcher is not None:
             vars(self).update(_hooks(matcher, default, self._branches))
 
     def takes(self, override: Override) -> bool:
-        return isinstance(override.config, ExtensionWithMatcherPerRoute) or any(
-            branch.takes(override) for branch in self._branches
-        )
+        return _is_matcher(override) or any(branch.takes(override) for branch in self._branches)
 
     def for_route(self, route: RouteSettings, context: BuildContext) -> Filter | None:
-        matcher = self._matcher
-        own = [each for each in route.overrides if isinstance(each.config, ExtensionWithMatcherPerRoute)]
-        # All are read, so that a mistake in one is reported even where a more specific one replaces it.
-        for override in own:
-            message, where = override.config.xds_matcher, override.where / "xds_matcher"
-            matcher = _compile(message, where, context, self._is_composite, override.scope)
+        matcher = self._matcher_for(route.overrides, context)
         # As in Envoy, no matcher at all means that the filter is off.
         if matcher is None:
             return None
-        route = replace(
-            route, overrides=[each for each in route.overrides if not any(each is o for o in own)]
-        )
-        self._check_overrides(route.overrides, matcher)
+        inner = [each for each in route.overrides if not _is_matcher(each)]
+        self._check_overrides(inner, matcher)
+        route = replace(route, overrides=inner)
         default = self._default.for_route(route, context)
         if not (default.members or self._is_composite):
             return None
-        branches = tuple(branch.for_route(route, context) for branch in matcher.actions)
+        branches = tuple(
+            default if branch is self._default else branch.for_route(route, context)
+            for branch in matcher.actions
+        )
         if branches != matcher.actions:
             matcher = Matcher(matcher.program, branches)
         if matcher is self._matcher and default is self._default:
             return self
-        return WithMatcher(matcher, default, self._is_composite)
+        return WithMatcher(matcher, default)
+
+    def _matcher_for(self, overrides: Sequence[Override], context: BuildContext) -> Matcher[Branch] | None:
+        """As in Envoy, only the most specific override counts. The others are read for their mistakes."""
+        matcher = self._matcher
+        for override in filter(_is_matcher, overrides):
+            message, where = override.config.xds_matcher, override.where / "xds_matcher"
+            matcher = _compile(message, where, context, self._default, override.scope)
+        if matcher is self._matcher or _is_matcher(overrides[-1]):
+            return matcher
+        overrides[-1].where.warn(
+            "this hides a less specific matcher override, so the listener's matcher applies"
+        )
+        return self._matcher
 
     def _check_overrides(self, overrides: Sequence[Override], matcher: Matcher[Branch]) -> None:
         for override in overrides:
@@ -105,22 +116,25 @@ def _hooks(matcher: Matcher[Branch], default: Branch, branches: list[Branch]) ->
     has_done = any(branch.chain.done_hooks for branch in branches)
     remembers = has_response or has_done
     key = object()
+    # An earlier filter's reply keeps a call from the matcher. Envoy then matches without the request.
+    fixed = matcher.unconditional
+    unmatched = fixed if fixed is not None and fixed.share == 1 else default
 
     def on_request_headers(call: Exchange) -> Verdict:
         branch = match(call) or default
         if branch.share < 1.0 and not sampled(branch.share):
-            branch = _NOTHING
-        if remembers and branch is not default:
+            branch = _SKIP
+        if remembers and branch is not unmatched:
             call.state[key] = branch
         hook = branch.on_request
         return None if hook is None else hook(call)
 
     def on_response_headers(call: Exchange) -> Verdict:
-        hook = call.state.get(key, default).on_response
-        return None if hook is None else hook(call)  # type: ignore[no-any-return,unused-ignore]
+        hook: Hook | None = call.state.get(key, unmatched).on_response
+        return None if hook is None else hook(call)
 
     def on_done(call: Exchange) -> None:
-        for hook in call.state.get(key, default).chain.done_hooks:
+        for hook in call.state.get(key, unmatched).chain.done_hooks:
             try:
                 hook(call)
             except Exception:
@@ -134,22 +148,34 @@ def _hooks(matcher: Matcher[Branch], default: Branch, branches: list[Branch]) ->
     return hooks
 
 
+def _is_matcher(override: Override) -> bool:
+    return isinstance(override.config, ExtensionWithMatcherPerRoute)
+
+
 def _compile(
-    message: Any, where: Where, context: BuildContext, is_composite: bool, scope: str = ""
+    message: Any, where: Where, context: BuildContext, default: Branch, scope: str = ""
 ) -> Matcher[Branch]:
-    actions: dict[Any, Any] = {SkipFilter: lambda action, name, where: _NOTHING}
-    if is_composite:
-        actions[ExecuteFilterAction] = BranchReader(context, scope).read
+    def run_wrapped(action: Any, name: str, where: Where) -> Branch:
+        if action.ListFields():
+            where.warn(
+                "only a composite filter obeys these settings; here the action runs the wrapped filter"
+            )
+        return default
+
+    actions: dict[Any, Any] = {
+        SkipFilter: lambda action, name, where: _SKIP,
+        ExecuteFilterAction: BranchReader(context, scope).read if default is _NO_FILTER else run_wrapped,
+    }
     return compile_matcher(message, where, context, MatcherSpec(actions), scope=scope)
 
 
 def _build(config: Any, where: Where, context: BuildContext) -> Filter:
     wrapped, place = config.extension_config, where / "extension_config"
     wrapped_type = type_name(wrapped.typed_config, place / "typed_config")
-    is_composite = wrapped_type == name_of(Composite)
-    default, matcher, problems = _NOTHING, None, Problems()
+    default, matcher, problems = _SKIP, None, Problems()
     with problems:
-        if is_composite:
+        if wrapped_type == name_of(Composite):
+            default = _NO_FILTER
             unpack_extension(wrapped, place, (Composite,))
         else:
             # The wrapped filter goes by the wrapper's name, unless its own counters would then collide.
@@ -161,9 +187,9 @@ def _build(config: Any, where: Where, context: BuildContext) -> Filter:
         (where / "matcher").warn("this field has no effect, because xds_matcher is set")
     if fields:
         with problems:
-            matcher = _compile(getattr(config, fields[0]), where / fields[0], context, is_composite)
+            matcher = _compile(getattr(config, fields[0]), where / fields[0], context, default)
     problems.raise_if_any()
-    return WithMatcher(matcher, default, is_composite)
+    return WithMatcher(matcher, default)
 
 
 FILTER_TYPE = FilterType(

@@ -57,6 +57,12 @@ class Matcher(Generic[A]):
         self.match: Callable[[Call], A | None] = _matching(self._root, self.actions, wary_of, self._denies)
         self._wary_of = wary_of
 
+    @property
+    def unconditional(self) -> A | None:
+        """The action of a matcher that has nothing but `on_no_match`."""
+        default = self._root.on_no_match
+        return self.actions[default.slot] if default and default.final and not self._root.rules else None
+
     def explain(self, call: Call) -> tuple[A | None, list[Step]]:
         """What `match` would give, with every rule tried on the way. Counts nothing."""
         steps: list[Step] = []

@@ -6,7 +6,6 @@ own order, so the index changes neither which rule wins nor what is counted.
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
 
 from filters.call import Call
 from filters.matcher.inputs import Read
@@ -15,19 +14,15 @@ from filters.matcher.prefixes import prefix_search
 
 # More rules than this under one value are indexed again, by another of their guards.
 _LARGEST_PLAIN_BUCKET = 4
-# With more headers than this to look at, it is cheaper to start from those that the call has.
-_MOST_HEADERS_PROBED = 6
+# With more inputs than this to look at, it is cheaper to start from the headers that the call has.
+_MOST_INPUTS_PROBED = 6
 
 # A rule's position in its list, and its guards.
 Entry = tuple[int, list[Guard]]
 _Buckets = tuple["tuple[int, ...] | RuleIndex", ...]
-
-
-class _Probe(NamedTuple):
-    header: bytes | None
-    read: Read
-    look_up: Callable[[bytes], _Buckets | None]
-    if_absent: _Buckets
+# An input's header (if it is one) and reader, the look-up for its value, and the rules to try without one.
+# A plain tuple, which unpacks faster than a named one.
+_Probe = tuple[bytes | None, Read, Callable[[bytes], _Buckets | None], _Buckets]
 
 
 class RuleIndex:
@@ -36,14 +31,15 @@ class RuleIndex:
     def __init__(self, entries: Sequence[Entry], *, nest: bool = True) -> None:
         self._unguarded = tuple(position for position, guards in entries if not guards)
         probes = [_probe(group, nest) for group in _group_by_test(entries)]
-        by_header = [probe for probe in probes if probe.header and not probe.if_absent]
-        self._by_header: dict[bytes, tuple[_Probe, ...]] = {}
-        if len(by_header) > _MOST_HEADERS_PROBED:
-            probes = [probe for probe in probes if not probe.header or probe.if_absent]
-            for probe in by_header:
-                name = probe.header or b""
-                self._by_header[name] = (*self._by_header.get(name, ()), probe)
-        self._probes = tuple(probes)
+        always: list[_Probe] = []
+        by_header: dict[bytes, tuple[_Probe, ...]] = {}
+        for probe in probes:
+            header, _, _, if_absent = probe
+            if header and not if_absent and len(probes) > _MOST_INPUTS_PROBED:
+                by_header[header] = (*by_header.get(header, ()), probe)
+            else:
+                always.append(probe)
+        self._probes, self._by_header = tuple(always), by_header
 
     def candidates(self, call: Call) -> Sequence[int]:
         headers = call.request_headers.index
@@ -109,7 +105,7 @@ def _probe(group: list[tuple[Guard, Entry]], nest: bool) -> _Probe:
         look_up = _after(lambda value: value[::-1], look_up)
     if test.ignore_case:
         look_up = _after(bytes.lower, look_up)
-    return _Probe(test.input.header, test.input.read, look_up, (_bucket(absent, nest),) if absent else ())
+    return (test.input.header, test.input.read, look_up, (_bucket(absent, nest),) if absent else ())
 
 
 def _keys(guard: Guard) -> list[bytes]:

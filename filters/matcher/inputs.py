@@ -61,7 +61,6 @@ SOURCE_IP = Input("source address", lambda call: to_bytes(_ip(call.remote_addres
 PEER_IP = _connection_input("peer address", lambda c: _ip(c.source_address))
 DESTINATION_IP = _connection_input("destination address", lambda c: _ip(c.destination_address))
 DESTINATION_PORT = _connection_input("destination port", lambda c: str(c.destination_port or ""))
-SERVER_NAME = Input("server name", lambda call: to_bytes(call.connection.server_name))
 # Stands for the whole call, which only a CEL expression can read.
 CEL_ATTRIBUTES = Input("the request's attributes", lambda call: None)
 
@@ -72,7 +71,7 @@ _WITHOUT_SETTINGS = {
     network.SourcePortInput: _connection_input("source port", lambda c: str(c.source_port or "")),
     network.DestinationIPInput: DESTINATION_IP,
     network.DestinationPortInput: DESTINATION_PORT,
-    network.ServerNameInput: SERVER_NAME,
+    network.ServerNameInput: _connection_input("server name", lambda c: c.server_name),
     ssl_inputs.UriSanInput: _peer_input("peer URI SAN", lambda peer: ",".join(peer.uri_sans)),
     ssl_inputs.DnsSanInput: _peer_input("peer DNS SAN", lambda peer: ",".join(peer.dns_sans)),
     ssl_inputs.SubjectInput: _peer_input("peer subject", lambda peer: peer.subject),

@@ -2,7 +2,10 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from os.path import commonprefix
 from typing import Literal, NamedTuple
+
+import re2
 
 from filters.call import Call
 from filters.cel.errors import EvaluationError
@@ -11,9 +14,12 @@ from filters.errors import Problem
 from filters.matcher.copies import EVERY_HEADER
 from filters.matcher.counters import ErrorCount
 from filters.matcher.inputs import Input, header_input, quoted
+from filters.regex import compile_regex
 from filters.string_match import StringTest
 
 GuardKind = Literal["exact", "prefix", "suffix"]
+
+_LONGEST_FIXED_START = 128
 
 _VERBS = {
     "exact": "equals",
@@ -82,10 +88,25 @@ class Value(Predicate):
 
     def guards(self) -> list[Guard]:
         kind = self.kind
+        if kind == "safe_regex":
+            return (
+                [Guard(self.input, "prefix", False, (start,))]
+                if (start := _fixed_start(self.pattern))
+                else []
+            )
         if kind != "exact" and kind != "prefix" and kind != "suffix":
             return []
         pattern = self.pattern.lower() if self.ignore_case else self.pattern
-        return [Guard(self.input, kind, self.ignore_case, (pattern,))]  # type: ignore[arg-type,unused-ignore]
+        return [Guard(self.input, kind, self.ignore_case, (pattern,))]
+
+
+def _fixed_start(regex: bytes) -> bytes:
+    """What every value that matches the regex as a whole must begin with."""
+    try:
+        lowest, highest = compile_regex(regex.decode()).possiblematchrange(_LONGEST_FIXED_START)
+    except re2.error:
+        return b""
+    return bytes(commonprefix([lowest, highest]))  # noqa: RUF071 (these are no paths)
 
 
 @dataclass(slots=True)

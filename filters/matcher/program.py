@@ -1,6 +1,5 @@
 """What is kept of a matcher from one build to the next, and what its readers share."""
 
-import hashlib
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ from filters.context import BuildContext
 from filters.errors import ConfigError, Problem, Problems, Where
 from filters.matcher.counters import ErrorCount, RuleCounters
 from filters.matcher.inputs import Input
+from filters.matcher.large import fingerprint
 from filters.matcher.nodes import Node, Rule
 from filters.matcher.predicates import Cel, CompiledCel, Value
 from filters.string_match import FIELDS as STRING_FIELDS
@@ -55,6 +55,8 @@ class Draft:
         test = read_string_matcher(matcher, where)
         self.note_input(source)
         if kind == "safe_regex":
+            if matcher.ignore_case:
+                (where / "ignore_case").warn("this has no effect on safe_regex; begin the regex with (?i)")
             return Value(source, test, "safe_regex", matcher.safe_regex.regex.encode())
         return Value(source, test, kind, getattr(matcher, kind).encode(), matcher.ignore_case)
 
@@ -106,7 +108,7 @@ def load_program(
         draft.program.warnings = tuple(root.warnings)
         return draft.program
 
-    digest = hashlib.sha256(message.SerializeToString(deterministic=True)).digest()
+    digest = fingerprint(message)
     program = context.compiled((Program, type(message), digest, identity, settings, context.options), create)
     repeat_warnings(program.warnings, where)
     return program

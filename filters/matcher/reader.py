@@ -9,6 +9,7 @@ from envoy.extensions.matching.input_matchers.ip.v3.ip_pb2 import Ip
 from xds.type.matcher.v3.cel_pb2 import CelMatcher
 from xds.type.matcher.v3.domain_pb2 import ServerNameMatcher
 from xds.type.matcher.v3.ip_pb2 import IPMatcher
+from xds.type.matcher.v3.string_pb2 import StringMatcher
 
 from filters.cel.expression import Expression, read_expression
 from filters.errors import Where
@@ -184,8 +185,12 @@ class MatcherReader:
         return read_expression(matcher.expr_match, where, self._draft.context.options, result="bool")
 
     def _check_regex(self, string_matcher: Any, where: Where) -> None:
-        if self._is_grpc and string_matcher.HasField("safe_regex"):
+        if not string_matcher.HasField("safe_regex"):
+            return
+        if self._is_grpc:
             raise (where / "safe_regex").error("gRPC does not support this field; use CEL's matches()")
+        if isinstance(string_matcher, StringMatcher) and not string_matcher.safe_regex.HasField("google_re2"):
+            (where / "safe_regex").warn("Envoy would require `google_re2: {}` here")
 
     def _input(self, extension: Any, where: Where) -> Input:
         key = (extension.typed_config.type_url, extension.typed_config.value)

@@ -1,18 +1,15 @@
 """The four kinds of `MatcherTree`, each as a look-up from a value to rules."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from heapq import merge
-from itertools import islice
+from collections.abc import Callable
 from typing import Any
 
 from filters.errors import Problems, Where
 from filters.matcher.addresses import address_bits, range_text, read_range
 from filters.matcher.inputs import quoted
+from filters.matcher.large import sorted_keys
 from filters.matcher.nodes import LookUp, Rule
 from filters.matcher.prefixes import prefix_search
-
-_KEYS_SORTED_AT_ONCE = 5000
 
 # Takes an `OnMatch`, its place and the last part of its label.
 ReadRule = Callable[[Any, Where, str], Rule]
@@ -30,18 +27,9 @@ def _read_map(table: Any, where: Where, read_rule: ReadRule) -> dict[bytes, Rule
     entries, where = table.map, where / "map"
     if not entries:
         raise where.error("at least one entry is required")
-    return {key.encode(): read_rule(entries[key], where.key(key), quoted(key)) for key in in_order(entries)}
-
-
-def in_order(entries: Any) -> list[str]:
-    """A protobuf map's keys, sorted. In runs, since one large sort would hold the GIL throughout."""
-    return list(merge(*(sorted(run) for run in _runs(entries))))
-
-
-def _runs(entries: Any) -> Iterator[list[str]]:
-    keys = iter(entries)
-    while run := list(islice(keys, _KEYS_SORTED_AT_ONCE)):
-        yield run
+    return {
+        key.encode(): read_rule(entries[key], where.key(key), quoted(key)) for key in sorted_keys(entries)
+    }
 
 
 def read_ip_ranges(table: Any, where: Where, read_rule: ReadRule) -> LookUp:

@@ -38,6 +38,7 @@ class Walk:
         self._call = call
         self._copies = copies
         self._denies = denies
+        self._last_action: Step
 
     def through(self, node: Node, steps: Steps) -> Rule | None:
         tried = self._list(node, steps) if isinstance(node, ListNode) else self._tree(node, steps)
@@ -55,19 +56,25 @@ class Walk:
         if found is None:
             _open(steps, Step("no_match", "nothing matches inside, so the search goes on"))
             return None
+        if found is rule:
+            self._last_action = Step(
+                "action", f"action {quoted(rule.action)}", {"name": rule.action, "rule": rule.label}
+            )
+            _open(steps, self._last_action)
         if not certain and found.slot not in self._denies:
-            kind, note = "ignored_action", " is passed over: only a deny acts on one copy of a header"
-        elif rule.keep_matching:
-            kind, note = "kept_action", " is recorded, and keep_matching lets the search go on"
+            return self._pass_over(
+                "ignored_action", "is passed over: only a deny acts on one copy of a header"
+            )
+        if rule.keep_matching:
             if steps is None:
                 found.count_hit()
-        elif found is rule:
-            kind, note = "action", ""
-        else:
-            return found
-        facts = {"name": found.action, "rule": found.label}
-        _open(steps, Step(kind, f"action {quoted(found.action)}{note}", facts))
-        return None if note else found
+            return self._pass_over("kept_action", "is recorded, and keep_matching lets the search go on")
+        return found
+
+    def _pass_over(self, kind: str, why: str) -> Rule | None:
+        self._last_action.kind = kind
+        self._last_action.text += f" {why}"
+        return None
 
     def _list(self, node: ListNode, steps: Steps) -> Iterator[tuple[Rule, bool, Steps]]:
         positions: Sequence[int] = range(len(node.rules))

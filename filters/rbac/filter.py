@@ -1,6 +1,7 @@
 """The RBAC filter: allows or denies a call by a matcher or by policies, with shadow versions of both."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from envoy.config.rbac.v3 import rbac_pb2
 from envoy.extensions.filters.http.rbac.v3.rbac_pb2 import RBAC, RBACPerRoute
@@ -21,8 +22,10 @@ _NAME = "envoy.filters.http.rbac"
 _ALLOW, _DENY, _LOG = rbac_pb2.RBAC.ALLOW, rbac_pb2.RBAC.DENY, rbac_pb2.RBAC.LOG
 
 
-class Decision(NamedTuple):
+@dataclass(slots=True)
+class Decision:
     policy: str  # empty when none matched
+    outcome: str
     denial: Reply | None
     log: bool = False
 
@@ -31,9 +34,9 @@ def _decision(policy: str, action: int, where: Where) -> Decision:
     if action not in (_ALLOW, _DENY, _LOG):
         raise (where / "action").error(f"{action} is not a known action")
     if action != _DENY:
-        return Decision(policy, None, action == _LOG)
+        return Decision(policy, "allowed", None, action == _LOG)
     reason = f"rbac_access_denied_matched_policy[{'_'.join(policy.split()) or 'none'}]"
-    return Decision(policy, Reply(403, b"RBAC: access denied", reason))
+    return Decision(policy, "denied", Reply(403, b"RBAC: access denied", reason))
 
 
 def _read_action(action: Any, name: str, where: Where) -> Decision:
@@ -80,24 +83,22 @@ class Engine:
     def decide(self, call: Call) -> Reply | None:
         decision = self._match(call) or self._otherwise
         (self._allowed if decision.denial is None else self._denied).value += 1
-        self._record(decision, call)
+        self._record(decision, call.metadata)
         return decision.denial
 
     def explain(self, call: Call) -> tuple[Reply | None, list[Step]]:
         decision, steps = self.matcher.explain(call)
         decision = decision or self._otherwise
-        self._record(decision, call)
-        outcome = "allowed" if decision.denial is None else "denied"
+        self._record(decision, call.metadata)
         cause = f"by policy {quoted(decision.policy)}" if decision.policy else "by default"
-        facts = {"outcome": outcome, "policy": decision.policy or None}
-        return decision.denial, [*steps, Step("decision", f"{outcome} {cause}", facts)]
+        facts = {"outcome": decision.outcome, "policy": decision.policy or None}
+        return decision.denial, [*steps, Step("decision", f"{decision.outcome} {cause}", facts)]
 
-    def _record(self, decision: Decision, call: Call) -> None:
-        metadata = call.metadata
+    def _record(self, decision: Decision, metadata: dict[str, dict[str, Any]]) -> None:
         own = metadata.get(_NAME)
         if own is None:
             own = metadata[_NAME] = {}
-        own[self._result_key] = "allowed" if decision.denial is None else "denied"
+        own[self._result_key] = decision.outcome
         if decision.policy:
             own[self._policy_key] = decision.policy
         if self._sets_log_hint:

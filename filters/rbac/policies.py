@@ -18,10 +18,10 @@ from filters.headers import to_bytes
 from filters.matcher import inputs
 from filters.matcher.addresses import in_ranges
 from filters.matcher.inputs import Input, header_input, quoted
+from filters.matcher.large import sorted_keys
 from filters.matcher.nodes import ListNode, Node, Rule
 from filters.matcher.predicates import AllOf, AnyOf, Fact, Not, Predicate, Value
 from filters.matcher.program import ActionConfig, Draft, check_predicate_depth
-from filters.matcher.trees import in_order
 from filters.rbac import metadata
 
 _FIELDS = Fields(
@@ -55,6 +55,8 @@ _ANYTHING = Fact("any", lambda call: True)
 _IS_TLS = Fact("the connection uses TLS", lambda call: bool(call.connection.tls_version))
 # Only lends its label: a peer has several identities, which `_identities` gives.
 _IDENTITY = Input("a peer identity", lambda call: None)
+# Unlike the matcher input, this is empty and not absent when the client sent none.
+_SERVER_NAME = Input("server name", lambda call: to_bytes(call.connection.server_name))
 _URL_PATH = Input(
     "path", lambda call: call.request_headers.index.get(b":path", b"").partition(b"?")[0].partition(b"#")[0]
 )
@@ -67,7 +69,7 @@ class PolicyReader:
     def read(self, rules: Any, where: Where) -> Node:
         _FIELDS.check(rules, where)
         entries = []
-        for name in in_order(rules.policies):
+        for name in sorted_keys(rules.policies):
             rule = Rule("", f"[{quoted(name)}]", self._draft.counters)
             rule.set_action(name, len(self._draft.program.actions))
             self._draft.program.actions.append(ActionConfig(None, name, ""))
@@ -130,7 +132,7 @@ class PolicyReader:
         if kind == "url_path":
             return self._draft.value(_URL_PATH, setting.path, where / "path")
         if kind == "requested_server_name":
-            return self._draft.value(inputs.SERVER_NAME, setting, where)
+            return self._draft.value(_SERVER_NAME, setting, where)
         if kind == "authenticated":
             return self._authenticated(setting, where)
         if kind == "destination_port":
