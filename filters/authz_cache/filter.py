@@ -20,7 +20,6 @@ from filters.ext_authz.decision import Decision
 from filters.ext_authz.enforcer import remove_forged_mark
 from filters.ext_authz.filter import ExtAuthzFilter
 from filters.metrics import Counter
-from filters.values import sampled
 from filters.verdict import Verdict
 
 _scopes = itertools.count()
@@ -46,7 +45,7 @@ class CachedAuthz(Filter):
     def on_request_headers(self, call: Exchange) -> Verdict:
         service, enforcer = self._authz.check.service, self._authz.enforcer
         remove_forged_mark(call)
-        if not sampled(self._authz.settings.share):
+        if (applies_to := self._authz.settings.applies_to) is not None and not applies_to(call):
             return enforcer.skip()
         try:
             key = self._key_of(call)

@@ -73,7 +73,7 @@ class Enforcer:
         return self._count("failed_open", None)
 
     def skip(self) -> Reply | None:
-        """For a call outside `filter_enabled`."""
+        """For a call outside `filter_enabled` or `filter_enabled_metadata`."""
         return self._count("disabled", self._error_reply if self._settings.denies_when_off else None)
 
     def refuse_body(self) -> Reply | None:
@@ -93,7 +93,8 @@ class Enforcer:
         self._rejected_changes.value += allow.rejected_changes
         _note(call, allow.metadata)
         change_headers(call.request_headers, allow.request_changes)
-        if allow.query_changes:
+        # A gRPC method has no query, and a backend would not know its name with one (gRFC A92).
+        if allow.query_changes and not call.is_grpc:
             change_query(call.request_headers, allow.query_changes)
         if allow.response_changes:
             call.state[self] = allow.response_changes

@@ -12,7 +12,6 @@ from filters.exchange import Exchange
 from filters.ext_authz.body import BodyTap
 from filters.ext_authz.enforcer import FAILURE_HEADER, Enforcer, remove_forged_mark
 from filters.ext_authz.settings import FIELDS, Check, Settings
-from filters.values import sampled
 from filters.verdict import Reply, Verdict
 
 
@@ -26,7 +25,7 @@ class ExtAuthzFilter(Filter):
     def on_request_headers(self, call: Exchange) -> Verdict:
         if FAILURE_HEADER in call.request_headers.index:
             remove_forged_mark(call)
-        if self.settings.share < 1.0 and not sampled(self.settings.share):
+        if (applies_to := self.settings.applies_to) is not None and not applies_to(call):
             return self.enforcer.skip()
         check = self.check
         if check.body is None or call.request_headers_only:
@@ -55,7 +54,7 @@ class ExtAuthzFilter(Filter):
             "cluster": cluster,
             "failure_mode_allow": self.settings.fails_open,
             "max_request_bytes": body and body.max_bytes,
-            "enabled": self.settings.share,
+            "conditional": self.settings.applies_to is not None,
         }
         text = f"the server of cluster {cluster!r} decides; if it is down, the call {on_outage}"
         return [Step("side_call", text, facts)]

@@ -20,6 +20,9 @@ from filters.ext_authz.decision import PLAIN_ALLOW, Action, Change, Decision, De
 from filters.ext_authz.service import Result
 from filters.status import Status
 
+# When a check is larger than this, a timeout or an error in the server may be the client's doing.
+ORDINARY_BYTES = 16 << 10
+
 _METHOD = b"/envoy.service.auth.v3.Authorization/Check"
 
 # Status OK and nothing else, with and without the empty `status` and `ok_response`.
@@ -51,8 +54,9 @@ class GrpcService:
     def check(
         self, call: Exchange, body: Body | None, conclude: Callable[[Exchange, Decision], Result]
     ) -> asyncio.Future[Result]:
-        check = _Check(self.channel, _METHOD, self.requests.encode(call, body, self.extensions), self.timeout)
-        check.context = call, conclude, self.answers
+        request = self.requests.encode(call, body, self.extensions)
+        check = _Check(self.channel, _METHOD, request, self.timeout)
+        check.context = call, conclude, self.answers, len(request)
         return check
 
     def metadata_of(self, call: Exchange) -> bytes:
@@ -61,18 +65,21 @@ class GrpcService:
 
 class _Check(UnaryCall):
     __slots__ = ("context",)
-    context: tuple[Exchange, Callable[[Exchange, Decision], Any], Answers]
+    context: tuple[Exchange, Callable[[Exchange, Decision], Any], Answers, int]
 
     def on_reply(self, reply: bytes) -> Any:
-        call, conclude, answers = self.context
+        call, conclude, answers, _ = self.context
         return conclude(call, PLAIN_ALLOW if reply in _PLAIN_REPLIES else read_reply(reply, answers))
 
     def on_error(self, error: RpcError) -> Any:
-        call, conclude, answers = self.context
+        call, conclude, answers, size = self.context
         # A refusal stands even if the stream broke after it.
         if self._reply is not None and isinstance(said := read_reply(self._reply, answers), Deny | Invalid):
             return conclude(call, said)
-        return conclude(call, Failure(str(error), error.status not in _BLAMES_THE_REQUEST))
+        is_outage = error.status is Status.UNAVAILABLE or (
+            size <= ORDINARY_BYTES and error.status not in _BLAMES_THE_REQUEST
+        )
+        return conclude(call, Failure(str(error), is_outage))
 
 
 def read_reply(reply: bytes, answers: Answers) -> Decision:

@@ -23,7 +23,7 @@ from filters.status import Status
 from filters.string_match import StringTest
 from filters.values import seconds
 
-# Every common server takes a request within these. Past them, a crash or a hang-up may be the client's doing.
+# Every common server takes a request within these. Past them, an error or a timeout may be the client's doing.
 ORDINARY_BYTES = 8 << 10
 ORDINARY_HEADERS = 64
 
@@ -108,8 +108,9 @@ class HttpService:
         try:
             response = await self._client.request(method, path, headers, body, self._timeout)
         except RpcError as error:
-            is_outage = error.status in (Status.UNAVAILABLE, Status.DEADLINE_EXCEEDED) or (
-                error.status is Status.INTERNAL and _is_ordinary(path, headers.fields, body)
+            is_outage = error.status is Status.UNAVAILABLE or (
+                error.status in (Status.INTERNAL, Status.DEADLINE_EXCEEDED)
+                and _is_ordinary(path, headers.fields, body)
             )
             return Failure(str(error), is_outage)
         if response.status >= 500:

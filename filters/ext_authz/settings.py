@@ -1,6 +1,6 @@
 """Reading `ExtAuthz` and `ExtAuthzPerRoute`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from envoy.type.v3.http_status_pb2 import HttpStatus, StatusCode
 
 from filters import mutation_rules, string_match
 from filters.api import Override
+from filters.call import Call
 from filters.context import BuildContext
 from filters.errors import Problems, Where
 from filters.ext_authz.answers import Answers
@@ -23,7 +24,8 @@ from filters.ext_authz.service import DEFAULT_TIMEOUT, HeaderChoice, Service, re
 from filters.fields import Fields
 from filters.grpc_service import GRPC_SERVICE
 from filters.mutation_rules import MutationRules, read_mutation_rules
-from filters.values import FRACTION_FIELDS, fraction, wrapped
+from filters.rbac import metadata
+from filters.values import FRACTION_FIELDS, fraction, sampled, wrapped
 
 FIELDS = Fields(
     {
@@ -34,7 +36,7 @@ FIELDS = Fields(
         "route_metadata_context_namespaces route_typed_metadata_context_namespaces filter_enabled "
         "deny_at_disable include_peer_certificate allowed_headers disallowed_headers include_tls_session "
         "encode_raw_headers decoder_header_mutation_rules enable_dynamic_metadata_ingestion "
-        "max_denied_response_body_bytes enforce_response_header_limits",
+        "filter_enabled_metadata max_denied_response_body_bytes enforce_response_header_limits",
         pb.BufferSettings: "max_request_bytes allow_partial_message pack_as_bytes",
         pb.HttpService: "server_uri path_prefix authorization_request authorization_response",
         pb.AuthorizationRequest: "allowed_headers headers_to_add",
@@ -50,6 +52,7 @@ FIELDS = Fields(
     },
     GRPC_SERVICE,
     FRACTION_FIELDS,
+    metadata.FIELDS,
     mutation_rules.FIELDS,
     string_match.FIELDS,
 )
@@ -81,7 +84,7 @@ class Settings:
         if status < 200 or status not in StatusCode.values():
             problems.add((where / "status_on_error" / "code").error(f"{status} is not a final HTTP status"))
         with problems:
-            self.share = fraction(config, "filter_enabled", where, 1.0)
+            self.applies_to = _read_condition(config, where)
         rules, allowed, disallowed, body = _NO_RULES, None, None, None
         with problems:
             if config.HasField(field := "decoder_header_mutation_rules"):
@@ -140,6 +143,15 @@ class Settings:
         channel = context.channel(holder.grpc_service, where / "grpc_service")
         timeout = channel.target.timeout if holder.grpc_service.HasField("timeout") else DEFAULT_TIMEOUT
         return GrpcService(channel, timeout, self._requests, self.answers)
+
+
+def _read_condition(config: Any, where: Where) -> Callable[[Call], bool] | None:
+    """None if every call is checked."""
+    share = fraction(config, "filter_enabled", where, 1.0)
+    if not config.HasField(field := "filter_enabled_metadata"):
+        return None if share >= 1.0 else lambda call: sampled(share)
+    matches = metadata.read_metadata_matcher(getattr(config, field), where / field, 0).test
+    return lambda call: matches(call) and sampled(share)
 
 
 def _read_body(holder: Any, where: Where) -> BodySettings | None:

@@ -2,6 +2,7 @@ import asyncio
 
 import pytest
 
+from filters.api import Filter
 from filters.errors import ConfigError
 from filters.ext_authz.answers import MAX_CHANGES
 from filters.framing import frame
@@ -15,10 +16,10 @@ FAIL_OPEN = {"failure_mode_allow": True, "failure_mode_allow_header_add": True}
 MARK = "x-envoy-auth-failure-mode-allowed"
 
 
-async def checked(*replies, status=Status.OK, headers=(), **config):
+async def checked(*replies, status=Status.OK, headers=(), before=None, **config):
     services = FakeServices()
     context = new_context(services)
-    call = start_call(build_filter(ext_authz(**config), context), headers=headers)
+    call = start_call(before, build_filter(ext_authz(**config), context), headers=headers)
     for reply in replies:
         services.streams[0].answer(reply)
     services.streams[0].close(status)
@@ -105,6 +106,12 @@ async def test_a_server_that_turns_down_the_request_is_no_outage(status):
     assert refusal(await checked(status=Status[status], **FAIL_OPEN)) == "PERMISSION_DENIED"
 
 
+@pytest.mark.parametrize("status", ["UNKNOWN", "INTERNAL", "DEADLINE_EXCEEDED", "UNAVAILABLE"])
+async def test_a_large_check_fails_open_only_if_the_server_is_unavailable(status):
+    call = await checked(status=Status[status], headers={"x-big": "v" * 20_000}, **FAIL_OPEN)
+    assert (call.backend.headers is not None) == (status == "UNAVAILABLE")
+
+
 async def test_a_reply_spoilt_by_the_bytes_that_it_echoes_is_no_outage():
     reply = allow(headers=[option("x-user", "é")]).replace("é".encode(), b"\xff\xff")
     assert refusal(await checked(reply, **FAIL_OPEN)) == "PERMISSION_DENIED"
@@ -131,8 +138,23 @@ async def test_changes_that_are_skipped_encoded_or_raw():
     reply = allow(headers=headers, query_parameters_to_set=[{"key": "a", "value": "b c&d"}])
     call = await checked(reply, decoder_header_mutation_rules={})
     assert call.backend.headers.items()[6:] == [("x-raw", "\udcff")]
-    assert call.backend.headers[":path"] == "/test.Echo/Say?a=b%20c%26d"
+    assert call.backend.headers[":path"] == "/test.Echo/Say"
     assert call.counts == {"allowed": 1, "rejected": 1}
+
+    plain_http = Filter()
+    plain_http.on_request_headers = lambda call: call.request_headers.remove("content-type")
+    call = await checked(reply, before=plain_http)
+    assert call.backend.headers[":path"] == "/test.Echo/Say?a=b%20c%26d"
+    assert (await checked(reply, before=plain_http, validate_mutations=True)).local_reply.http_status == 500
+
+
+@pytest.mark.parametrize("wanted", [True, False])
+async def test_metadata_can_turn_the_filter_on(wanted):
+    before, services = Filter(), FakeServices()
+    before.on_request_headers = lambda call: call.metadata.update(mine={"check": wanted})
+    matcher = {"filter": "mine", "path": [{"key": "check"}], "value": {"bool_match": True}}
+    call = start_call(before, build_filter(ext_authz(filter_enabled_metadata=matcher), new_context(services)))
+    assert (len(services.streams), call.backend.headers is None) == (wanted, wanted)
 
 
 async def test_a_forged_failure_mark_goes_but_an_earlier_filters_stays():
