@@ -19,6 +19,7 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE,
 )
+_HINTS = {("//", "/*", "#"): "; JSON has no comments", ("```",): "; remove the Markdown fence"}
 _CLOSERS = {MAPPING: "}", LIST: "]"}
 _VALUE, _KEY, _COLON, _COMMA = "a value", "a key in double quotes", "':'", "','"
 
@@ -74,7 +75,7 @@ def parse_json(text: str) -> Tree:
         raise UnreadableError(f"invalid JSON: no {_CLOSERS[kind]!r} closes what starts here", start)
     if expected is _COMMA:
         expected = f"',' or {_CLOSERS[kind]!r}"
-    hint = "; JSON has no comments" if group == "other" and token.startswith(("//", "/*", "#")) else ""
+    hint = next((hint for signs, hint in _HINTS.items() if group == "other" and token.startswith(signs)), "")
     raise UnreadableError(f"invalid JSON: expected {expected}, found {shown(token)}{hint}", line)
 
 

@@ -112,6 +112,9 @@ class _Composer:
         text, tag = event.value, event.tag
         if tag is None:
             kind = QUOTED if event.style else NULL if text in _NULLS else PLAIN
+        elif tag == "!" and not event.style:
+            # YAML would drop the mark from `! has(a.b)`, and so turn a rule into its opposite.
+            kind, text = BROKEN, _unknown_tag(tag)
         elif (kind := _SCALAR_TAGS.get(tag, BROKEN)) == BROKEN:
             text = _unknown_tag(tag)
         node = self._tree.add(kind, event.start_mark.line + 1, text)
@@ -219,15 +222,20 @@ def _syntax_error(error: Any, lines: list[str]) -> UnreadableError:
     cause = f"invalid YAML at column {error.problem_mark.column + 1}: {error.problem}"
     if error.context and error.context_mark.line != at:
         cause += f" ({error.context} that starts on line {error.context_mark.line + 1})"
-    return UnreadableError(cause + _hint(error, lines[at]), at + 1)
+    return UnreadableError(cause + _hint(error, lines, at), at + 1)
 
 
-def _hint(error: Any, line: str) -> str:
+def _hint(error: Any, lines: list[str], at: int) -> str:
+    line = lines[at]
     character = line[error.problem_mark.column :][:1]
     if "{{" in line:
         return "; if this is a template, render it first"
-    if "\xa0" in line:
-        return "; this line has a no-break space"
+    if line.startswith("```"):
+        return "; remove the Markdown fence"
+    # The parser takes it for text, and may only stumble on the next line.
+    for number in (at, max(at - 1, 0)):
+        if "\xa0" in lines[number]:
+            return f"; line {number + 1} has a no-break space"
     if character == "\t":
         return "; use spaces in place of the tab"
     if "alias" in (error.context or "") or character in ("@", "`", "%"):

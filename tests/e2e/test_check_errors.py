@@ -1,6 +1,7 @@
 """Config as people write it, and their mistakes, through the command line."""
 
 import json
+import re
 import socket
 
 import pytest
@@ -85,6 +86,8 @@ def test_an_example_is_explained_alike_however_it_is_saved(run, example, tmp_pat
     text = example.read_text(encoding="utf-8")
     listeners = yaml.safe_load(text).get("static_resources", {}).get("listeners")
     command = ("explain", "/shop.Orders/Create", "-H", "x-tenant:acme") if listeners else ("check",)
+    # The comment on top of an example gives the Python filters that it needs.
+    command += tuple(f"--filter={flag}" for flag in sorted(set(re.findall(r"--filter (\S+=\S+)", text))))
     expected = run(text, *command)
     assert expected.exit_code == 0, expected.output
     for encoding, line_end in [

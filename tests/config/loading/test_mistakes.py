@@ -85,6 +85,7 @@ TEXTS = {
         ),
         ("metadata: a", "1: metadata: expected a mapping, found 'a'"),
         ("health_checks:\n- {}\n-\n", "3: health_checks[1]: expected a mapping, found nothing"),
+        ("name: ! has(a.b)", "1: name: the tag '!' is not supported; quote a value that starts with '!'"),
         ("name: !env NAME", "1: name: the tag '!env' is not supported"),
         ("metadata: !!python/object:os.system {}", "1: metadata: the tag '!!python/object:os.system' is not"),
         (
@@ -179,6 +180,9 @@ def test_the_report_is_bounded():
         ("c.yaml", "node:\n  id: a\n  \tcluster: b", "c.yaml:3: a tab is used for indentation"),
         ("c.yaml", "node:\n  id: a\n cluster: b", "c.yaml:3: invalid YAML at column 2"),
         ("c.yaml", "node:\n  id: 'a\n\n", "that starts on line 2"),
+        ("c.yaml", "```yaml\nnode: {}\n```", "remove the Markdown fence"),
+        ("c.json", "```json\n{}\n```", "remove the Markdown fence"),
+        ("c.yaml", "node:\n  id:\xa0a\n  cluster: b", "line 2 has a no-break space"),
         ("c.yaml", "node:\n  @type: a", "put quotes around text that starts with"),
         ("c.yaml", "node:\n  id: *", "put quotes around text that starts with"),
         ("c.yaml", 'node:\n  id: "\\d+"', "use single quotes around text with backslashes"),
