@@ -73,7 +73,15 @@ class _Checker:
             if node.name in BY_PROFILE["envoy"]:
                 hint = "; the grpc profile has only 'request'"
             raise _error(node, f"unknown variable {_shown(node.name)}{hint}")
-        found = self._field(node, self.check(node.children[0], scope))
+        try:
+            operand = self.check(node.children[0], scope)
+        except CompileError:
+            enum = environment.find_enum(tree.dotted_name(node.children[0]) or "")
+            if enum is None:
+                raise
+            hint = did_you_mean(node.name, enum.values_by_name)
+            raise _error(node, f"{enum.full_name} has no value {_shown(node.name)}{hint}") from None
+        found = self._field(node, operand)
         return BOOL if node.kind == tree.HAS else found
 
     def _field(self, node: Node, operand: Type) -> Type:

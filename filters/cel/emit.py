@@ -44,7 +44,7 @@ def negation(operand: ast.expr) -> ast.expr:
     return ast.UnaryOp(ast.Not(), operand, **AT)
 
 
-def choice(condition: ast.expr, if_true: ast.expr, if_false: ast.expr) -> ast.expr:
+def choice(condition: ast.expr, if_true: ast.expr, if_false: ast.expr) -> ast.IfExp:
     return ast.IfExp(condition, if_true, if_false, **AT)
 
 

@@ -70,7 +70,13 @@ class Environment:
         return None
 
     def find_message(self, name: str) -> Any | None:
-        found = (self._find("FindMessageTypeByName", candidate) for candidate in self._candidates(name))
+        return self._find_in_scope("FindMessageTypeByName", name)
+
+    def find_enum(self, name: str) -> Any | None:
+        return self._find_in_scope("FindEnumTypeByName", name)
+
+    def _find_in_scope(self, method: str, name: str) -> Any | None:
+        found = (self._find(method, candidate) for candidate in self._candidates(name))
         return next((descriptor for descriptor in found if descriptor is not None), None)
 
     def _candidates(self, name: str) -> Iterator[str]:

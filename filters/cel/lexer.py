@@ -24,7 +24,10 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _ESCAPE = re.compile(
-    rb"\\(?:([xX][0-9a-fA-F]{2}|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})|([0-3][0-7]{2})|(.))", re.DOTALL
+    rb"\\(?:([xX]H{2}|u[dD][89abAB]H{2}\\u[dD][c-fC-F]H{2}|uH{4}|UH{8})|([0-3][0-7]{2})|(.))".replace(
+        b"H", b"[0-9a-fA-F]"
+    ),
+    re.DOTALL,
 )
 _SIMPLE_ESCAPES = dict(zip(b"abfnrtv\\?\"'`", b"\a\b\f\n\r\t\v\\?\"'`", strict=True))
 _STRAY_HINTS = {
@@ -69,11 +72,13 @@ def string_value(token: Token) -> bytes:
             if simple[0] not in _SIMPLE_ESCAPES:
                 raise ValueError("has an unknown escape; for a regex, write r'...' or double the backslash")
             return bytes([_SIMPLE_ESCAPES[simple[0]]])
-        code = int(octal, 8) if octal else int(hexadecimal[1:], 16)
+        code = int(octal, 8) if octal else int(hexadecimal[1:].replace(b"\\u", b""), 16)
         if is_bytes:
             if hexadecimal and hexadecimal[0] in b"uU":
                 raise ValueError("is of bytes, so it cannot have a Unicode escape")
             return bytes([code])
+        if b"\\u" in (hexadecimal or b""):  # a surrogate pair
+            return code.to_bytes(4).decode("utf-16-be").encode()
         if code > 0x10FFFF or 0xD800 <= code <= 0xDFFF:
             raise ValueError("has an escape that is not a Unicode character")
         return chr(code).encode()

@@ -8,6 +8,7 @@ from filters.cel.values import kind_of, no_overload
 
 COST_BUDGET = 100_000
 BYTES_PER_UNIT = 64
+MAX_VALUE_DEPTH = 100
 
 Body = Callable[[Any], Any]
 
@@ -29,7 +30,7 @@ class Budget:
         """Pays for a value that was just read out of a message. Lists and maps are only views."""
         return value if kind_of(value) in ("list", "map") else self.scanned(value)
 
-    def scanned(self, value: Any) -> Any:
+    def scanned(self, value: Any, depth: int = 0) -> Any:
         """Pays for an operation that may visit all of `value`."""
         kind = kind_of(value)
         if kind in ("string", "bytes"):
@@ -38,11 +39,13 @@ class Budget:
             # Comparing two takes a step for each field, and a field can be as short as two bytes.
             self.spend(len(value.SerializePartialToString()) // 2)
         elif kind in ("list", "map"):
+            if depth >= MAX_VALUE_DEPTH:
+                raise EvaluationError(f"a value is nested more than {MAX_VALUE_DEPTH} deep")
             self.spend(len(value))
             for element in value:
-                self.scanned(element)
+                self.scanned(element, depth + 1)
                 if kind == "map":
-                    self.scanned(value.find(element))
+                    self.scanned(value.find(element), depth + 1)
         return value
 
     def elements(self, source: Any, units_each: int) -> Iterator[Any]:

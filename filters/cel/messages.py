@@ -181,7 +181,8 @@ def are_equal(left: Any, right: Any, depth: int = 0) -> bool:
         for one, other in pairs:
             if not (are_equal(one, other, depth + 1) if hasattr(one, "DESCRIPTOR") else one == other):
                 return False
-    return _unknown(UnknownFieldSet(left)) == _unknown(UnknownFieldSet(right))
+    unknown, their_unknown = UnknownFieldSet(left), UnknownFieldSet(right)
+    return len(unknown) == len(their_unknown) and _unknown(unknown) == _unknown(their_unknown)
 
 
 def _unknown(fields: Any) -> list[tuple[int, int, Any]]:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from filters.cel import emit
 from filters.cel.errors import EvaluationError
-from filters.cel.types import Type
+from filters.cel.types import STRING, Type
 from filters.cel.values import no_such_key, quote
 
 Bind = Callable[[Sequence[Any]], Callable[..., Any]]
@@ -31,8 +31,12 @@ class Code(NamedTuple):
     expression: ast.expr
     type: Type
     is_constant: bool = False  # it runs in `bind`
-    # Headers that it reads on every path, as the names of their keys: without one it is certain to fail.
-    headers: tuple[ast.expr, ...] = ()
+    header: "HeaderRead | None" = None  # one that it reads on every path, and so is certain to fail without
+
+
+class HeaderRead(NamedTuple):
+    key: ast.expr
+    read: ast.IfExp  # the value if it is present, else an error
 
 
 class Module:
@@ -63,10 +67,11 @@ class Module:
         self._bind_body.append(emit.function(identifier, parameters, body))
         return emit.name(identifier)
 
-    def header(self, key: ast.expr) -> ast.expr:
+    def header(self, key: ast.expr) -> Code:
         """The value of a header, whose key is in its look-up form."""
         value = emit.item(emit.name(HEADERS), key)
-        return emit.choice(has_header(key), value, self.call(no_such_key, key))
+        read = emit.choice(has_header(key), value, self.call(no_such_key, key))
+        return Code(read, STRING, False, HeaderRead(key, read))
 
     def chain(self, operands: Sequence[Code], decisive: bool) -> list[ast.stmt]:
         """The body of `&&` (false is decisive) or `||`. An error counts only if no operand is decisive."""
@@ -79,8 +84,10 @@ class Module:
                 test if decisive else emit.negation(test), emit.returning(emit.constant(decisive))
             )
             step = emit.attempt(step, self.value(EvaluationError), "error", keep)
-            for key in operand.headers[:1]:
-                # An absent header is common, and raising is slow.
+            if operand.header is not None:
+                # An absent header is common and raising is slow, so the test moves out here.
+                key, read = operand.header
+                read.test = emit.constant(True)
                 step = emit.when(has_header(key), step, emit.assign("failure", key))
             body.append(step)
         succeeded = emit.compare(emit.name("failure"), ast.Is, emit.constant(None))

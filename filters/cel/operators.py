@@ -6,7 +6,7 @@ from typing import Any
 
 from filters.cel import messages
 from filters.cel.errors import EvaluationError
-from filters.cel.values import MIN_INT, Map, UInt, kind_of, no_overload, no_such_key, quote
+from filters.cel.values import MIN_INT, ListView, Map, UInt, kind_of, no_overload, no_such_key, quote
 from filters.headers import to_text
 from filters.regex import RegexError, compile_regex
 
@@ -63,7 +63,8 @@ def is_in(value: Any, container: Any) -> bool:
         return container.find(value) is not Map.ABSENT
     if kind != "list":
         no_overload("in", value, container)
-    return any(equals(value, element) for element in container)
+    found = container.search(value) if type(container) is ListView else None
+    return any(equals(value, element) for element in container) if found is None else found
 
 
 def index(container: Any, key: Any) -> Any:

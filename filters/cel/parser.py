@@ -30,31 +30,36 @@ _RESERVED = re.compile(
     "as|break|const|continue|else|for|function|if|import|in|let|loop|package|namespace|return|var|void|while"
 )
 
-_PLAIN_STRING = re.compile(r"""('[^'\\\r\n\ud800-\udfff]*'|"[^"\\\r\n\ud800-\udfff]*")""")
-# The text around an expression's plain strings, then its tree and the nodes of those strings.
+# Strings without escapes, and positive integers that cannot overflow.
+_PLAIN_LITERAL = re.compile(
+    r"""('[^'\\\r\n\ud800-\udfff]*'|"[^"\\\r\n\ud800-\udfff]*"|(?<![\w.])[1-9][0-9]{0,17}(?![\w.]))"""
+)
+# The text around an expression's plain literals, then its tree and the nodes of those literals.
 _skeletons: dict[tuple[str, ...], tuple[Tree, list[int]]] = {}
 
 
 def parse(text: str) -> Tree:
-    """Text that differs from an earlier one only inside plain strings is not parsed again."""
+    """Text that differs from an earlier one only in plain literals is not parsed again."""
     if len(text) > _MAX_SKELETON_LENGTH:
         return _Parser(text).parse()
-    parts = _PLAIN_STRING.split(text)
-    skeleton = tuple(parts[::2])
+    parts = _PLAIN_LITERAL.split(text)
+    values = [int(part) if part.isdigit() else part[1:-1].encode() for part in parts[1::2]]
+    parts[1::2] = [type(value).__name__ for value in values]
+    skeleton = tuple(parts)
     known = _skeletons.get(skeleton)
     if known is not None:
         literals = list(known[0].literals)
-        for node_id, quoted in zip(known[1], parts[1::2], strict=True):
-            literals[node_id] = quoted[1:-1].encode()
+        for node_id, value in zip(known[1], values, strict=True):
+            literals[node_id] = value
         return Tree(known[0].root, literals)
     parser = _Parser(text)
     parsed = parser.parse()
-    # What looks like a plain string may be a piece of a comment or of another kind of literal.
-    strings = [parser.strings.get(match.span()) for match in _PLAIN_STRING.finditer(text)]
-    if None not in strings:
+    # What looks like a plain literal may be negated, or be a piece of a comment or of another literal.
+    nodes = [parser.spans[m.span()] for m in _PLAIN_LITERAL.finditer(text) if m.span() in parser.spans]
+    if [parsed.literals[node_id] for node_id in nodes] == values:
         if len(_skeletons) >= MAX_SKELETONS:
             _skeletons.clear()
-        _skeletons[skeleton] = parsed, [node_id for node_id in strings if node_id is not None]
+        _skeletons[skeleton] = parsed, nodes
     return parsed
 
 
@@ -68,7 +73,7 @@ def offset_of(text: str, node_id: int) -> int | None:
 class _Parser:
     def __init__(self, text: str) -> None:
         self.builder = TreeBuilder()
-        self.strings: dict[tuple[int, int], int] = {}  # each quoted literal's span, and its node
+        self.spans: dict[tuple[int, int], int] = {}  # where each literal is, and its node
         self._tokens = iter(tokenize(text))
         self._next = next(self._tokens)
         self._depth = 0
@@ -163,9 +168,7 @@ class _Parser:
     def _primary(self) -> Node:
         token = self._next
         if token.kind in ("quoted", "raw"):
-            node = self._literal(string_value(self._take()), token)
-            self.strings[token.offset, token.offset + len(token.text)] = node.id
-            return node
+            return self._literal(string_value(self._take()), token)
         if token.kind in ("integer", "double"):
             return self._number(self._take(), 1)
         if token.text in KEYWORDS:
@@ -266,4 +269,6 @@ class _Parser:
         return self._literal(value, token)
 
     def _literal(self, value: Any, token: Token) -> Node:
-        return self.builder.add(tree.LITERAL, kind_of(value), (), (), token.offset, value)
+        node = self.builder.add(tree.LITERAL, kind_of(value), (), (), token.offset, value)
+        self.spans[token.offset, token.offset + len(token.text)] = node.id
+        return node

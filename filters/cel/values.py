@@ -44,6 +44,21 @@ class ListView:
         self._items = items
         self._convert = convert
 
+    def search(self, value: Any) -> bool | None:
+        """`value in self` without converting what may be millions of elements, or None if that cannot be."""
+        first = self._items[0] if self._items else None
+        if type(value) in (int, UInt, float) and type(first) is float:
+            return float(value) in self._items
+        if (type(value) in (int, UInt) and type(first) is int) or (type(value) is type(first) is bool):
+            return value in self._items
+        if type(first) in (str, bytes) and type(value) is type(self._convert(first)):
+            # A proto2 string that is not UTF-8 is held as bytes.
+            try:
+                return (value.decode() if type(value) is bytes else value) in self._items
+            except UnicodeDecodeError:
+                return value in self._items
+        return None
+
     def __len__(self) -> int:
         return len(self._items)
 

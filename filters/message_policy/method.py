@@ -1,6 +1,6 @@
 """The rules of one method, as they apply to the messages of a stream."""
 
-import asyncio
+from asyncio import sleep
 from collections.abc import Awaitable, Callable, Sequence
 from time import monotonic
 from typing import Any
@@ -137,7 +137,7 @@ class MethodPolicy:
                     return limit.reply
                 longest = max(longest, early)
         self._allowed.value += 1
-        return asyncio.sleep(longest) if longest else None
+        return sleep(longest) if longest else None
 
     def explain(self, call: Call, message_json: str | None) -> list[Step]:
         steps = [Step("rule", limit.text, {"rule": limit.rule.label}) for limit in self._limits]

@@ -1,4 +1,4 @@
-"""Seeded random CEL expressions over `request`, and requests to run them on. Each expression is well typed."""
+"""Seeded random, well-typed CEL expressions over `request`, and requests to run them on."""
 
 import re
 
@@ -94,7 +94,7 @@ UNRESTRICTED_FORMS = {
         "<strings>.exists(s, <strings>.all(t, s <order> t || <bool>))",
     ],
     "string": [
-        "(<string> + <string>)",
+        "(string(<string>) + <string>)",
         *(f"string(<{kind}>)" for kind in ("int", "uint", "bytes", "duration")),
     ],
     "bytes": ["(<bytes> + <bytes>)"],

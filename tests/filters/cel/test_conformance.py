@@ -4,6 +4,7 @@ import functools
 import math
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -161,22 +162,23 @@ def evaluate(case, source, environment):
 def run(case):
     environment = environment_of(case)
     source = parse(case.expr)
-    forms = [source, parse(unparse(source))]
+    forms = [(source, environment), (parse(unparse(source)), environment)]
     if not case.disable_check:
         findings = check(source.root, environment)
         if case.typed_result.HasField("deduced_type"):
             assert types.decided(findings.types[source.root.id]) == read_type(case.typed_result.deduced_type)
         if case.check_only:
             return
-        forms.append(read_tree(write_checked(source, findings).expr))
+        # A checked expression has its names in full, so it needs no container.
+        forms.append((read_tree(write_checked(source, findings).expr), replace(environment, container="")))
     for form in forms:
         if case.HasField("eval_error"):
             with pytest.raises(EvaluationError):
-                evaluate(case, form, environment)
+                evaluate(case, *form)
             continue
         wanted = case.typed_result.result if case.HasField("typed_result") else case.value
         expected = to_python(read_value(wanted)) if wanted.WhichOneof("kind") else True
-        assert exactly(evaluate(case, form, environment)) == exactly(expected)
+        assert exactly(evaluate(case, *form)) == exactly(expected)
 
 
 @pytest.mark.parametrize("name", FILES.split())
