@@ -23,6 +23,7 @@ _BY_MESSAGE = {
     "envoy.config.core.v3.HealthCheck": "no_traffic_interval always_log_health_check_failures",
     "envoy.config.core.v3.Http2ProtocolOptions": "max_outbound_frames max_outbound_control_frames "
     "use_oghttp2_codec",
+    "envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor": "stat_prefix filter_metadata",
     "envoy.config.core.v3.GrpcService.GoogleGrpc": "per_stream_buffer_limit_bytes",
 }
 
