@@ -7,8 +7,8 @@ from google.protobuf.unknown_fields import UnknownFieldSet
 
 from filters.ext_proc.settings import Settings
 from filters.header_changes import apply_action
-from filters.headers import CONNECTION_HEADERS, Headers, is_valid_name, is_valid_value, lookup_name
-from filters.mutation_rules import Operation, is_well_formed
+from filters.headers import CONNECTION_HEADERS, Headers, is_valid_name, is_valid_value
+from filters.mutation_rules import Operation, is_system_header, is_well_formed
 from filters.status import Status
 from filters.verdict import Reply
 
@@ -83,7 +83,8 @@ def change_headers(headers: Headers, mutation: Any, settings: Settings, replacin
             apply_action(headers, name, value, action)
         else:
             _refuse(name, settings)
-    if additions and sum([len(field[0]) + len(field[1]) for field in headers.fields]) > MAX_HEADER_BYTES:
+    index = headers.index
+    if additions and sum(map(len, index)) + sum(map(len, index.values())) > MAX_HEADER_BYTES:
         raise MutationError(f"the changed headers are over {MAX_HEADER_BYTES} bytes")
 
 
@@ -134,7 +135,7 @@ def _action(option: Any) -> int:
 
 def _can_carry(headers: Headers, name: bytes, value: bytes) -> bool:
     """False if the header would make this block malformed, as `:status` would a request or trailers."""
-    if lookup_name(name).startswith(b":"):
+    if is_system_header(name):
         return name in headers
     return name not in CONNECTION_HEADERS and (name != b"te" or value == b"trailers")
 

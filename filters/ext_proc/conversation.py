@@ -120,7 +120,7 @@ class Conversation:
         if mode is None:
             self.settings.counters.ignored_mode.value += 1
         else:
-            self.mode = mode
+            self.mode = Mode(self.mode.request, mode.response) if self.response.started else mode
 
     def refuse_body(self, reply: Reply) -> None:
         """Ends the call because of what a peer sent, which the failure mode does not excuse."""
@@ -181,10 +181,12 @@ class Conversation:
     def _announce_modes(self, request: Any) -> None:
         mode = self.mode
         # Envoy tells an observer nothing, but one that gets whole messages has to know that.
-        if not self.settings.observing or mode.request.duplex or mode.response.duplex:
-            protocol = request.protocol_config
+        if self.settings.observing and not (mode.request.duplex or mode.response.duplex):
+            return
+        protocol = request.protocol_config
+        protocol.send_body_without_waiting_for_header_response = self.settings.eager_body
+        if mode.request.body or mode.response.body:
             protocol.request_body_mode, protocol.response_body_mode = mode.request.body, mode.response.body
-            protocol.send_body_without_waiting_for_header_response = self.settings.eager_body
 
     def _take(self, answer: Any) -> None:
         settings = self.settings

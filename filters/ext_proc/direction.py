@@ -84,7 +84,9 @@ class Direction:
         self.started = True
         if conversation.paused:
             conversation.adjust_pace()
-        self._headers, self._headers_only = headers, end
+        # The text of the proxy's own reply to plain HTTP holds no gRPC messages to send.
+        no_messages = conversation.call.local_reply is not None and parts.body is BodyMode.GRPC
+        self._headers, self._headers_only = headers, end or no_messages
         self._length = headers.index.get(b"content-length")
         if not parts.headers:
             self._go_on_to_body(parts)
@@ -103,7 +105,7 @@ class Direction:
         self.owed = 0 if parts.duplex else 1
         pause = self._pause = asyncio.Future()
         conversation.send(request)
-        if parts.body and not (end or settings.may_override_mode):
+        if parts.body and not (self._headers_only or settings.may_override_mode):
             eager = parts.duplex or (settings.eager_body and parts.body is BodyMode.STREAMED)
             if eager:
                 self._go_on_to_body(parts)

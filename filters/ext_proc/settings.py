@@ -36,7 +36,7 @@ MAX_TIMEOUT_SECONDS = 3600
 FIELDS = Fields(
     {
         ExternalProcessor: "grpc_service failure_mode_allow processing_mode request_attributes "
-        "response_attributes message_timeout stat_prefix mutation_rules max_message_timeout forward_rules "
+        "response_attributes message_timeout mutation_rules max_message_timeout forward_rules "
         "allow_mode_override disable_immediate_response metadata_options observability_mode "
         "disable_clear_route_cache route_cache_action deferred_close_timeout "
         "send_body_without_waiting_for_header_response allowed_override_modes status_on_error",

@@ -10,7 +10,7 @@ import pytest
 from envoy.service.ext_proc.v3.external_processor_pb2 import ProcessingResponse
 
 from tests.support.backend import EchoBackend, OpenStream, channel_to, unary
-from tests.support.configs import bootstrap, cluster, listener, route
+from tests.support.configs import bootstrap, cluster, extension, listener, route, typed
 from tests.support.examples import load_example
 from tests.support.processes import run_matchgate
 from tests.support.processor import (
@@ -27,6 +27,7 @@ from tests.support.processor import (
 from tests.support.waiting import free_port, wait_until
 
 BODY_MODES = ["STREAMED", "FULL_DUPLEX_STREAMED", "GRPC"]
+RBAC = "envoy.extensions.filters.http.rbac.v3.RBAC"
 
 
 def relay(request, stream, change=bytes):
@@ -46,14 +47,15 @@ def on_route(name, **overrides):
 def rig():
     port, hasty_port, mortal_port = free_port(), free_port(), free_port()
     mortal = {"google_grpc": {"target_uri": f"127.0.0.1:{mortal_port}", "stat_prefix": "mortal"}}
-    routes = [route("/headers/")]
+    deny_all = typed(RBAC + "PerRoute", rbac={"rules": {"action": "ALLOW"}})
+    routes = [route("/headers/"), route("/guarded/", typed_per_filter_config={"rbac": deny_all})]
     for body in BODY_MODES:
         modes = {"processing_mode": mode(body, body, trailers="SEND")}
         routes.append(on_route(body, **modes))
         routes.append(on_route(f"mortal.{body}", grpc_service=mortal, failure_mode_allow=True, **modes))
     hasty = ext_proc(message_timeout="0.1s")
     listeners = [
-        listener(port, [{"name": "proc", "typed_config": ext_proc()}], routes),
+        listener(port, [extension("rbac", RBAC), {"name": "proc", "typed_config": ext_proc()}], routes),
         listener(
             hasty_port,
             [{"name": "proc", "typed_config": hasty}],
@@ -133,11 +135,13 @@ def test_a_processor_killed_in_mid_call_fails_open_only_if_nothing_is_lost(rig, 
     assert stream.finish() == status
 
 
-def test_a_silent_processor_times_out(rig):
-    rig.processor.script = lambda request, stream: []
-    closed = rig.hasty.unary_unary("/closed/Say").future(b"", timeout=60)
-    assert unary(rig.hasty, "/open/Say").status == "OK"
-    assert closed.code() is grpc.StatusCode.UNAVAILABLE
+def test_a_rerouted_call_obeys_its_new_route(rig):
+    move = answer(
+        "request_headers", header_mutation=mutation({":path": "/guarded/Say"}), clear_route_cache=True
+    )
+    rig.processor.script = lambda request, stream: move if kind_of(request) == "request_headers" else None
+    assert unary(rig.channel, "/headers/Say").status == "PERMISSION_DENIED"
+    assert "/guarded/Say" not in [call.method for call in rig.backend.calls]
 
 
 def test_cancelling_a_call_ends_its_side_stream(rig):
@@ -158,6 +162,13 @@ def test_a_drained_stream_goes_on_without_the_processor(rig):
     messages = [b"%d" % number for number in range(3000)]
     assert list(rig.channel.stream_stream("/GRPC/Chat")(iter(messages), timeout=100)) == messages
     assert rig.processor.streams[-1].half_closed
+
+
+def test_a_silent_processor_times_out(rig):
+    rig.processor.script = lambda request, stream: []
+    closed = rig.hasty.unary_unary("/closed/Say").future(b"", timeout=60)
+    assert unary(rig.hasty, "/open/Say").status == "OK"
+    assert closed.code() is grpc.StatusCode.UNAVAILABLE
 
 
 def test_the_example(backend):

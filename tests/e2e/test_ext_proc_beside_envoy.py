@@ -34,7 +34,7 @@ def transcript(requests):
         entry = {
             key: value
             for key, value in MessageToDict(run[0], preserving_proto_field_name=True).items()
-            if value
+            if value or key == "protocol_config"
         }
         parts = [getattr(request, kind) for request in run]
         content = b"".join(p.body for p in parts) if kind.endswith("body") else comparable(headers_of(run[0]))
@@ -88,7 +88,7 @@ class Rig:
             return [stream for stream in self.processor.streams if stream.metadata["x-scenario"] == name]
 
         if scenario.config.get("observability_mode"):
-            wait_until(lambda: streams() and kind_of(streams()[0].requests[-1]) == "response_trailers")
+            wait_until(lambda: any("response_trailers" in map(kind_of, s.requests) for s in streams()))
         else:
             wait_until(lambda: all(stream.ended.is_set() for stream in streams()), "the side stream to end")
         request = next((r for r in self.backend.requests if ("x-scenario", name) in r.headers), None)

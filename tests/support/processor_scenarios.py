@@ -375,6 +375,7 @@ ENDING_SCENARIOS = {
         {**modes("STREAMED"), **OPEN}, on(request_body=UNAVAILABLE), chunks=(ONE + TWO,)
     ),
     "error in full duplex, open": refused({**DUPLEX, **OPEN}, on(request_body=UNAVAILABLE), chunks=(ONE,)),
+    "clean close with data": refused(DUPLEX, on(request_body=Close()), envoy_differs="it loses the data"),
     "down": refused({"grpc_service": {"envoy_grpc": {"cluster_name": "down"}}}, on(), shown=""),
     "down, open": Scenario({"grpc_service": {"envoy_grpc": {"cluster_name": "down"}}, **OPEN}, shown=""),
     "out of order": refused({}, on(request_headers=answer("response_body"))),

@@ -13,6 +13,7 @@ from filters.ext_proc.tap import MAX_BODY_BYTES
 from filters.framing import frame
 from filters.headers import Headers
 from filters.status import Status
+from filters.verdict import Reply
 from tests.support.fakes import FakeServices, build_filter, new_context, start_call
 from tests.support.processed_call import ProcessedCall
 from tests.support.processor import SERVICE, answer, echo, ext_proc, mode, piece
@@ -244,3 +245,11 @@ async def test_a_second_processor_sees_the_body_that_the_first_added():
         services.streams[1].answer(reply)
         await settle()
     assert (call.backend.body, call.backend.ended) == (B, True)
+
+
+async def test_a_plain_local_reply_is_not_taken_for_messages():
+    rig = ProcessedCall(processing_mode=mode("NONE", "GRPC"))
+    rig.call.request_headers.remove("content-type")
+    rig.call.reply(Reply(403, b"no entry"))
+    await rig.answer(answer("request_headers"), answer("response_headers"))
+    assert (rig.call.client.body, rig.call.client.reset) == (b"no entry", False)
