@@ -15,7 +15,7 @@ from filters.api import Step
 from filters.call import Certificate, Connection
 from filters.chain import Chain
 from filters.errors import did_you_mean
-from filters.explanation import explain_filters, final_reply, reply_step
+from filters.explanation import as_lines, explain_filters, final_reply, reply_step
 from filters.headers import Headers
 from filters.matcher.inputs import quoted
 from filters.recording import RecordedCall
@@ -23,6 +23,8 @@ from filters.recording import RecordedCall
 # Stand-ins for what differs from call to call, so that the same question gets the same answer.
 _REQUEST_ID = "00000000-0000-4000-8000-000000000000"
 _SOURCE_PORT = 50000
+# The kinds of step with which a filter says that another server, or a user's code, has the last word.
+_NOT_RUN = ("side_call", "descriptor", "python")
 
 
 class RequestError(ValueError):
@@ -41,6 +43,14 @@ class Request:
     server_name: str = ""
     peer_identities: Sequence[str] = ()  # URI SANs, DNS SANs and a subject, told apart by their form
     message: str | None = None  # as JSON
+
+
+def split_header(text: str) -> tuple[str, str]:
+    """Reads `name:value`. A pseudo-header's name starts with a colon of its own."""
+    colon = text.find(":", 1)
+    if colon < 0:
+        raise RequestError(f"{text!r} is not of the form name:value")
+    return text[:colon], text[colon + 1 :]
 
 
 def explain(snapshot: Snapshot, request: Request) -> list[Step]:
@@ -163,16 +173,19 @@ def _admit(manager: ConnectionManager, call: RecordedCall) -> tuple[Route, Step]
     facts = {"name": route.name, "virtual_host": route.virtual_host, "match": route.summary}
     name = f"{route.name} " if route.name else ""
     step = Step("route", f"route {name}({route.summary}) in virtual host {route.virtual_host}", facts)
+    weighted = None
     for candidate in manager.routes.candidates(headers.index[b":authority"], headers.index[b":path"]):
-        if route in candidate.choices:
-            return _heaviest(candidate, step), step
+        # A weighted or a header's cluster gives a copy of the route, which shares its test of the path.
         if candidate.matches_path is route.matches_path:
+            weighted = candidate if candidate.choices else None
             break
         text = (
             f"route {candidate.name or f'({candidate.summary})'} comes first, but its other conditions fail"
         )
         step.steps.append(Step("passed_route", text, {"name": candidate.name, "match": candidate.summary}))
-    if by_chance:
+    if weighted is not None:
+        route = _heaviest(weighted, step)
+    elif by_chance:
         step.steps.append(Step("note", "a runtime_fraction applies, so some such calls take another route"))
     return route, step
 
@@ -195,10 +208,17 @@ def _outcome(snapshot: Snapshot, route: Route, filters: list[Step]) -> Step:
             f"filter {name} ends the call; {reply.text}", outcome="reply", filter=name, **reply.facts
         )
     if route.reply is None and route.cluster in snapshot.clusters:
-        return _result(f"forward to cluster {route.cluster}", outcome="forward", cluster=route.cluster)
+        undecided = [step.facts["name"] for step in filters if _is_undecided(step)]
+        caveat = f", unless {' or '.join(undecided)} refuses" if undecided else ""
+        text = f"forward to cluster {route.cluster}{caveat}"
+        return _result(text, outcome="forward", cluster=route.cluster, undecided=undecided)
     reply = reply_step(route.reply or route.no_cluster)
     cause = "" if route.reply else f"there is no cluster {quoted(route.cluster)}; "
     return _result(cause + reply.text, outcome="reply", **reply.facts)
+
+
+def _is_undecided(filter_step: Step) -> bool:
+    return any(step.kind in _NOT_RUN and step.facts for _, step in as_lines([filter_step]))
 
 
 def _result(text: str, **facts: object) -> Step:

@@ -14,9 +14,10 @@ from filters.context import Shared
 from filters.metrics import Metrics
 from proxy.downstream.port import Census, Port
 from proxy.downstream.replies import SHUTTING_DOWN
-from proxy.downstream.sockets import open_new_sockets
+from proxy.downstream.sockets import open_new_sockets, open_socket
 from proxy.generation import Generation
 from proxy.limits import ServeOptions
+from proxy.log_files import LogFiles
 from proxy.network import Network
 from proxy.upstream.cluster import Cluster
 from proxy.upstream.side_call import ClusterChannel
@@ -44,7 +45,8 @@ class Runtime:
         self.ports: dict[Address, Port] = {}
         # Those of the current generation, and of older ones that still have calls.
         self.clusters: dict[str, Cluster] = {}
-        self.generation = Generation(Snapshot(), {})
+        self.logs = LogFiles(metrics)
+        self.generation = Generation(Snapshot(), {}, {})
         self._metrics = metrics
         self._census = Census(options)
         self._replaced: set[Generation] = set()
@@ -65,8 +67,8 @@ class Runtime:
 
     async def install(self, snapshot: Snapshot) -> None:
         """Raises ResourceErrors, and then nothing has changed."""
-        opened = open_new_sockets(snapshot, self.ports)
-        await self.install_on(snapshot, {address: sockets[0] for address, sockets in opened.items()})
+        self.logs.check(snapshot)
+        await self.install_on(snapshot, open_new_sockets(snapshot, self.ports, open_socket))
 
     async def install_on(self, snapshot: Snapshot, sockets: Mapping[Address, socket.socket]) -> None:
         """As `install`, with the sockets for the new addresses given. One install runs at a time."""
@@ -89,7 +91,8 @@ class Runtime:
             if id(state) not in self._shared:
                 self._shared[id(state)] = state
                 state.start()
-        old, self.generation, self._warming = self.generation, Generation(snapshot, clusters), {}
+        old, self._warming = self.generation, {}
+        self.generation = Generation(snapshot, clusters, self.logs.by_path)
         if self._is_draining:
             for sock in sockets.values():
                 sock.close()
@@ -120,6 +123,9 @@ class Runtime:
         self._release(set(), set())
         await asyncio.gather(*(session.close() for session in self._http_sessions.values()))
         self.network.close()
+        # One more turn of the loop ends, and so logs, the calls that were just cut.
+        await asyncio.sleep(0)
+        self.logs.close()
 
     def _swap_ports(self, snapshot: Snapshot, sockets: Mapping[Address, socket.socket]) -> None:
         wanted = {b.address: listener for listener in snapshot.listeners.values() for b in listener.bindings}
@@ -153,6 +159,7 @@ class Runtime:
         pinned = {port.generation for port in self._closed_ports}
         self._replaced = {old for old in self._replaced if old.calls or old in pinned}
         live = [self.generation, *self._replaced]
+        self.logs.keep_open([generation.snapshot for generation in live])
         self._release(
             {*self._warming, *(name for generation in live for name in generation.clusters)},
             {id(state) for generation in live for state in generation.snapshot.shared.values()},

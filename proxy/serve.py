@@ -1,10 +1,8 @@
-"""The life of a serving process: start, signals, drain and exit."""
+"""The life of `matchgate run`: start, signals, drain and exit."""
 
 import asyncio
 import contextlib
-import gc
 import logging
-import resource
 import signal
 from dataclasses import replace
 
@@ -12,10 +10,14 @@ import uvloop
 
 from config.bootstrap import Bootstrap
 from config.manager import ConfigManager
+from filters.errors import ConfigError
 from filters.metrics import Metrics
 from proxy.cli.options import Policy
 from proxy.limits import ServeOptions
-from proxy.runtime import Runtime
+from proxy.process import prepare_process
+from proxy.workers.link import Briefing
+from proxy.workers.single import SingleProcess
+from proxy.workers.supervisor import Supervisor
 
 _log = logging.getLogger(__name__)
 
@@ -26,41 +28,53 @@ def serve(bootstrap: Bootstrap, policy: Policy, options: ServeOptions) -> None:
     uvloop.run(_serve(bootstrap, policy, options))
 
 
-def prepare_process(options: ServeOptions) -> None:
-    logging.basicConfig(level=options.log_level.upper(), format="%(asctime)s %(levelname)s %(message)s")
-    with contextlib.suppress(ValueError, OSError):
-        hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
-    # Calls make no reference cycles, so the collector's usual pace would be wasted work.
-    gc.set_threshold(50_000, 10, 10)
-
-
 async def _serve(bootstrap: Bootstrap, policy: Policy, options: ServeOptions) -> None:
     metrics = Metrics()
-    runtime = Runtime(options, metrics)
     node_cluster = bootstrap.message.node.cluster
-    environment = replace(policy.environment(runtime), metrics=metrics, node_cluster=node_cluster)
-    manager = ConfigManager(bootstrap, environment, runtime.install)
-    signals: asyncio.Queue[int] = asyncio.Queue()
-    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-        asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
-    try:
+    workers: Supervisor | SingleProcess
+    if options.concurrency > 1:
+        workers = Supervisor(Briefing(policy, options, node_cluster), metrics)
+    else:
+        workers = SingleProcess(options, metrics)
+    environment = replace(policy.environment(workers.services), metrics=metrics, node_cluster=node_cluster)
+    manager = ConfigManager(bootstrap, environment, workers.install)
+    stops: asyncio.Queue[None] = asyncio.Queue()
+    hangup, draining = asyncio.Event(), asyncio.Event()
+    loop = asyncio.get_running_loop()
+    loop.add_signal_handler(signal.SIGHUP, hangup.set)
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, stops.put_nowait, None)
+
+    async with contextlib.AsyncExitStack() as cleanup:
+        cleanup.push_async_callback(workers.close)
+        cleanup.push_async_callback(manager.close)
+        await workers.start()
         await manager.start()
+        if bootstrap.admin is not None:
+            # Imported here, so that calls are served without waiting for aiohttp.
+            from proxy.admin.server import AdminServer
+
+            admin = AdminServer(manager, workers, draining)
+            cleanup.push_async_callback(admin.close)
+            try:
+                await admin.start(bootstrap.admin)
+            except ConfigError as error:
+                raise ConfigError(*bootstrap.locate(error.problems)) from None
         if options.watch:
             manager.watch()
-        while await signals.get() == signal.SIGHUP:
-            await manager.reload()
+        reloading = asyncio.create_task(_reload_on(hangup, manager))
+        await stops.get()
+
+        reloading.cancel()
+        draining.set()
         _log.info("draining for up to %g s", options.drain_time)
-        draining = asyncio.create_task(runtime.drain(options.drain_time))
-        hurry = asyncio.create_task(_next_stop_signal(signals))
-        await asyncio.wait([draining, hurry], return_when=asyncio.FIRST_COMPLETED)
-        draining.cancel()
-        hurry.cancel()
-    finally:
-        await manager.close()
-        await runtime.close()
+        endings = [asyncio.create_task(workers.drain(options.drain_time)), asyncio.create_task(stops.get())]
+        await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)
+        for task in endings:
+            task.cancel()
 
 
-async def _next_stop_signal(signals: asyncio.Queue[int]) -> None:
-    while await signals.get() == signal.SIGHUP:
-        pass
+async def _reload_on(hangup: asyncio.Event, manager: ConfigManager) -> None:
+    while await hangup.wait():
+        hangup.clear()
+        await manager.reload()

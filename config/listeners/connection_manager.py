@@ -11,6 +11,7 @@ from envoy.extensions.filters.network.http_connection_manager.v3.http_connection
 )
 
 from config import http2_options
+from config.access_log import reader as access_log
 from config.data_source import Stamps
 from config.http2_options import Http2Options, read_http2_options
 from config.listeners import http_filters, origin
@@ -41,11 +42,12 @@ FIELDS = Fields(
         "generate_request_id preserve_external_request_id always_set_request_id_in_response "
         "forward_client_cert_details set_current_client_cert_details normalize_path merge_slashes "
         "path_with_escaped_slashes_action strip_any_host_port strip_matching_host_port "
-        "strip_trailing_host_dot server_name",
+        "strip_trailing_host_dot server_name access_log",
         HttpConnectionManager.SetCurrentClientCertDetails: "subject cert dns uri",
         Rds: "config_source route_config_name",
         RouteConfiguration: CHECKED_BY_READER,
     },
+    access_log.FIELDS,
     http2_options.FIELDS,
     http_filters.FIELDS,
 )
@@ -71,6 +73,7 @@ class ManagerSettings:
     strip_trailing_dot: bool
     request_id_in_response: bool
     server_name: bytes
+    access_logs: tuple[access_log.AccessLog, ...]
 
     def idle_timeout(self, timeouts: Timeouts) -> float:
         return self.stream_idle_timeout if timeouts.idle is None else timeouts.idle
@@ -198,7 +201,7 @@ def read_connection_manager(message: Any, where: Where, context: BuildContext, s
     with problems:
         FIELDS.check(message, where)
     with problems:
-        settings = _read_settings(message, where)
+        settings = _read_settings(message, where, stamps)
     with problems:
         slots = read_http_filters(message.http_filters, where / "http_filters", context)
     with problems:
@@ -215,7 +218,7 @@ def read_connection_manager(message: Any, where: Where, context: BuildContext, s
     return ManagerPlan(settings, slots, routes)
 
 
-def _read_settings(message: Any, where: Where) -> ManagerSettings:
+def _read_settings(message: Any, where: Where, stamps: Stamps) -> ManagerSettings:
     enum_name(message, "codec_type", where, "AUTO HTTP2")
     if message.strip_any_host_port and message.strip_matching_host_port:
         raise where.error("set strip_any_host_port or strip_matching_host_port, not both")
@@ -238,4 +241,5 @@ def _read_settings(message: Any, where: Where) -> ManagerSettings:
         message.strip_trailing_host_dot,
         message.always_set_request_id_in_response,
         message.server_name.encode(),
+        access_log.read_access_logs(message.access_log, where / "access_log", stamps),
     )

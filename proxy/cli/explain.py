@@ -20,19 +20,6 @@ Examples:
 """
 
 
-def _split_headers(
-    ctx: click.Context, param: click.Parameter, given: tuple[str, ...]
-) -> list[tuple[str, str]]:
-    headers = []
-    for header in given:
-        # A pseudo-header's name starts with a colon of its own.
-        colon = header.find(":", 1)
-        if colon < 0:
-            raise click.BadParameter(f"{header!r} is not of the form name:value")
-        headers.append((header[:colon], header[colon + 1 :]))
-    return headers
-
-
 def _check_json(ctx: click.Context, param: click.Parameter, text: str | None) -> str | None:
     if text is not None:
         try:
@@ -51,7 +38,6 @@ def _check_json(ctx: click.Context, param: click.Parameter, text: str | None) ->
     "headers",
     multiple=True,
     metavar="NAME:VALUE",
-    callback=_split_headers,
     help="A request header. May be repeated.",
 )
 @click.option("--listener", metavar="NAME", help="The listener that is called.  [default: the first]")
@@ -73,7 +59,7 @@ def _check_json(ctx: click.Context, param: click.Parameter, text: str | None) ->
 def command(
     config_path: Path,
     path: str,
-    headers: list[tuple[str, str]],
+    headers: tuple[str, ...],
     listener: str | None,
     authority: str,
     source_address: str,
@@ -84,16 +70,17 @@ def command(
     policy: Policy,
 ) -> None:
     """Show how a request would be routed and matched, and why. Nothing is sent."""
-    from config.explain import Request, RequestError, explain
+    from config.explain import Request, RequestError, explain, split_header
     from filters.explanation import as_json, as_lines
     from proxy.cli.loading import load_offline
 
     _, snapshot = load_offline(config_path, policy)
     path = path if path.startswith("/") else f"/{path}"
-    request = Request(
-        path, headers, listener, authority, source_address, server_name, peer_identities, message
-    )
     try:
+        pairs = [split_header(header) for header in headers]
+        request = Request(
+            path, pairs, listener, authority, source_address, server_name, peer_identities, message
+        )
         steps = explain(snapshot, request)
     except RequestError as error:
         raise click.UsageError(str(error)) from None

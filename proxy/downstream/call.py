@@ -45,6 +45,7 @@ class ProxyCall(Exchange):
         "_timer",
         "bytes_received",
         "bytes_sent",
+        "client_left",
         "started",
         "upstream",
         "upstream_detail",
@@ -63,7 +64,7 @@ class ProxyCall(Exchange):
         self._request_ended = now if end else 0.0
         self._deadline = inf
         self._timer: Timer | None = None
-        self._response_received = False
+        self._response_received = self.client_left = False
         self.upstream: UpstreamRequest | None = None
         self.upstream_detail = ""  # why the backend gave no response, for the access log
         self.bytes_received = self.bytes_sent = 0
@@ -96,6 +97,19 @@ class ProxyCall(Exchange):
         last = self.response_trailers or (headers if self.response_headers_only else None)
         return Status.CANCELLED if last is None else parse_status(last.index.get(b"grpc-status"))
 
+    @property
+    def duration(self) -> float:
+        return monotonic() - self.started
+
+    @property
+    def upstream_host(self) -> str | None:
+        host = None if self.upstream is None else self.upstream.host
+        return None if host is None else str(host.endpoint.address)
+
+    @property
+    def attempt_count(self) -> int:
+        return 0 if self.upstream is None else self.upstream.attempt_count
+
     # From the client.
 
     def on_request_data(self, data: bytes, end: bool) -> None:
@@ -117,6 +131,7 @@ class ProxyCall(Exchange):
         self._set_client_full(False)
 
     def on_downstream_reset(self, code: int, reason: str) -> None:
+        self.client_left = True
         self.finish()
 
     # To the backend.
@@ -283,6 +298,9 @@ class ProxyCall(Exchange):
             stats.local_replies(self.local_reply.reason).value += 1
         self._client.port.census.calls -= 1
         generation = self._generation
+        for log in self._manager.settings.access_logs:
+            if log.accepts is None or log.accepts(self):
+                generation.log_files[log.path].write(log.format(self))
         generation.calls -= 1
         if generation.on_last_call is not None and not generation.calls:
             generation.on_last_call()

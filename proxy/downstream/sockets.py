@@ -5,8 +5,8 @@ import errno
 import os
 import socket
 import stat
-from collections.abc import Container
-from typing import Any
+from collections.abc import Callable, Container, Iterator
+from typing import Any, TypeVar
 
 from config.addresses import Address
 from config.listeners.listener import Binding
@@ -16,50 +16,74 @@ from filters.errors import ConfigError
 from filters.substitution import join_address
 
 
+class SharedSocket:
+    """An address that the supervisor holds for its workers, each of which gets a socket of its own."""
+
+    def __init__(self, binding: Binding) -> None:
+        self._binding = binding
+        # Opened alone first, so that a port which another process shares is still found to be in use.
+        self._socket = open_socket(binding)
+        if not binding.address.is_unix:
+            family, address = self._socket.family, self._socket.getsockname()
+            self._socket.close()
+            # Bound but not listening: it keeps the port, and the kernel gives it no connection.
+            self._socket = socket.socket(family)
+            with _explained(binding):
+                for option in (socket.SO_REUSEADDR, socket.SO_REUSEPORT):
+                    self._socket.setsockopt(socket.SOL_SOCKET, option, 1)
+                if family == socket.AF_INET6:
+                    self._socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, not binding.dual_stack)
+                self._socket.bind(address)
+
+    def new_copy(self) -> socket.socket:
+        """The kernel spreads TCP connections evenly over the copies."""
+        if self._binding.address.is_unix:
+            return self._socket.dup()
+        return _listen_tcp(self._binding, self._socket.getsockname()[1], shared=True)
+
+    def close(self) -> None:
+        self._socket.close()
+
+
+_Opened = TypeVar("_Opened", socket.socket, SharedSocket)
+
+
 def open_new_sockets(
-    snapshot: Snapshot, already_open: Container[Address], copies: int = 1
-) -> dict[Address, list[socket.socket]]:
-    """`copies` sockets for each new address, or none at all: raises ResourceErrors."""
-    opened: dict[Address, list[socket.socket]] = {}
+    snapshot: Snapshot, already_open: Container[Address], open_one: Callable[[Binding], _Opened]
+) -> dict[Address, _Opened]:
+    """Opens every new address, or none at all: raises ResourceErrors."""
+    opened: dict[Address, _Opened] = {}
     errors: dict[Key, ConfigError] = {}
     for name, listener in snapshot.listeners.items():
         for binding in listener.bindings:
             if binding.address not in already_open:
                 try:
-                    opened[binding.address] = open_sockets(binding, copies)
+                    opened[binding.address] = open_one(binding)
                 except ConfigError as error:
                     errors[Key(Kind.LISTENER, name)] = error
     if errors:
-        for sockets in opened.values():
-            for sock in sockets:
-                sock.close()
+        for sock in opened.values():
+            sock.close()
         raise ResourceErrors(errors)
     return opened
 
 
-def open_sockets(binding: Binding, copies: int = 1) -> list[socket.socket]:
-    """Listening sockets for one address. The kernel spreads TCP connections evenly over several."""
+def open_socket(binding: Binding) -> socket.socket:
+    """Raises ConfigError."""
+    with _explained(binding):
+        if binding.address.is_unix:
+            return _listen_unix(binding)
+        return _listen_tcp(binding, binding.address.port, shared=False)
+
+
+@contextlib.contextmanager
+def _explained(binding: Binding) -> Iterator[None]:
     try:
-        with contextlib.ExitStack() as cleanup:
-            if binding.address.is_unix:
-                first = cleanup.enter_context(_listen_unix(binding))
-                sockets = [first, *(cleanup.enter_context(first.dup()) for _ in range(copies - 1))]
-            else:
-                # First alone, so that a port which another process shares is still found to be in use.
-                sockets = [cleanup.enter_context(_listen_tcp(binding, binding.address.port, False))]
-                if copies > 1:
-                    port = sockets[0].getsockname()[1]
-                    sockets[0].close()
-                    sockets = [cleanup.enter_context(_listen_tcp(binding, port, True)) for _ in range(copies)]
-            cleanup.pop_all()
+        yield
     except OSError as error:
-        cause = (
-            "the address is already in use"
-            if error.errno == errno.EADDRINUSE
-            else os.strerror(error.errno or 0)
-        )
+        in_use = error.errno == errno.EADDRINUSE
+        cause = "the address is already in use" if in_use else os.strerror(error.errno or 0)
         raise binding.where.error(f"cannot listen on {binding.address}: {cause}") from None
-    return sockets
 
 
 def host_and_port(address: Any) -> tuple[str, int]:

@@ -1,0 +1,1 @@
+"""Access logs: which calls are logged, where to, and in what form."""

@@ -1,0 +1,37 @@
+"""Reading the question of an `/explain` request, from a form, a query or JSON."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from config.explain import Request, RequestError, split_header
+from filters.errors import did_you_mean
+
+_TEXTS = ("path", "listener", "authority", "source_address", "server_name", "message")
+_LISTS = ("header", "peer_identity")
+
+
+def read_question(pairs: Iterable[tuple[str, Any]]) -> Request:
+    """`header` (as name:value) and `peer_identity` may be repeated, be lists, or hold one per line."""
+    texts: dict[str, Any] = {}
+    lists: dict[str, list[str]] = {name: [] for name in _LISTS}
+    for name, value in pairs:
+        if name not in _TEXTS + _LISTS:
+            raise RequestError(f"unknown parameter {name!r}{did_you_mean(name, _TEXTS + _LISTS)}")
+        for item in value if isinstance(value, list) and name in _LISTS else [value]:
+            if not isinstance(item, str):
+                raise RequestError(f"{name} must be text")
+            if name in _LISTS:
+                lists[name] += filter(None, map(str.strip, item.splitlines()))
+            elif item.strip():
+                texts[name] = item.strip()
+    if "path" not in texts:
+        raise RequestError("a path is required, such as /package.Service/Method")
+    return Request(
+        **texts, headers=list(map(split_header, lists["header"])), peer_identities=lists["peer_identity"]
+    )
+
+
+def json_pairs(body: object) -> Iterable[tuple[str, Any]]:
+    if not isinstance(body, Mapping):
+        raise RequestError("the body must be a JSON object")
+    return body.items()

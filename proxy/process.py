@@ -1,0 +1,17 @@
+"""Settings of the whole process, for the supervisor and each worker alike."""
+
+import contextlib
+import gc
+import logging
+import resource
+
+from proxy.limits import ServeOptions
+
+
+def prepare_process(options: ServeOptions) -> None:
+    logging.basicConfig(level=options.log_level.upper(), format="%(asctime)s %(levelname)s %(message)s")
+    with contextlib.suppress(ValueError, OSError):
+        hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
+    # Calls make no reference cycles, so the collector's usual pace would be wasted work.
+    gc.set_threshold(50_000, 10, 10)

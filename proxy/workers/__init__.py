@@ -1,0 +1,1 @@
+"""Several processes that act as one proxy."""
