@@ -5,6 +5,8 @@ with a reset. So frames pass through here one at a time, and h2 is shown only th
 stand-ins for their headers. What they mean for a call is decided in `session`, as for the fast engine.
 """
 
+import logging
+
 import hpack
 from h2.config import H2Configuration
 from h2.connection import H2Connection
@@ -25,6 +27,9 @@ from proxy.http2.wire import DEFAULT_FRAME_SIZE, DEFAULT_TABLE_SIZE, ConnectionF
 # Entries of HPACK's static table: GET, http and /; and :status 200.
 _ANY_REQUEST = b"\x82\x86\x84"
 _ANY_RESPONSE = b"\x88"
+
+# At the debug level, hpack logs every header's value, credentials included.
+logging.getLogger("hpack").setLevel(logging.INFO)
 
 
 class _Connection(H2Connection):

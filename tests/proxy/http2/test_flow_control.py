@@ -89,6 +89,7 @@ def test_paused_output_queues_data(rig):
     rig.engine.pause_output()
     assert not rig.send_data(1, b"kept") and not rig.send_data(3, b"dropped")
     assert rig.feed(window_update(0, 5)) == rig.sent() == []
+    assert [rig.call("queued_on", stream_id) for stream_id in (1, 3)] == [4, 7]
     rig.call("reset", 3, Code.CANCEL)
     assert rig.engine.queued_bytes == 4
     rig.engine.resume_output()

@@ -186,3 +186,9 @@ def test_the_never_index_mark_is_delivered_and_sent(rig):
     assert delivered[0].fields == [(b"k", b"v", True), (b"a", b"b", False)]
     rig.call("send_headers", 1, delivered[0].fields, True)
     assert [field.indexable for field in rig.sent()[0].fields] == [False, True]
+
+
+def test_header_values_stay_out_of_the_debug_log(rig, caplog):
+    caplog.set_level("DEBUG")
+    rig.open([*REQUEST, ("authorization", "secret")])
+    assert "secret" not in caplog.text
