@@ -22,6 +22,8 @@ from filters.status import Status
 
 # When a check is larger than this, a timeout or an error in the server may be the client's doing.
 ORDINARY_BYTES = 16 << 10
+MAX_REMEMBERED_REPLIES = 1024
+MAX_REMEMBERED_REPLY_BYTES = 512
 
 _METHOD = b"/envoy.service.auth.v3.Authorization/Check"
 
@@ -44,7 +46,7 @@ class GrpcService:
     channel: Channel
     timeout: float | None
     requests: CheckRequests
-    answers: Answers
+    replies: "Replies"
     extensions: bytes = b""
 
     @property
@@ -56,7 +58,7 @@ class GrpcService:
     ) -> asyncio.Future[Result]:
         request = self.requests.encode(call, body, self.extensions)
         check = _Check(self.channel, _METHOD, request, self.timeout)
-        check.context = call, conclude, self.answers, len(request)
+        check.context = call, conclude, self.replies, len(request)
         return check
 
     def metadata_of(self, call: Exchange) -> bytes:
@@ -65,16 +67,16 @@ class GrpcService:
 
 class _Check(UnaryCall):
     __slots__ = ("context",)
-    context: tuple[Exchange, Callable[[Exchange, Decision], Any], Answers, int]
+    context: tuple[Exchange, Callable[[Exchange, Decision], Any], "Replies", int]
 
     def on_reply(self, reply: bytes) -> Any:
-        call, conclude, answers, _ = self.context
-        return conclude(call, PLAIN_ALLOW if reply in _PLAIN_REPLIES else read_reply(reply, answers))
+        call, conclude, replies, _ = self.context
+        return conclude(call, replies[reply])
 
     def on_error(self, error: RpcError) -> Any:
-        call, conclude, answers, size = self.context
+        call, conclude, replies, size = self.context
         # A refusal stands even if the stream broke after it.
-        if self._reply is not None and isinstance(said := read_reply(self._reply, answers), Deny | Invalid):
+        if self._reply is not None and isinstance(said := replies[self._reply], Deny | Invalid):
             return conclude(call, said)
         is_outage = error.status is Status.UNAVAILABLE or (
             size <= ORDINARY_BYTES and error.status not in _BLAMES_THE_REQUEST
@@ -82,7 +84,22 @@ class _Check(UnaryCall):
         return conclude(call, Failure(str(error), is_outage))
 
 
-def read_reply(reply: bytes, answers: Answers) -> Decision:
+class Replies(dict[bytes, Decision]):
+    """What each reply means. A server says the same few things again and again, so small ones are kept."""
+
+    def __init__(self, answers: Answers) -> None:
+        self._answers = answers
+
+    def __missing__(self, reply: bytes) -> Decision:
+        decision = PLAIN_ALLOW if reply in _PLAIN_REPLIES else _read_reply(reply, self._answers)
+        if len(reply) <= MAX_REMEMBERED_REPLY_BYTES:
+            if len(self) >= MAX_REMEMBERED_REPLIES:
+                self.clear()
+            self[reply] = decision
+        return decision
+
+
+def _read_reply(reply: bytes, answers: Answers) -> Decision:
     try:
         response = CheckResponse.FromString(reply)
     except DecodeError:

@@ -23,7 +23,7 @@ from filters.status import Status
 from filters.string_match import StringTest
 from filters.values import seconds
 
-# Every common server takes a request within these. Past them, an error or a timeout may be the client's doing.
+# Common servers take any request within these. Past them, an error or a timeout may be the client's doing.
 ORDINARY_BYTES = 8 << 10
 ORDINARY_HEADERS = 64
 

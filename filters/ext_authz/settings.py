@@ -18,7 +18,7 @@ from filters.errors import Problems, Where
 from filters.ext_authz.answers import Answers
 from filters.ext_authz.body import BodySettings
 from filters.ext_authz.check_request import CheckRequests, encode_extensions
-from filters.ext_authz.grpc_check import GrpcService
+from filters.ext_authz.grpc_check import GrpcService, Replies
 from filters.ext_authz.http_check import HttpService
 from filters.ext_authz.service import DEFAULT_TIMEOUT, HeaderChoice, Service, read_names
 from filters.fields import Fields
@@ -106,6 +106,7 @@ class Settings:
         )
         self._choice = HeaderChoice(allowed, disallowed, config.encode_raw_headers)
         self._requests = CheckRequests(config, self._choice)
+        self._replies = Replies(self.answers)
         with problems:
             if (service := self._read_service(config, where, context)) is None:
                 raise where.error("one of grpc_service and http_service is required")
@@ -142,7 +143,7 @@ class Settings:
             return None
         channel = context.channel(holder.grpc_service, where / "grpc_service")
         timeout = channel.target.timeout if holder.grpc_service.HasField("timeout") else DEFAULT_TIMEOUT
-        return GrpcService(channel, timeout, self._requests, self.answers)
+        return GrpcService(channel, timeout, self._requests, self._replies)
 
 
 def _read_condition(config: Any, where: Where) -> Callable[[Call], bool] | None:

@@ -6,6 +6,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
+import grpc
 import pytest
 
 from filters.framing import frame
@@ -52,13 +53,13 @@ def running():
         "http": ext_authz(**OPEN, **EVERY_HEADER, http_service={}),
         "doomed": ext_authz(**through("doomed")),
         "doomed_open": ext_authz(**OPEN, **through("doomed")),
+        "stock": ext_authz(**OPEN, **BODY, **through("doomed")),
         "narrow": ext_authz(**OPEN, **through("narrow")),
         "cached": cached_authz(),
         "cached_http": cached_authz(ext_authz=ext_authz(http_service={})),
     }
     ports, doomed_port = {name: free_port() for name in filters}, free_port()
-    small = [("grpc.max_receive_message_length", 1 << 20)]
-    with EchoBackend() as backend, GrpcAuthz(options=small) as authz, HttpAuthz() as http:
+    with EchoBackend() as backend, GrpcAuthz() as authz, HttpAuthz() as http:
         listeners = [
             listener(ports[n], [{"name": "a", "typed_config": f}], name=n) for n, f in filters.items()
         ]
@@ -158,9 +159,18 @@ def test_a_request_that_http_1_cannot_carry_is_refused(stack, method, path):
 
 
 def test_a_body_too_large_for_the_server_does_not_fail_open(stack):
-    with channel_to(stack.ports["body"]) as channel:
-        assert unary(channel, message=b"x" * (2 << 20)).status == "PERMISSION_DENIED"
-        assert unary(channel, message=b"x" * 500_000).status == "OK"
+    check = {"Check": grpc.unary_unary_rpc_method_handler(lambda request, context: allow())}
+    handler = grpc.method_handlers_generic_handler("envoy.service.auth.v3.Authorization", check)
+    server_with_default_limits = grpc.server(ThreadPoolExecutor(2), [handler])
+    server_with_default_limits.add_insecure_port(f"127.0.0.1:{stack.doomed_port}")
+    server_with_default_limits.start()
+    try:
+        with channel_to(stack.ports["stock"]) as channel:
+            assert unary(channel, message=b"x" * (5 << 20)).status == "PERMISSION_DENIED"
+            assert unary(channel, message=b"x" * (3 << 20)).status == "OK"
+        assert [call.header(MARK) for call in stack.backend.calls] == [None]
+    finally:
+        server_with_default_limits.stop(0).wait()
 
 
 def test_a_short_deadline_does_not_fail_open(stack):

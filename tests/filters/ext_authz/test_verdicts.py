@@ -5,6 +5,7 @@ import pytest
 from filters.api import Filter
 from filters.errors import ConfigError
 from filters.ext_authz.answers import MAX_CHANGES
+from filters.ext_authz.grpc_check import MAX_REMEMBERED_REPLIES
 from filters.framing import frame
 from filters.headers import Headers
 from filters.status import Status
@@ -193,6 +194,14 @@ async def test_an_outage_does_not_flood_the_log(caplog):
         start_call(authz)
         services.streams[-1].close(Status.UNAVAILABLE, "no connection")
     assert ["no connection" in message for message in caplog.messages] == [True]
+
+
+def test_the_replies_that_are_remembered_are_bounded():
+    replies = build_filter(ext_authz()).check.service.replies
+    for user in range(MAX_REMEMBERED_REPLIES + 10):
+        assert replies[allow(headers=[option("u", str(user))])].request_changes[0][2] == b"%d" % user
+    assert replies[deny(body="x" * 1000)].reply.body == b"x" * 1000
+    assert len(replies) == 10
 
 
 def test_explain_names_the_server_and_calls_none():
