@@ -39,6 +39,8 @@ class Analysis:
         self._variables = variables
         self._headers: dict[int, _Header] = {}
         self._others: dict[str, Attribute] = {}
+        # For each `request['name']`, the variable and the id of the literal.
+        self.indexed: list[tuple[str, int]] = []
         self._collect(root)
         self._guards = list(self._find_guards(root))
         # A long list of rules mostly asks about the same headers again and again.
@@ -96,6 +98,14 @@ class Analysis:
             if self._is_headers(container) and tree.is_string_literal(key):
                 self._headers[node.id] = _Header(key.id, node.name == tree.IN)
                 return
+            owner = self._findings.names.get(container.id)
+            if (
+                owner
+                and owner.kind == "attributes"
+                and node.name == tree.INDEX
+                and tree.is_string_literal(key)
+            ):
+                self.indexed.append((owner.name, key.id))
         whole = self._findings.names.get(node.id)
         if whole is not None and whole.kind == "attributes":
             self._others |= {f"{whole.name}.{n}": field for n, field in self._variables[whole.name].items()}

@@ -36,6 +36,14 @@ def check(root: Node, environment: Environment) -> Findings:
     return checker.findings
 
 
+def attribute_type(environment: Environment, variable: str, name: str, node_id: int) -> Type:
+    fields = environment.attributes[variable]
+    if name not in fields:
+        hint = did_you_mean(name, fields) or f"; it has {', '.join(fields)}"
+        raise CompileError(f"{variable} has no attribute {_shown(name)}{hint}", node=node_id)
+    return fields[name].type
+
+
 class _Checker:
     def __init__(self, environment: Environment) -> None:
         self.findings = Findings()
@@ -87,11 +95,7 @@ class _Checker:
     def _field(self, node: Node, operand: Type) -> Type:
         owner = self.findings.names.get(node.children[0].id)
         if owner is not None and owner.kind == "attributes":
-            fields = self._environment.attributes[owner.name]
-            if node.name not in fields:
-                hint = did_you_mean(node.name, fields) or f"; it has {', '.join(fields)}"
-                raise _error(node, f"{owner.name} has no attribute {_shown(node.name)}{hint}")
-            return fields[node.name].type
+            return attribute_type(self._environment, owner.name, node.name, node.id)
         if operand.kind == "message":
             return messages.field_type(_message_field(node, operand.descriptor, node.name))
         if operand.kind == "map" and types.join(operand.parameters[0], types.STRING):

@@ -51,10 +51,6 @@ class Expression:
         return self._text
 
     @property
-    def type(self) -> types.Type:
-        return self._template.type
-
-    @property
     def guards(self) -> tuple[Guard, ...]:
         """If such a header is present and fails its test, the expression is false, without an error."""
         return self._template.analysis.guards(self._literals)

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from filters.cel import types
 from filters.cel.analysis import Analysis
-from filters.cel.checker import check
+from filters.cel.checker import attribute_type, check
 from filters.cel.environment import Environment
 from filters.cel.errors import CompileError, EvaluationError
 from filters.cel.generator import generate
@@ -31,6 +31,9 @@ class Template:
         self._bind_unfolded: Bind | None = None
 
     def bind(self, literals: Sequence[Any]) -> Callable[..., Any]:
+        # The checker saw no literals, so it could not tell request['pth'] from request['path'].
+        for variable, node_id in self.analysis.indexed:
+            attribute_type(self._environment, variable, literals[node_id].decode(), node_id)
         try:
             return self._bind(literals)
         except EvaluationError:

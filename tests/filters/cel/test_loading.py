@@ -82,6 +82,7 @@ def test_a_result_behind_dyn_must_still_be_a_bool():
     ("text", "cause", "pointed_at"),
     [
         ("request.pth == 'a'", "request has no attribute 'pth'; did you mean 'path'?", "pth"),
+        ("request['pth'] == 'a'", "request has no attribute 'pth'; did you mean 'path'?", "'pth'"),
         ("has(request.nope)", "request has no attribute 'nope'", "nope"),
         ("reqest.path == 'a'", "unknown variable 'reqest'; did you mean 'request'?", "reqest"),
         ("True", "unknown variable 'True'; did you mean 'true'?", "True"),
