@@ -98,19 +98,13 @@ class LocalRateLimitFilter(Filter):
             )
             for outcome in ("allowed", "refused", "not_enforced")
         )
-        # The commonest config, one bucket for every call, has nothing to look up.
-        is_plain = settings.enabled == 1 and not (
-            self._rules or limiter.per_connection or settings.tells_limits
-        )
-        self._only_bucket = limiter.default if is_plain else None
+        self._is_sampled = settings.enabled < 1
+        self._shortcut = None if settings.tells_limits else limiter.shortcut(self._rules)
 
     def on_request_headers(self, call: Exchange) -> Reply | None:
-        if self._only_bucket is not None:
-            if not self._only_bucket.take():
-                return self._over_limit(call)
-        elif not sampled(self._settings.enabled):
+        if self._is_sampled and not sampled(self._settings.enabled):
             return None
-        elif not self._pay(call):
+        if not (self._shortcut or self._pay_charges)(call):
             return self._over_limit(call)
         self._allowed.value += 1
         return None
@@ -148,7 +142,7 @@ class LocalRateLimitFilter(Filter):
         named = [*limiter.descriptors.items(), (None, limiter.default)]
         return [Step("bucket", f"{_name(name)}: {buckets.limit}") for name, buckets in named if buckets]
 
-    def _pay(self, call: Exchange) -> bool:
+    def _pay_charges(self, call: Call) -> bool:
         charges = self._limiter.charges(call, self._rules)
         for charge in charges:
             if not charge[0].take(charge[1], charge[2]):
@@ -158,7 +152,7 @@ class LocalRateLimitFilter(Filter):
             self._remember(call, charges[0])
         return True
 
-    def _remember(self, call: Exchange, charge: Charge) -> None:
+    def _remember(self, call: Call, charge: Charge) -> None:
         buckets, key, _, _ = charge
         if self._settings.tells_limits and buckets.limit.max_tokens:
             call.state[self] = (buckets.limit, buckets.debt(key))

@@ -1,6 +1,6 @@
 """The buckets of one `LocalRateLimit`, and which of them a call has to pay."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from filters.call import Call
@@ -31,6 +31,7 @@ class Limiter:
         self._always_default = wrapped(config, "always_consume_default_token_bucket", True)
         self._exact: dict[Descriptor, Buckets] = {}
         self._wildcards: dict[tuple[str, ...], list[tuple[_Pattern, Buckets]]] = {}
+        self._is_filter = not scope
         self._owner = (context.listener, context.filter, scope, config.stat_prefix)
 
         problems = Problems()
@@ -68,6 +69,32 @@ class Limiter:
             charges.append((self.default, prefix, 1, None))
         return charges
 
+    def shortcut(self, rules: Sequence[Rule]) -> Callable[[Call], bool] | None:
+        """A quicker way to pay the `charges` of the commonest configs: no rule, or one with one action."""
+        if self.per_connection or len(rules) > 1:
+            return None
+        default, always_default = self.default, self._always_default
+        if not rules:
+            return lambda call: default is None or default.take()
+        action, *others = rules[0].actions
+        if others or action.omit_empty or rules[0].hits is not None:
+            return None
+        get, keys = action.value, (action.key,)
+        exact = {
+            values[0]: buckets for (its_keys, values), buckets in self._exact.items() if its_keys == keys
+        }
+        wildcard = self._wildcards[keys][0][1] if keys in self._wildcards else None
+
+        def pay(call: Call) -> bool:
+            if (value := get(call)) is not None and (buckets := exact.get(value, wildcard)) is not None:
+                if not buckets.take(value):
+                    return False
+                if not always_default:
+                    return True
+            return default is None or default.take()
+
+        return pay
+
     def _add(self, config: Any, where: Where, capacity: int, context: BuildContext) -> None:
         if not config.entries:
             raise (where / "entries").error("at least one entry is required")
@@ -91,6 +118,10 @@ class Limiter:
         bucket = required(holder, "token_bucket", where)
         limit = read_token_bucket(bucket, where / "token_bucket", SHORTEST_FILL_INTERVAL)
         key = ("local_ratelimit", self._owner, descriptor, limit, capacity, self.per_connection)
+        twin = 0
+        # Two filter chains can hold the same filter. An override, though, may be read for several routes.
+        while self._is_filter and (key, twin) in context.needs.shared:
+            twin += 1
         fd = context.environment.services.shared_memory_fd
 
         def create() -> Buckets:
@@ -98,12 +129,12 @@ class Limiter:
                 return KeyedBuckets(limit, max(capacity, MAX_CONNECTION_BUCKETS))
             if fd is None:
                 return KeyedBuckets(limit, capacity) if capacity else SingleBucket(limit)
-            table, name = attach(fd), ascii(key).encode()
+            table, name = attach(fd), ascii((key, twin)).encode()
             if capacity:
                 return SharedKeyedBuckets(limit, table, name, capacity)
             return SharedSingleBucket(limit, table, name)
 
-        return context.shared(key, create)
+        return context.shared((key, twin), create)
 
 
 def _read_capacity(config: Any, where: Where) -> int:

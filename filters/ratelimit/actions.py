@@ -30,8 +30,8 @@ FIELDS = Fields(
         RateLimit.Override: "dynamic_metadata",
         RateLimit.Override.DynamicMetadata: "metadata_key",
         RateLimit.HitsAddend: "number format",
-        _Action: "destination_cluster request_headers query_parameters remote_address generic_key "
-        "header_value_match dynamic_metadata metadata extension masked_remote_address "
+        _Action: "source_cluster destination_cluster request_headers query_parameters remote_address "
+        "generic_key header_value_match dynamic_metadata metadata extension masked_remote_address "
         "query_parameter_value_match",
         _Action.RequestHeaders: "header_name descriptor_key skip_if_absent",
         _Action.QueryParameters: "query_parameter_name descriptor_key skip_if_absent",
@@ -68,6 +68,9 @@ def read_action(action: Any, where: Where, context: BuildContext) -> Action:
     kind = action.WhichOneof("action_specifier")
     if kind is None:
         raise where.error("an action such as request_headers or generic_key is required")
+    if kind == "source_cluster":
+        node_cluster = context.environment.node_cluster.encode()
+        return Action(kind, lambda call: node_cluster)
     if kind == "extension":
         return _extension(action.extension, where / kind, context)
     return _READERS[kind](getattr(action, kind), where / kind)

@@ -20,6 +20,7 @@ Descriptor = tuple[tuple[str, ...], tuple[bytes, ...]]
 
 @dataclass(frozen=True, slots=True)
 class Rule:
+    actions: Sequence[Action]
     describe: Callable[[Any], Descriptor | None]
     # What the call costs, where that is not 1. A call for which it gives None gets no descriptor.
     hits: Callable[[Any], int | None] | None
@@ -84,6 +85,7 @@ def _read_rule(message: Any, where: Where, context: BuildContext) -> Rule:
             message.limit.dynamic_metadata, where / "limit" / "dynamic_metadata"
         )
     return Rule(
+        actions,
         _describer(actions),
         _read_hits(message.hits_addend, where / "hits_addend") if message.HasField("hits_addend") else None,
         limit_override,

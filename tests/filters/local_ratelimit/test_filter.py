@@ -1,3 +1,4 @@
+import random
 import tempfile
 from dataclasses import replace
 
@@ -84,14 +85,20 @@ def test_distinct_filters_share_nothing(workers):
         context, config = new_context(services), local_limit(tokens(2))
         filters = [
             build_filter(config, context),
+            build_filter(config, context),
             build_filter(config, context.named("other")),
             build_filter(config, replace(context, listener="other")),
             build_filter({**config, "stat_prefix": "other"}, context),
             build_filter(config, context, [config]),
             build_filter(config, context, [config, config]),
         ]
-        assert [passes(filter) for filter in filters] == [2] * 6
+        assert [passes(filter) for filter in filters] == [2] * 7
         assert passes(build_filter(config, new_context(services))) == (0 if workers else 2)
+
+
+def test_routes_under_one_override_share_its_buckets():
+    context, override = new_context(), local_limit(tokens(2))
+    assert [passes(build_filter(local_limit(), context, [override])) for _ in range(2)] == [2, 0]
 
 
 def test_one_process_takes_no_lock(monkeypatch):
@@ -108,6 +115,21 @@ def test_a_second_copy_of_the_header_gives_no_new_bucket():
     limit = build_filter(per_user(descriptor(tokens(1), user="")))
     calls = [start_call(limit, headers=[("user", "ann"), ("user", other)]) for other in "xy"]
     assert [call.local_reply is None for call in calls] == [True, False]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_shortcut_decides_as_the_general_path_does(seed):
+    chance = random.Random(seed)
+    choices = [{"user": ""}, {"user": "ann"}, {"other": "bob"}, {"user": "bob", "other": ""}]
+    config = per_user(
+        *(descriptor(tokens(chance.randrange(4)), **entries) for entries in chance.sample(choices, 3)),
+        bucket=chance.choice([None, tokens(4)]),
+        always_consume_default_token_bucket=chance.random() < 0.5,
+    )
+    quick, general = build_filter(config), build_filter({**config, "enable_x_ratelimit_headers": 1})
+    for _ in range(20):
+        headers = chance.choice([{}, {"user": ""}, {"user": "ann"}, {"user": "bob"}])
+        assert passes(quick, 1, **headers) == passes(general, 1, **headers)
 
 
 def test_a_limit_for_each_connection():
