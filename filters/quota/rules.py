@@ -161,7 +161,10 @@ def _read_behavior(settings: Any, where: Where, is_reported: bool) -> Behavior:
 
 
 def _read_grpc_refusal(deny: Any, where: Where, http_refusal: Reply) -> Reply:
-    code = deny.grpc_status.code if deny.HasField("grpc_status") else Status.UNAVAILABLE
-    if not Status.OK < code < len(Status):
+    """As in Envoy, the HTTP settings stand in for what `grpc_status` leaves out."""
+    if not deny.HasField("grpc_status"):
+        return http_refusal
+    if not Status.OK < deny.grpc_status.code < len(Status):
         raise (where / "grpc_status" / "code").error(f"a refusal needs a code from 1 to {len(Status) - 1}")
-    return replace(http_refusal, body=deny.grpc_status.message.encode(), grpc_status=Status(code))
+    message = deny.grpc_status.message.encode() or http_refusal.body
+    return replace(http_refusal, body=message, grpc_status=Status(deny.grpc_status.code))
