@@ -1,18 +1,19 @@
 """The buckets that proxies have subscribed to at this replica. It does no I/O, and is told the time."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 from filters.quota.bucket import BucketId
-from proxy.quota_server.outbox import ALLOW_ALL, DENY_ALL, Outbox, token_bucket
+from proxy.quota_server.outbox import ALLOW_ALL, DENY_ALL, Outbox, token_bucket, units
 from proxy.quota_server.settings import RENEWALS_PER_TTL, FleetLimit, Settings
 from proxy.quota_server.shares import Account, Member, averaging_time, has_changed
 
-# Buckets plus subscriptions. Each limit has its own room, so a flood under one leaves the others alone.
-MAX_ENTRIES_PER_LIMIT = 100_000
-MAX_ID_BYTES = 8192
+# The units of its buckets, plus one for each subscription. Each limit has its own room, so a flood under one
+# leaves the others alone.
+MAX_UNITS_PER_LIMIT = 100_000
 MAX_DOMAIN_BYTES = 1024
 
 
@@ -45,7 +46,7 @@ class Fleet:
         # Buckets that a proxy has just joined, which should not wait for the next round.
         self.urgent: set[FleetBucket] = set()
         self.refusals = 0
-        self._entries: Counter[FleetLimit | None] = Counter()
+        self._units: Counter[FleetLimit | None] = Counter()
 
     def report(self, proxy: Proxy, reports: Any, now: float) -> None:
         """Takes a `RateLimitQuotaUsageReports`."""
@@ -55,9 +56,9 @@ class Fleet:
         for usage in reports.bucket_quota_usages:
             id = tuple(sorted(usage.bucket_id.bucket.items()))
             if (bucket := proxy.buckets.get(id)) is None:
-                bucket = self._join(proxy, id, usage.bucket_id, now)
+                bucket = self._join(proxy, id, now)
             else:
-                self._measure(bucket, proxy, usage.num_requests_allowed + usage.num_requests_denied, now)
+                self._measure(bucket, bucket.members[proxy], usage, now)
             if bucket is not None and bucket.account is not None:
                 bucket.account.spend(usage.num_requests_allowed, usage.time_elapsed.seconds)
 
@@ -98,39 +99,43 @@ class Fleet:
         if not bucket.members and (account is None or (account.full_at <= now and not account.uncharged)):
             del self.buckets[bucket.domain, bucket.id]
             self.urgent.discard(bucket)
-            self._entries[bucket.limit] -= 1
+            self._units[bucket.limit] -= units(bucket.id)
 
-    def _join(self, proxy: Proxy, id: BucketId, message: Any, now: float) -> FleetBucket | None:
+    def _join(self, proxy: Proxy, id: BucketId, now: float) -> FleetBucket | None:
         if not id:
             raise BadReportError("a usage report needs a bucket id")
         bucket = self.buckets.get((proxy.domain, id))
         limit = self.settings.limit_for(proxy.domain, dict(id)) if bucket is None else bucket.limit
-        if self._entries[limit] >= MAX_ENTRIES_PER_LIMIT or message.ByteSize() > MAX_ID_BYTES:
+        if self._units[limit] >= MAX_UNITS_PER_LIMIT:
             self.refusals += 1
             proxy.outbox.put(id, ALLOW_ALL if limit is None else DENY_ALL)
             return None
         if bucket is None:
             account = Account(limit) if limit is not None and limit.rate else None
             bucket = self.buckets[proxy.domain, id] = FleetBucket(proxy.domain, id, limit, account)
-            self._entries[limit] += 1
+            self._units[limit] += units(id)
         # Until it has been measured, a newcomer is taken to be like the others.
         others = [member.demand for member in bucket.members.values()] or [
             0.0 if limit is None else limit.rate
         ]
         bucket.members[proxy] = Member(sum(others) / len(others), now, now, now)
-        proxy.buckets[id] = bucket
-        self._entries[limit] += 1
+        proxy.buckets[bucket.id] = bucket
+        self._units[limit] += 1
         self.urgent.add(bucket)
         return bucket
 
-    def _measure(self, bucket: FleetBucket, proxy: Proxy, calls: int, now: float) -> None:
+    def _measure(self, bucket: FleetBucket, member: Member, usage: Any, now: float) -> None:
+        if usage.time_elapsed.seconds + usage.time_elapsed.nanos / 1e9 < (now - member.reported_at) / 2:
+            # This does not reach back to the last report, so the proxy dropped the bucket and began again.
+            member.assigned_at = -math.inf
+            self.urgent.add(bucket)
         interval = self.settings.rebalance_interval
         averaged_over = interval if bucket.account is None else averaging_time(bucket.account.limit, interval)
-        bucket.members[proxy].record(calls, now, interval, averaged_over)
+        member.record(usage.num_requests_allowed + usage.num_requests_denied, now, interval, averaged_over)
 
     def _leave(self, bucket: FleetBucket, proxy: Proxy) -> None:
         del bucket.members[proxy], proxy.buckets[bucket.id]
-        self._entries[bucket.limit] -= 1
+        self._units[bucket.limit] -= 1
 
     def _weights(self, bucket: FleetBucket, now: float) -> Iterable[float]:
         if (account := bucket.account) is None:

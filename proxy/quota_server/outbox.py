@@ -12,14 +12,20 @@ from filters.quota.bucket import BucketId
 from proxy.quota_server.settings import FleetLimit
 
 ACTIONS_PER_RESPONSE = 200
-# Beyond this many waiting actions, a proxy that does not read gets no more.
-MAX_WAITING_ACTIONS = 50_000
+# A bucket takes one unit of room in a table, and another for each this many characters of its id.
+ID_CHARACTERS_PER_UNIT = 256
+# Beyond this many units of waiting actions, a proxy that does not read gets no more.
+MAX_WAITING_UNITS = 50_000
 # The whole limit is spread over at least this many tokens a fill, so that rounding a share costs little.
 TOKENS_PER_FILL = 1000
 LONGEST_FILL_INTERVAL = 1_000_000_000
 
 ALLOW_ALL = RateLimitStrategy(blanket_rule=RateLimitStrategy.ALLOW_ALL)
 DENY_ALL = RateLimitStrategy(blanket_rule=RateLimitStrategy.DENY_ALL)
+
+
+def units(id: BucketId) -> int:
+    return 1 + sum(len(key) + len(value) + 16 for key, value in id) // ID_CHARACTERS_PER_UNIT
 
 
 def token_bucket(limit: FleetLimit, share: float) -> Any:
@@ -38,14 +44,18 @@ class Outbox:
     def __init__(self, time_to_live: float) -> None:
         self._time_to_live = round(time_to_live * 1000)
         self._waiting: dict[BucketId, Any | None] = {}
+        self._units = 0
         self._stirred = asyncio.Event()
         self._is_closed = False
 
     def put(self, id: BucketId, strategy: Any | None) -> None:
         """Assigns a strategy, or with None abandons the bucket."""
-        if len(self._waiting) < MAX_WAITING_ACTIONS or id in self._waiting:
-            self._waiting[id] = strategy
-            self._stirred.set()
+        if id not in self._waiting:
+            if self._units >= MAX_WAITING_UNITS:
+                return
+            self._units += units(id)
+        self._waiting[id] = strategy
+        self._stirred.set()
 
     def close(self) -> None:
         self._is_closed = True
@@ -63,6 +73,7 @@ class Outbox:
             return None
         response = RateLimitQuotaResponse()
         for id in list(islice(self._waiting, ACTIONS_PER_RESPONSE)):
+            self._units -= units(id)
             action = response.bucket_action.add()
             action.bucket_id.bucket.update(id)
             if (strategy := self._waiting.pop(id)) is None:

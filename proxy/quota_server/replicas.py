@@ -92,7 +92,7 @@ class Replicas:
         try:
             async with asyncio.timeout(TIMEOUT):
                 replies = await self._script([_key(claim) for claim in claims], arguments)
-            answers = [(float(others), float(debt)) for others, debt in map(bytes.split, replies)]
+            answers = [(float(others), float(debt)) for others, debt in (each.split() for each in replies)]
         except (RedisError, OSError, ValueError, TypeError) as error:
             if self.is_reachable:
                 _log.warning("Redis failed, so this replica keeps its last part of each limit: %r", error)

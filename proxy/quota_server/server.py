@@ -111,7 +111,7 @@ class QuotaServer:
                     self._balancer.wake()
                 if self._fleet.refusals > refusals and monotonic() - self._warned_at >= WARNING_GAP:
                     self._warned_at = monotonic()
-                    _log.warning("domain %r has too many buckets, or too long an id", proxy.domain[:100])
+                    _log.warning("a limit has no room for more buckets of domain %r", proxy.domain[:100])
         except DecodeError:
             return "not a RateLimitQuotaUsageReports message"
         except BadReportError as error:

@@ -9,7 +9,7 @@ from pytest import approx
 
 from filters.errors import Where
 from filters.quota.strategy import read_strategy
-from proxy.quota_server import balancer, fleet, replicas
+from proxy.quota_server import balancer, fleet, outbox, replicas
 from proxy.quota_server.balancer import Balancer
 from proxy.quota_server.fleet import BadReportError, Fleet, Proxy
 from proxy.quota_server.outbox import Outbox
@@ -46,12 +46,15 @@ class Client:
         self.replica, self.id = replica, {key: name}
         self.proxy = Proxy(Outbox(30))
         self.actions = []
+        self.reported_at = replica.clock.now
         self.report()
 
     def report(self, allowed=0, denied=0):
         reports = RateLimitQuotaUsageReports(domain="shop")
         usage = reports.bucket_quota_usages.add(num_requests_allowed=allowed, num_requests_denied=denied)
         usage.bucket_id.bucket.update(self.id)
+        usage.time_elapsed.seconds = int(self.replica.clock.now - self.reported_at)
+        self.reported_at = self.replica.clock.now
         self.replica.fleet.report(self.proxy, reports, self.replica.clock.now)
 
     @property
@@ -108,6 +111,24 @@ async def test_an_unchanged_share_is_only_renewed(clock):
     assert renewals == 3
 
 
+async def test_a_proxy_that_has_dropped_a_bucket_is_told_its_share_again(clock):
+    client = Client(Replica(clock))
+    await run(clock, {client: 10}, 2)
+    client.proxy.outbox.take()
+    client.reported_at = clock.now + 1
+    await run(clock, {client: 1}, 1)
+    assert rates(client) == approx([100])
+
+
+async def test_a_proxy_that_does_not_read_holds_a_bounded_number_of_actions(monkeypatch):
+    monkeypatch.setattr(outbox, "MAX_WAITING_UNITS", 10)
+    waiting = Outbox(30)
+    for length, kept in ((1, 10), (1100, 2)):
+        for n in range(50):
+            waiting.put((("user", f"{n:0{length}}"),), None)
+        assert len(waiting.take().bucket_action) == kept
+
+
 async def test_buckets_without_a_limit_or_with_none_left(clock):
     replica = Replica(clock)
     clients = Client(replica, "unlisted"), Client(replica, "blocked")
@@ -150,7 +171,7 @@ async def test_an_overdraft_is_repaid_in_bounded_time(clock):
 
 
 async def test_a_flood_under_one_limit_is_refused_and_spares_the_others(clock, monkeypatch):
-    monkeypatch.setattr(fleet, "MAX_ENTRIES_PER_LIMIT", 6)
+    monkeypatch.setattr(fleet, "MAX_UNITS_PER_LIMIT", 6)
     replica = Replica(clock)
     flood = [Client(replica, str(n), "user") for n in range(10)]
     fixed = Client(replica)
