@@ -140,7 +140,6 @@ def _read_mutation(mutation: Any, where: Where) -> tuple[HeaderChange, str]:
         verb = (
             "set" if option.HasField("append") and not option.append.value else _VERBS[option.append_action]
         )
-        # The value is left out, because it may be a credential and the admin page shows this text.
         return change, f"{verb} {option.header.key.lower()}"
     if kind is None:
         raise where.error("one of remove, append and remove_on_match is required")

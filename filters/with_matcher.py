@@ -22,6 +22,7 @@ from filters.exchange import Exchange
 from filters.explanation import explain_filters
 from filters.fields import Fields
 from filters.matcher.compiler import MATCHER, Matcher, MatcherSpec, compile_matcher
+from filters.matcher.description import MAX_DESCRIBED_RULES
 from filters.matcher.inputs import unpack_extension
 from filters.typed import name_of, type_name
 from filters.values import sampled
@@ -59,10 +60,11 @@ class WithMatcher(Holder):
         default = self._default.for_route(route, context)
         if not (default.members or self._is_composite):
             return None
-        branches = tuple(
-            default if branch is self._default else branch.for_route(route, context)
-            for branch in matcher.actions
-        )
+        routed = {self._default: default}
+        for branch in matcher.actions:
+            if branch not in routed:
+                routed[branch] = branch.for_route(route, context)
+        branches = tuple(routed[branch] for branch in matcher.actions)
         if branches != matcher.actions:
             matcher = Matcher(matcher.program, branches)
         if matcher is self._matcher and default is self._default:
@@ -105,7 +107,10 @@ class WithMatcher(Holder):
 
     def describe(self) -> list[Step]:
         filters = [entry for branch in self._branches for entry in branch.chain.filters]
-        inner = [Step("filter", f"filter {name}", {"name": name}, each.describe()) for name, each in filters]
+        shown, left_out = filters[:MAX_DESCRIBED_RULES], len(filters) - MAX_DESCRIBED_RULES
+        inner = [Step("filter", f"filter {name}", {"name": name}, each.describe()) for name, each in shown]
+        if left_out > 0:
+            inner.append(Step("omitted", f"{left_out} more filters are not shown", {"filters": left_out}))
         return (self._matcher.describe() if self._matcher else []) + inner
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from os.path import commonprefix
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import re2
 
@@ -16,8 +16,6 @@ from filters.matcher.counters import ErrorCount
 from filters.matcher.inputs import Input, header_input, quoted
 from filters.regex import compile_regex
 from filters.string_match import StringTest
-
-GuardKind = Literal["exact", "prefix", "suffix"]
 
 _LONGEST_FIXED_START = 128
 
@@ -34,7 +32,7 @@ class Guard(NamedTuple):
     """Unless the input has one of `values`, the predicate is false and trying it would count no error."""
 
     input: Input
-    kind: GuardKind
+    kind: str  # exact, prefix or suffix
     ignore_case: bool
     values: tuple[bytes, ...]
     # CEL promises nothing about an absent header, which is usually an error that has to be counted.
@@ -94,7 +92,7 @@ class Value(Predicate):
                 if (start := _fixed_start(self.pattern))
                 else []
             )
-        if kind != "exact" and kind != "prefix" and kind != "suffix":
+        if kind not in ("exact", "prefix", "suffix"):
             return []
         pattern = self.pattern.lower() if self.ignore_case else self.pattern
         return [Guard(self.input, kind, self.ignore_case, (pattern,))]

@@ -7,7 +7,7 @@ the two are the same, and the walk chooses what `find` does.
 """
 
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from filters.api import Step
 from filters.call import Call
@@ -30,7 +30,7 @@ class Truth(NamedTuple):
 
     @property
     def word(self) -> str:
-        return "true" if self.certain else "in doubt" if self.possible else "false"
+        return "true" if self.certain else "true for some copies only" if self.possible else "false"
 
 
 class Walk:
@@ -89,7 +89,13 @@ class Walk:
             inner: Steps = None if steps is None else []
             truth = self._weigh(node.predicates[position], inner)
             if steps is not None and inner is not None:
-                result = "matches" if truth.certain else "may match" if truth.possible else "does not match"
+                result = (
+                    "matches"
+                    if truth.certain
+                    else "matches some copy"
+                    if truth.possible
+                    else "does not match"
+                )
                 facts = {"rule": rule.label, "matched": truth.possible}
                 steps.append(Step("rule", f"rule {rule.own_label} {result}", facts, inner))
             if truth.possible:
@@ -104,11 +110,11 @@ class Walk:
         entries += [(rule, True) for rule in certain]
         if steps is not None:
             text = (
-                f"{node.kind} on {node.input.label} ({_value_text(value)}){'' if entries else ': no entry'}"
+                f"{node.kind} on {node.input.label} (it is {_shown(value)}){'' if entries else ': no entry'}"
             )
             steps = _open(steps, Step("lookup", text, {"input": node.input.label, "value": _json(value)}))
         for rule, is_certain in entries:
-            text = f"entry {rule.own_label} matches{'' if is_certain else ' one copy'}"
+            text = f"entry {rule.own_label} matches{'' if is_certain else ' some copy'}"
             yield rule, is_certain, _open(steps, Step("rule", text, {"rule": rule.label, "matched": True}))
 
     def _weigh(self, predicate: Predicate, steps: Steps) -> Truth:
@@ -132,11 +138,13 @@ class Walk:
             certain = predicate.holds(self._call)
             truth = Truth(certain, certain)
         if steps is not None and inner is not None:
-            detail, facts = self._evidence(predicate, truth, error)
-            facts = {"predicate": predicate.text, "result": truth.certain, **facts}
-            if truth.possible and not truth.certain:
-                facts["in_doubt"] = True
-            steps.append(Step("predicate", f"{predicate.text}: {truth.word}{detail}", facts, inner))
+            facts = {
+                "predicate": predicate.text,
+                "result": truth.certain,
+                "result_for_a_deny": truth.possible,
+            }
+            steps.append(Step("predicate", f"{predicate.text}: {truth.word}", facts, inner))
+            _add_evidence(steps[-1], predicate, self._call, error)
         return truth
 
     def _combine(self, predicate: Predicate, steps: Steps) -> Truth:
@@ -168,26 +176,21 @@ class Walk:
         values = (value, *self._copies.get(guard.input.header or b"", ()))
         return any(v in guard.values if guard.kind == "exact" else v.startswith(guard.values) for v in values)
 
-    def _evidence(self, predicate: Predicate, truth: Truth, error: str | None) -> tuple[str, dict[str, Any]]:
-        """What the predicate looked at, as the end of its line and as facts."""
-        notes = []
-        facts: dict[str, Any] = {}
-        if isinstance(predicate, Value):
-            value = predicate.input.read(self._call)
-            notes, facts = [_value_text(value)], {"input": predicate.input.label, "value": _json(value)}
-        elif isinstance(predicate, Fact) and predicate.show is not None:
-            shown = predicate.show(self._call)
-            notes, facts = [_value_text(shown)], {"value": shown}
-        elif isinstance(predicate, Cel):
-            inputs = predicate.compiled.expression.inputs(self._call)
-            facts = {"inputs": inputs} if error is None else {"inputs": inputs, "error": error}
-            notes = [
-                f"{name} is {'absent' if text is None else quoted(text)}" for name, text in inputs.items()
-            ]
-            notes += [] if error is None else [f"error: {error}"]
-        if notes and truth.possible and not truth.certain:
-            notes.append("true for one copy")
-        return f" ({'; '.join(notes)})" if notes else "", facts
+
+def _add_evidence(step: Step, predicate: Predicate, call: Call, error: str | None) -> None:
+    """Adds what the predicate looked at."""
+    if isinstance(predicate, Value):
+        value = predicate.input.read(call)
+        step.text += f" (it is {_shown(value)})"
+        step.facts |= {"input": predicate.input.label, "value": _json(value)}
+    elif isinstance(predicate, Fact) and predicate.show is not None:
+        step.facts["value"] = predicate.show(call)
+        step.text += f" (it is {_shown(step.facts['value'])})"
+    elif isinstance(predicate, Cel):
+        for name, text in predicate.compiled.expression.inputs(call).items():
+            step.steps.append(Step("input", f"{name} is {_shown(text)}", {"input": name, "value": text}))
+        if error is not None:
+            step.steps.append(Step("error", f"error, which counts as false: {error}", {"error": error}))
 
 
 def _evaluate(predicate: Cel, call: Call) -> tuple[bool, str | None]:
@@ -205,8 +208,8 @@ def _open(steps: Steps, step: Step) -> Steps:
     return step.steps
 
 
-def _value_text(value: bytes | str | None) -> str:
-    return "it is absent" if value is None else f"it is {quoted(value)}"
+def _shown(value: bytes | str | None) -> str:
+    return "absent" if value is None else quoted(value)
 
 
 def _json(value: bytes | None) -> str | None:

@@ -6,6 +6,7 @@ from xds.type.matcher.v3.matcher_pb2 import Matcher
 
 from config.loading.types import import_types_in
 from filters.call import Call
+from filters.cel.expression import compile_text
 from filters.errors import Where
 from filters.matcher.compiler import MatcherSpec, compile_matcher
 from tests.support.configs import extension, typed
@@ -53,11 +54,9 @@ def cel(text=None, **expression):
     return {"single_predicate": {"input": CEL_INPUT, "custom_match": matcher}}
 
 
-def checked_cel(text):
+def checked_cel(text, **options):
     """The form that Envoy and gRPC take."""
-    from filters.cel.expression import compile_text
-
-    checked = compile_text(text, Where(), new_context().options).checked()
+    checked = compile_text(text, Where(), new_context(**options).options).checked()
     return cel(cel_expr_checked=json_format.MessageToDict(checked))
 
 

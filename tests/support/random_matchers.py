@@ -41,6 +41,11 @@ class RandomMatchers:
         entries = {key: self._outcome(depth) for key in pick.sample([*WORDS, ""], 6)}
         return m.tree(self._input(), kind, entries, otherwise)
 
+    def long_list(self, size):
+        """Most rules let the search go on, so that a call gets far down the list."""
+        outcomes = [m.rules() if self.random.random() < 0.8 else self._outcome(2) for _ in range(size)]
+        return m.rules(*((self._predicate(), outcome) for outcome in outcomes))
+
     def request(self):
         """A path, an authority and other headers."""
         pick = self.random

@@ -1,0 +1,81 @@
+"""Look-ups change neither which rule wins nor what is counted."""
+
+import random
+
+import pytest
+
+from filters.matcher.index import RuleIndex
+from filters.matcher.nodes import ListNode
+from filters.matcher.prefixes import prefix_search
+from tests.support import matchers as m
+from tests.support.fakes import new_context
+from tests.support.random_matchers import RandomMatchers
+
+
+def counts(context):
+    return {(sample.name, sample.labels): sample.value for sample in context.metrics.samples()}
+
+
+def drop_indexes(node):
+    if isinstance(node, ListNode):
+        node.index = RuleIndex([(at, []) for at in range(len(node.rules))])
+    for rule in (*node.rules, node.on_no_match):
+        if rule is not None and rule.nested is not None:
+            drop_indexes(rule.nested)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_an_indexed_matcher_chooses_and_counts_like_a_plain_one(seed):
+    source = RandomMatchers(seed, keep_matching=True)
+    config = m.parse(source.long_list(80) if seed % 2 else source.matcher())
+    contexts = new_context(), new_context()
+    indexed, plain = (m.compiled(config, context) for context in contexts)
+    drop_indexes(plain.program.root)
+    for _ in range(60):
+        path, _, headers = source.request()
+        call = m.request(headers, path)
+        assert indexed.match(call) == plain.match(call) == indexed.explain(call)[0]
+    assert counts(contexts[0]) == counts(contexts[1])
+
+
+def test_prefix_search_finds_every_prefix_longest_first():
+    pick = random.Random(1)
+
+    def word():
+        return bytes(pick.choices(b"ab", k=pick.randrange(12)))
+
+    for size in (0, 1, 2, 5, 30, 300):
+        keys = {word() for _ in range(size)}
+        search = prefix_search({key: key for key in keys})
+        for value in (word() for _ in range(300)):
+            assert list(search(value)) == sorted(filter(value.startswith, keys), reverse=True)
+
+
+@pytest.mark.parametrize(
+    "predicate",
+    [
+        lambda n: m.header("x", exact=f"v{n}."),
+        lambda n: m.header("x", prefix=f"V{n}.", ignore_case=True),
+        lambda n: m.header("x", suffix=f"v{n}."),
+        lambda n: m.header("x", safe_regex=m.regex(f"v{n}\\..*")),
+        lambda n: m.header(f"x-{n}", exact="on"),
+        lambda n: m.any_of(m.header("x", exact=f"v{n}."), m.header("x", exact=f"w{n}")),
+        lambda n: m.all_of(m.header(":path", prefix="/test."), m.header("x", exact=f"v{n}.")),
+        lambda n: m.all_of(m.header("row", exact=str(n // 10)), m.header("column", exact=str(n % 10))),
+        lambda n: m.cel(f"request.path.startsWith('/test.') && request.headers['x'] == 'v{n}.'"),
+    ],
+)
+def test_a_call_tries_only_the_rule_that_it_could_match(predicate):
+    matcher = m.compiled(m.rules(*((predicate(n), f"rule{n}") for n in range(100))))
+    call = m.request({"x": "v42.", "x-42": "on", "row": "4", "column": "2"})
+    assert list(matcher.program.root.index.candidates(call)) == [42]
+    assert matcher.match(call) == "rule42"
+
+
+def test_the_explanation_of_a_very_long_list_says_what_it_leaves_out():
+    matcher = m.compiled(m.rules(*((m.header("x", exact=str(n)), "a") for n in range(1001))))
+    steps = matcher.explain(m.request({"x": "1000"}))[1]
+    assert [step.text for step in steps] == [
+        "1000 of 1001 rules are ruled out by a look-up, and not shown",
+        "rule [1000] matches",
+    ]
