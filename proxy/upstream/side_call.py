@@ -153,7 +153,7 @@ class SideCall:
             if self._handler is None:
                 return
             if compressed:
-                self._close(Status.INTERNAL, "the server compressed a message, which was not offered")
+                self._close(Status.DATA_LOSS, "the server compressed a message, which was not offered")
                 return
             try:
                 self._handler.on_message(message)
