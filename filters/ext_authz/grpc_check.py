@@ -29,8 +29,11 @@ _METHOD = b"/envoy.service.auth.v3.Authorization/Check"
 
 # Status OK and nothing else, with and without the empty `status` and `ok_response`.
 _PLAIN_REPLIES = frozenset({b"", b"\x0a\x00", b"\x1a\x00", b"\x0a\x00\x1a\x00"})
-# With these a server turns down the request itself, for instance as too large, and a client can cause that.
-_BLAMES_THE_REQUEST = frozenset({Status.INVALID_ARGUMENT, Status.RESOURCE_EXHAUSTED, Status.OUT_OF_RANGE})
+# With the first three a server turns down the request itself, say as too large, which a client can cause.
+# DATA_LOSS stands for a reply that came compressed, which may well have been a denial.
+_NO_OUTAGE = frozenset(
+    {Status.INVALID_ARGUMENT, Status.RESOURCE_EXHAUSTED, Status.OUT_OF_RANGE, Status.DATA_LOSS}
+)
 _ABOUT_THE_CALLER = frozenset({Status.PERMISSION_DENIED, Status.UNAUTHENTICATED})
 _RESPONSE_ACTIONS = {
     HeaderValueOption.APPEND_IF_EXISTS_OR_ADD: Action.ADD,
@@ -79,7 +82,7 @@ class _Check(UnaryCall):
         if self._reply is not None and isinstance(said := replies[self._reply], Deny | Invalid):
             return conclude(call, said)
         is_outage = error.status is Status.UNAVAILABLE or (
-            size <= ORDINARY_BYTES and error.status not in _BLAMES_THE_REQUEST
+            size <= ORDINARY_BYTES and error.status not in _NO_OUTAGE
         )
         return conclude(call, Failure(str(error), is_outage))
 

@@ -21,10 +21,11 @@ from tests.support.authz import (
     http_cluster,
     http_response,
     option,
+    per_route,
     raw_call,
 )
 from tests.support.backend import EchoBackend, OpenStream, channel_to, unary
-from tests.support.configs import bootstrap, cluster, listener
+from tests.support.configs import bootstrap, cluster, listener, route
 from tests.support.examples import load_example
 from tests.support.processes import ROOT, Process, run_matchgate
 from tests.support.waiting import free_port, wait_until
@@ -54,14 +55,18 @@ def running():
         "doomed": ext_authz(**through("doomed")),
         "doomed_open": ext_authz(**OPEN, **through("doomed")),
         "stock": ext_authz(**OPEN, **BODY, **through("doomed")),
+        "moving": ext_authz(clear_route_cache=True),
         "narrow": ext_authz(**OPEN, **through("narrow")),
         "cached": cached_authz(),
         "cached_http": cached_authz(ext_authz=ext_authz(http_service={})),
     }
     ports, doomed_port = {name: free_port() for name in filters}, free_port()
+    admin = route(typed_per_filter_config={"a": per_route(check_settings={"context_extensions": {"a": "b"}})})
+    admin["match"]["headers"] = [{"name": "x-admin"}]
+    routes = [admin, route()]
     with EchoBackend() as backend, GrpcAuthz() as authz, HttpAuthz() as http:
         listeners = [
-            listener(ports[n], [{"name": "a", "typed_config": f}], name=n) for n, f in filters.items()
+            listener(ports[n], [{"name": "a", "typed_config": f}], routes, n) for n, f in filters.items()
         ]
         clusters = [
             cluster("backend", backend.port),
@@ -171,6 +176,23 @@ def test_a_body_too_large_for_the_server_does_not_fail_open(stack):
         assert [call.header(MARK) for call in stack.backend.calls] == [None]
     finally:
         server_with_default_limits.stop(0).wait()
+
+
+def test_a_compressed_denial_does_not_fail_open(stack):
+    def compressed(request, context):
+        context.set_compression(grpc.Compression.Gzip)
+        yield deny(body="no" * 1000)
+
+    stack.authz.answer = compressed
+    assert (raw_status(stack.ports["grpc"]), stack.backend.calls) == (7, [])
+
+
+def test_a_re_routed_call_obeys_the_new_routes_settings(stack):
+    def only_outside_admin(request, context):
+        yield deny() if request.attributes.context_extensions else allow(headers=[option("x-admin", "1")])
+
+    stack.authz.answer = only_outside_admin
+    assert (raw_status(stack.ports["moving"]), len(stack.authz.checks)) == (7, 2)
 
 
 def test_a_short_deadline_does_not_fail_open(stack):
