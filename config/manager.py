@@ -83,7 +83,8 @@ class ConfigManager:
                     bootstrap = await in_background(partial(load_bootstrap, bootstrap.path))
                 # A builder of its own, as the live one would forget the dynamic resources.
                 await self._load(bootstrap, Builder(self._environment))
-            except ConfigError as error:
+            except Exception as caught:
+                error = caught if isinstance(caught, ConfigError) else internal_error(caught, self._log)
                 logger.error("the config was not reloaded, and the last good one serves:\n%s", error)
                 self._reload_error = Failure("", str(error))
                 self._wake.set()
@@ -102,7 +103,7 @@ class ConfigManager:
         return {
             "ready": self.ready.is_set(),
             "reload_error": describe_failure(self._reload_error),
-            "servers": describe_servers(self._subscriptions.transports.values()),
+            "servers": describe_servers(list(self._subscriptions.transports.values())),
             "types": describe_types(self._store, self._replies.types),
         }
 
@@ -167,10 +168,9 @@ class ConfigManager:
 
     def _receive(self, update: Update) -> Receipt:
         try:
-            contents = update.read()
+            return self._store.receive(update.server, update.read())
         except Exception as error:
-            contents = unreadable(update.kind, internal_error(error, self._log).problems)
-        return self._store.receive(update.server, contents)
+            return Receipt(unreadable(update.kind, internal_error(error, self._log).problems))
 
     def _references(self, resource: Resource) -> list[Reference]:
         try:

@@ -25,6 +25,7 @@ from filters.context import Options
 from filters.errors import ConfigError, Problem
 
 MAX_NODES = 1000
+MAX_NAMES_PER_NODE = 1_000_000
 MAX_REQUEST_BYTES = 16 << 20
 
 _SERVER_OPTIONS = [
@@ -143,15 +144,19 @@ class ControlPlane:
             with self._lock:
                 node.changed.wait_for(lambda: node.outbox or node.ended)
                 if not node.outbox:
-                    return
+                    break
                 response = node.outbox.popleft()
             yield response
+        if node.session.name_count > MAX_NAMES_PER_NODE:
+            context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, f"over {MAX_NAMES_PER_NODE} names")
 
     def _read(self, node: _Node, requests: Iterator[Any]) -> None:
         try:
             with contextlib.suppress(grpc.RpcError):
                 for request in requests:
                     self._receive(node, request)
+                    if node.session.name_count > MAX_NAMES_PER_NODE:
+                        return
         finally:
             with self._lock:
                 node.ended = True

@@ -63,6 +63,10 @@ class Session:
         """Whether the node has yet to subscribe, or to answer."""
         return not self._subscriptions or not all(each.answered for each in self._subscriptions.values())
 
+    @property
+    def name_count(self) -> int:
+        return sum(len(each.names) for each in self._subscriptions.values())
+
     def receive(self, request: Any) -> Answer | None:
         self.node = self.node or request.node.id
         kind = kind_of(request.type_url)

@@ -1,55 +1,83 @@
 """The thread that builds config, and what keeps it from stalling the event loop.
 
-The two share the interpreter lock. Three things would make calls wait for it:
+The two share the interpreter lock, and three things would make calls wait long for it:
 
-- By default a busy thread keeps the lock for 5 ms each time, and the loop asks for it at every callback.
-- A full garbage collection holds it while it visits every object, and a build allocates enough to set off
-  many. They are put off until the build has freed its temporary objects; young ones go on, and are short.
-- Most objects belong to imported modules and never die. `freeze_heap` takes them out of every collection.
+- A busy thread keeps the lock for 5 ms each time, and the loop asks for it at every callback. So the switch
+  interval is short while a job runs.
+- A garbage collection holds it while it visits objects, and a large config has very many. So a job has only
+  small, young collections, and what a large job made is frozen: no later collection visits it.
+- Dropping the last reference to a snapshot frees all of it in one step. `retiring` does so object by object.
+
+Reference counting frees frozen objects as usual. Cycles among them wait for a thaw, which comes only if
+memory has grown beyond what the config explains.
 """
 
 import asyncio
-import contextlib
 import functools
 import gc
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 SWITCH_INTERVAL = 0.0001
-_NEVER = 1 << 30
+# A job is large if it leaves this many more memory blocks allocated: about 1,000 rules.
+LARGE_JOB_BLOCKS = 50_000
+
+_JOB_THRESHOLDS = (2000, 3, 1 << 30)
+# Young collections between two full ones, which come after small jobs.
+_FULL_COLLECTION_AFTER = 20
 
 _Result = TypeVar("_Result")
 
-# One for the process, as the settings that a job changes are.
+
+class _Heap:
+    def __init__(self) -> None:
+        self._clean_blocks = self._largest_growth = 0
+
+    def thaw_and_collect(self) -> None:
+        gc.unfreeze()
+        gc.collect()
+        gc.freeze()
+        self._clean_blocks = sys.getallocatedblocks()
+
+    def after_job(self, blocks_before: int) -> None:
+        blocks = sys.getallocatedblocks()
+        if blocks - blocks_before >= LARGE_JOB_BLOCKS:
+            self._largest_growth = max(self._largest_growth, blocks - blocks_before)
+            # There is room for the new config, the live one and two that still have calls.
+            if blocks > 2 * self._clean_blocks + 4 * self._largest_growth:
+                self.thaw_and_collect()
+            else:
+                gc.collect(1)
+                gc.freeze()
+        elif gc.get_count()[2] >= _FULL_COLLECTION_AFTER:
+            gc.collect()
+
+
+# One of each for the process, as the settings that a job changes are.
 _executor = ThreadPoolExecutor(1, "matchgate-config")
+_heap = _Heap()
 
 
 async def in_background(job: Callable[[], _Result]) -> _Result:
     """Jobs run one at a time, in order."""
-    return await asyncio.get_running_loop().run_in_executor(_executor, _run_politely, job)
+    return await asyncio.get_running_loop().run_in_executor(_executor, _run, job)
 
 
 @functools.cache
 def freeze_heap() -> None:
-    """Acts once. Call it before the first build: cycles among frozen objects are never freed."""
-    gc.collect()
-    gc.freeze()
+    """Takes the imported modules out of every later collection. Acts once, before the first build."""
+    _heap.thaw_and_collect()
 
 
-def _run_politely(job: Callable[[], _Result]) -> _Result:
-    with _sharing_the_interpreter():
-        return job()
-
-
-@contextlib.contextmanager
-def _sharing_the_interpreter() -> Iterator[None]:
-    interval, thresholds = sys.getswitchinterval(), gc.get_threshold()
+def _run(job: Callable[[], _Result]) -> _Result:
+    interval, thresholds, blocks = sys.getswitchinterval(), gc.get_threshold(), sys.getallocatedblocks()
     sys.setswitchinterval(SWITCH_INTERVAL)
-    gc.set_threshold(*thresholds[:2], _NEVER)
+    gc.set_threshold(*_JOB_THRESHOLDS)
     try:
-        yield
+        return job()
     finally:
+        _heap.after_job(blocks)
         gc.set_threshold(*thresholds)
         sys.setswitchinterval(interval)

@@ -87,6 +87,7 @@ class Store:
                 entries[key] = held if held and same else self._admit(resource, None)
         problems.raise_if_any()
         self.restore(sources, entries)
+        self.failures = {key: each for key, each in self.failures.items() if key not in resources}
 
     def restore(self, sources: Sources, wanted: dict[Key, Entry]) -> None:
         self.sources, self.wanted, self._needed = sources, wanted, None

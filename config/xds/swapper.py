@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Awaitable, Callable, Container, Iterable
+from collections.abc import Awaitable, Callable, Container
 from functools import partial
 
 from config.builder import Builder
@@ -11,6 +11,7 @@ from config.snapshot import Snapshot
 from config.xds.background import in_background
 from config.xds.kinds import APIS, WILDCARD, path_of
 from config.xds.logs import QuietLog
+from config.xds.retiring import retire
 from config.xds.sources import GrpcServer, Server
 from config.xds.store import Store
 from config.xds.warming import Entries, Entry
@@ -65,6 +66,7 @@ class Swapper:
         try:
             if (snapshot := await in_background(partial(self._build, resources, always))) is not None:
                 await self._install(snapshot)
+                retire(self.snapshot)
                 self.snapshot = snapshot
                 self._swaps.value += 1
         except ConfigError as error:
@@ -79,13 +81,13 @@ class Swapper:
         return self._builder.build(resources, dynamic_clusters=Kind.CLUSTER in self._store.sources.wildcards)
 
     def _reject(self, chosen: Entries, error: ConfigError) -> bool:
-        """Blames new versions only: those named, or else those that the named ones use, or else all."""
+        """Blames new versions only: those named, or else those built with them, or else all."""
         store = self._store
         fresh = {
             key for key, each in chosen.items() if store.wanted.get(key) is each is not store.live.get(key)
         }
         named = error.by_resource if isinstance(error, ResourceErrors) else {}
-        culprits = (fresh & named.keys()) or (fresh & _used_by(named, chosen)) or fresh
+        culprits = (fresh & named.keys()) or (fresh & _joined_with(named, chosen)) or fresh
         for key in culprits:
             entry: Entry = chosen[key]
             store.reject(entry, named.get(key, error))
@@ -100,11 +102,9 @@ def internal_error(error: Exception, log: QuietLog) -> ConfigError:
     return ConfigError(Problem("", f"internal error: {error!r}"))
 
 
-def _used_by(keys: Iterable[Key], entries: Entries) -> set[Key]:
-    used: set[Key] = set()
-    pending = list(keys)
-    while pending:
-        if (key := pending.pop()) not in used and key in entries:
-            used.add(key)
-            pending += entries[key].needs
-    return used
+def _joined_with(named: Container[Key], entries: Entries) -> set[Key]:
+    """The resources that are built together with those. A cluster is only ever looked up by name."""
+    pairs = (
+        (key, need) for key, each in entries.items() for need in each.needs if need.kind is not Kind.CLUSTER
+    )
+    return {each for key, need in pairs if key in named or need in named for each in (key, need)}

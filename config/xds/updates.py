@@ -101,6 +101,9 @@ def read_response(response: Any, kind: Kind) -> Contents:
                 _add(contents, packed, "", Item(None, contents.version, None, at))
         except DecodeError:
             contents.spoil(Problem(f"resources[{at}]", f"not a valid {_WRAPPER}"))
+    # Servers send heartbeats only for the resources that have a ttl.
+    if contents.items and all(item.data is None for item in contents.items.values()):
+        contents.complete = False
     return contents
 
 

@@ -31,7 +31,8 @@ resources:
                                   typed_config:
                                     "@type": type.googleapis.com/xds.type.matcher.v3.CelMatcher
                                     expr_match:
-                                      cel_expr_string: request.headers['x-tenant'] == 'blocked'
+                                      cel_expr_string: >-
+                                        'x-tenant' in request.headers && request.headers['x-tenant'] == 'blocked'
                             on_match:
                               action:
                                 name: deny

@@ -34,7 +34,7 @@ from loadtest.benchmarks.swap_load import STREAMS, Tally, run_backend, run_clien
 SWAPS = 1000
 WARM_UP_SWAPS = 200
 RULES_PER_SWAP = 20
-LARGE_LOADS = 4
+LARGE_LOADS = 5
 
 
 def _put(extension: Any, message: Any, name: str = "extension") -> None:
@@ -165,19 +165,23 @@ def _many_swaps(pusher: _Pusher, proxy: Any, client: Connection) -> Tally:
     return tally
 
 
-def _large_loads(pusher: _Pusher, client: Connection) -> list[Tally]:
+def _large_loads(pusher: _Pusher, proxy: Any, client: Connection) -> list[Tally]:
     pushes = [pusher.prepare(10_000) for _ in range(LARGE_LOADS)]
     tallies = [_tally(client)]
     time.sleep(2)
     tallies.append(quiet := _tally(client))
+    memory = []
     for push in pushes:
         push()
-    time.sleep(0.5)
+        time.sleep(1)  # in which the old config is freed
+        memory.append(f"{proxy.memory_info().rss / (1 << 20):.0f}")
     tallies.append(loading := _tally(client))
     print(
         f"slowest of {loading.calls:,} calls over {LARGE_LOADS} loads of 10,000 changed rules: "
-        f"{loading.slowest_call * 1e3:.0f} ms (target: at most 50); with no load {quiet.slowest_call * 1e3:.0f} ms"
+        f"{loading.slowest_call * 1e3:.0f} ms (target: at most 50); "
+        f"with no load {quiet.slowest_call * 1e3:.0f} ms"
     )
+    print(f"memory after each of them: {', '.join(memory)} MiB")
     return tallies
 
 
@@ -189,7 +193,8 @@ def _load_times(pusher: _Pusher) -> None:
         push()
         seconds = time.perf_counter() - started
         print(
-            f"{rules:,} rules from push to ACK: {seconds:.2f} s, {seconds / rules * 1e6:.0f} µs a rule (target: flat)"
+            f"{rules:,} rules from push to ACK: {seconds:.2f} s, "
+            f"{seconds / rules * 1e6:.0f} µs a rule (target: flat)"
         )
 
 
@@ -199,7 +204,11 @@ def main() -> None:
         pusher = _Pusher(plane, port, backend.recv())
         pusher.prepare(RULES_PER_SWAP)()
         with _child(run_client, port) as client:
-            tallies = [_tally(client), _many_swaps(pusher, proxy, client), *_large_loads(pusher, client)]
+            tallies = [
+                _tally(client),
+                _many_swaps(pusher, proxy, client),
+                *_large_loads(pusher, proxy, client),
+            ]
             tallies.append(_tally(client, last=True))
         lost = [
             sum(each.failed_calls for each in tallies),

@@ -112,7 +112,7 @@ class ManagerRig(FakeServices):
         self.before_install = lambda snapshot: None
         self.gate = asyncio.Event()
         self.gate.set()
-        environment = Environment(self)
+        self.environment = environment = Environment(self)
         self.total = environment.metrics.total
         self.manager = ConfigManager(load_bootstrap(self.path), environment, self._install)
 

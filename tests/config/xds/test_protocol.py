@@ -303,7 +303,7 @@ async def test_bytes_that_are_no_response_restart_the_stream():
 
 
 @both
-async def test_a_ttl_removes_a_resource_unless_a_heartbeat_renews_it(delta):
+async def test_a_ttl_removes_a_resource_and_a_heartbeat_changes_only_the_ttl(delta):
     def wrapped(name, ttl, **fields):
         wrapper = Resource(name=name, version="1", ttl=ttl, **fields)
         if delta:
@@ -317,7 +317,7 @@ async def test_a_ttl_removes_a_resource_unless_a_heartbeat_renews_it(delta):
         await stream.push(
             CDS, *(wrapped(n, {"seconds": 99}, resource=packed(CDS, cluster(n, 1))) for n in "ab")
         )
-        await stream.push(CDS, wrapped("a", {"nanos": 1_000_000}), wrapped("b", {"seconds": 99}))
+        await stream.push(CDS, wrapped("a", {"nanos": 1_000_000}))
         await until(lambda: rig.clusters == {"b"})
         stream.close()
         first = (await rig.stream(1)).requests[0]

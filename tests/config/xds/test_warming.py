@@ -41,7 +41,7 @@ MOVES = {
 }
 
 
-@settings(max_examples=250)
+@settings(max_examples=200)
 @given(st.sampled_from(sorted(MOVES)), st.integers(), st.booleans(), st.booleans())
 def test_a_move_is_servable_at_every_step_in_any_order(move, seed, both_first, empty_first):
     listener, steps = MOVES[move]

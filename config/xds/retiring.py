@@ -1,0 +1,44 @@
+"""Freeing a large snapshot without holding up the event loop."""
+
+import asyncio
+import gc
+import sys
+from functools import partial
+from typing import Any
+
+from config.snapshot import Snapshot
+from config.xds.background import in_background
+
+# A snapshot of more config than this takes milliseconds to free.
+LARGE_SNAPSHOT_BYTES = 256 << 10
+CHECK_INTERVAL = 0.2
+
+_tasks: set[asyncio.Task[None]] = set()
+
+
+def retire(snapshot: Snapshot) -> None:
+    """For a snapshot that was replaced, once only. It is freed soon after all else has let go of it."""
+    if sum(len(resource.data) for resource in snapshot.resources.values()) > LARGE_SNAPSHOT_BYTES:
+        task = asyncio.create_task(_free_when_unused([snapshot]))
+        _tasks.add(task)
+        task.add_done_callback(_tasks.discard)
+
+
+async def _free_when_unused(box: list[Snapshot]) -> None:
+    alone = [object()]
+    while sys.getrefcount(box[0]) > sys.getrefcount(alone[0]):
+        await asyncio.sleep(CHECK_INTERVAL)
+    # Filters' state may hold objects of the event loop, so it is let go of here.
+    shared = box[0].shared
+    await in_background(partial(_dismantle, box))
+    del shared
+
+
+def _dismantle(box: list[Any]) -> None:
+    """Frees object by object, from the top down. What something else refers to is left whole."""
+    item: Any = object()
+    unshared = sys.getrefcount(item)
+    while box:
+        item = box.pop()
+        if sys.getrefcount(item) == unshared:
+            box += gc.get_referents(item)
