@@ -59,6 +59,9 @@ class Analysis:
             return None
         return [header.key(literals) for header in self._headers.values() if not header.test_only]
 
+    def required_headers(self, literals: Sequence[Any]) -> frozenset[bytes]:
+        return self._present_if(True, self._root, literals)
+
     def guards(self, literals: Sequence[Any]) -> tuple[Guard, ...]:
         return tuple([(header.key(literals), test, literals[value]) for header, test, value in self._guards])
 

@@ -60,6 +60,11 @@ class Expression:
         """The headers whose values it reads by name, or None if it could read any."""
         return self._template.analysis.headers(self._literals)
 
+    @property
+    def required_headers(self) -> frozenset[bytes]:
+        """If one of these is absent, the expression is false, without an error."""
+        return self._template.analysis.required_headers(self._literals)
+
     def inputs(self, call: Call) -> dict[str, str | None]:
         """The attributes that it reads, with their values in this call. None for one that is not set."""
         return self._template.analysis.inputs(self._literals, call)
