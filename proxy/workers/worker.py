@@ -17,6 +17,7 @@ from config.builder import Builder
 from config.resources import Key, Resource, ResourceErrors
 from config.snapshot import Snapshot
 from config.xds.background import freeze_heap, in_background
+from config.xds.retiring import retire
 from filters.errors import ConfigError
 from filters.metrics import Metrics
 from proxy.inspection import Topic, inspect
@@ -62,7 +63,9 @@ class Worker:
     async def commit(self) -> None:
         snapshot, sockets, self._prepared, self._sockets = self._prepared, self._sockets, None, {}
         assert snapshot is not None
+        replaced = self.runtime.generation.snapshot
         await self.runtime.install_on(snapshot, sockets)
+        retire(replaced)
 
     async def inspect(self, topic: Topic) -> Any:
         return inspect(topic, self.runtime, self._metrics)
