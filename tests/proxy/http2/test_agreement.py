@@ -12,7 +12,7 @@ from tests.proxy.http2.scripts import ACTIONS, SIZES, Actor, check_accounts
 from tests.proxy.http2.test_messages import BAD_REQUESTS, BAD_RESPONSES, GOOD_REQUESTS
 from tests.support import frames as f
 
-SEEDS = int(os.environ.get("HTTP2_SEEDS", "150"))
+SEEDS = int(os.environ.get("HTTP2_SEEDS", "250"))
 
 
 class Peer:
@@ -48,13 +48,17 @@ class Peer:
         if self.last_id < 0:
             return f.ping()
         live = list(self.rig.engine.streams)
+        if client and not live and rng.random() < 0.8:
+            return b""
         n = rng.choice(live) if live and rng.random() < 0.9 else self.last_id
         if client and n not in self.answered and rng.random() < 0.9:
             if rng.random() < 0.1:
                 return self._headers(n, [[(":status", "100")]])
             self.answered.add(n)
             return self._headers(n, rng.choice([[RESPONSE]] * 4 + [[[(":status", "204")]], BAD_RESPONSES]))
-        if rng.random() < 0.08 and (live or client):
+        if any(self.rig.call("queued_on", stream_id) for stream_id in live) and rng.random() < 0.5:
+            return f.window_update(n, 70_000) + f.window_update(0, rng.choice([1000, 70_000]))
+        if rng.random() < 0.15 and (live or client):
             return self._headers(n, [TRAILERS], ends=0.9)
         return rng.choice(
             [f.data(n, rng.randbytes(rng.choice(SIZES)), rng.random() < 0.2)] * 8
@@ -102,7 +106,8 @@ def test_the_engines_agree(client):
     seen = Counter()
     for seed in range(SEEDS):
         rng = random.Random(seed)
-        rigs = [Rig(engine, client=client, max_concurrent_streams=4) for engine in ENGINES]
+        window = {"initial_window_size": rng.choice([50, 65535])}
+        rigs = [Rig(engine, client=client, peer=window, max_concurrent_streams=4) for engine in ENGINES]
         actors = [Actor(rig) for rig in rigs]
         peer = Peer(rng, rigs[0])
         for step in range(80):
@@ -122,4 +127,5 @@ def test_the_engines_agree(client):
             seen.update(event[0] for event in fast[0])
             if rigs[0].failure:
                 break
-    assert all(seen[kind] >= 10 for kind in ("headers", "data", "trailers", "reset", "writable", "failure"))
+    for kind in ("headers", "data", "trailers", "reset", "writable", "failure"):
+        assert seen[kind] >= 10, seen
