@@ -86,7 +86,7 @@ def test_responses(client):
 
 
 def test_trailers(rig):
-    for pairs in [[("x", "v")], [], [("content-length", "x")]] * 2:
+    for pairs in [[("x", "v")], [], [("te", "trailers")], [("content-length", "x")]] * 2:
         n = rig.establish()
         assert rig.feed(headers(n, pairs, end=True)) == [("trailers", n, pairs)]
     for pairs, end in [
