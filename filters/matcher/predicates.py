@@ -35,7 +35,7 @@ class Guard(NamedTuple):
     kind: str  # exact, prefix or suffix
     ignore_case: bool
     values: tuple[bytes, ...]
-    # CEL promises nothing about an absent header, which is usually an error that has to be counted.
+    # In CEL an absent header is an error, which has to be counted, unless the expression tests for it.
     try_if_absent: bool = False
 
 
@@ -158,8 +158,9 @@ class Cel(Predicate):
         return f"CEL {source if source.isprintable() else quoted(source)}"
 
     def guards(self) -> list[Guard]:
+        required = self.compiled.expression.required_headers
         return [
-            Guard(header_input(name), kind, False, (value,), try_if_absent=True)
+            Guard(header_input(name), kind, False, (value,), try_if_absent=name not in required)
             for name, kind, value in self.compiled.expression.guards
             if name.isascii()
         ]

@@ -172,7 +172,7 @@ class Walk:
     def _could_pass(self, guard: Guard) -> bool:
         value = guard.input.read(self._call)
         if value is None:
-            return True
+            return guard.try_if_absent
         values = (value, *self._copies.get(guard.input.header or b"", ()))
         return any(v in guard.values if guard.kind == "exact" else v.startswith(guard.values) for v in values)
 

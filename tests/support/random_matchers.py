@@ -101,6 +101,7 @@ class RandomMatchers:
             [
                 f"request.headers['{name}'] == '{word}'",
                 f"request.headers['{name}'] == '{word}'",
+                f"'{name.lower()}' in request.headers && request.headers['{name}'] == '{word}'",
                 f"request.headers['{name}'].startsWith('{word}')",
                 f"'{name.lower()}' in request.headers",
                 f"size(request.headers['{name}']) > 2",

@@ -72,6 +72,12 @@ def test_a_call_tries_only_the_rule_that_it_could_match(predicate):
     assert matcher.match(call) == "rule42"
 
 
+def test_without_its_header_a_cel_rule_is_tried_only_if_that_is_an_error():
+    test = "request.headers['x'] == 'a'"
+    matcher = m.compiled(m.rules((m.cel(f"'x' in request.headers && {test}"), "a"), (m.cel(test), "b")))
+    assert list(matcher.program.root.index.candidates(m.request())) == [1]
+
+
 def test_the_explanation_of_a_very_long_list_says_what_it_leaves_out():
     matcher = m.compiled(m.rules(*((m.header("x", exact=str(n)), "a") for n in range(1001))))
     steps = matcher.explain(m.request({"x": "1000"}))[1]
