@@ -57,13 +57,13 @@ class Stack:
             assert (relay.opened, relay.closed) == (1, set())
 
 
-@pytest.fixture(scope="module", params=[False, True], ids=["world", "delta"])
+@pytest.fixture(scope="module", params=[False, True], ids=["world", "delta-two-workers"])
 def running(request):
     with ScriptedServer() as server, EchoBackend() as backend, TcpRelay(backend.port) as upstream:
         config = ads_bootstrap(
             server.port, request.param, clusters=[configs.cluster("backend", upstream.port)]
         )
-        with run_matchgate(config):
+        with run_matchgate(config, "--concurrency", 2 if request.param else 1):
             stream = server.stream()
             stream.push(CDS)
             yield Stack(stream, backend, upstream)
