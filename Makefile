@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 .PHONY: demo test lint bench loadtest clean
 
 demo: $(VENV)/.runtime
-	$(BIN)/matchgate demo
+	$(BIN)/matchgate demo $(ARGS)
 
 test: lint $(VENV)/.envoy $(VENV)/.sovereign
 	$(BIN)/pytest -n auto --dist worksteal
@@ -17,6 +17,12 @@ lint: $(VENV)/.test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+bench: $(VENV)/.loadtest $(VENV)/.envoy
+	$(BIN)/python -m loadtest.benchmarks.versus $(ARGS)
+
+loadtest: $(VENV)/.loadtest
+	$(BIN)/python -m loadtest.run $(ARGS)
+
 clean:
 	rm -rf $(VENV) build dist reports *.egg-info
 
@@ -25,6 +31,10 @@ $(BIN)/python:
 
 $(VENV)/.runtime: pyproject.toml | $(BIN)/python
 	$(PIP) -e .
+	touch $@
+
+$(VENV)/.loadtest: pyproject.toml | $(BIN)/python
+	$(PIP) -e '.[loadtest]'
 	touch $@
 
 $(VENV)/.test: pyproject.toml | $(BIN)/python

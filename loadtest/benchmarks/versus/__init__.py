@@ -1,0 +1,1 @@
+"""`make bench`: Matchgate beside real Envoy, from the same config."""

@@ -1,0 +1,81 @@
+"""Starting each proxy, with one worker and its default settings."""
+
+import shutil
+from dataclasses import dataclass
+from typing import Any
+
+from loadtest.benchmarks import harness
+from loadtest.benchmarks.harness import ENVOY, MATCHGATE, Processes, free_port
+from loadtest.benchmarks.versus.policies import PYTHON_FILTER_SOURCE
+from loadtest.benchmarks.versus.workloads import Workload
+
+OURS, THEIRS, H2_ENGINE, HAPROXY = "Matchgate", "Envoy", "Matchgate, h2 engine", "HAProxy"
+
+# Both proxies refuse the 1,025th open call by default.
+_ROOM_FOR_IDLE_STREAMS = {"circuit_breakers": {"thresholds": [{"max_requests": 20_000}]}}
+
+_HAPROXY_CONFIG = """
+global
+  nbthread 1
+  maxconn 1000
+defaults
+  mode http
+  timeout connect 5s
+  timeout client 60s
+  timeout server 60s
+frontend main
+  bind 127.0.0.1:{port} proto h2
+  default_backend backend
+backend backend
+  server one 127.0.0.1:{backend} proto h2
+"""
+
+
+@dataclass(frozen=True, slots=True)
+class Contender:
+    name: str
+    port: int
+    process: Any
+
+
+def names_for(workload: Workload) -> list[str]:
+    names = [OURS, THEIRS]
+    if workload.name in ("unary", "h2load"):
+        names += [H2_ENGINE, *([HAPROXY] if shutil.which("haproxy") else [])]
+    return names
+
+
+def start(
+    name: str, workload: Workload, servers: dict[str, int], processes: Processes, cores: set[int] | None
+) -> Contender:
+    port = free_port()
+    command: list[object]
+    if name == HAPROXY:
+        text = _HAPROXY_CONFIG.format(port=port, backend=servers["backend"])
+        command = ["haproxy", "-q", "-f", processes.write(f"{port}.cfg", text)]
+        return Contender(name, port, processes.start(command, port, cores))
+    filters = workload.envoy_filters if name == THEIRS and workload.envoy_filters else workload.filters
+    extra = _ROOM_FOR_IDLE_STREAMS if workload.load == "idle" else {}
+    admin = free_port()
+    config = {
+        "admin": {"address": harness.address(admin)},
+        "static_resources": {
+            "listeners": [harness.listener(port, filters())],
+            "clusters": [harness.cluster(cluster, at, **extra) for cluster, at in servers.items()],
+        },
+    }
+    if name == THEIRS:
+        command = [ENVOY, "--disable-hot-restart", "--concurrency", 1, "--log-level", "error"]
+    else:
+        command = [
+            MATCHGATE,
+            "run",
+            "--log-level",
+            "error",
+            "--http2-engine",
+            "h2" if name == H2_ENGINE else "fast",
+        ]
+        command += ["--filter", f"bench.Tenants={processes.write('tenants.py', PYTHON_FILTER_SOURCE)}"]
+    process = processes.start([*command, "-c", processes.write(f"{port}.json", config)], port, cores)
+    harness.wait_for_port(admin, process)
+    return Contender(name, port, process)

@@ -1,0 +1,3 @@
+from proxy.cli.main import main
+
+main(prog_name="matchgate")

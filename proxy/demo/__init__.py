@@ -1,0 +1,1 @@
+"""`matchgate demo`: a whole stack on loopback."""
