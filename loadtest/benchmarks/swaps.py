@@ -1,19 +1,12 @@
 """Config swaps under load, over ADS. Run as `python -m loadtest.benchmarks.swaps`."""
 
 import contextlib
-import json
 import multiprocessing
-import socket
-import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection
-from pathlib import Path
 from typing import Any
 
-import psutil
 from envoy.config.cluster.v3.cluster_pb2 import Cluster
 from envoy.config.listener.v3.listener_pb2 import Listener
 from envoy.config.rbac.v3.rbac_pb2 import Action
@@ -29,6 +22,7 @@ from xds.type.matcher.v3.http_inputs_pb2 import HttpAttributesCelMatchInput
 from config.control_plane.catalog import Served, catalog_of
 from config.control_plane.server import ControlPlane
 from config.resources import Key, Kind
+from loadtest.benchmarks.harness import MATCHGATE, Processes, address, free_port
 from loadtest.benchmarks.swap_load import STREAMS, Tally, run_backend, run_client
 
 SWAPS = 1000
@@ -42,12 +36,8 @@ def _put(extension: Any, message: Any, name: str = "extension") -> None:
     extension.typed_config.Pack(message)
 
 
-def _address(port: int) -> dict[str, Any]:
-    return {"socket_address": {"address": "127.0.0.1", "port_value": port}}
-
-
 def _cluster(name: str, port: int) -> dict[str, Any]:
-    endpoints = [{"lb_endpoints": [{"endpoint": {"address": _address(port)}}]}]
+    endpoints = [{"lb_endpoints": [{"endpoint": {"address": address(port)}}]}]
     assignment = {"cluster_name": name, "endpoints": endpoints}
     return {"name": name, "http2_protocol_options": {}, "load_assignment": assignment}
 
@@ -84,7 +74,7 @@ class _Pusher:
         manager = HttpConnectionManager(stat_prefix="main", route_config={"virtual_hosts": hosts})
         _put(manager.http_filters.add(), _policy(rules, self._version), "policy")
         _put(manager.http_filters.add(), Router(), "router")
-        listener = Listener(name="main", address=_address(self._port))
+        listener = Listener(name="main", address=address(self._port))
         _put(listener.filter_chains.add().filters.add(), manager)
         cluster = Cluster(**_cluster(name, self._backend_port))
         # As they are, so that it is the proxy that compiles the CEL text.
@@ -124,20 +114,9 @@ def _proxy(xds_port: int) -> Iterator[Any]:
         "static_resources": {"clusters": [_cluster("xds", xds_port)]},
         "dynamic_resources": {"ads_config": ads, "lds_config": {"ads": {}}, "cds_config": {"ads": {}}},
     }
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "bootstrap.json")
-        path.write_text(json.dumps(bootstrap))
-        program = Path(sys.executable).with_name("matchgate")
-        with subprocess.Popen([program, "run", "-c", path, "--log-level", "error"]) as process:
-            try:
-                yield psutil.Process(process.pid)
-            finally:
-                process.kill()
-
-
-def _free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return int(probe.getsockname()[1])
+    with Processes() as processes:
+        path = processes.write("bootstrap.json", bootstrap)
+        yield processes.start([MATCHGATE, "run", "-c", path, "--log-level", "error"], None)
 
 
 def _tally(client: Connection, last: bool = False) -> Tally:
@@ -199,7 +178,7 @@ def _load_times(pusher: _Pusher) -> None:
 
 
 def main() -> None:
-    port = _free_port()
+    port = free_port()
     with _child(run_backend) as backend, ControlPlane() as plane, _proxy(plane.port) as proxy:
         pusher = _Pusher(plane, port, backend.recv())
         pusher.prepare(RULES_PER_SWAP)()
