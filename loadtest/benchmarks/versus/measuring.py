@@ -19,7 +19,7 @@ from loadtest.benchmarks.versus.workloads import Workload
 # By proxy, then by name: "cpu", "p50" and "p99" in µs, "rate" per second, "rss" in MiB, "each" in KiB.
 Figures = dict[str, dict[str, float]]
 
-_PACED_SECONDS = 1.5
+_PACED_SECONDS = 2.0
 # The h2 engine gets this share of the calls, to take about as long.
 _H2_SHARE = 0.1
 

@@ -21,7 +21,7 @@ class Workload:
     filters: Callable[[], list[Json]] = list
     # Where Envoy cannot load the same filters, what it does in their place.
     envoy_filters: Callable[[], list[Json]] | None = None
-    per_second: int = 1000  # the fixed rate at which latency is measured
+    per_second: int = 500  # the fixed rate at which latency is measured
 
 
 def _three_filters() -> list[Json]:

@@ -1,0 +1,14 @@
+FROM python:3.13-slim AS build
+COPY pyproject.toml README.md LICENSE /src/
+COPY config /src/config
+COPY filters /src/filters
+COPY proxy /src/proxy
+RUN python -m venv /opt/matchgate && /opt/matchgate/bin/pip install --no-cache-dir /src
+
+FROM python:3.13-slim
+COPY --from=build /opt/matchgate /opt/matchgate
+ENV PATH=/opt/matchgate/bin:$PATH
+USER 65532:65532
+EXPOSE 10000 9901
+ENTRYPOINT ["matchgate"]
+CMD ["run", "-c", "/etc/matchgate/proxy.yaml", "--watch"]
