@@ -1,7 +1,6 @@
 """A socket, perhaps with TLS, that carries an HTTP/2 engine. The two sides of the proxy extend it."""
 
 import asyncio
-import logging
 import ssl
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -15,16 +14,14 @@ from proxy.limits import LINGER_SECONDS, STALLED_WRITE_SECONDS, WRITE_BUFFER_BYT
 from proxy.network import Network
 from proxy.tls import TlsSession, describe_error
 
-_OVER_BUDGET = "the proxy is over its limit of buffered bytes"
-
-_log = logging.getLogger(__name__)
+_PEER_CLOSED = "the peer closed the connection"
 
 
 class Holding(NamedTuple):
-    """Buffered bytes, and how to free them. A harmless release fails no call."""
+    """Buffered bytes, and how to free them, if they may be. A harmless release fails no call."""
 
     size: int
-    release: Callable[[], object]
+    release: Callable[[], object] | None
     harmless: bool = False
 
 
@@ -47,7 +44,7 @@ class Http2Connection(asyncio.Protocol):
         "transport",
     )
 
-    engine: Engine  # set when `running` turns true
+    engine: Engine  # set only while `running`
     transport: asyncio.Transport
 
     def __init__(self, network: Network, options: Http2Options) -> None:
@@ -62,7 +59,7 @@ class Http2Connection(asyncio.Protocol):
         self._received = False
         self._ping_deadline = 0.0
         self._stalled_since = 0.0
-        self._unsent = 0
+        self._unsent = 0  # at the last tick, and all that was written since
 
     # For the subclass.
 
@@ -73,7 +70,8 @@ class Http2Connection(asyncio.Protocol):
     def on_closing(self, reason: str) -> None:
         """Comes once, before the streams that are still open are reset."""
 
-    def tell_of_reset(self, handler: Any, code: int, reason: str) -> None:
+    def tell_of_shedding(self, handler: Any) -> None:
+        """The handler's stream was reset to free its buffer."""
         raise NotImplementedError
 
     def keepalive_interval(self) -> float:
@@ -124,21 +122,26 @@ class Http2Connection(asyncio.Protocol):
         elif tls.established:
             self.begin(data)
         if tls.peer_closed:
-            self.close("the peer closed the connection")
+            self.close(_PEER_CLOSED)
 
     def on_tls_failure(self, reason: str) -> None:
         self.close(f"TLS: {reason}")
 
+    def eof_received(self) -> None:
+        # `connection_lost` waits for what is unsent, which this peer may never read.
+        self._end(_PEER_CLOSED)
+
     def connection_lost(self, exc: Exception | None) -> None:
         self.network.connections.discard(self)
-        self._end(getattr(exc, "strerror", None) or "the peer closed the connection")
+        self._end(getattr(exc, "strerror", None) or _PEER_CLOSED)
+        if self.running:
+            self.network.loop.call_soon(self._drop_engine)
 
     def pause_writing(self) -> None:
         if self.running:
             self.engine.pause_output()
 
     def resume_writing(self) -> None:
-        self._stalled_since = 0.0
         if self.running and not self.closing:
             try:
                 self.engine.resume_output()
@@ -172,6 +175,8 @@ class Http2Connection(asyncio.Protocol):
         return self.transport.get_write_buffer_size() > 0
 
     def flush(self) -> None:
+        if self.closing:
+            return
         self.write(self.engine.take_output())
         if self.draining:
             self.close_if_drained()
@@ -179,13 +184,14 @@ class Http2Connection(asyncio.Protocol):
     def write(self, data: bytes) -> None:
         if not data or self.closing or self.transport.is_closing():
             return
-        if self.tls is None:
-            self.transport.write(data)
-            return
-        try:
-            self.transport.write(self.tls.encrypt(data))
-        except ssl.SSLError as error:
-            self.abort(f"TLS: {describe_error(error)}")
+        if self.tls is not None:
+            try:
+                data = self.tls.encrypt(data)
+            except ssl.SSLError as error:
+                self.abort(f"TLS: {describe_error(error)}")
+                return
+        self._unsent += len(data)
+        self.transport.write(data)
 
     def drain(self) -> None:
         """Takes no more streams, and closes after the last one."""
@@ -219,13 +225,10 @@ class Http2Connection(asyncio.Protocol):
 
     def crash(self) -> None:
         """For an exception in the proxy's own code: it costs one connection, not the process."""
-        _log.exception("closing a connection after an internal error")
+        self.network.report_bug("closing a connection")
         self.abort("internal error in the proxy")
 
     def holdings(self) -> Iterator[Holding]:
-        unsent = self.transport.get_write_buffer_size()
-        if unsent > WRITE_BUFFER_BYTES:
-            yield Holding(unsent, partial(self.abort, _OVER_BUDGET))
         if self.running and self.engine.queued_bytes:
             for stream in self.engine.streams.values():
                 if queued := self.engine.queued_on(stream):
@@ -235,7 +238,7 @@ class Http2Connection(asyncio.Protocol):
         handler = stream.handler
         self.engine.reset(stream, ErrorCode.ENHANCE_YOUR_CALM)
         if handler is not None:
-            self.tell_of_reset(handler, ErrorCode.ENHANCE_YOUR_CALM, _OVER_BUDGET)
+            self.tell_of_shedding(handler)
 
     def tick(self, now: float) -> None:
         unsent = self.transport.get_write_buffer_size()
@@ -289,3 +292,8 @@ class Http2Connection(asyncio.Protocol):
         if self.running:
             # Later, because the engine may be in the middle of a method that led here.
             self.network.loop.call_soon(self.engine.connection_lost, reason)
+
+    def _drop_engine(self) -> None:
+        """The engine points back here, so both would otherwise wait for the cycle collector."""
+        self.running = False
+        del self.engine

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+# How often connections are checked for idleness, age, keepalive and stalls.
+TICK_SECONDS = 1.0
 # A client has this long to finish the TLS handshake and send HTTP/2's preface.
 HANDSHAKE_SECONDS = 10.0
 # A connection whose peer reads nothing for this long is dropped.
@@ -12,6 +14,10 @@ LINGER_SECONDS = 2.0
 DEFAULT_KEEPALIVE_SECONDS = 305.0
 # Above this, a socket counts as full and data waits on its stream.
 WRITE_BUFFER_BYTES = 256 << 10
+# Servers take many quick cancellations for an attack, and close the connection with all its calls. So one
+# that has carried this many, less so many a second, takes no more calls.
+MAX_EARLY_CANCELS = 100
+EARLY_CANCELS_PER_TICK = 3
 
 
 @dataclass(frozen=True, slots=True)

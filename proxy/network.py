@@ -1,6 +1,7 @@
 """What all the connections of a process share: batched writes, a clock, and the limit on buffered bytes."""
 
 import asyncio
+import logging
 from collections.abc import Callable
 from time import monotonic
 from typing import TYPE_CHECKING
@@ -8,12 +9,15 @@ from typing import TYPE_CHECKING
 from config.http2_options import Http2Options
 from filters.metrics import Metrics
 from proxy.http2.interface import Engine, Owner, Settings
-from proxy.limits import ServeOptions
+from proxy.limits import TICK_SECONDS, ServeOptions
 
 if TYPE_CHECKING:
     from proxy.connection import Http2Connection
 
-_TICK_SECONDS = 1.0
+# Filters and replies can make bytes that were never read, so the clock also asks for a count.
+_TICKS_PER_COUNT = 5
+
+_log = logging.getLogger(__name__)
 
 
 class Network:
@@ -32,7 +36,9 @@ class Network:
             "matchgate_buffer_overflows_total",
             "Streams and connections ended to keep buffered bytes in bounds.",
         )
-        self._clock = self.loop.call_later(_TICK_SECONDS, self._tick)
+        self._ticks = 0
+        self._last_bug_at = -1
+        self._clock = self.loop.call_later(TICK_SECONDS, self._tick)
 
     def new_engine(self, owner: Owner, options: Http2Options, *, client: bool) -> Engine:
         settings = Settings(
@@ -59,11 +65,18 @@ class Network:
             for holding in sorted(holdings, key=lambda h: (h.harmless, h.size), reverse=True):
                 if total <= self._max_buffered * 3 // 4:
                     break
-                holding.release()
-                total -= holding.size
-                self._shed.value += not holding.harmless
+                if holding.release is not None:
+                    holding.release()
+                    total -= holding.size
+                    self._shed.value += not holding.harmless
         self._buffered.value = total
         self.bytes_until_count = max(self._max_buffered - total, self._max_buffered // 16)
+
+    def report_bug(self, consequence: str) -> None:
+        """Logs the exception that is being handled, but only one a tick: a peer may be able to repeat it."""
+        if self._last_bug_at != self._ticks:
+            self._last_bug_at = self._ticks
+            _log.exception("internal error; %s", consequence)
 
     def close(self) -> None:
         self._clock.cancel()
@@ -79,14 +92,15 @@ class Network:
                 connection.crash()
 
     def _tick(self) -> None:
-        self._clock = self.loop.call_later(_TICK_SECONDS, self._tick)
+        self._clock = self.loop.call_later(TICK_SECONDS, self._tick)
+        self._ticks += 1
         now = monotonic()
         for connection in list(self.connections):
             try:
                 connection.tick(now)
             except Exception:
                 connection.crash()
-        if self._buffered.value:
+        if self._buffered.value > self._max_buffered // 4 or not self._ticks % _TICKS_PER_COUNT:
             self.count_buffered()
 
 

@@ -155,7 +155,7 @@ class Runtime:
         """Closes what only finished generations used."""
         self._tidy_due = False
         # A closed port's connections may still start a call, in the generation that the port last served.
-        self._closed_ports = [port for port in self._closed_ports if port.connections]
+        self._closed_ports = [port for port in self._closed_ports if not port.is_empty]
         pinned = {port.generation for port in self._closed_ports}
         self._replaced = {old for old in self._replaced if old.calls or old in pinned}
         live = [self.generation, *self._replaced]

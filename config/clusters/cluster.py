@@ -145,7 +145,7 @@ def _read_discovery(cluster: Any, where: Where) -> tuple[Dns | None, Assignment,
     if kind == "STATIC":
         return None, assignment, None
     family = enum_name(settings, "dns_lookup_family", at_dns).replace("UNSPECIFIED", "AUTO")
-    refresh = positive_seconds(settings, "dns_refresh_rate", at_dns, 5.0)
+    refresh = protection.read_period(settings, "dns_refresh_rate", at_dns, 5.0)
     return Dns(refresh, family, kind == "LOGICAL_DNS"), assignment, None
 
 
@@ -170,6 +170,9 @@ def _read_protocol(cluster: Any, where: Where) -> tuple[Http2Options, bool]:
         common_holder.common_http_protocol_options,
         at_common / "common_http_protocol_options",
     )
+    if options.max_stream_duration:
+        place = at_common / "common_http_protocol_options" / "max_stream_duration"
+        raise place.error("this is not supported on a cluster; set it on the route")
     calls = wrapped(cluster, "max_requests_per_connection", options.max_calls_per_connection)
     return replace(options, max_calls_per_connection=calls), says_http2
 

@@ -73,6 +73,9 @@ def read_assignment(message: Any, where: Where, *, allow_names: bool = False) ->
 
 def _read_endpoint(entry: Any, where: Where, group: Any, position: int, allow_names: bool) -> Endpoint:
     endpoint = required(entry, "endpoint", where)
+    # The only metadata that would change where a call goes.
+    if "hash_key" in entry.metadata.filter_metadata.get("envoy.lb", ()):
+        raise (where / "metadata").error("Matchgate does not support hash_key in envoy.lb")
     return Endpoint(
         read_address(endpoint.address, where / "endpoint" / "address", allow_names=allow_names),
         endpoint.hostname,

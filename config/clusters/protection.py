@@ -13,6 +13,9 @@ from filters.fields import Fields
 from filters.headers import is_valid_value
 from filters.values import bounded, enum_name, positive_seconds, required, seconds, wrapped
 
+# Envoy's clock has no finer step, and a shorter period would be a busy loop.
+MIN_PERIOD_SECONDS = 0.001
+
 FIELDS = Fields(
     {
         HealthCheck: "timeout interval interval_jitter unhealthy_interval unhealthy_threshold "
@@ -84,6 +87,13 @@ def read_percent(message: Any, field: str, where: Where, default: float) -> floa
     return value / 100
 
 
+def read_period(message: Any, field: str, where: Where, default: float | None = None) -> float:
+    period = positive_seconds(message, field, where, default)
+    if period < MIN_PERIOD_SECONDS:
+        raise (where / field).error("this must be at least 0.001s")
+    return period
+
+
 def read_health_checks(cluster: Any, where: Where) -> HealthChecks | None:
     if not cluster.health_checks:
         return None
@@ -94,12 +104,12 @@ def read_health_checks(cluster: Any, where: Where) -> HealthChecks | None:
     authority = (grpc.authority or cluster.name).encode()
     if not is_valid_value(authority):
         raise (where / "grpc_health_check" / "authority").error("this cannot be sent as an :authority")
-    interval = positive_seconds(check, "interval", where)
+    interval = read_period(check, "interval", where)
     return HealthChecks(
         positive_seconds(check, "timeout", where),
         interval,
         seconds(check, "interval_jitter", where),
-        positive_seconds(check, "unhealthy_interval", where, interval),
+        read_period(check, "unhealthy_interval", where, interval),
         required(check, "unhealthy_threshold", where).value,
         required(check, "healthy_threshold", where).value,
         grpc.service_name,
@@ -121,7 +131,7 @@ def read_outliers(cluster: Any, where: Where) -> Outliers | None:
         share("enforcing_consecutive_5xx", 100),
         wrapped(message, "consecutive_gateway_failure", 5),
         share("enforcing_consecutive_gateway_failure", 0),
-        positive_seconds(message, "interval", where, 10.0),
+        read_period(message, "interval", where, 10.0),
         base,
         max(base, positive_seconds(message, "max_ejection_time", where, 300.0)),
         share("max_ejection_percent", 10),

@@ -15,7 +15,7 @@ from filters.headers import Headers
 from filters.status import Status
 from filters.string_match import read_header_matcher
 from filters.typed import unpack
-from filters.values import positive_seconds, seconds, wrapped
+from filters.values import positive_seconds, required, seconds, wrapped
 
 MAX_HOST_PICKS = 100
 
@@ -71,7 +71,8 @@ class RetryPolicy:
         return not self.request_tests or any(test(request) for test in self.request_tests)
 
     def retries_response(self, response: Headers) -> bool:
-        return (
+        # Trying again would only add to the load that a rate limit further on is shedding.
+        return b"x-envoy-ratelimited" not in response.index and (
             response.index[b":status"] in self.http_statuses
             or response.index.get(b"grpc-status") in self.grpc_statuses
             or any(test(response) for test in self.response_tests)
@@ -102,6 +103,8 @@ def read_retry_policy(owner: Any, where: Where) -> RetryPolicy | None:
         place = where / "retry_host_predicate" / at / "typed_config"
         unpack(predicate.typed_config, place, [PreviousHostsPredicate])
     picks = min(max(policy.host_selection_retry_max_attempts, 1), MAX_HOST_PICKS)
+    if policy.HasField("retry_back_off"):
+        required(policy.retry_back_off, "base_interval", where / "retry_back_off")
     base = positive_seconds(policy.retry_back_off, "base_interval", where / "retry_back_off", 0.025)
     longest = positive_seconds(policy.retry_back_off, "max_interval", where / "retry_back_off", 10 * base)
     if longest < base:

@@ -1,53 +1,42 @@
-"""A client's call, relayed through its route's filters to a backend. This is the hot path."""
+"""A client's call, relayed through its route's filters to a backend. This is the hot path.
+
+No exception may leave a method that the backend's side calls: that connection serves other clients too.
+"""
 
 from collections.abc import Iterator
-from functools import partial
 from math import inf
 from time import monotonic
 from typing import TYPE_CHECKING
 
 from config.listeners.paths import NOT_PLAIN, is_plain
-from config.routes.route import Route
 from filters.chain import Chain
 from filters.exchange import Exchange
-from filters.headers import Field, Headers
-from filters.status import Status, parse_status, status_from_http
-from filters.timers import Timer
+from filters.headers import Headers
 from filters.values import sampled
+from filters.verdict import Reply
 from proxy.connection import Holding
 from proxy.downstream import deadlines, replies
-from proxy.grpc_timeout import format_timeout, parse_timeout
+from proxy.downstream.timed_call import TimedCall
 from proxy.http2.interface import ErrorCode, Stream
-from proxy.upstream.host import Host
 from proxy.upstream.request import Failure, UpstreamRequest
 
 if TYPE_CHECKING:
     from proxy.downstream.connection import ClientConnection
 
 _NO_FILTERS = Chain()
-# Less time than this spent in the proxy is not worth a new `grpc-timeout`.
-_NEGLIGIBLE_SECONDS = 0.001
 
 
-class ProxyCall(Exchange):
+class ProxyCall(TimedCall):
     __slots__ = (
         "_admitted_path",
         "_client",
-        "_deadline",
         "_engine",
         "_generation",
-        "_last_activity",
-        "_manager",
-        "_request_ended",
         "_response_received",
-        "_route",
         "_stream",
-        "_timer",
         "bytes_received",
         "bytes_sent",
         "client_left",
-        "started",
-        "upstream",
         "upstream_detail",
     )
 
@@ -63,9 +52,9 @@ class ProxyCall(Exchange):
         self.started = self._last_activity = now = monotonic()
         self._request_ended = now if end else 0.0
         self._deadline = inf
-        self._timer: Timer | None = None
+        self._timer = None
         self._response_received = self.client_left = False
-        self.upstream: UpstreamRequest | None = None
+        self.upstream = None
         self.upstream_detail = ""  # why the backend gave no response, for the access log
         self.bytes_received = self.bytes_sent = 0
         self._generation.calls += 1
@@ -81,34 +70,6 @@ class ProxyCall(Exchange):
         self.chain = route.chain
         self._start_clock(now)
         self.run_request_hooks()
-
-    @property
-    def route(self) -> Route | None:
-        return self._route if self._route.summary else None
-
-    @property
-    def grpc_status(self) -> Status | None:
-        """How the call ended for a gRPC client. None for any other request."""
-        if not self.is_grpc:
-            return None
-        headers = self.response_headers if self.response_started else None
-        if headers is not None and headers.index[b":status"] != b"200":
-            return status_from_http(int(headers.index[b":status"]))
-        last = self.response_trailers or (headers if self.response_headers_only else None)
-        return Status.CANCELLED if last is None else parse_status(last.index.get(b"grpc-status"))
-
-    @property
-    def duration(self) -> float:
-        return monotonic() - self.started
-
-    @property
-    def upstream_host(self) -> str | None:
-        host = None if self.upstream is None else self.upstream.host
-        return None if host is None else str(host.endpoint.address)
-
-    @property
-    def attempt_count(self) -> int:
-        return 0 if self.upstream is None else self.upstream.attempt_count
 
     # From the client.
 
@@ -145,8 +106,13 @@ class ProxyCall(Exchange):
         if cluster is None:
             self.reply(route.no_cluster)
             return
-        for change in route.request_changes:
-            change(headers, self)
+        try:
+            for change in route.request_changes:
+                change(headers, self)
+            call_hash = None if route.hash_of is None else route.hash_of(self)
+        except Exception as error:
+            self.fail(error)
+            return
         path = headers.index.get(b":path", b"")
         if path is not self._admitted_path and self.is_grpc and not is_plain(path):
             self.reply(NOT_PLAIN)
@@ -157,22 +123,9 @@ class ProxyCall(Exchange):
             return
         retry = route.retry
         self.upstream = upstream = UpstreamRequest(self, cluster, end)
-        failure = upstream.start(
-            retry if retry is not None and retry.applies_to(headers) else None,
-            None if route.hash_of is None else route.hash_of(self),
-        )
+        failure = upstream.start(retry if retry is None or retry.applies_to(headers) else None, call_hash)
         if failure is not None:
             self.on_upstream_failure(failure)
-
-    def fields_for(self, host: Host) -> list[Field]:
-        headers = self.request_headers
-        if self._deadline != inf:
-            now = monotonic()
-            if now - self.started > _NEGLIGIBLE_SECONDS or self._route.timeouts.caps_grpc_timeout:
-                headers.set(b"grpc-timeout", format_timeout(self._deadline - now))
-        if self._route.host_from_endpoint and host.endpoint.hostname:
-            headers.set(b":authority", host.endpoint.hostname)
-        return headers.fields
 
     def forward_request_data(self, data: bytes, end: bool) -> None:
         if self.upstream is not None and not self.upstream.send_data(data, end):
@@ -192,57 +145,87 @@ class ProxyCall(Exchange):
 
     def choose_route_again(self) -> Chain:
         self._route = self._manager.find_route(self)
-        self._start_clock(monotonic())
+        self._restart_clock(monotonic())
         return self._route.chain
 
     # From the backend.
 
     def on_upstream_writable(self) -> None:
         self._last_activity = monotonic()
-        self._set_backend_full(False)
+        try:
+            self._set_backend_full(False)
+        except Exception:
+            self._crash()
 
     def on_interim_headers(self, headers: Headers) -> None:
-        self._engine.send_headers(self._stream, headers.fields, False)
+        try:
+            self._engine.send_headers(self._stream, headers.fields, False)
+        except Exception:
+            self._crash()
 
     def on_response_headers(self, headers: Headers, end: bool) -> None:
         self._response_received = end
         self._last_activity = monotonic()
         self.response_headers, self.response_headers_only = headers, end
-        if self.chain.response_hooks or self.response_flow is not None:
-            self._run_response_hooks(iter(self.chain.response_hooks))
-        else:
-            self.response_started = True
-            self.forward_response_headers(headers, end)
+        try:
+            if self.chain.response_hooks or self.response_flow is not None:
+                self._run_response_hooks(iter(self.chain.response_hooks))
+            else:
+                self.response_started = True
+                self.forward_response_headers(headers, end)
+        except Exception:
+            self._crash()
 
     def on_response_data(self, data: bytes, end: bool) -> None:
         self._response_received = end
         self._last_activity = monotonic()
-        if self.response_flow is None:
-            self.forward_response_data(data, end)
-        else:
-            self.response_flow.feed_data(data, end)
+        try:
+            if self.response_flow is None:
+                self.forward_response_data(data, end)
+            else:
+                self.response_flow.feed_data(data, end)
+        except Exception:
+            self._crash()
 
     def on_response_trailers(self, trailers: Headers) -> None:
         self._response_received = True
-        if self.response_flow is None:
-            self.forward_response_trailers(trailers)
-        else:
-            self.response_flow.feed_trailers(trailers)
+        try:
+            if self.response_flow is None:
+                self.forward_response_trailers(trailers)
+            else:
+                self.response_flow.feed_trailers(trailers)
+        except Exception:
+            self._crash()
 
     def on_upstream_reset(self, code: int, reason: str) -> None:
         if self._response_received:
             # The backend wants no more of the request; its response is still on its way through the filters.
             self.drop_upstream()
-            self._set_backend_full(False)
+            self.on_upstream_writable()
             return
         assert self.upstream is not None
         self.upstream.note_fault("reset")
         self.upstream_detail = reason
-        self.reply(deadlines.DEADLINE_EXCEEDED if self._is_past_deadline() else replies.RESET_IN_RESPONSE)
+        self._give_up(replies.RESET_IN_RESPONSE)
 
     def on_upstream_failure(self, failure: Failure) -> None:
         self.upstream_detail = failure.detail
-        self.reply(deadlines.DEADLINE_EXCEEDED if self._is_past_deadline() else replies.reply_for(failure))
+        self._give_up(replies.reply_for(failure))
+
+    def on_shed(self) -> None:
+        """What the call had buffered, in either direction, has to go."""
+        self._give_up(replies.OVER_BUDGET)
+
+    def _give_up(self, reply: Reply) -> None:
+        try:
+            self.reply(deadlines.DEADLINE_EXCEEDED if self._is_past_deadline() else reply)
+        except Exception:
+            self._crash()
+
+    def _crash(self) -> None:
+        """The client's connection goes too, because a header block may be half encoded."""
+        self._client.crash()
+        self.finish()
 
     # To the client.
 
@@ -289,18 +272,20 @@ class ProxyCall(Exchange):
         stats = self._client.stats
         stats.active_calls.value -= 1
         stats.durations.observe(monotonic() - self.started)
-        trailers = self.response_trailers
-        if trailers is not None and trailers.index.get(b"grpc-status") == b"0":
-            stats.ok_calls.value += 1
-        else:
-            stats.calls(self._outcome()).value += 1
-        if self.local_reply is not None:
-            stats.local_replies(self.local_reply.reason).value += 1
         self._client.port.census.calls -= 1
-        generation = self._generation
-        for log in self._manager.settings.access_logs:
-            if log.accepts is None or log.accepts(self):
-                generation.log_files[log.path].write(log.format(self))
+        trailers, generation = self.response_trailers, self._generation
+        try:
+            if trailers is not None and trailers.index.get(b"grpc-status") == b"0":
+                stats.ok_calls.value += 1
+            else:
+                stats.calls(self._outcome()).value += 1
+            if self.local_reply is not None:
+                stats.local_replies(self.local_reply.reason).value += 1
+            for log in self._manager.settings.access_logs:
+                if log.accepts is None or log.accepts(self):
+                    generation.log_files[log.path].write(log.format(self))
+        except Exception:
+            self._client.network.report_bug("a call is missing from the access log")
         generation.calls -= 1
         if generation.on_last_call is not None and not generation.calls:
             generation.on_last_call()
@@ -315,14 +300,7 @@ class ProxyCall(Exchange):
         elif upstream is not None and upstream.kept_bytes:
             yield Holding(upstream.kept_bytes, upstream.stop_keeping, harmless=True)
         if held:
-            yield Holding(held, partial(self.reply, replies.OVER_BUDGET))
-
-    def _outcome(self) -> str:
-        if (status := self.grpc_status) is not None:
-            return status.name
-        if self.response_headers is None or not self.response_started:
-            return Status.CANCELLED.name
-        return f"HTTP_{self.response_headers.index[b':status'][:1].decode()}XX"
+            yield Holding(held, self.on_shed)
 
     # Back-pressure: a full receiver stops the sender's window credit, through any filters between them.
 
@@ -337,46 +315,3 @@ class ProxyCall(Exchange):
             self.hold_backend(full)
         else:
             self.response_flow.set_receiver_full(full)
-
-    # Time: one timer, for the first moment at which anything could have expired.
-
-    def _start_clock(self, now: float) -> None:
-        route = self._route
-        wake = self.started + route.shortest_timeout
-        header = self.request_headers.index.get(b"grpc-timeout")
-        if (header is not None or route.timeouts.caps_grpc_timeout) and self.is_grpc:
-            budget = deadlines.grpc_budget(None if header is None else parse_timeout(header), route.timeouts)
-            self._deadline = self.started + budget
-            wake = min(wake, self._deadline)
-        if self._timer is not None:
-            self._timer.cancel()
-        self._timer = None if wake == inf else Timer(wake - now, self._on_timer)
-
-    def _is_past_deadline(self) -> bool:
-        """A backend resets a call whose deadline has passed, which can arrive just before the timer fires."""
-        return monotonic() >= self._deadline - 2 * _NEGLIGIBLE_SECONDS
-
-    def _on_timer(self) -> None:
-        now = monotonic()
-        expiry, reply = deadlines.next_expiry(
-            self._route.timeouts,
-            self._manager.settings,
-            is_grpc=self.is_grpc,
-            has_deadline=self._deadline != inf,
-            now=now,
-            started=self.started,
-            request_ended=self._request_ended,
-            last_activity=self._last_activity,
-            response_started=self.response_started,
-        )
-        if self._deadline <= expiry:
-            expiry, reply = self._deadline, deadlines.DEADLINE_EXCEEDED
-        if expiry > now:
-            self._timer = None if expiry == inf else Timer(expiry - now, self._on_timer)
-            return
-        if reply is deadlines.RESPONSE_TIMEOUT and self.upstream is not None:
-            self.upstream.note_fault("timeout")
-        self.reply(reply)
-        if not self.finished:
-            # A response hook has paused the reply. It gets a moment, and then the reply goes out without it.
-            self._timer = Timer(1.0, partial(self.reply, reply))

@@ -7,7 +7,8 @@ import re
 import socket
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from config.http2_options import Http2Options
 from config.listeners.listener import FilterChain, Listener
@@ -18,7 +19,7 @@ from filters.timers import Timer
 from proxy.connection import Holding, Http2Connection
 from proxy.downstream.call import ProxyCall
 from proxy.downstream.sockets import host_and_port
-from proxy.http2.interface import ErrorCode, ServerHandler, Stream
+from proxy.http2.interface import ErrorCode, Stream
 from proxy.limits import HANDSHAKE_SECONDS
 from proxy.tls import HelloReader, TlsSession
 
@@ -55,6 +56,8 @@ class ClientConnection(Http2Connection):
         "_listener",
         "_peer",
         "_shutdown_announced",
+        "_source",
+        "_tails",
         "_timer",
         "chain",
         "info",
@@ -66,11 +69,15 @@ class ClientConnection(Http2Connection):
     chain: FilterChain
     info: Connection
 
-    def __init__(self, port: "Port") -> None:
+    def __init__(self, port: "Port", source: Any) -> None:
         super().__init__(port.network, Http2Options())
         self.port = port
         self.stats = port.stats
         self.was_made = False
+        # From `accept`: the socket forgets its peer at a reset, while calls can still be read from it.
+        self._source = host_and_port(source)
+        # For each ended call whose response is still queued: how much of it, and since when.
+        self._tails: dict[Stream, tuple[int, float]] = {}
         self._listener: Listener | None = None  # the one that `chain` was chosen from
         self._hello: HelloReader | None = None
         self._greeting = b""
@@ -86,10 +93,9 @@ class ClientConnection(Http2Connection):
         port.connections.add(self)
         self.stats.connections.value += 1
         self.stats.active_connections.value += 1
-        source = host_and_port(transport.get_extra_info("peername"))
         destination = host_and_port(transport.get_extra_info("sockname"))
-        self.info = Connection(*source, *destination, next(port.census.connection_ids))
-        if source[1]:
+        self.info = Connection(*self._source, *destination, next(port.census.connection_ids))
+        if self._source[1]:
             with contextlib.suppress(OSError):
                 transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._set_timer(HANDSHAKE_SECONDS)
@@ -213,7 +219,7 @@ class ClientConnection(Http2Connection):
         """Moves to the new config's filter chain. False if that would not have accepted this connection."""
         listener, old = self.port.listener, self.chain
         new = listener.chain_for(self.info, self.tls is not None)
-        if new is None or not _may_move(old, new, self._peer):
+        if new is None or not _may_move(old, new, self._peer, self.info.tls_version):
             # Refused streams and a GOAWAY make the client connect again, under the new rules.
             Http2Connection.drain(self)
             return False
@@ -223,8 +229,8 @@ class ClientConnection(Http2Connection):
     def on_failure(self, code: int, reason: str) -> None:
         self._refuse("flood" if code == ErrorCode.ENHANCE_YOUR_CALM else "protocol", reason)
 
-    def tell_of_reset(self, handler: ServerHandler, code: int, reason: str) -> None:
-        handler.on_downstream_reset(code, reason)
+    def tell_of_shedding(self, handler: ProxyCall) -> None:
+        handler.on_shed()
 
     def on_goaway(self, code: int) -> None:
         """A client's GOAWAY speaks only of pushed streams, and the client closes when it is done."""
@@ -245,20 +251,43 @@ class ClientConnection(Http2Connection):
             self._stop_timer()
             Http2Connection.drain(self)
 
+    def tick(self, now: float) -> None:
+        super().tick(now)
+        if not self.running or self.closing:
+            return
+        if self.engine.queued_bytes or self._tails:
+            self._expire_tails(now)
+        if self.port.listener is not self._listener and not self.draining:
+            # Or an idle connection would keep a replaced config in memory.
+            self._follow_swap()
+
+    def _expire_tails(self, now: float) -> None:
+        """A call's timer ends with it. This is the idle timeout of what the client has yet to take."""
+        engine, earlier, self._tails = self.engine, self._tails, {}
+        limit = self.chain.manager.settings.stream_idle_timeout
+        for stream in [stream for stream in engine.streams.values() if stream.handler is None]:
+            queued = engine.queued_on(stream)
+            before, since = earlier.get(stream, (0, now))
+            if queued != before:
+                since = now
+            if 0 < limit <= now - since:
+                engine.reset(stream, ErrorCode.CANCEL)
+            else:
+                self._tails[stream] = queued, since
+
     def calls(self) -> list[ProxyCall]:
         handlers = (stream.handler for stream in self.engine.streams.values()) if self.running else ()
         return [handler for handler in handlers if isinstance(handler, ProxyCall)]
 
     def holdings(self) -> Iterator[Holding]:
+        if unsent := self.transport.get_write_buffer_size():
+            yield Holding(unsent, partial(self.abort, "the proxy is over its limit of buffered bytes"))
         yield from super().holdings()
         for call in self.calls():
             yield from call.holdings()
 
 
-def _may_move(old: FilterChain, new: FilterChain, peer: Identity | None) -> bool:
+def _may_move(old: FilterChain, new: FilterChain, peer: Identity | None, tls_version: str) -> bool:
     if old.tls is None or new.tls is None:
         return old.tls is new.tls
-    # The peer was verified by the old chain's authorities. That holds through their rotation, but not
-    # for a chain that serves other clients.
-    other_authorities = new.match != old.match and new.tls.trust.authorities != old.tls.trust.authorities
-    return not (other_authorities and peer is not None) and not new.tls.objection(peer)
+    return new.tls.takes_over(old.tls, peer, tls_version)

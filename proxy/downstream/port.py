@@ -6,6 +6,7 @@ import itertools
 import logging
 import socket
 from collections.abc import Callable
+from typing import Any
 
 from config.listeners.listener import Listener
 from filters.metrics import Metrics
@@ -65,11 +66,14 @@ class Port:
         """Whether a call is open or could still begin. A client that has sent nothing holds nothing up."""
         return any(c.running and (c.has_unsent_bytes or not c.closing) for c in self.connections)
 
+    @property
+    def is_empty(self) -> bool:
+        return not (self.connections or self._adopting)
+
     def forget(self, connection: ClientConnection) -> None:
         self.connections.discard(connection)
         self.census.connections -= 1
-        if self._on_empty is not None and not self.connections:
-            self._on_empty()
+        self._tell_if_empty()
 
     def close(self, on_empty: Callable[[], None]) -> None:
         """Stops accepting, and lets each connection finish its calls."""
@@ -80,6 +84,14 @@ class Port:
         for connection in list(self.connections):
             connection.drain()
 
+    def _on_adopted(self, task: asyncio.Task[None]) -> None:
+        self._adopting.discard(task)
+        self._tell_if_empty()
+
+    def _tell_if_empty(self) -> None:
+        if self._on_empty is not None and self.is_empty:
+            self._on_empty()
+
     def _resume(self) -> None:
         if self.is_open:
             self.network.loop.add_reader(self._socket, self._accept)
@@ -87,7 +99,7 @@ class Port:
     def _accept(self) -> None:
         for _ in range(_ACCEPTS_PER_TURN):
             try:
-                client, _ = self._socket.accept()
+                client, source = self._socket.accept()
             except BlockingIOError:
                 return
             except OSError as error:
@@ -101,9 +113,9 @@ class Port:
                 client.close()
                 continue
             self.census.connections += 1
-            task = self.network.loop.create_task(self._adopt(client))
+            task = self.network.loop.create_task(self._adopt(client, source))
             self._adopting.add(task)
-            task.add_done_callback(self._adopting.discard)
+            task.add_done_callback(self._on_adopted)
 
     def _pause(self, error: OSError) -> None:
         if not self._is_starved:
@@ -112,8 +124,8 @@ class Port:
         self.network.loop.remove_reader(self._socket)
         self.network.loop.call_later(_PAUSE_SECONDS, self._resume)
 
-    async def _adopt(self, client: socket.socket) -> None:
-        connection = ClientConnection(self)
+    async def _adopt(self, client: socket.socket, source: Any) -> None:
+        connection = ClientConnection(self, source)
         try:
             await self.network.loop.connect_accepted_socket(lambda: connection, client)
         except OSError:

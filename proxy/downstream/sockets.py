@@ -101,13 +101,19 @@ def describe_socket(sock: socket.socket) -> str:
 
 def _listen_tcp(binding: Binding, port: int, shared: bool) -> socket.socket:
     is_ipv6 = ":" in binding.address.host
-    return socket.create_server(
+    sock = socket.create_server(
         (binding.address.host, port),
         family=socket.AF_INET6 if is_ipv6 else socket.AF_INET,
         backlog=binding.backlog,
         reuse_port=shared,
         dualstack_ipv6=is_ipv6 and binding.dual_stack and socket.has_dualstack_ipv6(),
     )
+    with contextlib.ExitStack() as cleanup:
+        cleanup.enter_context(sock)
+        for option in binding.socket_options:
+            sock.setsockopt(*option)
+        cleanup.pop_all()
+    return sock
 
 
 def _listen_unix(binding: Binding) -> socket.socket:

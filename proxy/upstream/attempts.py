@@ -8,12 +8,14 @@ from proxy.upstream.host import Host
 if TYPE_CHECKING:
     from proxy.upstream.cluster import Cluster
 
+# How often to ask the balancer for a host that has not been tried, after a refusal.
+_PICKS_FOR_ANOTHER_HOST = 8
+
 
 class Attempts:
-    __slots__ = ("_counted", "_tried", "pinned", "refusals", "retries")
+    __slots__ = ("_counted", "_tried", "refusals", "retries")
 
-    def __init__(self, pinned: Host | None = None) -> None:
-        self.pinned = pinned  # a health check is for one host
+    def __init__(self) -> None:
         self.refusals = 0
         self.retries = 0
         self._tried: set[Host | None] = set()
@@ -37,8 +39,13 @@ class Attempts:
         cluster.stats.active_retries.value -= self._counted
         self._counted = False
 
+    def another_host(self, cluster: "Cluster", failed_host: Host | None) -> Host | None:
+        self._tried.add(failed_host)
+        picks = (cluster.pick(None) for _ in range(_PICKS_FOR_ANOTHER_HOST))
+        return next((host for host in picks if host not in self._tried), None)
+
     def pick(self, cluster: "Cluster", call_hash: int | None, policy: RetryPolicy | None) -> Host | None:
-        host = self.pinned or cluster.pick(call_hash)
+        host = cluster.pick(call_hash)
         for _ in range(policy.host_picks if policy else 0):
             if host not in self._tried:
                 break

@@ -45,7 +45,7 @@ def build_picker(hosts: Sequence[Host], balancing: Balancing, overprovisioning: 
             )
             shares.append(load)
     if len(pickers) <= 1:
-        return pickers[0] if pickers else lambda call_hash: None
+        return pickers[0] if pickers else no_host
     bounds = list(accumulate(shares))
 
     def pick(call_hash: int | None) -> Host | None:
@@ -55,8 +55,12 @@ def build_picker(hosts: Sequence[Host], balancing: Balancing, overprovisioning: 
     return pick
 
 
+def no_host(call_hash: int | None) -> None:
+    return None
+
+
 def _weigh(level: list[Host], balancing: Balancing, overprovisioning: float, panic: bool) -> _Weighted:
-    if panic or not balancing.by_locality:
+    if panic or not (balancing.by_locality and any(host.endpoint.locality_weight for host in level)):
         return [(host, host.endpoint.weight) for host in level if panic or host.is_healthy]
     localities: dict[int, list[Host]] = defaultdict(list)
     for host in level:

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 
 from config.addresses import Address
 from config.clusters.cluster import ClusterSpec
-from config.clusters.endpoints import Endpoint
+from config.clusters.endpoints import Assignment, Endpoint
 from filters.metrics import Metrics
 from proxy.network import Network
-from proxy.upstream.balancers import Picker, build_picker
+from proxy.upstream.balancers import Picker, build_picker, no_host
 from proxy.upstream.dns import follow_names
 from proxy.upstream.health import watch_health
 from proxy.upstream.host import Host
@@ -30,6 +30,7 @@ class Cluster:
         # Pools that would open a connection but for the cluster's limit.
         self.starved: set[Pool] = set()
         self._resolving: asyncio.Task[None] | None = None
+        self._answers: dict[str, list[str]] = {}  # by name; they outlast a change of config
         self._checks: dict[Host, asyncio.Task[None]] = {}
         self._has_addresses = False
         self.update(spec)
@@ -42,28 +43,33 @@ class Cluster:
             if self.outliers is not None:
                 self.outliers.close()
             self.outliers = None if spec.outliers is None else OutlierDetector(self, spec.outliers)
-        if old.health_checks != spec.health_checks:
+        if (old.health_checks, old.transport) != (spec.health_checks, spec.transport):
             for host in self.hosts.values():
                 self._stop_checking(host)
                 host.passes_checks = host.passes_checks if spec.health_checks else True
         if old.transport != spec.transport:
             for host in self.hosts.values():
-                host.pool.retire()
-                host.pool = Pool(self, host.endpoint.address, host.endpoint.hostname)
+                host.renew_pool()
         if self._resolving is not None and (old.dns, old.assignment) != (spec.dns, spec.assignment):
             self._resolving.cancel()
             self._resolving = None
         if spec.dns is None:
             self._set_endpoints(spec.assignment.endpoints)
         elif self._resolving is None:
-            names = follow_names(spec.assignment.endpoints, spec.dns, self._set_endpoints)
+            names = follow_names(spec.assignment.endpoints, spec.dns, self._answers, self._set_endpoints)
             self._resolving = asyncio.create_task(names)
         self._start_checks()
         self.rebalance()
 
     def close(self) -> None:
         """Open calls go on, and each connection closes after its last one."""
-        self.update(ClusterSpec(self.spec.name))
+        self.update(ClusterSpec(self.spec.name, transport=self.spec.transport, breakers=self.spec.breakers))
+        self.pick = no_host  # not a bound method, which would be a cycle
+
+    def probe_of(self, host: Host) -> "Cluster":
+        """A cluster for a host's health checks, which must not wait behind calls nor count as calls."""
+        alone = Assignment((Endpoint(host.endpoint.address, host.endpoint.hostname),))
+        return Cluster(ClusterSpec(self.spec.name, alone, None, self.spec.transport), self.network, Metrics())
 
     def rebalance(self) -> None:
         # Put off to the next call, so that many changes at once cost one rebuild.
@@ -96,6 +102,10 @@ class Cluster:
         self.hosts = {address: self.hosts.get(address) or Host(self, e) for address, e in wanted.items()}
         for address, host in self.hosts.items():
             host.endpoint = wanted[address]
+            if host.endpoint.hostname != host.pool.hostname:
+                # TLS may send and check that name.
+                self._stop_checking(host)
+                host.renew_pool()
         self._has_addresses = True
         self._start_checks()
         self.on_health_known()

@@ -20,13 +20,17 @@ _log = logging.getLogger(__name__)
 
 
 async def follow_names(
-    endpoints: Sequence[Endpoint], dns: Dns, publish: Callable[[list[Endpoint]], None]
+    endpoints: Sequence[Endpoint],
+    dns: Dns,
+    known: dict[str, list[str]],
+    publish: Callable[[list[Endpoint]], None],
 ) -> None:
-    """Publishes the resolved endpoints until it is cancelled. A failed look-up keeps the last answer."""
+    """Publishes the resolved endpoints until it is cancelled. A failed look-up keeps what is `known`."""
     names = list(
         {e.address.host for e in endpoints if not e.address.is_unix and not normal_ip(e.address.host)}
     )
-    known: dict[str, list[str]] = {}
+    for name in known.keys() - names:
+        del known[name]
     failing: set[str] = set()
     while True:
         answers = await asyncio.gather(*(resolve(name, dns.family) for name in names), return_exceptions=True)

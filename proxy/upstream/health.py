@@ -10,6 +10,7 @@ from google.protobuf.wrappers_pb2 import Int32Value, StringValue
 
 from config.clusters.protection import HealthChecks
 from filters.channel import GrpcTarget, RpcError, UnaryCall
+from filters.status import Status
 from proxy.upstream.host import Host
 from proxy.upstream.side_call import ClusterChannel
 
@@ -23,12 +24,23 @@ _log = logging.getLogger(__name__)
 
 
 async def watch_health(cluster: "Cluster", host: Host, settings: HealthChecks) -> None:
-    """Checks one host until it is cancelled. The first result counts at once; later ones by threshold."""
-    target = GrpcTarget(cluster.spec.name, settings.authority)
-    channel = ClusterChannel(target, lambda name: cluster, host)
+    """Checks one host until it is cancelled."""
+    probe = cluster.probe_of(host)
+    try:
+        await _keep_checking(cluster, host, probe, settings)
+    finally:
+        probe.close()
+
+
+async def _keep_checking(cluster: "Cluster", host: Host, probe: "Cluster", settings: HealthChecks) -> None:
+    """The first result counts at once; later ones by threshold."""
+    channel = ClusterChannel(GrpcTarget(cluster.spec.name, settings.authority), lambda name: probe)
     contrary_results = 0
     while True:
         fault = await _check(channel, settings)
+        if fault.startswith(Status.DEADLINE_EXCEEDED.name):
+            # The fault may be the connection's, and TCP can take many minutes to give up.
+            probe.hosts[host.endpoint.address].renew_pool()
         passed = not fault
         cluster.stats.health_checks["passed" if passed else "failed"].value += 1
         contrary_results = 0 if passed == host.passes_checks else contrary_results + 1

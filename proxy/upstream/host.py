@@ -20,6 +20,11 @@ class Host:
         self.passes_checks: bool | None = None if cluster.spec.health_checks else True
         self.ejected = False
 
+    def renew_pool(self) -> None:
+        """New calls get new connections, and the old ones close after their last call."""
+        self.pool.retire()
+        self.pool = Pool(self.pool.cluster, self.endpoint.address, self.endpoint.hostname)
+
     @property
     def is_healthy(self) -> bool:
         return self.endpoint.healthy and bool(self.passes_checks) and not self.ejected

@@ -4,14 +4,15 @@ import asyncio
 import contextlib
 import logging
 import socket
-from typing import TYPE_CHECKING, Protocol
+from collections import OrderedDict
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, Protocol
 
 from config.addresses import Address, normal_ip
 from config.clusters.cluster import Transport
 from filters.timers import Timer
-from proxy.connection import Http2Connection
-from proxy.http2.interface import ClientHandler
-from proxy.limits import DEFAULT_KEEPALIVE_SECONDS
+from proxy.connection import Holding, Http2Connection
+from proxy.limits import DEFAULT_KEEPALIVE_SECONDS, EARLY_CANCELS_PER_TICK, MAX_EARLY_CANCELS
 from proxy.tls import TlsSession
 
 if TYPE_CHECKING:
@@ -33,13 +34,23 @@ class Waiter(Protocol):
 
 
 class UpstreamConnection(Http2Connection):
-    __slots__ = ("_connecting", "_deadline", "_pool", "_server_name", "calls_left", "room")
+    __slots__ = (
+        "_calls_left_at_tick",
+        "_connecting",
+        "_deadline",
+        "_early_cancels",
+        "_pool",
+        "_server_name",
+        "calls_left",
+        "room",
+    )
 
     def __init__(self, pool: "Pool") -> None:
         super().__init__(pool.cluster.network, pool.settings.http2)
         # How many streams may be open. Zero until the backend has said so, and once it takes no more.
         self.room = 0
-        self.calls_left = self.options.max_calls_per_connection or _UNLIMITED
+        self.calls_left = self._calls_left_at_tick = self.options.max_calls_per_connection or _UNLIMITED
+        self._early_cancels = 0
         self._pool = pool
         self._server_name = ""
         timeout = pool.settings.connect_timeout
@@ -61,8 +72,13 @@ class UpstreamConnection(Http2Connection):
         self.start_engine(client=True)
         self.engine.receive(data)
 
-    def tell_of_reset(self, handler: ClientHandler, code: int, reason: str) -> None:
-        handler.on_upstream_reset(code, reason)
+    def tell_of_shedding(self, handler: Any) -> None:
+        handler.on_shed()
+
+    def holdings(self) -> Iterator[Holding]:
+        # Never freed, which would cut every call on the connection.
+        yield Holding(self.transport.get_write_buffer_size(), None)
+        yield from super().holdings()
 
     def keepalive_interval(self) -> float:
         if self.options.keepalive_interval is None:
@@ -93,14 +109,10 @@ class UpstreamConnection(Http2Connection):
                 return
             self.receive_encrypted(self.tls, b"")
 
-    def on_output(self) -> None:
-        self.idle_since = 0.0
-        self.network.flush_soon(self)
-
     def on_settings(self) -> None:
         if self.draining or self.closing:
             return
-        self.room = self.engine.max_streams
+        self.room = self._full_room
         # A backend that allows no stream yet is not connected: more connections would not help.
         if self._deadline is not None and self.room:
             self._deadline.cancel()
@@ -118,23 +130,38 @@ class UpstreamConnection(Http2Connection):
         self._pool.cluster.stats.active_connections.value -= 1
         if self._deadline is not None:
             self._deadline.cancel()
+            self._deadline = None
             self._pool.on_connect_failure(self, reason)
         self._leave_pool()
         self._pool.cluster.on_connection_closed()
 
     def drain(self) -> None:
-        if self._deadline is None:
-            super().drain()
-            self._leave_pool()
-        else:
+        if self._deadline is not None:
             self.abort("the host is no longer in use")
+        elif not (self.draining or self.closing):
+            # No GOAWAY yet: servers differ in what they do with the open streams of a client that sent one.
+            self.draining = True
+            self._leave_pool()
+            self.network.flush_soon(self)
+
+    def close_if_drained(self) -> None:
+        if not (self.closing or self.engine.streams):
+            self.engine.goaway()
+            super().close_if_drained()
 
     def abort(self, reason: str) -> None:
-        if self._connecting is None:
+        if hasattr(self, "transport"):
             super().abort(reason)
-        else:
+            return
+        if self._connecting is not None:
             self._connecting.cancel()
-            self._end(reason)
+            self._connecting = None
+        self._end(reason)
+
+    def on_early_cancel(self) -> None:
+        self._early_cancels += 1
+        if self._early_cancels >= MAX_EARLY_CANCELS:
+            self.drain()
 
     def on_refusal(self) -> None:
         """Until the next tick, takes the streams that are open to be the backend's real limit."""
@@ -142,9 +169,18 @@ class UpstreamConnection(Http2Connection):
             self.room = min(self.room, max(1, len(self.engine.streams)))
 
     def tick(self, now: float) -> None:
+        self._early_cancels = max(0, self._early_cancels - EARLY_CANCELS_PER_TICK)
+        if self.calls_left != self._calls_left_at_tick:
+            self._calls_left_at_tick, self.idle_since = self.calls_left, 0.0
         if self.room:
-            self.room = self.engine.max_streams
+            self.room = self._full_room
+            if self._pool.waiters:
+                self._pool.dispatch_soon()
         super().tick(now)
+
+    @property
+    def _full_room(self) -> int:
+        return min(self.engine.max_streams, self.options.max_concurrent_streams)
 
     def _leave_pool(self) -> None:
         self.room = 0
@@ -158,6 +194,7 @@ class UpstreamConnection(Http2Connection):
             else:
                 await loop.create_connection(lambda: self, address.host, address.port)
         except OSError as error:
+            self._connecting = None
             self._end(error.strerror or str(error))
 
 
@@ -170,7 +207,7 @@ class Pool:
         self.hostname = hostname
         self.settings: Transport = cluster.spec.transport
         self.ready: list[UpstreamConnection] = []
-        self.waiters: dict[Waiter, None] = {}
+        self.waiters: OrderedDict[Waiter, None] = OrderedDict()
         self._opening: set[UpstreamConnection] = set()
         self._streams_per_connection = self.settings.http2.max_concurrent_streams
         self._retired = False

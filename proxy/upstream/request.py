@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 # A request that has sent more than this can no longer be sent again. It fits gRPC's default largest message.
 MAX_REPLAY_BYTES = 5 << 20
 MAX_REFUSALS = 16
+_REFUSAL_PAUSE_SECONDS = 0.01  # times the refusals past the second: about a second in all
 _BYTES_PER_CHUNK = 64  # what keeping a chunk costs beside its bytes
 
 
@@ -37,6 +38,9 @@ class Receiver(ClientHandler, Protocol):
 
     def on_upstream_failure(self, failure: Failure) -> None:
         """There will be no response."""
+
+    def on_shed(self) -> None:
+        """The request was cut to free its buffer, which is no fault of the backend's."""
 
 
 class UpstreamRequest:
@@ -87,19 +91,15 @@ class UpstreamRequest:
     def kept_bytes(self) -> int:
         return 0 if self._kept is None else self._kept_bytes
 
-    def start(
-        self, retry: RetryPolicy | None = None, call_hash: int | None = None, host: Host | None = None
-    ) -> Failure | None:
-        """Returns a failure that is known at once. A health check gives its `host` itself."""
+    def start(self, retry: RetryPolicy | None = None, call_hash: int | None = None) -> Failure | None:
+        """Returns a failure that is known at once."""
         cluster = self.cluster
         active = cluster.stats.active_calls
         active.value += 1
         self._retry, self._call_hash = retry, call_hash
-        if host is not None:
-            self._attempts = Attempts(pinned=host)
-        elif active.value > cluster.spec.breakers.max_requests:
+        if active.value > cluster.spec.breakers.max_requests:
             return self._give_up(Failure("overflow"))
-        failure = self._attempt(host or cluster.pick(call_hash))
+        failure = self._attempt(cluster.pick(call_hash))
         return None if failure is None else self._give_up(failure)
 
     def send_data(self, data: bytes, end: bool) -> bool:
@@ -139,8 +139,9 @@ class UpstreamRequest:
 
     def note_fault(self, cause: str) -> None:
         """Counts a call that its receiver has given up on: a timeout, or a reset in mid-response."""
-        self.cluster.stats.failures[cause].value += 1
-        self._blame_host(504 if cause == "timeout" else 503)
+        if self._receiver is not None:
+            self.cluster.stats.failures[cause].value += 1
+            self._blame_host(504 if cause == "timeout" else 503)
 
     def close(self) -> None:
         """Cancels the call unless it has ended. The receiver hears nothing more."""
@@ -156,18 +157,31 @@ class UpstreamRequest:
 
     def on_connection(self, connection: UpstreamConnection) -> None:
         self._open(connection)
-        if self._send_kept() and self._receiver is not None:
+        if self.stream is not None and self._send_kept() and self._receiver is not None:
             self._receiver.on_upstream_writable()
 
     def on_connect_failure(self, reason: str) -> None:
-        self._fail(Failure("connect", reason), self._retry is not None and self._retry.on_connect_failure)
+        attempts = self._attempts
+        # A backend that sent GOAWAY has often stopped listening too, and the call is still owed its one run.
+        is_owed = attempts is not None and 0 < attempts.refusals < MAX_REFUSALS
+        if attempts is not None and is_owed and (host := attempts.another_host(self.cluster, self.host)):
+            self._blame_host(503)
+            self._count_refusal(attempts)
+            self._attempt_on(host)
+        else:
+            self._fail(Failure("connect", reason), self._retry is not None and self._retry.on_connect_failure)
+
+    def on_shed(self) -> None:
+        if (receiver := self._receiver) is not None:
+            self.close()
+            receiver.on_shed()
 
     # The engine's side, until the response begins.
 
     def on_response_headers(self, headers: Headers, end: bool) -> None:
         receiver, stream = self._receiver, self.stream
         assert receiver is not None and stream is not None and self.host is not None
-        if self.cluster.outliers is not None and not self._is_health_check:
+        if self.cluster.outliers is not None:
             self.cluster.outliers.note_response(self.host, headers)
         if self._retry is not None:
             if self._retry.retries_response(headers) and self._retry_by_policy():
@@ -181,6 +195,8 @@ class UpstreamRequest:
         receiver.on_response_headers(headers, end)
 
     def on_upstream_reset(self, code: int, reason: str) -> None:
+        if self._receiver is None:
+            return
         if code != ErrorCode.REFUSED_STREAM:
             self._fail(Failure("reset", reason), self._retry is not None and self._retry.on_reset)
             return
@@ -189,14 +205,12 @@ class UpstreamRequest:
         if self._kept is None or attempts.refusals >= MAX_REFUSALS:
             self._fail(Failure("refused", reason), self._retry is not None and self._retry.on_refusal)
             return
-        attempts.refusals += 1
-        self.cluster.stats.retries["refused"].value += 1
-        self._end_attempt()
+        self._count_refusal(attempts)
         # At once the first times, which is all that a GOAWAY or a race with the stream limit needs.
         if attempts.refusals <= 2:
             self._attempt_again()
         else:
-            self._timer = Timer(0.002 * attempts.refusals, self._attempt_again)
+            self._timer = Timer(_REFUSAL_PAUSE_SECONDS * (attempts.refusals - 2), self._attempt_again)
 
     def on_interim_headers(self, headers: Headers) -> None:
         if self._receiver is not None:
@@ -234,7 +248,13 @@ class UpstreamRequest:
         assert self._receiver is not None and self.host is not None
         self._connection = connection
         self.engine = engine = connection.engine
-        self.stream = engine.open_stream(self, self._receiver.fields_for(self.host), self._headers_only)
+        fields = self._receiver.fields_for(self.host)
+        try:
+            self.stream = engine.open_stream(self, fields, self._headers_only)
+        except Exception:
+            # The header table may no longer be the backend's. This call is reset with the others.
+            connection.crash()
+            return
         self.cluster.stats.calls.value += 1
         connection.calls_left -= 1
         if not (connection.calls_left and engine.max_streams):
@@ -255,11 +275,20 @@ class UpstreamRequest:
             self._kept = None
         return writable
 
+    def _count_refusal(self, attempts: Attempts) -> None:
+        attempts.refusals += 1
+        self.cluster.stats.retries["refused"].value += 1
+        self._end_attempt()
+
     def _attempt_again(self) -> None:
-        assert self._attempts is not None and self._receiver is not None
+        assert self._attempts is not None
         self._timer = None
+        self._attempt_on(self._attempts.pick(self.cluster, self._call_hash, self._retry))
+
+    def _attempt_on(self, host: Host | None) -> None:
         receiver = self._receiver
-        failure = self._attempt(self._attempts.pick(self.cluster, self._call_hash, self._retry))
+        assert receiver is not None
+        failure = self._attempt(host)
         if failure is not None:
             receiver.on_upstream_failure(self._give_up(failure))
         elif self.stream is not None and self._send_kept():
@@ -276,6 +305,8 @@ class UpstreamRequest:
         if stream is None:
             pool.stop_waiting(self)
             return
+        if stream.handler is self:
+            self._connection.on_early_cancel()
         self.engine.reset(stream, ErrorCode.CANCEL)
         if pool.waiters:
             pool.dispatch_soon()
@@ -292,12 +323,9 @@ class UpstreamRequest:
         self.close()
         return failure
 
-    @property
-    def _is_health_check(self) -> bool:
-        return self._attempts is not None and self._attempts.pinned is not None
-
     def _blame_host(self, http_status: int) -> None:
-        if self.cluster.outliers is not None and self.host is not None and not self._is_health_check:
+        # Between attempts, `host` is one that has had its blame.
+        if self.cluster.outliers is not None and self.host is not None and self._pool is not None:
             self.cluster.outliers.note(self.host, http_status)
 
     def _retry_by_policy(self) -> bool:

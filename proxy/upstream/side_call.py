@@ -28,14 +28,11 @@ _log = logging.getLogger(__name__)
 class ClusterChannel:
     """Implements `filters.channel.Channel`. The cluster is looked up at each call, so it may come and go."""
 
-    __slots__ = ("_find_cluster", "_host", "_prepared", "target")
+    __slots__ = ("_find_cluster", "_prepared", "target")
 
-    def __init__(
-        self, target: GrpcTarget, find_cluster: "Callable[[str], Cluster | None]", host: Host | None = None
-    ) -> None:
+    def __init__(self, target: GrpcTarget, find_cluster: "Callable[[str], Cluster | None]") -> None:
         self.target = target
         self._find_cluster = find_cluster
-        self._host = host
         self._prepared: dict[tuple[bytes, float | None, bool], list[Field]] = {}
 
     def open(
@@ -50,7 +47,7 @@ class ClusterChannel:
         fields = self._prepared.get(key) or self._prepare(*key)
         if metadata:
             fields = [*fields, *metadata]
-        return SideCall(handler, cluster, self._host, fields, timeout, self.target.max_message_bytes)
+        return SideCall(handler, cluster, fields, timeout, self.target.max_message_bytes)
 
     def _prepare(self, method: bytes, timeout: float | None, is_tls: bool) -> list[Field]:
         fields = [
@@ -77,7 +74,6 @@ class SideCall:
         self,
         handler: SideStreamHandler,
         cluster: "Cluster | None",
-        host: Host | None,
         fields: list[Field],
         timeout: float | None,
         max_message_bytes: int,
@@ -92,7 +88,7 @@ class SideCall:
             failure: Failure | None = Failure("no_cluster")
         else:
             request = UpstreamRequest(self, cluster, False)
-            failure = request.start(None, None, host)
+            failure = request.start()
         if failure is None:
             self._request = request
         else:
@@ -188,6 +184,9 @@ class SideCall:
         # Clients can fill a circuit breaker, so ext_authz must be able to tell that from an outage.
         status = Status.RESOURCE_EXHAUSTED if failure.cause == "overflow" else Status.UNAVAILABLE
         self._close(status, failure.detail or failure.cause.replace("_", " "))
+
+    def on_shed(self) -> None:
+        self._close(Status.RESOURCE_EXHAUSTED, "the proxy is out of buffer space")
 
     def _on_timeout(self) -> None:
         if self._request is not None:
