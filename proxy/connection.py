@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 from config.http2_options import Http2Options
 from filters.headers import Headers
-from proxy.http2.interface import Engine, ErrorCode, Stream
+from proxy.http2.interface import Engine, ErrorCode
+from proxy.http2.streams import Stream
 from proxy.limits import LINGER_SECONDS, STALLED_WRITE_SECONDS, WRITE_BUFFER_BYTES
 from proxy.network import Network
 from proxy.tls import TlsSession, describe_error

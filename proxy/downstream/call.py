@@ -17,7 +17,8 @@ from filters.verdict import Reply
 from proxy.connection import Holding
 from proxy.downstream import deadlines, replies
 from proxy.downstream.timed_call import TimedCall
-from proxy.http2.interface import ErrorCode, Stream
+from proxy.http2.interface import ErrorCode
+from proxy.http2.streams import Stream
 from proxy.upstream.request import Failure, UpstreamRequest
 
 if TYPE_CHECKING:

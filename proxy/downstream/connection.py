@@ -19,7 +19,8 @@ from filters.timers import Timer
 from proxy.connection import Holding, Http2Connection
 from proxy.downstream.call import ProxyCall
 from proxy.downstream.sockets import host_and_port
-from proxy.http2.interface import ErrorCode, Stream
+from proxy.http2.interface import ErrorCode
+from proxy.http2.streams import Stream
 from proxy.limits import HANDSHAKE_SECONDS
 from proxy.tls import HelloReader, TlsSession
 

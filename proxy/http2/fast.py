@@ -9,7 +9,7 @@ from proxy.http2 import messages
 from proxy.http2.framing import Framer
 from proxy.http2.interface import Owner, Settings
 from proxy.http2.messages import MAX_LENGTH_DIGITS, UNKNOWN_LENGTH
-from proxy.http2.streams import BODY, HEAD, NOTHING, StreamState
+from proxy.http2.streams import BODY, HEAD, NOTHING, Stream
 from proxy.http2.wire import (
     DATA,
     DEFAULT_FRAME_SIZE,
@@ -70,7 +70,7 @@ class FastEngine(Framer):
             self._partial.clear()
             self._fail(fault)
 
-    def send_data(self, stream: StreamState, data: bytes, end: bool) -> bool:  # type: ignore[override]
+    def send_data(self, stream: Stream, data: bytes, end: bool) -> bool:
         size = len(data)
         if not (
             0 < size <= DEFAULT_FRAME_SIZE
@@ -96,7 +96,7 @@ class FastEngine(Framer):
             self._owner.on_output()
         return True
 
-    def send_headers(self, stream: StreamState, fields: list[Field], end: bool) -> None:  # type: ignore[override]
+    def send_headers(self, stream: Stream, fields: list[Field], end: bool) -> None:
         if not stream.sending or stream.backlog is not None or self._paused:
             super().send_headers(stream, fields, end)
             return
@@ -207,7 +207,7 @@ class FastEngine(Framer):
         if at < size:
             self._partial += memoryview(data)[at:]
 
-    def _read_data_run(self, stream: StreamState, data: bytes, start: int) -> int:
+    def _read_data_run(self, stream: Stream, data: bytes, start: int) -> int:
         """Delivers as one piece the full DATA frames of a stream that follow one another."""
         head = data[start - 9 : start]
         view = memoryview(data)
@@ -249,7 +249,7 @@ class FastEngine(Framer):
             text = index.get(b"content-length")
             if text is None or (not end and text.isdigit() and len(text) <= MAX_LENGTH_DIGITS):
                 self._last_id = stream_id
-                self.streams[stream_id] = stream = StreamState(
+                self.streams[stream_id] = stream = Stream(
                     stream_id,
                     self._peer_window,
                     self._stream_window,

@@ -15,6 +15,7 @@ from enum import IntEnum
 from typing import Protocol
 
 from filters.headers import Field, Headers
+from proxy.http2.streams import Stream
 
 
 class ErrorCode(IntEnum):
@@ -47,11 +48,7 @@ class Settings:
     max_header_count: int = 100
 
 
-class StreamHandler(Protocol):
-    """Receives one stream. The roles' method names differ, so that one object can relay between two."""
-
-
-class ServerHandler(StreamHandler, Protocol):
+class ServerHandler(Protocol):
     """Receives a request, after its headers."""
 
     def on_request_data(self, data: bytes, end: bool) -> None: ...
@@ -65,8 +62,8 @@ class ServerHandler(StreamHandler, Protocol):
         """The stream ended before both sides had: a reset, a stream error or a lost connection."""
 
 
-class ClientHandler(StreamHandler, Protocol):
-    """Receives a response."""
+class ClientHandler(Protocol):
+    """Receives a response. Its names differ from a server's, so that one object can relay between two."""
 
     def on_interim_headers(self, headers: Headers) -> None:
         """A 1xx response."""
@@ -81,15 +78,6 @@ class ClientHandler(StreamHandler, Protocol):
 
     def on_upstream_reset(self, code: int, reason: str) -> None:
         """As `on_downstream_reset`. REFUSED_STREAM, also for a stream past a GOAWAY, means it never ran."""
-
-
-class Stream:
-    """An engine's handle for one stream. Each engine extends it with its own state."""
-
-    __slots__ = ("handler", "id")
-
-    id: int
-    handler: StreamHandler | None
 
 
 class Owner(Protocol):

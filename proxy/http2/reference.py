@@ -14,6 +14,7 @@ from h2.exceptions import ProtocolError, StreamClosedError
 from h2.frame_buffer import FrameBuffer
 from h2.settings import SettingCodes
 from h2.settings import Settings as H2Settings
+from hpack.table import HeaderTable
 from hyperframe import frame as frames
 from hyperframe.exceptions import HyperframeError
 
@@ -37,6 +38,14 @@ class _Connection(H2Connection):
     MAX_CLOSED_STREAMS = 1
 
 
+class _SendingTable(HeaderTable):
+    """Takes no name from an earlier field: if grpcio found that malformed, it would fail this call too."""
+
+    def search(self, name: bytes, value: bytes) -> tuple[int, bytes, bytes | None] | None:
+        found = super().search(name, value)
+        return None if found and found[2] is None and found[0] > self.STATIC_TABLE_LENGTH else found
+
+
 class H2Engine(Session):
     def __init__(self, owner: Owner, settings: Settings, *, client: bool) -> None:
         super().__init__(owner, settings, client=client)
@@ -56,6 +65,7 @@ class H2Engine(Session):
                 normalize_outbound_headers=False,
             )
         )
+        self._h2.encoder.header_table = _SendingTable()
         announced = {SettingCodes(key): value for key, value in self._announced_settings().items()}
         self._h2.local_settings = H2Settings(client, announced)
         self._h2.max_inbound_frame_size = settings.max_frame_size

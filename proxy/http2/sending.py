@@ -12,10 +12,10 @@ from dataclasses import replace
 
 from filters.headers import Field
 from proxy.http2 import wire
-from proxy.http2.interface import ClientHandler, Engine, ErrorCode, Owner, Settings, Stream
+from proxy.http2.interface import ClientHandler, Engine, ErrorCode, Owner, Settings
 from proxy.http2.limits import MAX_REMEMBERED_RESETS
 from proxy.http2.messages import UNKNOWN_LENGTH
-from proxy.http2.streams import HEAD, NOTHING, Backlog, StreamState
+from proxy.http2.streams import HEAD, NOTHING, Backlog, Stream
 from proxy.http2.wire import DEFAULT_FRAME_SIZE, DEFAULT_WINDOW, LARGEST_STREAM_ID
 
 ASSUMED_MAX_STREAMS = 100
@@ -48,8 +48,6 @@ class Sender(Engine):
         "streams",
     )
 
-    streams: dict[int, StreamState]  # type: ignore[assignment]
-
     def __init__(self, owner: Owner, settings: Settings, *, client: bool) -> None:
         self.streams = {}
         self.max_streams = ASSUMED_MAX_STREAMS
@@ -68,7 +66,7 @@ class Sender(Engine):
         # Whether the owner has to be told of the next output.
         self._quiet = False
         self._paused = self._draining = self._closed = False
-        self._turns: OrderedDict[int, StreamState] = OrderedDict()
+        self._turns: OrderedDict[int, Stream] = OrderedDict()
         self._last_id = -1
         self._accepts_up_to = 0 if client else LARGEST_STREAM_ID
         self._reset_ids: dict[int, None] = {}
@@ -109,7 +107,7 @@ class Sender(Engine):
         self._last_id = stream_id = self._last_id + 2
         if stream_id == LARGEST_STREAM_ID:
             self._stop_opening()
-        stream = StreamState(stream_id, self._peer_window, self._stream_window, HEAD, UNKNOWN_LENGTH)
+        stream = Stream(stream_id, self._peer_window, self._stream_window, HEAD, UNKNOWN_LENGTH)
         self.streams[stream_id] = stream
         stream.handler = handler
         for field in fields:
@@ -126,7 +124,7 @@ class Sender(Engine):
             self._unread_bytes += size
         return stream
 
-    def send_headers(self, stream: StreamState, fields: list[Field], end: bool) -> None:  # type: ignore[override]
+    def send_headers(self, stream: Stream, fields: list[Field], end: bool) -> None:
         if not stream.sending:
             return
         if end:
@@ -141,7 +139,7 @@ class Sender(Engine):
         if end and stream.expects == NOTHING:
             self._close(stream)
 
-    def send_data(self, stream: StreamState, data: bytes, end: bool) -> bool:  # type: ignore[override]
+    def send_data(self, stream: Stream, data: bytes, end: bool) -> bool:
         if not stream.sending:
             return True
         if end:
@@ -167,17 +165,17 @@ class Sender(Engine):
         self.queued_bytes += len(rest)
         return False
 
-    def queued_on(self, stream: StreamState) -> int:  # type: ignore[override]
+    def queued_on(self, stream: Stream) -> int:
         return 0 if stream.backlog is None else stream.backlog.size
 
-    def reset(self, stream: StreamState, code: int) -> None:  # type: ignore[override]
+    def reset(self, stream: Stream, code: int) -> None:
         stream.handler = None
         if stream.id in self.streams:
             self._frames_sent += 1
             self._close(stream)
             self._send_reset(stream.id, code)
 
-    def abandon(self, stream: StreamState) -> None:  # type: ignore[override]
+    def abandon(self, stream: Stream) -> None:
         stream.handler = None
         if stream.backlog is not None:
             stream.backlog.abandoned = True
@@ -186,10 +184,10 @@ class Sender(Engine):
         elif stream.id in self.streams:
             self.reset(stream, ErrorCode.NO_ERROR)
 
-    def pause_reading(self, stream: StreamState) -> None:  # type: ignore[override]
+    def pause_reading(self, stream: Stream) -> None:
         stream.paused = True
 
-    def resume_reading(self, stream: StreamState) -> None:  # type: ignore[override]
+    def resume_reading(self, stream: Stream) -> None:
         stream.paused = False
         self._return_credit(stream)
 
@@ -236,14 +234,14 @@ class Sender(Engine):
         self._draining = True
         self.max_streams = 0
 
-    def _spend_window(self, stream: StreamState, data: bytes | memoryview, end: bool) -> None:
+    def _spend_window(self, stream: Stream, data: bytes | memoryview, end: bool) -> None:
         size = len(data)
         stream.send_window -= size
         self._send_window -= size
         self._frames_sent += 1 + size // DEFAULT_FRAME_SIZE
         self._write_data(stream.id, data, end)
 
-    def _return_credit(self, stream: StreamState) -> None:
+    def _return_credit(self, stream: Stream) -> None:
         used = self._stream_window - stream.receive_window
         if used >= stream.receive_window and not stream.paused and stream.expects != NOTHING:
             stream.receive_window = self._stream_window
@@ -259,7 +257,7 @@ class Sender(Engine):
             self._reset_ids[stream_id] = None
         self._write_reset(stream_id, code)
 
-    def _close(self, stream: StreamState) -> None:
+    def _close(self, stream: Stream) -> None:
         del self.streams[stream.id]
         stream.handler = None
         stream.sending = False
@@ -297,7 +295,7 @@ class Sender(Engine):
             else:
                 handler.on_downstream_writable()
 
-    def _finish_backlog(self, stream: StreamState, backlog: Backlog) -> None:
+    def _finish_backlog(self, stream: Stream, backlog: Backlog) -> None:
         stream.backlog = None
         if backlog.trailers is not None:
             self._frames_sent += 1

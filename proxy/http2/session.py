@@ -8,7 +8,7 @@ from proxy.http2 import limits, messages, wire
 from proxy.http2.interface import ErrorCode, Owner, Settings
 from proxy.http2.limits import Budgets, too_much
 from proxy.http2.sending import Sender
-from proxy.http2.streams import BODY, HEAD, NOTHING, StreamState
+from proxy.http2.streams import BODY, HEAD, NOTHING, Stream
 from proxy.http2.wire import LARGEST_STREAM_ID, LARGEST_WINDOW, ConnectionFault, StreamFault
 
 _WRONG_LENGTH = "the body's length is not what the headers promised"
@@ -58,7 +58,7 @@ class Session(Sender):
         for stream in list(self.streams.values()):
             self._abort(stream, code, reason)
 
-    def _abort(self, stream: StreamState, code: int, reason: str) -> None:
+    def _abort(self, stream: Stream, code: int, reason: str) -> None:
         if stream.id not in self.streams:
             return
         handler = stream.handler
@@ -99,7 +99,7 @@ class Session(Sender):
     def _on_idle_frame(self) -> None:
         self._budgets.idle_frames.spend(self._frames_sent)
 
-    def _find(self, stream_id: int) -> StreamState | None:
+    def _find(self, stream_id: int) -> Stream | None:
         """None for a stream that has closed."""
         if stream_id > self._last_id or not stream_id & 1:
             raise ConnectionFault("a frame on a stream that was never opened")
@@ -145,13 +145,11 @@ class Session(Sender):
         except StreamFault as fault:
             self._refuse(stream_id, fault)
             return
-        stream = StreamState(
-            stream_id, self._peer_window, self._stream_window, NOTHING if end else BODY, length
-        )
+        stream = Stream(stream_id, self._peer_window, self._stream_window, NOTHING if end else BODY, length)
         self.streams[stream_id] = stream
         self._owner.on_request(stream, headers, end)
 
-    def _on_response(self, stream: StreamState, fields: list[Field], end: bool) -> None:
+    def _on_response(self, stream: Stream, fields: list[Field], end: bool) -> None:
         try:
             headers = messages.read_response(fields, self._settings)
             interim = headers.index[b":status"].startswith(b"1")
@@ -176,7 +174,7 @@ class Session(Sender):
         if handler is not None:
             handler.on_response_headers(headers, end)
 
-    def _on_trailers(self, stream: StreamState, fields: list[Field], end: bool) -> None:
+    def _on_trailers(self, stream: Stream, fields: list[Field], end: bool) -> None:
         try:
             if stream.expects == NOTHING:
                 raise StreamFault("HEADERS after the end of the stream", ErrorCode.STREAM_CLOSED)
@@ -233,7 +231,7 @@ class Session(Sender):
         self._count_unread(limits.UNREAD_REQUEST_COST)
         self._write_credit(0, used)
 
-    def _peer_ended(self, stream: StreamState) -> None:
+    def _peer_ended(self, stream: Stream) -> None:
         stream.expects = NOTHING
         if not stream.sending and stream.backlog is None:
             del self.streams[stream.id]
@@ -309,7 +307,7 @@ class Session(Sender):
                 self._abort(stream, ErrorCode.REFUSED_STREAM, "the peer is going away")
 
 
-def data_fault(stream: StreamState, size: int, end: bool) -> StreamFault | None:
+def data_fault(stream: Stream, size: int, end: bool) -> StreamFault | None:
     if stream.expects == NOTHING:
         return StreamFault("DATA after the end of the stream", ErrorCode.STREAM_CLOSED)
     if stream.expects == HEAD:

@@ -1,13 +1,14 @@
 """What an engine keeps for one stream."""
 
 from collections import deque
-from typing import Any
+from typing import Any, Final
 
 from filters.headers import Field
-from proxy.http2.interface import Stream
 
 # What the peer may send next.
-HEAD, BODY, NOTHING = range(3)
+HEAD: Final = 0
+BODY: Final = 1
+NOTHING: Final = 2
 
 # Chunks smaller than this are queued in a shared buffer, not as objects of their own.
 SMALL_CHUNK = 2048
@@ -45,10 +46,14 @@ class Backlog:
         return chunk
 
 
-class StreamState(Stream):
+class Stream:
+    """An engine's owner uses only `id` and `handler`."""
+
     __slots__ = (
         "backlog",
         "expects",
+        "handler",
+        "id",
         "method",
         "paused",
         "receive_window",

@@ -1,31 +1,46 @@
 """The numbers and layouts of RFC 9113, and the two ways in which a peer can be at fault."""
 
 from struct import Struct
+from typing import Final
 
 from proxy.http2.interface import ErrorCode
 
 PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 
-DATA, HEADERS, PRIORITY, RST_STREAM, SETTINGS = range(5)
-PUSH_PROMISE, PING, GOAWAY, WINDOW_UPDATE, CONTINUATION = range(5, 10)
+DATA: Final = 0
+HEADERS: Final = 1
+PRIORITY: Final = 2
+RST_STREAM: Final = 3
+SETTINGS: Final = 4
+PUSH_PROMISE: Final = 5
+PING: Final = 6
+GOAWAY: Final = 7
+WINDOW_UPDATE: Final = 8
+CONTINUATION: Final = 9
 
-END_STREAM = ACK = 0x01
-END_HEADERS = 0x04
-PADDED = 0x08
-PRIORITIZED = 0x20
+END_STREAM: Final = 0x01
+ACK: Final = 0x01
+END_HEADERS: Final = 0x04
+PADDED: Final = 0x08
+PRIORITIZED: Final = 0x20
 
-HEADER_TABLE_SIZE, ENABLE_PUSH, MAX_CONCURRENT_STREAMS = range(1, 4)
-INITIAL_WINDOW_SIZE, MAX_FRAME_SIZE, MAX_HEADER_LIST_SIZE = range(4, 7)
-ENABLE_CONNECT_PROTOCOL = 8
+HEADER_TABLE_SIZE: Final = 1
+ENABLE_PUSH: Final = 2
+MAX_CONCURRENT_STREAMS: Final = 3
+INITIAL_WINDOW_SIZE: Final = 4
+MAX_FRAME_SIZE: Final = 5
+MAX_HEADER_LIST_SIZE: Final = 6
+ENABLE_CONNECT_PROTOCOL: Final = 8
 
-DEFAULT_WINDOW = 65535
-DEFAULT_FRAME_SIZE = 16384
-DEFAULT_TABLE_SIZE = 4096
-LARGEST_FRAME_SIZE = (1 << 24) - 1
-LARGEST_WINDOW = LARGEST_STREAM_ID = (1 << 31) - 1
+DEFAULT_WINDOW: Final = 65535
+DEFAULT_FRAME_SIZE: Final = 16384
+DEFAULT_TABLE_SIZE: Final = 4096
+LARGEST_FRAME_SIZE: Final = (1 << 24) - 1
+LARGEST_WINDOW: Final = (1 << 31) - 1
+LARGEST_STREAM_ID: Final = (1 << 31) - 1
 
 # What a field costs in an HPACK table or a header list, beyond its name and value.
-FIELD_OVERHEAD = 32
+FIELD_OVERHEAD: Final = 32
 
 # A frame's first nine bytes: the length's top byte, the rest of it, the type, the flags and the stream.
 FRAME_HEAD = Struct(">BHBBI")

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 from config.routes.retries import RetryPolicy
 from filters.headers import Field, Headers
 from filters.timers import Timer
-from proxy.http2.interface import ClientHandler, Engine, ErrorCode, Stream
+from proxy.http2.interface import ClientHandler, Engine, ErrorCode
+from proxy.http2.streams import Stream
 from proxy.upstream.attempts import Attempts
 from proxy.upstream.host import Host
 from proxy.upstream.pool import Pool, UpstreamConnection
