@@ -56,7 +56,8 @@ def proxy(process):
         yield process
         assert memory() - before < MAX_GROWTH
         assert bystander.echoes() and bystander.finish() == "OK"
-        assert unary(channel).status == "OK"
+        outcome = unary(channel)
+        assert outcome.status == "OK", outcome
     wait_until(lambda: not metric(process.admin, "matchgate_upstream_active_calls"), "all calls to end")
     assert process.log == log
 
@@ -94,10 +95,16 @@ def test_headers_over_a_limit_cost_only_their_stream(client, echo, extra):
     ],
     ids=["size", "binary", "timeout", "encoding"],
 )
-def test_headers_that_only_the_backend_dislikes_do_not_cost_its_connection(proxy, client, extra):
+def test_headers_that_only_the_backend_dislikes_cost_no_other_call(proxy, client, extra):
     before = metric(proxy.admin, "matchgate_upstream_connections_total")
-    client.request(1, body=HELLO, extra=extra)
-    assert client.response(1).reset is None
+    # Often enough to enter the header table, where grpcio keeps the error with the entry.
+    for stream_id in (1, 3, 5):
+        client.request(stream_id, body=HELLO, extra=extra)
+        assert client.response(stream_id).reset is None
+    client.request(
+        7, body=HELLO, extra=[("key-bin", "AA"), ("grpc-timeout", "77S"), ("grpc-encoding", "identity")]
+    )
+    assert client.response(7).grpc_status == 0
     assert metric(proxy.admin, "matchgate_upstream_connections_total") == before
 
 

@@ -1,0 +1,109 @@
+import random
+from collections import Counter
+
+import pytest
+
+from config.addresses import Address
+from config.clusters.balancing import Balancing
+from config.clusters.endpoints import Endpoint
+from proxy.upstream.balancers import build_picker
+
+POLICIES = ["ROUND_ROBIN", "LEAST_REQUEST", "RANDOM", "RING_HASH"]
+
+
+class FakeHost:
+    def __init__(self, number, healthy=True, active_calls=0, **endpoint):
+        self.endpoint = Endpoint(Address("127.0.0.1", 1000 + number), **endpoint)
+        self.is_healthy, self.active_calls = healthy, active_calls
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    random.seed(1)
+
+
+def hosts_of(*settings):
+    return [FakeHost(number, **each) for number, each in enumerate(settings)]
+
+
+def shares(hosts, **balancing):
+    pick = build_picker(hosts, Balancing(**balancing), 1.4)
+    picks = Counter(pick(None) for _ in range(4000))
+    return [picks[host] / 4000 for host in hosts]
+
+
+def about(*expected):
+    return pytest.approx(list(expected), abs=0.04)
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_calls_follow_weights_and_avoid_unhealthy_hosts(policy):
+    hosts = hosts_of({"weight": 1}, {"weight": 3}, {"weight": 9, "healthy": False}, {"weight": 4})
+    found = shares(hosts, policy=policy)
+    assert found == about(1 / 8, 3 / 8, 0, 1 / 2) and found[2] == 0
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_no_host_is_none(policy):
+    assert build_picker([], Balancing(policy), 1.4)(5) is None
+
+
+def test_round_robin_takes_strict_turns():
+    pick = build_picker(hosts_of({}, {}, {}), Balancing(), 1.4)
+    turns = [pick(None) for _ in range(9)]
+    assert len(set(turns[:3])) == 3 and turns == turns[:3] * 3
+
+
+def test_least_request_avoids_the_busy():
+    hosts = hosts_of({"active_calls": 0}, {"active_calls": 1}, {"active_calls": 9})
+    assert shares(hosts, policy="LEAST_REQUEST") == about(2 / 3, 1 / 3, 0)
+    assert shares(hosts, policy="LEAST_REQUEST", choice_count=3) == [1, 0, 0]
+    assert shares(hosts_of({"weight": 2, "active_calls": 5}, {}), policy="LEAST_REQUEST") == about(
+        1 / 4, 3 / 4
+    )
+
+
+@pytest.mark.parametrize(
+    ("healthy", "first_share"),
+    [
+        ((4, 4), 1),
+        ((3, 4), 1),
+        ((2, 4), 0.7),
+        ((1, 4), 0.35),
+        ((0, 4), 0),
+        ((2, 0), 1),
+        ((0, 0), 0.5),
+        ((1, 1), 0.5),
+    ],
+)
+def test_load_spills_to_the_next_priority(healthy, first_share):
+    hosts = hosts_of(
+        *({"priority": p, "healthy": n < count} for p, count in enumerate(healthy) for n in range(4))
+    )
+    assert sum(shares(hosts)[:4]) == pytest.approx(first_share, abs=0.03)
+
+
+def test_in_a_panic_health_is_ignored_unless_that_is_turned_off():
+    hosts = hosts_of({}, {"healthy": False}, {"healthy": False}, {"healthy": False})
+    assert shares(hosts) == [0.25] * 4
+    assert shares(hosts, panic_threshold=0) == [1, 0, 0, 0]
+    assert shares(hosts[1:], panic_threshold=0) == [0, 0, 0]
+
+
+def test_locality_weights_apply_when_asked_for_and_shrink_with_health():
+    near, far = {"locality": 0, "locality_weight": 3}, {"locality": 1, "locality_weight": 1}
+    hosts = hosts_of(near, near, far, {"locality": 2})
+    assert shares(hosts) == [0.25] * 4
+    assert shares(hosts, by_locality=True) == about(3 / 8, 3 / 8, 1 / 4, 0)
+    hosts[0].is_healthy = False
+    assert shares(hosts, by_locality=True) == about(0, 2.1 / 3.1, 1 / 3.1, 0)
+
+
+def test_localities_without_any_weight_still_get_calls():
+    assert shares(hosts_of({"locality": 0}, {"locality": 1}), by_locality=True) == [0.5, 0.5]
+
+
+def test_losing_a_host_moves_few_other_keys():
+    hosts, keys = hosts_of(*[{}] * 10), [random.getrandbits(64) for _ in range(1000)]
+    before, after = (build_picker(each, Balancing("RING_HASH"), 1.4) for each in (hosts, hosts[1:]))
+    assert sum(before(key) is not after(key) for key in keys) < 250
