@@ -18,8 +18,11 @@ FIELDS = Fields(
         address_pb2.Address: "socket_address pipe",
         address_pb2.SocketAddress: "protocol address port_value ipv4_compat",
         address_pb2.Pipe: "path mode",
+        address_pb2.CidrRange: "address_prefix prefix_len",
     }
 )
+
+Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 
 class Address(NamedTuple):
@@ -39,10 +42,26 @@ class Address(NamedTuple):
 
 def normal_ip(text: str) -> str | None:
     """The usual spelling of an IP address, or None if the text is not one."""
+    if not text.isprintable():  # Python takes any text for an IPv6 zone
+        return None
     try:
         return str(ipaddress.ip_address(text))
     except ValueError:
         return None
+
+
+def without_port(authority: bytes) -> bytes:
+    host, colon, port = authority.rpartition(b":")
+    is_bare_ipv6 = b":" in host and not host.endswith(b"]")
+    return host if colon and port.isdigit() and not is_bare_ipv6 else authority
+
+
+def read_network(cidr: Any, where: Where) -> Network:
+    """A `CidrRange`."""
+    try:
+        return ipaddress.ip_network((cidr.address_prefix, cidr.prefix_len.value), strict=False)
+    except ValueError:
+        raise where.error("this is not an IP address with a prefix length") from None
 
 
 def read_address(address: Any, where: Where, *, allow_names: bool = False) -> Address:
@@ -62,7 +81,7 @@ def read_address(address: Any, where: Where, *, allow_names: bool = False) -> Ad
         raise (where / "address").error(
             f"{name!r} is not an IP address; only STRICT_DNS and LOGICAL_DNS clusters take host names"
         )
-    if host is None and not _is_host_name(name):
+    if host is None and not is_host_name(name):
         raise (where / "address").error(f"{name!r} is neither an IP address nor a host name")
     if not socket_address.HasField("port_value"):
         raise (where / "port_value").error("this field is required")
@@ -71,8 +90,12 @@ def read_address(address: Any, where: Where, *, allow_names: bool = False) -> Ad
     return Address(host or name, socket_address.port_value)
 
 
-def _is_host_name(name: str) -> bool:
+def is_host_name(name: str) -> bool:
     labels = name.removesuffix(".").split(".")
-    return all(
-        0 < len(label) < 64 and label.replace("-", "a").replace("_", "a").isalnum() for label in labels
+    return (
+        name.isascii()
+        and len(name) < 255
+        and all(
+            0 < len(label) < 64 and label.replace("-", "a").replace("_", "a").isalnum() for label in labels
+        )
     )

@@ -25,7 +25,9 @@ from filters.substitution import join_address
 
 FIELDS = Fields(
     {
-        bootstrap_pb2.Bootstrap: "node static_resources dynamic_resources admin",
+        bootstrap_pb2.Bootstrap: "node static_resources dynamic_resources admin layered_runtime",
+        bootstrap_pb2.LayeredRuntime: "layers",
+        bootstrap_pb2.RuntimeLayer: "name admin_layer static_layer",
         bootstrap_pb2.Bootstrap.StaticResources: "listeners clusters secrets",
         bootstrap_pb2.Bootstrap.DynamicResources: "lds_config cds_config ads_config",
         bootstrap_pb2.Admin: "address",
@@ -90,6 +92,10 @@ def read_bootstrap(document: Document, path: Path | None = None) -> Bootstrap:
     problems = Problems()
     with problems:
         FIELDS.check(message, where)
+    for at, layer in enumerate(message.layered_runtime.layers):
+        for name in sorted(layer.static_layer):
+            place = (where / "layered_runtime" / "layers" / at / "static_layer").key(name)
+            problems.add(place.error("Matchgate does not support runtime values"))
     admin = None
     with problems:
         if message.admin.HasField("address"):

@@ -20,7 +20,7 @@ from config.routes.reader import RoutesPlan
 from config.snapshot import Snapshot
 from config.tls.contexts import Tls, TlsPlan, build_tls
 from filters.context import BuildContext, Environment
-from filters.errors import MAX_PROBLEMS, ConfigError, Problem, did_you_mean
+from filters.errors import MAX_PROBLEMS, ConfigError, Problem, Problems, did_you_mean
 from filters.typed import name_of
 
 # How many builds a resource that was checked but is not yet in use stays parsed for.
@@ -203,18 +203,18 @@ class _Build:
         variants = Parsed(parsed.resource, parsed.where)
         joined.extras.append(variants)
         context = BuildContext(self._environment, plan.name, "", variants.needs)
-        chains = tuple(
-            FilterChain(
-                chain.name,
-                chain.match,
-                chain.handshake_timeout,
-                self._build_tls(chain.tls),
-                self._manager(chain.manager, context, joined),
-            )
-            for chain in plan.chains
-        )
+        problems = Problems()
+        chains = []
+        for chain in plan.chains:
+            tls = None
+            with problems:
+                tls = self._build_tls(chain.tls)
+            with problems:
+                manager = self._manager(chain.manager, context, joined)
+                chains.append(FilterChain(chain.name, chain.match, chain.handshake_timeout, tls, manager))
+        problems.raise_if_any()
         variants.own_clusters = read_own_clusters(variants.needs, variants.stamps)
-        return Listener(plan.name, plan.bindings, chains)
+        return Listener(plan.name, plan.bindings, tuple(chains))
 
     def _manager(self, plan: ManagerPlan, context: BuildContext, joined: _Joined) -> ConnectionManager:
         slots = [self._fill(slot, context.listener, joined) for slot in plan.slots]

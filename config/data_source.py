@@ -13,17 +13,17 @@ MAX_FILE_BYTES = 16 << 20
 
 FIELDS = Fields({DataSource: "filename inline_bytes inline_string environment_variable"})
 
-Stamp = tuple[int, int, int] | None
+Stamp = tuple[int, ...] | None
 Stamps = dict[str, Stamp]
 
 
 def stamp_of(path: str) -> Stamp:
-    """Changes when the file does, also when a symlink on the way to it is swapped."""
+    """Changes when the file or its permissions do, and when a symlink on the way to it is swapped."""
     try:
         status = os.stat(path)
     except (OSError, ValueError):
         return None
-    return status.st_ino, status.st_size, status.st_mtime_ns
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def read_data(source: Any, where: Where, stamps: Stamps) -> bytes:

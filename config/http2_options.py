@@ -17,7 +17,8 @@ FIELDS = Fields(
         "initial_stream_window_size initial_connection_window_size connection_keepalive",
         protocol_pb2.KeepaliveSettings: "interval timeout",
         protocol_pb2.HttpProtocolOptions: "idle_timeout max_connection_duration max_headers_count "
-        "max_response_headers_kb max_stream_duration max_requests_per_connection",
+        "max_response_headers_kb max_stream_duration max_requests_per_connection "
+        "headers_with_underscores_action",
     }
 )
 
@@ -50,6 +51,10 @@ def read_http2_options(
     has_keepalive = http2.HasField("connection_keepalive")
     if max_header_kb is None:
         max_header_kb = bounded(common, "max_response_headers_kb", at_common, 60, 1, 8192)
+        if common.headers_with_underscores_action:
+            (at_common / "headers_with_underscores_action").warn("this has no effect on a cluster")
+    elif common.HasField("max_response_headers_kb"):
+        raise (at_common / "max_response_headers_kb").error("this belongs in a cluster")
     return Http2Options(
         bounded(http2, "max_concurrent_streams", at_http2, usual.max_concurrent_streams, 1, _MAX_WINDOW),
         bounded(http2, "initial_stream_window_size", at_http2, usual.stream_window, 65535, _MAX_WINDOW),

@@ -2,12 +2,15 @@
 
 import difflib
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from types import TracebackType
+from typing import Any, TypeVar
 
 # A broken 100,000-rule matcher should not cost 100,000 messages.
 MAX_PROBLEMS = 100
+
+_Read = TypeVar("_Read")
 
 
 @dataclass(frozen=True, slots=True)
@@ -106,6 +109,17 @@ class Problems:
             self.add(error)
             return True
         return False
+
+
+def read_each(items: Iterable[Any], where: Where, read: Callable[[Any, Where], _Read]) -> list[_Read]:
+    """Reads a repeated field, and reports the mistakes of all its items."""
+    problems = Problems()
+    found = []
+    for at, item in enumerate(items):
+        with problems:
+            found.append(read(item, where / at))
+    problems.raise_if_any()
+    return found
 
 
 def did_you_mean(name: str, candidates: Iterable[str]) -> str:

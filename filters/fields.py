@@ -5,6 +5,7 @@ from typing import Any
 
 from google.protobuf.descriptor import Descriptor
 from google.protobuf.message import Message
+from google.protobuf.unknown_fields import UnknownFieldSet
 
 from filters.errors import Problems, Where
 from filters.harmless import HARMLESS
@@ -53,6 +54,9 @@ class Fields:
         allowed = self._names.get(message.DESCRIPTOR, frozenset())
         if CHECKED_BY_READER in allowed:
             return
+        unknown_fields: Any = UnknownFieldSet(message)
+        for unknown in unknown_fields:
+            problems.add(where.error(f"field number {unknown.field_number} is not known to Matchgate"))
         for field, value in message.ListFields():
             if field.name not in allowed:
                 if field.full_name in HARMLESS:

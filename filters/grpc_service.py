@@ -14,7 +14,10 @@ from filters.channel import DEFAULT_MAX_MESSAGE_BYTES, GrpcTarget
 from filters.errors import Where
 from filters.fields import CHECKED_BY_READER, Fields
 from filters.headers import Headers, is_valid_value
+from filters.substitution import read_constant
 from filters.values import seconds
+
+OWN_CLUSTER_PREFIX = "google_grpc/"
 
 _Google = GrpcService.GoogleGrpc
 
@@ -59,7 +62,8 @@ def read_grpc_service(service: Any, where: Where) -> tuple[GrpcTarget, Any | Non
         try:
             if header.key.startswith(":") or header.key.lower() == "host":
                 raise ValueError("metadata cannot be a pseudo-header")
-            metadata.add(header.key, header.raw_value or header.value)
+            value = header.raw_value or read_constant(header.value, where / "initial_metadata" / at / "value")
+            metadata.add(header.key, value)
         except ValueError as error:
             raise (where / "initial_metadata" / at).error(str(error)) from None
     timeout = seconds(service, "timeout", where) or None
@@ -68,7 +72,7 @@ def read_grpc_service(service: Any, where: Where) -> tuple[GrpcTarget, Any | Non
 
 def _cluster_for(google: Any, where: Where) -> tuple[Any, str]:
     digest = hashlib.sha256(google.SerializeToString(deterministic=True)).hexdigest()[:8]
-    cluster = Cluster(name=f"google_grpc/{google.target_uri}/{digest}")
+    cluster = Cluster(name=f"{OWN_CLUSTER_PREFIX}{google.target_uri}/{digest}")
     cluster.http2_protocol_options.SetInParent()
     cluster.load_assignment.cluster_name = cluster.name
     address = cluster.load_assignment.endpoints.add().lb_endpoints.add().endpoint.address

@@ -1,12 +1,12 @@
 """Header changes that config asks for: `HeaderValueOption`, and lists of names to remove."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from envoy.config.core.v3.base_pb2 import HeaderValue, HeaderValueOption
 
-from filters.errors import Where
+from filters.errors import Where, read_each
 from filters.exchange import Exchange
 from filters.fields import Fields
 from filters.headers import CONNECTION_HEADERS, Headers, is_valid_value, to_bytes, to_text
@@ -19,21 +19,58 @@ FIELDS = Fields(
     {HeaderValueOption: "header append append_action keep_empty_value", HeaderValue: "key value raw_value"}
 )
 
+_APPEND = HeaderValueOption.APPEND_IF_EXISTS_OR_ADD
+_IF_ABSENT = HeaderValueOption.ADD_IF_ABSENT
+_OVERWRITE = HeaderValueOption.OVERWRITE_IF_EXISTS_OR_ADD
+_IF_PRESENT = HeaderValueOption.OVERWRITE_IF_EXISTS
+
 _CONTROL_CHARACTER = re.compile(rb"[\x00-\x08\x0a-\x1f\x7f]")
 
 
 def apply_action(headers: Headers, name: bytes, value: bytes, action: int) -> None:
     """Carries out a `HeaderValueOption.HeaderAppendAction`."""
-    if action == HeaderValueOption.APPEND_IF_EXISTS_OR_ADD:
+    if action == _APPEND:
         headers.add(name, value)
-    elif action == HeaderValueOption.OVERWRITE_IF_EXISTS_OR_ADD or (
-        (name in headers) == (action == HeaderValueOption.OVERWRITE_IF_EXISTS)
-    ):
+    elif action == _OVERWRITE or (name in headers) == (action == _IF_PRESENT):
         headers.set(name, value)
 
 
 def read_addition(option: Any, where: Where) -> HeaderChange:
     """A `HeaderValueOption`, whose value may hold format operators."""
+    name, action, value_for = _read_option(option, where)
+
+    def change(headers: Headers, call: Exchange) -> None:
+        if (value := value_for(call)) is not None:
+            apply_action(headers, name, value, action)
+
+    return change
+
+
+def read_additions(options: Sequence[Any], where: Where) -> list[HeaderChange]:
+    """As in Envoy, each entry sees the headers as they were before the list, and overwriting comes first."""
+    if len(options) < 2:
+        return read_each(options, where, read_addition)
+    entries = read_each(options, where, _read_option)
+
+    def change(headers: Headers, call: Exchange) -> None:
+        to_set, to_add = [], []
+        for name, action, value_for in entries:
+            if (value := value_for(call)) is None:
+                continue
+            if action == _APPEND or (action == _IF_ABSENT and name not in headers.index):
+                to_add.append((name, value))
+            elif action == _OVERWRITE or (action == _IF_PRESENT and name in headers.index):
+                to_set.append((name, value))
+        for name, value in to_set:
+            headers.set(name, value)
+        for name, value in to_add:
+            headers.add(name, value)
+
+    return [change]
+
+
+def _read_option(option: Any, where: Where) -> tuple[bytes, int, Callable[[Exchange], bytes | None]]:
+    """The name, the action, and the value for a call, which is None if there is nothing to add."""
     name = _changeable_name(option.header.key, where / "header" / "key")
     if name in CONNECTION_HEADERS:
         raise (where / "header" / "key").error(f"HTTP/2 cannot carry the header {option.header.key!r}")
@@ -43,7 +80,9 @@ def read_addition(option: Any, where: Where) -> HeaderChange:
     if option.HasField("append"):
         if action:
             raise where.error("set append or append_action, not both")
-        action = action if option.append.value else HeaderValueOption.OVERWRITE_IF_EXISTS_OR_ADD
+        action = action if option.append.value else _OVERWRITE
+    if option.header.raw_value and option.header.value:
+        raise (where / "header").error("set value or raw_value, not both")
     raw = option.header.raw_value or option.header.value.encode()
     if not is_valid_value(raw):
         raise (where / "header" / "value").error("a header value cannot hold a control character")
@@ -52,16 +91,11 @@ def read_addition(option: Any, where: Where) -> HeaderChange:
     constant = raw.replace(b"%%", b"%") if is_constant else None
     keep_empty = option.keep_empty_value
 
-    def change(headers: Headers, call: Exchange) -> None:
+    def value_for(call: Exchange) -> bytes | None:
         value = _CONTROL_CHARACTER.sub(b" ", to_bytes(render(parts, call))) if constant is None else constant
-        if value or keep_empty:
-            apply_action(headers, name, value, action)
+        return value if value or keep_empty else None
 
-    return change
-
-
-def read_additions(options: Iterable[Any], where: Where) -> list[HeaderChange]:
-    return [read_addition(option, where / at) for at, option in enumerate(options)]
+    return name, action, value_for
 
 
 def read_removal(name: str, where: Where) -> HeaderChange:

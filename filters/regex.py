@@ -14,25 +14,30 @@ class RegexError(ValueError):
     pass
 
 
-def compile_regex(pattern: str, max_program_size: int | None = MAX_PROGRAM_SIZE) -> Any:
-    """A compiled RE2 pattern that matches bytes."""
+def compile_regex(pattern: str, *, by_byte: bool = False) -> Any:
+    """A compiled RE2 pattern that matches bytes: as UTF-8, or else `by_byte`."""
     options = re2.Options()
+    if by_byte:
+        options.encoding = re2.Options.Encoding.LATIN1
     options.log_errors = False
     try:
         regex = re2.compile(pattern.encode(), options)
     except (re2.error, UnicodeEncodeError) as error:
         detail = error.args[0].decode(errors="replace") if isinstance(error.args[0], bytes) else error
         raise RegexError(f"not a valid RE2 regex: {detail}") from None
-    if max_program_size is not None and regex.programsize > max_program_size:
-        raise RegexError(f"the regex has program size {regex.programsize}; the limit is {max_program_size}")
+    if regex.programsize > MAX_PROGRAM_SIZE:
+        raise RegexError(f"the regex has program size {regex.programsize}; the limit is {MAX_PROGRAM_SIZE}")
     return regex
 
 
 def read_regex(regex_matcher: Any, where: Where) -> Any:
-    """Compiles a `RegexMatcher`, Envoy's or xDS's."""
+    """Compiles a `RegexMatcher`, Envoy's or xDS's.
+
+    As in Envoy it goes by byte, or a value that is not UTF-8 would slip past `.*`.
+    """
     if not regex_matcher.regex:
         raise (where / "regex").error("a regex is required")
     try:
-        return compile_regex(regex_matcher.regex)
+        return compile_regex(regex_matcher.regex, by_byte=True)
     except RegexError as error:
         raise (where / "regex").error(str(error)) from None

@@ -16,6 +16,7 @@ from filters.regex import read_regex
 
 StringTest = Callable[[bytes], bool]
 
+_COMMA = ord(",")
 _STRING_FIELDS = "exact prefix suffix contains safe_regex ignore_case"
 
 FIELDS = Fields(
@@ -59,9 +60,18 @@ def read_header_name(name: str, where: Where) -> bytes:
 
 
 def read_header_matcher(matcher: Any, where: Where) -> Callable[[Headers], bool]:
+    """As in Envoy, each copy of a repeated header is tested by itself: one more cannot hide another."""
     name = read_header_name(matcher.name, where / "name")
     test = read_header_value_test(matcher, where)
-    return lambda headers: test(headers.index.get(name))
+    combine = all if matcher.invert_match else any
+
+    def matches(headers: Headers) -> bool:
+        value = headers.index.get(name)
+        if value is None or _COMMA not in value or name == b"cookie":
+            return test(value)
+        return combine(test(field[1]) for field in headers.fields if field[0] == name)
+
+    return matches
 
 
 def read_header_value_test(matcher: Any, where: Where) -> Callable[[bytes | None], bool]:

@@ -60,6 +60,8 @@ def _header(block: Callable[[Exchange], Headers | None]) -> Operator:
 
 def _start_time(argument: str) -> Getter:
     layout = argument or "%Y-%m-%dT%H:%M:%S.%3fZ"
+    if not layout.isprintable() or not datetime.now(UTC).strftime(_FRACTION.sub("", layout)).isprintable():
+        raise ValueError("a time cannot hold a control character")
 
     def get(call: Exchange) -> Value:
         moment = datetime.fromtimestamp(call.start_time, UTC)
@@ -109,8 +111,13 @@ def _peer_address(call: Exchange) -> Value:
 
 
 def _remote_address(call: Exchange) -> Value:
-    is_peer = call.remote_address == call.connection.source_address
-    return _peer_address(call) if is_peer else call.remote_address
+    if call.remote_address == call.connection.source_address:
+        return _peer_address(call)
+    return f"[{call.remote_address}]:0" if ":" in call.remote_address else f"{call.remote_address}:0"
+
+
+def _remote_port(call: Exchange) -> Value:
+    return call.connection.source_port if call.remote_address == call.connection.source_address else 0
 
 
 OPERATORS: Mapping[str, Operator] = {
@@ -131,7 +138,7 @@ OPERATORS: Mapping[str, Operator] = {
     "DOWNSTREAM_DIRECT_REMOTE_ADDRESS": plain(_peer_address),
     "DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT": plain(lambda call: call.remote_address),
     "DOWNSTREAM_DIRECT_REMOTE_ADDRESS_WITHOUT_PORT": plain(lambda call: call.connection.source_address),
-    "DOWNSTREAM_REMOTE_PORT": plain(lambda call: call.connection.source_port),
+    "DOWNSTREAM_REMOTE_PORT": plain(_remote_port),
     "DOWNSTREAM_LOCAL_ADDRESS": plain(
         lambda call: join_address(call.connection.destination_address, call.connection.destination_port)
     ),
@@ -171,6 +178,12 @@ def parse_format(
         literal, position = "", command.end()
     literal += text[position:]
     return [*parts, literal] if literal else parts
+
+
+def read_constant(text: str, where: Where) -> str:
+    """A format string for a place that knows no call."""
+    parts = parse_format(text, where, {name: OPERATORS[name] for name in ("ENVIRONMENT", "HOSTNAME")})
+    return "".join(part if isinstance(part, str) else str(part(None) or "") for part in parts)
 
 
 def render(parts: list[str | Getter], call: Exchange, missing: str = "") -> str:

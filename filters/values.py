@@ -20,6 +20,9 @@ _DENOMINATORS = {
     FractionalPercent.MILLION: 1_000_000,
 }
 
+# Protobuf's own limit: 10,000 years.
+_LONGEST_SECONDS = 315_576_000_000
+
 _Default = TypeVar("_Default")
 
 
@@ -30,6 +33,8 @@ def seconds(message: Any, field: str, where: Where, default: float = 0.0) -> flo
     duration = getattr(message, field)
     if duration.seconds < 0 or duration.nanos < 0:
         raise (where / field).error("a duration cannot be negative")
+    if duration.seconds > _LONGEST_SECONDS or duration.nanos >= 10**9:
+        raise (where / field).error("this duration is out of range")
     return float(duration.seconds + duration.nanos / 1e9)
 
 

@@ -6,11 +6,14 @@ by SNI later keeps the first one's rules for client certificates.
 
 import contextlib
 import ssl
+import struct
 
 from config.tls.certificates import Identity, read_identity
 
 MAX_HELLO_BYTES = 64 << 10
 _READ_BYTES = 16 << 10  # one record
+_RECORD_HEADER = struct.Struct(">BBxH")
+_HANDSHAKE, _CLIENT_HELLO, _SERVER_NAME = 22, 1, b"\0\0"
 
 
 class TlsSession:
@@ -64,35 +67,54 @@ class TlsSession:
 
 
 class HelloReader:
-    """Finds the server name in a client's hello, by letting OpenSSL read it and stopping there."""
+    """Finds the server name in a client's hello.
+
+    Not by `ssl`'s callback, which prints a traceback for each name that is not ASCII.
+    """
 
     def __init__(self) -> None:
         self.received = bytearray()
-        self._incoming = ssl.MemoryBIO()
-        self._ssl = _hello_context.wrap_bio(self._incoming, ssl.MemoryBIO(), server_side=True)
+        self._next_record = 0
+        self._message = bytearray()
 
     def feed(self, data: bytes) -> str | None:
         """None until the hello is whole. An empty name if it has none, or is no hello."""
-        self.received += data
-        self._incoming.write(data)
-        try:
-            self._ssl.do_handshake()
-        except ssl.SSLWantReadError:
-            if len(self.received) <= MAX_HELLO_BYTES:
-                return None
-        except ssl.SSLError:
-            pass
-        return str(getattr(self._ssl, "asked_for", ""))
+        received, message = self.received, self._message
+        received += data
+        while len(received) >= (start := self._next_record + 5):
+            kind, major_version, length = _RECORD_HEADER.unpack_from(received, self._next_record)
+            if (kind, major_version) != (_HANDSHAKE, 3) or not 0 < length <= _READ_BYTES:
+                return ""
+            if len(received) < start + length:
+                break
+            self._next_record = start + length
+            message += received[start : self._next_record]
+            if len(message) >= (end := 4 + int.from_bytes(message[1:4])):
+                return _server_name(bytes(message[4:end])) if message[0] == _CLIENT_HELLO else ""
+        return None if len(received) <= MAX_HELLO_BYTES else ""
 
 
 def describe_error(error: Exception) -> str:
     return str(getattr(error, "verify_message", None) or getattr(error, "reason", None) or error)
 
 
-def _note_name(connection: ssl.SSLObject | ssl.SSLSocket, name: str | None, _: object) -> int:
-    vars(connection)["asked_for"] = name or ""
-    return ssl.ALERT_DESCRIPTION_HANDSHAKE_FAILURE
+def _server_name(hello: bytes) -> str:
+    """RFC 8446, 4.1.2, and RFC 6066, 3. OpenSSL refuses a malformed hello afterwards."""
+    position = 34  # the version and the random bytes
+    for length_bytes in (1, 2, 1):  # the session id, the cipher suites and the compression methods
+        position = _vector(hello, position, length_bytes)[1]
+    extensions, position = _vector(hello, position, 2)[0], 0
+    while position < len(extensions):
+        kind = extensions[position : position + 2]
+        content, position = _vector(extensions, position + 2, 2)
+        if kind == _SERVER_NAME:
+            name = _vector(content, 3, 2)[0].decode("latin-1")
+            return name if name.isascii() and name.isprintable() and len(name) < 256 else ""
+    return ""
 
 
-_hello_context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-_hello_context.sni_callback = _note_name
+def _vector(data: bytes, position: int, length_bytes: int) -> tuple[bytes, int]:
+    """What follows a length, and the position after it."""
+    start = position + length_bytes
+    end = start + int.from_bytes(data[position:start])
+    return data[start:end], end

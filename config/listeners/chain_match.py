@@ -5,22 +5,22 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from envoy.config.core.v3.address_pb2 import CidrRange
 from envoy.config.listener.v3.listener_components_pb2 import FilterChainMatch
 
+from config import addresses
+from config.addresses import Network, read_network
 from filters.call import Connection
-from filters.errors import Where
+from filters.errors import Where, read_each
 from filters.fields import Fields
+from filters.values import bounded
 
 FIELDS = Fields(
     {
         FilterChainMatch: "destination_port prefix_ranges server_names transport_protocol "
         "source_prefix_ranges",
-        CidrRange: "address_prefix prefix_len",
-    }
+    },
+    addresses.FIELDS,
 )
-
-Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 # A criterion's rank says how closely it fits a connection; one that is not set fits any, but least closely.
 _NO_FIT = -1
@@ -49,13 +49,7 @@ class ChainMatch:
 
 def read_chain_match(message: Any, where: Where) -> ChainMatch:
     def networks(field: str) -> frozenset[Network]:
-        found = set()
-        for at, cidr in enumerate(getattr(message, field)):
-            try:
-                found.add(ipaddress.ip_network((cidr.address_prefix, cidr.prefix_len.value), strict=False))
-            except ValueError:
-                raise (where / field / at).error("this is not an IP address with a prefix length") from None
-        return frozenset(found)
+        return frozenset(read_each(getattr(message, field), where / field, read_network))
 
     for at, name in enumerate(message.server_names):
         if "*" in name.removeprefix("*."):
@@ -63,7 +57,7 @@ def read_chain_match(message: Any, where: Where) -> ChainMatch:
     if message.transport_protocol not in ("", "tls", "raw_buffer"):
         raise (where / "transport_protocol").error("this must be tls or raw_buffer")
     return ChainMatch(
-        message.destination_port.value,
+        bounded(message, "destination_port", where, 0, int(message.HasField("destination_port")), 65535),
         networks("prefix_ranges"),
         frozenset(name.lower() for name in message.server_names),
         message.transport_protocol,

@@ -10,8 +10,9 @@ from envoy.extensions.filters.network.http_connection_manager.v3.http_connection
     Rds,
 )
 
-from config import http2_options
+from config import addresses, http2_options
 from config.access_log import reader as access_log
+from config.addresses import without_port
 from config.data_source import Stamps
 from config.http2_options import Http2Options, read_http2_options
 from config.listeners import http_filters, origin
@@ -21,7 +22,7 @@ from config.listeners.paths import NOT_PLAIN, PathOptions, claims_grpc, is_plain
 from config.resources import Key, Kind, Reference
 from config.routes.reader import RoutesPlan, read_routes
 from config.routes.route import Route, Timeouts
-from config.routes.table import Routes, RouteTable, choose_route, without_port
+from config.routes.table import Routes, RouteTable, choose_route
 from filters.call import Call
 from filters.context import BuildContext
 from filters.errors import Problems, Where
@@ -42,12 +43,15 @@ FIELDS = Fields(
         "generate_request_id preserve_external_request_id always_set_request_id_in_response "
         "forward_client_cert_details set_current_client_cert_details normalize_path merge_slashes "
         "path_with_escaped_slashes_action strip_any_host_port strip_matching_host_port "
-        "strip_trailing_host_dot server_name access_log",
+        "strip_trailing_host_dot server_name server_header_transformation via access_log "
+        "internal_address_config",
+        HttpConnectionManager.InternalAddressConfig: "unix_sockets cidr_ranges",
         HttpConnectionManager.SetCurrentClientCertDetails: "subject cert dns uri",
         Rds: "config_source route_config_name",
         RouteConfiguration: CHECKED_BY_READER,
     },
     access_log.FIELDS,
+    addresses.FIELDS,
     http2_options.FIELDS,
     http_filters.FIELDS,
 )
@@ -55,6 +59,7 @@ FIELDS = Fields(
 # A refused request meets no filter.
 _NO_HOST = Route(reply=Reply(400, b"the request has no :authority", "missing_host_header"))
 _TWO_HOSTS = Route(reply=Reply(400, b"host and :authority disagree", "host_mismatch"))
+_UNDERSCORES = Route(reply=Reply(400, b"a header name holds an underscore", "unexpected_underscore"))
 _NO_PATH = Route(reply=Reply(404, reason="missing_path_rejected"))
 _NOT_PLAIN = Route(reply=NOT_PLAIN)
 
@@ -73,6 +78,9 @@ class ManagerSettings:
     strip_trailing_dot: bool
     request_id_in_response: bool
     server_name: bytes
+    keep_server_header: bool
+    via: bytes
+    underscores: str  # ALLOW, REJECT_REQUEST or DROP_HEADER
     access_logs: tuple[access_log.AccessLog, ...]
 
     def idle_timeout(self, timeouts: Timeouts) -> float:
@@ -96,6 +104,7 @@ class ManagerPlan:
 
 class ConnectionManager:
     __slots__ = (
+        "_need_review",
         "_origin",
         "_reviews_every_call",
         "_targets",
@@ -118,7 +127,8 @@ class ConnectionManager:
         self.settings = settings
         self.slots = slots
         self.routes = RouteTable(routes, adapt)
-        self.marks_responses = settings.request_id_in_response or bool(settings.server_name)
+        self.marks_responses = settings.request_id_in_response or bool(settings.server_name or settings.via)
+        self._need_review = _NEED_REVIEW.union(routes.internal_only_headers)
         self._origin = settings.origin
         self._targets: dict[tuple[bytes | None, bytes | None], Routes] = {}
         self._reviews_every_call = (
@@ -126,18 +136,24 @@ class ConnectionManager:
             or settings.strip_any_port
             or settings.strip_own_port
             or settings.strip_trailing_dot
+            or bool(settings.via)
+            or settings.underscores != "ALLOW"
         )
 
     def admit(self, call: Call) -> Route:
         """Prepares a new call's headers and finds its route. A refusal is a route with a reply."""
         index = call.request_headers.index
-        if self._reviews_every_call or not _NEED_REVIEW.isdisjoint(index):
+        if self._reviews_every_call or not self._need_review.isdisjoint(index):
             if not self._settle_authority(call):
                 return _TWO_HOSTS
-            self._origin.review(call)
-            if self._origin.at_edge:
-                for name in self.routes.internal_only_headers:
+            if self.settings.underscores != "ALLOW":
+                for name in [name for name in index if b"_" in name]:
+                    if self.settings.underscores == "REJECT_REQUEST":
+                        return _UNDERSCORES
                     call.request_headers.remove(name)
+            self._origin.review(call, self.routes.internal_only_headers)
+            if self.settings.via:
+                _append_via(call.request_headers, self.settings.via)
         self._origin.stamp(call)
         return self.find_route(call)
 
@@ -168,9 +184,12 @@ class ConnectionManager:
         return choose_route(self.routes.candidates(authority, normal), call)
 
     def mark_response(self, call: Call, headers: Headers) -> None:
-        if self.settings.server_name:
-            headers.set(b"server", self.settings.server_name)
-        if self.settings.request_id_in_response and b"x-request-id" in call.request_headers.index:
+        settings = self.settings
+        if settings.server_name and not (settings.keep_server_header and b"server" in headers.index):
+            headers.set(b"server", settings.server_name)
+        if settings.via:
+            _append_via(headers, settings.via)
+        if settings.request_id_in_response and b"x-request-id" in call.request_headers.index:
             headers.set(b"x-request-id", call.request_headers.index[b"x-request-id"])
 
     def _settle_authority(self, call: Call) -> bool:
@@ -219,27 +238,56 @@ def read_connection_manager(message: Any, where: Where, context: BuildContext, s
 
 
 def _read_settings(message: Any, where: Where, stamps: Stamps) -> ManagerSettings:
-    enum_name(message, "codec_type", where, "AUTO HTTP2")
+    problems = Problems()
+    common, at_common = message.common_http_protocol_options, where / "common_http_protocol_options"
+    with problems:
+        enum_name(message, "codec_type", where, "AUTO HTTP2")
     if message.strip_any_host_port and message.strip_matching_host_port:
-        raise where.error("set strip_any_host_port or strip_matching_host_port, not both")
-    if not message.server_name.isprintable():
-        raise (where / "server_name").error("this cannot hold a control character")
-    return ManagerSettings(
-        read_http2_options(
+        problems.add(where.error("set strip_any_host_port or strip_matching_host_port, not both"))
+    for field in ("server_name", "via"):
+        if not getattr(message, field).isprintable():
+            problems.add((where / field).error("this cannot hold a control character"))
+    with problems:
+        http2 = read_http2_options(
             message.http2_protocol_options,
             where / "http2_protocol_options",
-            message.common_http_protocol_options,
-            where / "common_http_protocol_options",
+            common,
+            at_common,
             bounded(message, "max_request_headers_kb", where, 60, 1, 8192),
-        ),
-        read_origin_options(message, where),
-        read_path_options(message, where),
-        seconds(message, "stream_idle_timeout", where, 300.0),
-        seconds(message, "request_timeout", where),
+        )
+    with problems:
+        origin_options = read_origin_options(message, where)
+    with problems:
+        paths = read_path_options(message, where)
+    with problems:
+        idle_timeout = seconds(message, "stream_idle_timeout", where, 300.0)
+    with problems:
+        request_timeout = seconds(message, "request_timeout", where)
+    with problems:
+        server_header = enum_name(message, "server_header_transformation", where)
+    with problems:
+        underscores = enum_name(common, "headers_with_underscores_action", at_common)
+    with problems:
+        access_logs = access_log.read_access_logs(message.access_log, where / "access_log", stamps)
+    problems.raise_if_any()
+    return ManagerSettings(
+        http2,
+        origin_options,
+        paths,
+        idle_timeout,
+        request_timeout,
         message.strip_any_host_port,
         message.strip_matching_host_port,
         message.strip_trailing_host_dot,
         message.always_set_request_id_in_response,
-        message.server_name.encode(),
-        access_log.read_access_logs(message.access_log, where / "access_log", stamps),
+        b"" if server_header == "PASS_THROUGH" else message.server_name.encode(),
+        server_header == "APPEND_IF_ABSENT",
+        message.via.encode(),
+        underscores,
+        access_logs,
     )
+
+
+def _append_via(headers: Headers, via: bytes) -> None:
+    earlier = headers.index.get(b"via")
+    headers.set(b"via", earlier + b", " + via if earlier else via)

@@ -16,6 +16,7 @@ from filters.context import BuildContext
 from filters.errors import Problems, Where, did_you_mean
 from filters.exchange import Exchange
 from filters.fields import CHECKED_BY_READER, Fields
+from filters.harmless import HARMLESS_FILTERS
 from filters.header_changes import HeaderChange
 from filters.typed import name_of, type_name, unpack
 from filters.values import required
@@ -109,9 +110,11 @@ def _read_slot(message: Any, where: Where, context: BuildContext) -> Slot | None
     context = context.named(name)
     if not message.HasField("config_discovery"):
         where = where / "typed_config"
-        if message.is_optional and not context.environment.registry.knows(
-            type_name(message.typed_config, where)
-        ):
+        kind = type_name(message.typed_config, where)
+        if kind in HARMLESS_FILTERS:
+            where.warn("this filter has no effect in Matchgate")
+            return None
+        if message.is_optional and not context.environment.registry.knows(kind):
             where.warn("this optional filter is of an unsupported type, and is left out")
             return None
         return Slot(name, message.disabled, context.build_filter(message.typed_config, where))

@@ -1,6 +1,6 @@
 """A `Listener`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from envoy.config.listener.v3 import listener_components_pb2 as components
@@ -13,7 +13,7 @@ from envoy.extensions.filters.network.http_connection_manager.v3.http_connection
 from config import addresses
 from config.addresses import Address, read_address
 from config.data_source import Stamps
-from config.listeners import chain_match
+from config.listeners import chain_match, socket_options
 from config.listeners.chain_match import ChainMatch, best_match, read_chain_match
 from config.listeners.connection_manager import ConnectionManager, ManagerPlan, read_connection_manager
 from config.resources import Reference
@@ -21,7 +21,7 @@ from config.tls import contexts
 from config.tls.contexts import Tls, TlsPlan, read_transport_socket
 from filters.call import Connection
 from filters.context import BuildContext
-from filters.errors import Problems, Where
+from filters.errors import Problems, Where, read_each
 from filters.fields import Fields
 from filters.typed import unpack
 from filters.values import required, seconds, wrapped
@@ -29,7 +29,7 @@ from filters.values import required, seconds, wrapped
 FIELDS = Fields(
     {
         listener_pb2.Listener: "name address additional_addresses filter_chains default_filter_chain "
-        "listener_filters tcp_backlog_size",
+        "listener_filters tcp_backlog_size socket_options",
         listener_pb2.AdditionalAddress: "address",
         components.ListenerFilter: "name typed_config",
         components.FilterChain: "name filter_chain_match filters transport_socket "
@@ -39,6 +39,7 @@ FIELDS = Fields(
     addresses.FIELDS,
     chain_match.FIELDS,
     contexts.FIELDS,
+    socket_options.FIELDS,
 )
 
 
@@ -51,6 +52,7 @@ class Binding:
     dual_stack: bool = False
     mode: int = 0
     backlog: int = 4096
+    socket_options: tuple[tuple[int, int, int], ...] = ()  # for TCP
 
 
 @dataclass(frozen=True, slots=True)
@@ -105,13 +107,19 @@ def read_listener(message: Any, where: Where, context: BuildContext, stamps: Sta
     problems = Problems()
     with problems:
         FIELDS.check(message, where)
+    options = []
+    with problems:
+        options = read_each(
+            message.socket_options, where / "socket_options", socket_options.read_socket_option
+        )
     bindings = []
     holders = [
         (extra, where / "additional_addresses" / at) for at, extra in enumerate(message.additional_addresses)
     ]
     for holder, place in [(message, where), *holders]:
         with problems:
-            bindings.append(read_binding(holder, place, wrapped(message, "tcp_backlog_size", 4096)))
+            binding = read_binding(holder, place, wrapped(message, "tcp_backlog_size", 4096))
+            bindings.append(replace(binding, socket_options=tuple(options)))
     for at, listener_filter in enumerate(message.listener_filters):
         with problems:
             # Every listener inspects the TLS hello, so this filter is only checked.
@@ -119,16 +127,24 @@ def read_listener(message: Any, where: Where, context: BuildContext, stamps: Sta
             FIELDS.check(unpack(listener_filter.typed_config, place, [TlsInspector]), place)
 
     chains: list[ChainPlan] = []
+    matches: list[ChainMatch] = []
     for at, chain in enumerate(message.filter_chains):
+        match = None
         with problems:
             at_match = where / "filter_chains" / at / "filter_chain_match"
             match = read_chain_match(chain.filter_chain_match, at_match)
-            if any(other.match and match.overlaps(other.match) for other in chains):
+            if any(map(match.overlaps, matches)):
                 raise at_match.error("an earlier filter chain matches the same connections")
+            matches.append(match)
+        with problems:
             chains.append(_read_chain(chain, where / "filter_chains" / at, match, context, stamps))
     with problems:
         if message.HasField("default_filter_chain"):
             place = where / "default_filter_chain"
+            if message.default_filter_chain.HasField("filter_chain_match"):
+                (place / "filter_chain_match").warn(
+                    "the default chain takes any connection, whatever this says"
+                )
             chains.append(_read_chain(message.default_filter_chain, place, None, context, stamps))
         else:
             required(message, "filter_chains", where)
@@ -158,7 +174,7 @@ def _read_chain(
             if at != len(chain.filters) - 1:
                 raise place.error("the HTTP connection manager must be the last network filter")
             manager = read_connection_manager(message, place, context, stamps)
+    with problems:
+        handshake_timeout = seconds(chain, "transport_socket_connect_timeout", where)
     problems.raise_if_any()
-    return ChainPlan(
-        chain.name, match, seconds(chain, "transport_socket_connect_timeout", where), tls, manager
-    )
+    return ChainPlan(chain.name, match, handshake_timeout, tls, manager)

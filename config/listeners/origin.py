@@ -1,13 +1,14 @@
 """The headers that say where a call came from: `x-forwarded-*` and `x-request-id`."""
 
+import ipaddress
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
 
-from config.addresses import normal_ip
+from config.addresses import Network, normal_ip, read_network
 from config.listeners.request_ids import new_request_id
 from filters.call import Call, Connection
-from filters.errors import Where
+from filters.errors import Where, read_each
 from filters.headers import Headers, to_text
 from filters.values import enum_name, wrapped
 
@@ -43,12 +44,14 @@ class OriginOptions:
     append_port: bool = False
     client_cert_mode: str = "SANITIZE"
     client_cert_details: frozenset[str] = frozenset()
+    internal_networks: tuple[Network, ...] = ()
+    internal_unix_sockets: bool = False
 
     @property
     def reviews_every_call(self) -> bool:
         return self.at_edge or self.append_port or self.client_cert_mode != "SANITIZE"
 
-    def review(self, call: Call) -> None:
+    def review(self, call: Call, internal_only_headers: tuple[bytes, ...]) -> None:
         """Removes what a client may not claim, and finds its address."""
         headers, connection = call.request_headers, call.connection
         for name in _ENVOY_CONTROLS.intersection(headers.index):
@@ -56,11 +59,23 @@ class OriginOptions:
         # At the edge the peer itself is the first hop.
         hop = self.trusted_hops + (not self.at_edge)
         entries = headers.index.get(_FORWARDED_FOR, b"").split(b",")
-        if 0 < hop <= len(entries) and (address := normal_ip(to_text(entries[-hop].strip()))):
+        claimed = entries[-hop].strip() if 0 < hop <= len(entries) else b""
+        # A zone would let one address pass for any number of them.
+        address = normal_ip(to_text(claimed)) if claimed and b"%" not in claimed else None
+        if address:
             call.remote_address = address
+        is_first_hop = _FORWARDED_FOR not in headers.index if self.at_edge else address and len(entries) == 1
+        is_internal = bool(is_first_hop) and self._is_internal(call.remote_address)
+        if is_internal:
+            headers.set(b"x-envoy-internal", b"true")
+        else:
+            for name in internal_only_headers:
+                headers.remove(name)
         trusts_client = not self.at_edge or self.trusted_hops > 0
         if self.at_edge:
-            self._mark_edge(call, headers, trusts_client)
+            self._mark_hop(connection, headers, trusts_client)
+            if not is_internal:
+                self._mark_external(call, headers)
         if self.append_port and not (trusts_client and b"x-forwarded-port" in headers.index):
             headers.set(b"x-forwarded-port", str(connection.destination_port))
         self._review_client_cert(headers, connection)
@@ -78,18 +93,28 @@ class OriginOptions:
             # Never indexed: it would only push useful entries out of the HPACK table.
             headers.fields.append((b"x-request-id", request_id, True))
 
-    def _mark_edge(self, call: Call, headers: Headers, trusts_client: bool) -> None:
-        for name in _ENVOY_EDGE_CONTROLS:
-            headers.remove(name)
+    def _is_internal(self, address: str) -> bool:
+        if not (self.internal_networks or self.internal_unix_sockets):
+            return False
+        try:
+            ip = ipaddress.ip_address(address)
+        except ValueError:
+            return self.internal_unix_sockets
+        return any(ip in network for network in self.internal_networks)
+
+    def _mark_hop(self, connection: Connection, headers: Headers, trusts_client: bool) -> None:
         if not trusts_client:
             headers.remove(b"x-forwarded-proto")
+        if connection.source_port and self.append_address:
+            earlier, peer = headers.get(_FORWARDED_FOR), connection.source_address
+            headers.set(_FORWARDED_FOR, f"{earlier},{peer}" if earlier else peer)
+
+    def _mark_external(self, call: Call, headers: Headers) -> None:
+        for name in _ENVOY_EDGE_CONTROLS:
+            headers.remove(name)
         if self.generate_request_id and not self.preserve_request_id:
             headers.remove(b"x-request-id")
         if call.connection.source_port:
-            if self.append_address:
-                earlier = headers.get(_FORWARDED_FOR)
-                peer = call.connection.source_address
-                headers.set(_FORWARDED_FOR, f"{earlier},{peer}" if earlier else peer)
             headers.set(b"x-envoy-external-address", call.remote_address)
         else:
             headers.remove(b"x-envoy-external-address")
@@ -119,7 +144,7 @@ class OriginOptions:
 
 
 def read_origin_options(manager: Any, where: Where) -> OriginOptions:
-    details = manager.set_current_client_cert_details
+    details, internal = manager.set_current_client_cert_details, manager.internal_address_config
     return OriginOptions(
         wrapped(manager, "generate_request_id", True),
         manager.preserve_external_request_id,
@@ -129,11 +154,17 @@ def read_origin_options(manager: Any, where: Where) -> OriginOptions:
         manager.append_x_forwarded_port,
         enum_name(manager, "forward_client_cert_details", where),
         frozenset(f.name for f, value in details.ListFields() if getattr(value, "value", value)),
+        tuple(
+            read_each(internal.cidr_ranges, where / "internal_address_config" / "cidr_ranges", read_network)
+        ),
+        internal.unix_sockets,
     )
 
 
 def _quoted(key: str, value: str) -> str:
     """Keeps what a certificate says from being read as further pairs."""
-    if key in ("Cert", "Subject") or set(value) & set(',;="'):
+    if key in ("Cert", "Subject"):
+        value = f'"{value}"'  # these come with their quotes and backslashes escaped
+    elif set(value) & set(',;="'):
         value = '"' + value.replace("\\", "\\\\").replace('"', '\\"') + '"'
     return "".join(character if character.isprintable() else "?" for character in value)

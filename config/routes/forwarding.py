@@ -54,29 +54,31 @@ def read_timeouts(action: Any, where: Where) -> Timeouts:
 
 def read_path_rewrite(route: Any, where: Where) -> list[HeaderChange]:
     """`where` is the place of the route's action."""
-    action, match = route.route, route.match
-    rewrite: Callable[[bytes], bytes]
-    if action.prefix_rewrite and action.HasField("regex_rewrite"):
-        raise where.error("set prefix_rewrite or regex_rewrite, not both")
-    if action.prefix_rewrite:
-        new = _header_text(action.prefix_rewrite, where / "prefix_rewrite")
-        # A regex matches the whole path, so that is what it replaces.
-        kind = match.WhichOneof("path_specifier")
-        length = len(getattr(match, kind).encode()) if kind in ("prefix", "path_separated_prefix") else None
-
-        def rewrite(path: bytes) -> bytes:
-            return new if length is None else new + path[length:]
-
-    elif action.HasField("regex_rewrite"):
-        rewrite = _read_substitution(action.regex_rewrite, where / "regex_rewrite")
-    else:
+    rewrite = read_new_path(route.route, route.match, where)
+    if rewrite is None:
         return []
 
     def change(headers: Headers, call: Exchange) -> None:
-        path, mark, query = headers.index[b":path"].partition(b"?")
+        path, mark, query = headers.index.get(b":path", b"").partition(b"?")
         headers.set(b":path", (rewrite(path) or b"/") + mark + query)
 
     return [change]
+
+
+def read_new_path(action: Any, match: Any, where: Where) -> Callable[[bytes], bytes] | None:
+    """The `prefix_rewrite` or `regex_rewrite` of a route's action, for a path without its query."""
+    if action.prefix_rewrite and action.HasField("regex_rewrite"):
+        raise where.error("set prefix_rewrite or regex_rewrite, not both")
+    if action.HasField("regex_rewrite"):
+        return _read_substitution(action.regex_rewrite, where / "regex_rewrite")
+    if not action.prefix_rewrite:
+        return None
+    new = header_text(action.prefix_rewrite, where / "prefix_rewrite")
+    kind = match.WhichOneof("path_specifier")
+    if kind not in ("prefix", "path_separated_prefix"):
+        return lambda path: new  # the whole path was matched
+    length = len(getattr(match, kind).encode())
+    return lambda path: new + path[length:]
 
 
 def read_host_rewrite(action: Any, where: Where, keep_original: bool) -> list[HeaderChange]:
@@ -84,9 +86,11 @@ def read_host_rewrite(action: Any, where: Where, keep_original: bool) -> list[He
     kind = action.WhichOneof("host_rewrite_specifier")
     literal = source = b""
     if kind == "host_rewrite_literal":
-        literal = _header_text(action.host_rewrite_literal, where / kind)
+        literal = header_text(action.host_rewrite_literal, where / kind)
     elif kind == "host_rewrite_header":
         source = read_header_name(action.host_rewrite_header, where / kind)
+    elif kind == "auto_host_rewrite" and action.auto_host_rewrite.value and keep_original:
+        return [_keep_host]
     else:
         return []
 
@@ -94,7 +98,7 @@ def read_host_rewrite(action: Any, where: Where, keep_original: bool) -> list[He
         host = literal or next(iter(headers.get_all(source)), "")
         if host:
             if keep_original:
-                headers.add(b"x-forwarded-host", headers.index[b":authority"])
+                _keep_host(headers, call)
             headers.set(b":authority", host)
 
     return [change]
@@ -123,6 +127,14 @@ def read_hash_policy(action: Any, where: Where) -> Callable[[Call], int | None] 
     return hash_of if policies else None
 
 
+def _keep_host(headers: Headers, call: Exchange) -> None:
+    host, earlier = headers.index.get(b":authority", b""), headers.index.get(b"x-forwarded-host")
+    if earlier is None:
+        headers.set(b"x-forwarded-host", host)
+    elif earlier.rpartition(b",")[2] != host:
+        headers.set(b"x-forwarded-host", earlier + b"," + host)
+
+
 def _read_hash_source(policy: Any, where: Where) -> Callable[[Call], list[bytes]]:
     if policy.HasField("header"):
         name = read_header_name(policy.header.header_name, where / "header" / "header_name")
@@ -139,7 +151,7 @@ def _read_hash_source(policy: Any, where: Where) -> Callable[[Call], list[bytes]
 
 def _read_substitution(message: Any, where: Where) -> Callable[[bytes], bytes]:
     regex = read_regex(message.pattern, where / "pattern")
-    template = _header_text(message.substitution, where / "substitution")
+    template = header_text(message.substitution, where / "substitution")
     for escape in _ESCAPE.findall(template):
         if escape != b"\\" and not (escape.isdigit() and int(escape) <= regex.groups):
             raise (where / "substitution").error(f"after a backslash comes a group from 0 to {regex.groups}")
@@ -160,7 +172,7 @@ def _read_substitution(message: Any, where: Where) -> Callable[[bytes], bytes]:
     return substitute
 
 
-def _header_text(text: str, where: Where) -> bytes:
+def header_text(text: str, where: Where) -> bytes:
     if not is_valid_value(text.encode()):
         raise where.error("this cannot hold a control character")
     return text.encode()

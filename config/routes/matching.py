@@ -7,7 +7,7 @@ from envoy.config.route.v3.route_components_pb2 import QueryParameterMatcher, Ro
 
 from filters import string_match
 from filters.call import Call
-from filters.errors import Where
+from filters.errors import Problems, Where, read_each
 from filters.fields import Fields
 from filters.regex import read_regex
 from filters.string_match import StringTest, read_header_matcher, read_string_matcher
@@ -43,9 +43,12 @@ def read_path_match(match: Any, where: Where) -> tuple[StringTest, str]:
 
 def read_conditions(match: Any, where: Where) -> tuple[Callable[[Call], bool], ...]:
     """What a route asks of a call beside its path."""
-    conditions = [_header_condition(m, where / "headers" / at) for at, m in enumerate(match.headers)]
-    for at, matcher in enumerate(match.query_parameters):
-        conditions.append(_query_condition(matcher, where / "query_parameters" / at))
+    problems = Problems()
+    conditions = []
+    for field, read in (("headers", _header_condition), ("query_parameters", _query_condition)):
+        with problems:
+            conditions += read_each(getattr(match, field), where / field, read)
+    problems.raise_if_any()
     if match.HasField("grpc"):
         conditions.append(lambda call: call.is_grpc)
     if (share := fraction(match, "runtime_fraction", where, 1.0)) < 1.0:
@@ -68,7 +71,7 @@ def query_parameter(call: Call, name: bytes) -> bytes | None:
 
 def _path_test(kind: str, text: bytes) -> StringTest:
     if kind == "prefix":
-        return lambda path: path.startswith(text)
+        return lambda path: without_query(path).startswith(text)
     if kind == "path":
         return lambda path: without_query(path) == text
     return lambda path: (without_query(path) + b"/").startswith(text + b"/")

@@ -13,12 +13,12 @@ from envoy.config.route.v3.route_pb2 import RouteConfiguration
 from config import data_source
 from config.data_source import Stamps, read_data
 from config.resources import Key, Kind, Reference
-from config.routes import forwarding, matching, retries
+from config.routes import forwarding, matching, redirects, retries
 from config.routes.retries import RetryPolicy, read_retry_policy
 from config.routes.route import NO_CLUSTER, FilterSettings, PerFilter, Route
 from filters import header_changes
 from filters.context import BuildContext
-from filters.errors import Problems, Where
+from filters.errors import Problems, Where, read_each
 from filters.fields import CHECKED_BY_READER, Fields
 from filters.header_changes import HeaderChange, read_additions, read_removal
 from filters.string_match import read_header_name
@@ -36,7 +36,7 @@ FIELDS = Fields(
         RouteConfiguration: "name virtual_hosts validate_clusters most_specific_header_mutations_wins "
         "ignore_port_in_host_matching max_direct_response_body_size_bytes internal_only_headers" + _LEVEL,
         components.VirtualHost: "name domains routes rate_limits retry_policy" + _LEVEL,
-        components.Route: "name match route direct_response metadata" + _LEVEL,
+        components.Route: "name match route redirect direct_response metadata" + _LEVEL,
         components.RouteAction: "cluster cluster_header weighted_clusters cluster_not_found_response_code "
         "prefix_rewrite regex_rewrite host_rewrite_literal host_rewrite_header auto_host_rewrite "
         "append_x_forwarded_host timeout idle_timeout max_stream_duration max_grpc_timeout "
@@ -52,6 +52,7 @@ FIELDS = Fields(
     forwarding.FIELDS,
     header_changes.FIELDS,
     matching.FIELDS,
+    redirects.FIELDS,
     retries.FIELDS,
 )
 
@@ -106,18 +107,18 @@ class _Reader:
         for at, host in enumerate(message.virtual_hosts):
             with self._problems:
                 hosts.append(self._read_host(host, where / "virtual_hosts" / at, top))
+        with self._problems:
+            at_internal = where / "internal_only_headers"
+            internal = tuple(read_each(message.internal_only_headers, at_internal, _read_internal_header))
         self._problems.raise_if_any()
-        internal = tuple(
-            read_header_name(name, where / "internal_only_headers" / at)
-            for at, name in enumerate(message.internal_only_headers)
-        )
-        if any(name.startswith(b":") for name in internal):
-            raise (where / "internal_only_headers").error("a pseudo-header cannot be removed")
         return RoutesPlan(tuple(hosts), message.ignore_port_in_host_matching, internal, self._references)
 
     def _read_host(self, host: Any, where: Where, top: _Level) -> VirtualHost:
-        scope = f"{self._message.name}/{required(host, 'name', where)}"
-        domains = tuple(domain.encode().lower() for domain in required(host, "domains", where))
+        for needed in ("name", "domains"):
+            with self._problems:
+                required(host, needed, where)
+        scope = f"{self._message.name}/{host.name}"
+        domains = tuple(domain.encode().lower() for domain in host.domains)
         for at, domain in enumerate(domains):
             if domain in self._domains:
                 self._problems.add((where / "domains" / at).error(f"{host.domains[at]!r} is listed twice"))
@@ -126,7 +127,9 @@ class _Reader:
         base = Route(
             virtual_host=host.name, filter_settings=FilterSettings(host_rate_limits=_rate_limits(host, where))
         )
-        retry = read_retry_policy(host, where)
+        retry = None
+        with self._problems:
+            retry = read_retry_policy(host, where)
         routes = []
         seen: dict[str, int] = {}
         for at, route in enumerate(host.routes):
@@ -150,41 +153,66 @@ class _Reader:
         host_retry: RetryPolicy | None,
     ) -> Route:
         levels = [*outer, self._read_level(message, where, scope)]
-        matches_path, summary = matching.read_path_match(required(message, "match", where), where / "match")
-        route = replace(
-            base,
-            name=message.name,
-            summary=summary,
-            metadata=Metadata.FromString(message.metadata.SerializeToString())
-            if message.HasField("metadata")
-            else None,
-            matches_path=matches_path,
-            conditions=matching.read_conditions(message.match, where / "match"),
-        )
-        if message.HasField("direct_response"):
-            reply = self._read_direct_response(message.direct_response, where / "direct_response")
-            return self._under(levels, replace(route, reply=reply), [])
-        if not message.HasField("route"):
-            if message.WhichOneof("action") is None:
-                raise where.error("one of route and direct_response is required")
-            return route  # the field check has refused its action
-        action, where = message.route, where / "route"
-        missing = _NOT_FOUND_STATUSES[enum_name(action, "cluster_not_found_response_code", where)]
-        route = replace(
+        # A part with a mistake is left out, so that the others are still read.
+        route = replace(base, name=message.name)
+        if message.HasField("metadata"):
+            route = replace(route, metadata=Metadata.FromString(message.metadata.SerializeToString()))
+        with self._problems:
+            test, summary = matching.read_path_match(required(message, "match", where), where / "match")
+            route = replace(route, matches_path=test, summary=summary)
+        with self._problems:
+            route = replace(route, conditions=matching.read_conditions(message.match, where / "match"))
+        match message.WhichOneof("action"):
+            case "direct_response":
+                reply = self._read_direct_response(message.direct_response, where / "direct_response")
+                return self._under(levels, replace(route, reply=reply), [])
+            case "redirect":
+                reply, add_location = redirects.read_redirect(message, where / "redirect")
+                route = self._under(levels, replace(route, reply=reply), [])
+                return replace(route, response_changes=(add_location, *route.response_changes))
+            case "route":
+                route = self._with_policies(route, message.route, where / "route", host_retry)
+                return self._with_destination(route, message, where / "route", scope, levels)
+            case None:
+                raise where.error("one of route, redirect and direct_response is required")
+        return route  # the field check has refused its action
+
+    def _with_policies(
+        self, route: Route, action: Any, where: Where, host_retry: RetryPolicy | None
+    ) -> Route:
+        missing, timeouts, retry, hash_of = NO_CLUSTER, route.timeouts, host_retry, None
+        with self._problems:
+            status = _NOT_FOUND_STATUSES[enum_name(action, "cluster_not_found_response_code", where)]
+            missing = replace(NO_CLUSTER, http_status=status)
+        with self._problems:
+            timeouts = forwarding.read_timeouts(action, where)
+        with self._problems:
+            retry = read_retry_policy(action, where) or host_retry
+        with self._problems:
+            hash_of = forwarding.read_hash_policy(action, where)
+        return replace(
             route,
-            no_cluster=replace(NO_CLUSTER, http_status=missing),
+            no_cluster=missing,
             host_from_endpoint=action.auto_host_rewrite.value,
-            timeouts=forwarding.read_timeouts(action, where),
-            retry=read_retry_policy(action, where) or host_retry,
-            hash_of=forwarding.read_hash_policy(action, where),
+            timeouts=timeouts,
+            retry=retry,
+            hash_of=hash_of,
             filter_settings=replace(
                 route.filter_settings,
                 route_rate_limits=_rate_limits(action, where),
                 include_host_rate_limits=action.include_vh_rate_limits.value,
             ),
         )
-        path_rewrite = forwarding.read_path_rewrite(message, where)
-        host_rewrite = forwarding.read_host_rewrite(action, where, action.append_x_forwarded_host)
+
+    def _with_destination(
+        self, route: Route, message: Any, where: Where, scope: str, levels: list[_Level]
+    ) -> Route:
+        action = message.route
+        path_rewrite, host_rewrite = [], []
+        with self._problems:
+            path_rewrite = forwarding.read_path_rewrite(message, where)
+        with self._problems:
+            host_rewrite = forwarding.read_host_rewrite(action, where, action.append_x_forwarded_host)
         if action.HasField("cluster_header"):
             header = read_header_name(action.cluster_header, where / "cluster_header")
             return self._under(levels, replace(route, cluster_header=header), host_rewrite + path_rewrite)
@@ -192,22 +220,25 @@ class _Reader:
             route = replace(route, cluster=self._cluster(action, "cluster", where))
             return self._under(levels, route, host_rewrite + path_rewrite)
 
-        where = where / "weighted_clusters"
-        choices = []
-        for at, entry in enumerate(required(action.weighted_clusters, "clusters", where)):
-            place = where / "clusters" / at
-            choice = replace(route, cluster=self._cluster(entry, "name", place))
+        def read_choice(entry: Any, place: Where) -> Route:
             level = self._read_level(entry, place, f"{scope}/{entry.name}")
+            choice = replace(route, cluster=self._cluster(entry, "name", place))
+            required(entry, "weight", place)
             own_host = forwarding.read_host_rewrite(entry, place, action.append_x_forwarded_host)
-            choices.append(self._under([*levels, level], choice, (own_host or host_rewrite) + path_rewrite))
-        weights = tuple(accumulate(entry.weight.value for entry in action.weighted_clusters.clusters))
+            return self._under([*levels, level], choice, (own_host or host_rewrite) + path_rewrite)
+
+        where = where / "weighted_clusters"
+        entries = required(action.weighted_clusters, "clusters", where)
+        choices = read_each(entries, where / "clusters", read_choice)
+        weights = tuple(accumulate(entry.weight.value for entry in entries))
         if not weights[-1]:
             raise (where / "clusters").error("the weights add up to zero")
         return replace(route, choices=tuple(choices), cumulative_weights=weights)
 
     def _under(self, levels: list[_Level], route: Route, rewrites: list[HeaderChange]) -> Route:
         """The route with what its levels say. The level applied last wins."""
-        order = levels if self._message.most_specific_header_mutations_wins else levels[::-1]
+        # In Envoy a weighted cluster, the fourth level, comes first either way.
+        order = levels[3:] + levels[:3] if self._message.most_specific_header_mutations_wins else levels[::-1]
         return replace(
             route,
             request_changes=(*(change for level in order for change in level.request_changes), *rewrites),
@@ -241,9 +272,7 @@ class _Reader:
         for side, found in changes.items():
             remove, add = f"{side}_headers_to_remove", f"{side}_headers_to_add"
             with self._problems:
-                found += (
-                    read_removal(n, where / remove / at) for at, n in enumerate(getattr(message, remove))
-                )
+                found += read_each(getattr(message, remove), where / remove, read_removal)
             with self._problems:
                 found += read_additions(getattr(message, add), where / add)
         per_filter = {}
@@ -269,6 +298,12 @@ class _Reader:
                 at_config.warn("this optional config is of an unsupported type, and is left out")
                 return None
         return PerFilter(self._context.named(name).read_override(packed, at_config, scope), False, where)
+
+
+def _read_internal_header(name: str, where: Where) -> bytes:
+    if (key := read_header_name(name, where)).startswith(b":"):
+        raise where.error("pseudo-headers and host cannot be removed")
+    return key
 
 
 def _rate_limits(owner: Any, where: Where) -> tuple[tuple[Any, Where], ...]:

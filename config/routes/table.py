@@ -7,15 +7,10 @@ from config.routes.reader import RoutesPlan
 from config.routes.route import NO_ROUTE, Route
 from filters.call import Call
 from filters.errors import Problems
+from filters.grpc_service import OWN_CLUSTER_PREFIX
 from filters.headers import to_text
 
 Routes = tuple[Route, ...]
-
-
-def without_port(authority: bytes) -> bytes:
-    host, colon, port = authority.rpartition(b":")
-    is_bare_ipv6 = b":" in host and not host.endswith(b"]")
-    return host if colon and port.isdigit() and not is_bare_ipv6 else authority
 
 
 class RouteTable:
@@ -75,7 +70,9 @@ class RouteTable:
                 self._exact[domain] = routes
 
     def _routes_of(self, authority: bytes) -> Routes:
-        host = (without_port(authority) if self._ignore_port else authority).lower()
+        host = authority.lower()
+        if self._ignore_port and (colon := host.rfind(b":")) > host.rfind(b"]"):
+            host = host[:colon]
         if host in self._exact:
             return self._exact[host]
         # The longest wildcard wins, and it stands for at least one character.
@@ -99,5 +96,7 @@ def choose_route(candidates: Routes, call: Call) -> Route:
         return route.choose()
     if route.cluster_header:
         values = (field[1] for field in call.request_headers.fields if field[0] == route.cluster_header)
-        return replace(route, cluster=to_text(next(values, b"")))
+        name = to_text(next(values, b""))
+        # A filter's google_grpc target is no cluster of the config's, and holds the proxy's credentials.
+        return replace(route, cluster="" if name.startswith(OWN_CLUSTER_PREFIX) else name)
     return route

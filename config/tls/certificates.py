@@ -12,7 +12,20 @@ from filters.errors import Where
 from filters.string_match import StringTest, read_string_matcher
 from filters.values import enum_name, required
 
+_CRL_START = b"-----BEGIN X509 CRL-----"
 _SAN_TYPES = "DNS URI EMAIL IP_ADDRESS"
+# Policies match on subjects, so these are spelled as Envoy spells them, not as numbers.
+_ATTRIBUTE_NAMES = {
+    "1.2.840.113549.1.9.1": "emailAddress",
+    "2.5.4.4": "SN",
+    "2.5.4.5": "serialNumber",
+    "2.5.4.9": "street",
+    "2.5.4.12": "title",
+    "2.5.4.15": "businessCategory",
+    "2.5.4.17": "postalCode",
+    "2.5.4.42": "GN",
+    "2.5.4.46": "dnQualifier",
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +61,8 @@ def read_identity(encoded: bytes) -> Identity:
             for extension in names
             for value in extension.get_values_for_type(name_type)
         )
+        words = {x509.ObjectIdentifier(oid): word for oid, word in _ATTRIBUTE_NAMES.items()}
+        subject = parsed.subject.rfc4514_string(words)
         key = parsed.public_key().public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
     except (
         x509.InvalidVersion,
@@ -58,13 +73,28 @@ def read_identity(encoded: bytes) -> Identity:
         raise ValueError(str(error)) from None
     der = parsed.public_bytes(Encoding.DER)
     certificate = Certificate(
-        parsed.subject.rfc4514_string(),
+        "".join(chr(byte) if 0x20 <= byte < 0x7F else f"\\{byte:02X}" for byte in subject.encode()),
         tuple(value for kind, value in sans if kind == "URI"),
         tuple(value for kind, value in sans if kind == "DNS"),
         hashlib.sha256(der).hexdigest(),
         ssl.DER_cert_to_PEM_cert(der),
     )
     return Identity(certificate, sans, hashlib.sha256(key).digest())
+
+
+def digest_of_revoked(pem: bytes) -> bytes:
+    """Of each revocation list's issuer and serial numbers. Raises ValueError if there is no list."""
+    from cryptography import x509
+
+    blocks = pem.split(_CRL_START)[1:]
+    if not blocks:
+        raise ValueError("no revocation list")
+    try:
+        lists = [x509.load_pem_x509_crl(_CRL_START + block) for block in blocks]
+    except x509.InvalidVersion as error:
+        raise ValueError(str(error)) from None
+    facts = [(each.issuer.public_bytes(), sorted(entry.serial_number for entry in each)) for each in lists]
+    return hashlib.sha256(repr(sorted(facts)).encode()).digest()
 
 
 def dns_name_matches(host: str, san: str) -> bool:

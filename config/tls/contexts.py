@@ -2,8 +2,8 @@
 
 import hashlib
 import ssl
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from envoy.config.core.v3.base_pb2 import TransportSocket
@@ -30,7 +30,8 @@ FIELDS = Fields(
         "validation_context validation_context_sds_secret_config combined_validation_context alpn_protocols",
         tls_pb2.CommonTlsContext.CombinedCertificateValidationContext: "default_validation_context "
         "validation_context_sds_secret_config",
-        common_pb2.TlsParameters: "tls_minimum_protocol_version tls_maximum_protocol_version cipher_suites",
+        common_pb2.TlsParameters: "tls_minimum_protocol_version tls_maximum_protocol_version cipher_suites "
+        "ecdh_curves",
         secret_pb2.SdsSecretConfig: "name sds_config",
         ConfigSource: CHECKED_BY_READER,
     },
@@ -39,6 +40,9 @@ FIELDS = Fields(
 
 # HTTP/2 forbids anything older (RFC 9113, 9.2).
 _VERSIONS = {"TLSv1_2": ssl.TLSVersion.TLSv1_2, "TLSv1_3": ssl.TLSVersion.TLSv1_3}
+
+# By preference: every peer has to support P-256.
+_CURVES = {"P-256": "prime256v1", "X25519": "X25519", "P-384": "secp384r1", "P-521": "secp521r1"}
 
 _Secret = TypeVar("_Secret", KeyPair, Trust)
 
@@ -51,6 +55,7 @@ class TlsPlan:
     trust_secret: Reference | None
     versions: tuple[ssl.TLSVersion, ssl.TLSVersion]
     ciphers: str
+    curve: str
     where: Where
     fingerprint: bytes  # of the settings and of the files that they name
     require_client_certificate: bool = False
@@ -87,7 +92,22 @@ class Tls:
             rule = SanRule(("DNS",), lambda value: False, server_name)
             if peer is None or not any(rule.accepts(*san) for san in peer.sans):
                 return f"the peer's certificate is not for {server_name!r}"
+            return replace(self.trust.rules, sans=()).objection(peer)
         return self.trust.rules.objection(peer)
+
+    def takes_over(self, earlier: "Tls", peer: Identity | None, version: str) -> bool:
+        """Whether a connection made under `earlier` is sure to meet these rules too."""
+        if self is earlier:
+            return True
+        plan = self.plan
+        return (
+            bool(self.contexts)
+            and plan.versions[0] <= _VERSIONS[version.replace(".", "_")] <= plan.versions[1]
+            and plan.ciphers in ("", earlier.plan.ciphers)
+            and plan.curve in ("", earlier.plan.curve)
+            and (peer is None or self.trust.covers(earlier.trust))
+            and not self.objection(peer)
+        )
 
     def new_context(self, pair: KeyPair | None, protocol: str = "h2") -> ssl.SSLContext:
         plan = self.plan
@@ -99,6 +119,8 @@ class Tls:
         context.set_alpn_protocols([protocol])
         if plan.ciphers:
             context.set_ciphers(plan.ciphers)
+        if plan.curve:
+            context.set_ecdh_curve(plan.curve)
         if pair is not None:
             pair.load_into(context)
         if self.trust.verifies_chain:
@@ -127,17 +149,21 @@ def read_transport_socket(owner: Any, where: Where, stamps: Stamps, *, server_si
         trust, trust_secret = _read_trust(common, at_common, stamps)
     with problems:
         versions, ciphers = _read_parameters(common.tls_params, at_common / "tls_params")
+    with problems:
+        curve = _read_curve(common.tls_params.ecdh_curves, at_common / "tls_params" / "ecdh_curves")
+    if not server_side and message.sni and not _can_be_sent(message.sni):
+        problems.add((where / "sni").error(f"{message.sni!r} is not a host name"))
     if common.alpn_protocols and "h2" not in ",".join(common.alpn_protocols).split(","):
         (at_common / "alpn_protocols").warn("Matchgate speaks only HTTP/2, and offers h2 instead")
     problems.raise_if_any()
     inline = [pair.pem for pair in key_pairs if isinstance(pair, KeyPair)]
     content = [owner.transport_socket.typed_config.value, trust.authorities, trust.revocations, *inline]
     fingerprint = hashlib.sha256(repr((server_side, content)).encode()).digest()
-    shared = (server_side, key_pairs, trust, trust_secret, versions, ciphers, where, fingerprint)
+    shared = (server_side, key_pairs, trust, trust_secret, versions, ciphers, curve, where, fingerprint)
     if server_side:
         return TlsPlan(*shared, require_client_certificate=message.require_client_certificate.value)
-    if message.sni.startswith(".") or not (message.sni.isascii() and message.sni.isprintable()):
-        raise (where / "sni").error(f"{message.sni!r} is not a host name")
+    if message.auto_sni_san_validation and not (message.sni or message.auto_host_sni):
+        raise (where / "auto_sni_san_validation").error("this needs sni or auto_host_sni")
     if not (trust.verifies_chain or trust.rules or trust_secret):
         where.warn("with no validation_context, the backend's certificate is not verified")
     return TlsPlan(*shared, False, message.sni, message.auto_host_sni, message.auto_sni_san_validation)
@@ -197,6 +223,28 @@ def _read_trust(common: Any, where: Where, stamps: Stamps) -> tuple[Trust, Refer
     trust = read_trust(getattr(holder, inline), where / inline, stamps)
     named = "validation_context_sds_secret_config"
     return trust, _secret_reference(getattr(holder, named), where / named) if holder.HasField(named) else None
+
+
+def _can_be_sent(server_name: str) -> bool:
+    """Wider than a host name: meshes put other text there."""
+    fits = all(0 < len(label) < 64 for label in server_name.removesuffix(".").split("."))
+    return fits and len(server_name) < 256 and server_name.isascii() and server_name.isprintable()
+
+
+def _read_curve(names: Sequence[str], where: Where) -> str:
+    """`ssl` can be held to one curve, but not to a list."""
+    if not names:
+        return ""
+    chosen = next((name for name in _CURVES if name in names), None)
+    if chosen is None:
+        raise where.error(f"one of {', '.join(_CURVES)} is required")
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).set_ecdh_curve(_CURVES[chosen])
+    except (ssl.SSLError, ValueError):
+        raise where.error(f"this build of Python cannot be held to {chosen}") from None
+    if len(names) > 1:
+        where.warn(f"of these curves Matchgate uses only {chosen}")
+    return _CURVES[chosen]
 
 
 def _read_parameters(parameters: Any, where: Where) -> tuple[tuple[ssl.TLSVersion, ssl.TLSVersion], str]:

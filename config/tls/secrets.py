@@ -1,5 +1,6 @@
 """Key pairs and trust settings, given inline or as `Secret` resources."""
 
+import functools
 import os
 import ssl
 import tempfile
@@ -13,11 +14,13 @@ from envoy.extensions.transport_sockets.tls.v3 import common_pb2, secret_pb2
 
 from config import data_source
 from config.data_source import Stamps, read_data
-from config.tls.certificates import Identity, PeerRules, read_identity, read_peer_rules
+from config.tls.certificates import Identity, PeerRules, digest_of_revoked, read_identity, read_peer_rules
 from filters import string_match
 from filters.errors import Problems, Where
 from filters.fields import Fields
 from filters.values import required
+
+_CACHED_BUNDLES = 8
 
 FIELDS = Fields(
     {
@@ -53,10 +56,22 @@ class Trust:
     revocations: bytes = b""
     only_leaf_revocation: bool = False
     rules: PeerRules = field(default_factory=PeerRules)
+    revoked: bytes = b""  # a digest of what the lists revoke, which stays the same when they are only renewed
 
     @property
     def verifies_chain(self) -> bool:
         return bool(self.authorities) or self.system_roots
+
+    def covers(self, earlier: "Trust") -> bool:
+        """Whether a chain that `earlier` verified is sure to pass here too."""
+        checks_more = self.only_leaf_revocation < earlier.only_leaf_revocation or not earlier.revocations
+        if self.revocations and (checks_more or self.revoked != earlier.revoked):
+            return False
+        if not earlier.authorities:
+            return self.system_roots and not self.authorities
+        return self.authorities == earlier.authorities or (
+            _pem_blocks(self.authorities) >= _pem_blocks(earlier.authorities)
+        )
 
     def merged_with(self, other: "Trust") -> "Trust":
         """As protobuf merges the two halves of a `combined_validation_context`."""
@@ -66,6 +81,7 @@ class Trust:
             other.revocations or self.revocations,
             self.only_leaf_revocation or other.only_leaf_revocation,
             self.rules + other.rules,
+            other.revoked or self.revoked,
         )
 
     def load_into(self, context: ssl.SSLContext) -> None:
@@ -132,12 +148,27 @@ def read_trust(message: Any, where: Where, stamps: Stamps) -> Trust:
             raise (where / name).error(f"this holds no {what} in PEM form") from None
         return data
 
-    return Trust(
-        pem("trusted_ca", "certificate"),
-        message.HasField("system_root_certs"),
-        pem("crl", "revocation list"),
-        message.only_verify_leaf_cert_crl,
-        read_peer_rules(message, where),
+    problems = Problems()
+    with problems:
+        authorities = pem("trusted_ca", "certificate")
+    with problems:
+        revocations = pem("crl", "revocation list")
+        try:
+            revoked = digest_of_revoked(revocations) if revocations else b""
+        except ValueError:
+            raise (where / "crl").error("this holds no revocation list in PEM form") from None
+    with problems:
+        rules = read_peer_rules(message, where)
+    problems.raise_if_any()
+    system_roots, leaf_only = message.HasField("system_root_certs"), message.only_verify_leaf_cert_crl
+    return Trust(authorities, system_roots, revocations, leaf_only, rules, revoked)
+
+
+@functools.lru_cache(maxsize=_CACHED_BUNDLES)
+def _pem_blocks(pem: bytes) -> frozenset[bytes]:
+    """Cached, because every connection asks after a swap."""
+    return frozenset(
+        b"".join(block.partition(b"-----END")[0].split()) for block in pem.split(b"-----BEGIN")[1:]
     )
 
 

@@ -79,8 +79,8 @@ class _Peer:
         return True
 
 
-def request(port, headers, chunks=(), trailers=None):
-    with socket.create_connection(("127.0.0.1", port), timeout=60) as sock:
+def request(port, headers, chunks=(), trailers=None, source=None):
+    with socket.create_connection(("127.0.0.1", port), 60, source and (source, 0)) as sock:
         peer = _Peer(sock, True)
         peer.send(1, headers, chunks, trailers)
         while not peer.exchange():

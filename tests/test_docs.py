@@ -1,0 +1,175 @@
+"""The manual: its configs load, its links lead somewhere, and its metrics are the source's."""
+
+import re
+import textwrap
+from pathlib import Path
+
+import pytest
+import yaml
+
+from config.control_plane.folder import Folder
+from filters.context import BuildContext
+from filters.errors import ConfigError
+from filters.ext_proc.counters import Counters
+from proxy.cli.loading import load_offline
+from proxy.cli.options import Policy
+from proxy.quota_server.settings import load_settings
+from proxy.upstream.stats import ClusterStats
+from tests.support.certificates import Pki
+from tests.support.configs import ROUTER, cluster, listener, route_config
+from tests.support.examples import EXAMPLES
+from tests.support.loading import as_yaml
+from tests.support.processes import ROOT
+
+PAGES = {
+    str(path.relative_to(ROOT)): path.read_text(encoding="utf-8")
+    for path in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+}
+FENCE = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
+BLOCKS = {
+    f"{name}:{text.count(chr(10), 0, found.start()) + 1}": textwrap.dedent(found[3])
+    for name, text in PAGES.items()
+    for found in FENCE.finditer(text)
+    if found[2] in ("yaml", "yml")
+}
+CLUSTERS = ("backend", "authz", "processor", "ratelimit", "quota", "xds")
+POLICY = Policy(python_filters=(f"acme.Tenants={EXAMPLES}/filters/tenants.py",))
+LISTS = ("http_filters", "routes", "clusters", "listeners")
+MAPPINGS = ("matcher", "bootstrap", "connection_manager", "resources", "quota-server")
+HOLE = "HOLE"
+
+
+def filled(config, block):
+    """Puts the block's own text where HOLE is, so that only the proxy's loader interprets it."""
+
+    def indented(found):
+        margin = " " * len(found[1])
+        text = textwrap.indent(block, margin if found[2] else margin + "  ")
+        return f"{found[1]}{found[3]}\n{text}" if found[3] else text
+
+    return re.sub(
+        rf"^([ -]*)(?:({HOLE}: {HOLE}|- {HOLE})|(\w+:) {HOLE})\n", indented, as_yaml(config), flags=re.M
+    )
+
+
+def keys_of(block):
+    """The top-level keys of a mapping, and the names in a list."""
+    node = yaml.compose(block)
+    if isinstance(node, yaml.MappingNode):
+        return {key.value for key, _ in node.value}
+    return {value.value for item in node.value for key, value in item.value if key.value == "name"}
+
+
+def whole_bootstrap(kind, block):
+    main, clusters = listener(10000), [cluster(name, 50051) for name in CLUSTERS]
+    manager = main["filter_chains"][0]["filters"][0]["typed_config"]
+    config = {
+        "node": {"id": "docs", "cluster": "docs"},
+        "static_resources": {"listeners": [main], "clusters": clusters},
+    }
+    if kind == "http_filters":
+        manager["http_filters"] = [HOLE] if "router.v3.Router" in block else [HOLE, ROUTER]
+    elif kind == "routes":
+        manager["route_config"] = route_config([HOLE])
+    elif kind == "matcher":
+        rbac = {"@type": "type.googleapis.com/envoy.extensions.filters.http.rbac.v3.RBAC", "matcher": HOLE}
+        manager["http_filters"] = [{"name": "rbac", "typed_config": rbac}, ROUTER]
+    elif kind == "clusters":
+        clusters[:] = [HOLE, *(each for each in clusters if each["name"] not in keys_of(block))]
+    elif kind == "listeners":
+        config["static_resources"]["listeners"] = [HOLE]
+    elif kind in ("connection_manager", "bootstrap"):
+        holder, given = config if kind == "bootstrap" else manager, keys_of(block)
+        for key in given | ({"route_config"} if "rds" in given else set()):
+            holder.pop(key, None)
+        holder[HOLE] = HOLE
+    else:
+        return block
+    text = filled(config, block)
+    assert HOLE not in text
+    return text
+
+
+def check(block):
+    kind = block.partition("\n")[0].removeprefix("# ")
+    path = Path("block/config.yaml")
+    path.parent.mkdir()
+    path.write_text(whole_bootstrap(kind, block), encoding="utf-8")
+    if kind == "quota-server":
+        load_settings(path)
+    elif kind == "resources":
+        Folder(path.parent, POLICY.environment()).load()
+    else:
+        load_offline(path, POLICY)
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def with_certificates(block):
+    """Makes each PEM file that a block names, as its field asks, and points the block at it."""
+    authority = Pki()
+    leaf = authority.issue("docs.test")
+    content = {"certificate_chain": leaf.chain, "cert_chain": leaf.chain, "private_key": leaf.key}
+    content |= {"trusted_ca": authority.pem, "root_certs": authority.pem, "crl": authority.revoking()}
+
+    def made(found):
+        Path(found[2]).write_bytes(content[found[2]])
+        return found[1] + found[2]
+
+    return re.sub(rf"(\b({'|'.join(content)}):[\s{{]*filename: )[^\s,}}]+", made, block)
+
+
+@pytest.mark.parametrize("place", BLOCKS)
+def test_a_config_in_the_docs_passes_the_check(place):
+    check(with_certificates(BLOCKS[place]))
+
+
+@pytest.mark.parametrize("kind", [*LISTS, *MAPPINGS])
+def test_a_mistake_in_any_kind_of_block_is_found(kind):
+    is_list = kind in LISTS
+    with pytest.raises(ConfigError, match=r'no_such_field|"@type" is missing'):
+        check(f"# {kind}\n{'- ' * is_list}no_such_field: 1\n")
+
+
+def anchors(text):
+    """As GitHub makes them from headings."""
+    found = []
+    for title in re.findall(r"^#+ (.+)$", FENCE.sub("", text), re.MULTILINE):
+        found.append(re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-"))
+    return {name + (f"-{n}" if (n := found[:at].count(name)) else "") for at, name in enumerate(found)}
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"`[^`\n]*`", "", FENCE.sub("", PAGES[page]))
+    broken = []
+    for link in re.findall(r"\]\((?!https?:|mailto:)([^)\s]+)\)", prose):
+        name, _, anchor = link.partition("#")
+        target = (ROOT / page).parent / name if name else ROOT / page
+        if not target.exists() or (anchor and anchor not in anchors(target.read_text(encoding="utf-8"))):
+            broken.append(link)
+    assert not broken
+
+
+def metrics_in_source():
+    """Names are literals, except in two classes, which are asked."""
+    names = set()
+    for path in (
+        path for package in ("config", "filters", "proxy") for path in (ROOT / package).rglob("*.py")
+    ):
+        names.update(re.findall(r'(?<!f)"(matchgate_\w*[a-z])"', path.read_text(encoding="utf-8")))
+    context = BuildContext(POLICY.environment())
+    _alive = ClusterStats(context.metrics, "any"), Counters(context)
+    return names | {sample.name for sample in context.metrics.samples()}
+
+
+def test_the_docs_and_the_source_name_the_same_metrics():
+    in_source = metrics_in_source()
+    named = {
+        name for text in PAGES.values() for name in re.findall(r"\b(matchgate_\w*[a-z])\b(?!_?\*)", text)
+    }
+    in_docs = {name if name in in_source else re.sub("_(bucket|sum|count)$", "", name) for name in named}
+    assert (sorted(in_docs - in_source), sorted(in_source - in_docs)) == ([], [])
