@@ -15,6 +15,8 @@ from proxy.upstream.host import Host
 Topic = Literal["metrics", "clusters", "listeners"]
 
 MAX_DESCRIBED_ROUTES = 500
+# Steps are pickled, merged and drawn by recursion.
+MAX_DESCRIBED_DEPTH = 64
 
 # The facts of a step that count something, and so add up over workers.
 _COUNTS = ("hits", "errors", "active_calls", "connections")
@@ -26,11 +28,22 @@ def inspect(topic: Topic, runtime: Runtime, metrics: Metrics) -> Any:
         return metrics.samples()
     generation = runtime.generation
     if topic == "listeners":
-        return [_listener(listener) for listener in generation.snapshot.listeners.values()]
+        return prune([_listener(listener) for listener in generation.snapshot.listeners.values()])
     return [
         Step("cluster", name, {"policy": each.spec.balancing.policy}, [_host(h) for h in each.hosts.values()])
         for name, each in generation.clusters.items()
     ]
+
+
+def prune(steps: list[Step]) -> list[Step]:
+    """Cuts off, in place, what lies too deep to show."""
+    level = steps
+    for _ in range(MAX_DESCRIBED_DEPTH):
+        level = [inner for step in level for inner in step.steps]
+    for step in level:
+        if step.steps:
+            step.steps = [Step("omitted", "deeper levels are not shown")]
+    return steps
 
 
 def merge(reports: Sequence[list[Step]]) -> list[Step]:

@@ -5,7 +5,7 @@ import json
 import logging
 from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from aiohttp import web
 
@@ -21,8 +21,9 @@ from filters.explanation import as_json
 from proxy.admin import prometheus
 from proxy.admin.explaining import json_pairs, read_question
 from proxy.admin.page import STYLE, render_page
+from proxy.admin.secrecy import Secrets
 from proxy.downstream.sockets import describe_socket, open_socket
-from proxy.inspection import merge
+from proxy.inspection import merge, prune
 from proxy.workers.single import SingleProcess
 from proxy.workers.supervisor import Supervisor
 
@@ -35,6 +36,8 @@ _HEADERS = {
     "cache-control": "no-store",
 }
 
+_Result = TypeVar("_Result")
+
 _log = logging.getLogger(__name__)
 
 
@@ -45,6 +48,8 @@ class AdminServer:
         self._manager = manager
         self._workers = workers
         self._draining = draining
+        self._secrets = Secrets()
+        self._reading_config = asyncio.Lock()
         app = web.Application(client_max_size=MAX_REQUEST_BYTES, middlewares=[_secure])
         app.add_routes(
             [
@@ -109,11 +114,11 @@ class AdminServer:
             for each in types[api.short_name]["resources"]
         }
         dump = partial(config_dump, self._manager.bootstrap.message, self._manager.resources, versions)
-        return await in_background(lambda: _json(dump()))
+        return await self._read_config(lambda: _json(dump()))
 
     async def _explain(self, request: web.Request) -> web.Response:
         try:
-            steps = self._answer(await _parameters(request))
+            steps = await self._answer(await _parameters(request))
         except RequestError as error:
             return _json({"error": str(error)}, 400)
         return _json({"result": steps[-1].facts, "steps": as_json(steps)})
@@ -125,20 +130,31 @@ class AdminServer:
             if request.method == "POST":
                 pairs = list(await _parameters(request))
                 form = {name: value for name, value in pairs if isinstance(value, str)}
-                answer = self._answer(pairs)
+                answer = prune(await self._answer(pairs))
         except RequestError as error:
             answer = str(error)
-        listeners, clusters = [
-            merge(await self._workers.inspect(topic)) for topic in ("listeners", "clusters")
-        ]
+        before = self._workers.snapshot.resources
+        reports = await asyncio.gather(self._workers.inspect("listeners"), self._workers.inspect("clusters"))
+        listeners, clusters = map(merge, reports)
+        # A swap may have come between the question and a worker's answer.
+        resources = [*before.values(), *self._workers.snapshot.resources.values()]
+        await self._read_config(partial(self._secrets.hide, listeners, resources))
         status = self._manager.status()
         page = await asyncio.to_thread(render_page, self._state, listeners, clusters, status, form, answer)
         return web.Response(
             body=page.encode(errors="backslashreplace"), content_type="text/html", charset="utf-8"
         )
 
-    def _answer(self, pairs: Iterable[tuple[str, Any]]) -> list[Step]:
-        return explain(self._workers.snapshot, read_question(pairs))
+    async def _answer(self, pairs: Iterable[tuple[str, Any]]) -> list[Step]:
+        snapshot = self._workers.snapshot
+        steps = explain(snapshot, read_question(pairs))
+        await self._read_config(partial(self._secrets.hide, steps, snapshot.resources.values()))
+        return steps
+
+    async def _read_config(self, job: Callable[[], _Result]) -> _Result:
+        """Swaps use the same thread, so they must not find a queue of these jobs before them."""
+        async with self._reading_config:
+            return await in_background(job)
 
 
 async def _parameters(request: web.Request) -> Iterable[tuple[str, Any]]:
