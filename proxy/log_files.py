@@ -1,4 +1,4 @@
-"""Writing access logs. Each file has a thread, so that a slow disk or pipe never stalls a call."""
+"""Writing logs. Each file has a thread, so that a slow disk or pipe never stalls a call."""
 
 import contextlib
 import logging
@@ -68,7 +68,7 @@ class LogFile:
                     _write_all(descriptor, chunk)
         except OSError as error:
             self._failed.value += len(lines)
-            if not self._failing:
+            if not self._failing and self._path != STDERR:
                 _log.error("cannot write the access log %r: %s", self._path, error.strerror)
             self._failing = True
         else:
@@ -105,6 +105,31 @@ class LogFiles:
             file.close()
         for file in self.by_path.values():
             file.thread.join(MAX_CLOSE_SECONDS)
+
+
+class _QueuedStderr(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._file = LogFile(STDERR, Metrics())
+
+    def emit(self, record: logging.LogRecord) -> None:
+        try:
+            self._file.write(self.format(record) + "\n")
+        except Exception:
+            self.handleError(record)
+
+    def close(self) -> None:
+        self._file.close()
+        self._file.thread.join(MAX_CLOSE_SECONDS)
+        super().close()
+
+
+def stderr_handler() -> logging.Handler:
+    """For the proxy's own log. A pipe or a terminal that nobody reads would block a direct write for good."""
+    with contextlib.suppress(OSError):
+        if stat.S_ISREG(os.fstat(_STREAMS[STDERR]).st_mode):
+            return logging.StreamHandler()
+    return _QueuedStderr()
 
 
 def _logs_of(snapshot: Snapshot) -> Iterator[tuple[str, AccessLog]]:

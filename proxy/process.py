@@ -6,10 +6,15 @@ import logging
 import resource
 
 from proxy.limits import ServeOptions
+from proxy.log_files import stderr_handler
 
 
 def prepare_process(options: ServeOptions) -> None:
-    logging.basicConfig(level=options.log_level.upper(), format="%(asctime)s %(levelname)s %(message)s")
+    logging.basicConfig(
+        level=options.log_level.upper(),
+        format="%(asctime)s %(levelname)s %(message)s",
+        handlers=[stderr_handler()],
+    )
     with contextlib.suppress(ValueError, OSError):
         hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))

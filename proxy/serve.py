@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import signal
+from collections.abc import Coroutine
 from dataclasses import replace
 
 import uvloop
@@ -42,6 +43,8 @@ async def _serve(bootstrap: Bootstrap, policy: Policy, options: ServeOptions) ->
     hangup, draining = asyncio.Event(), asyncio.Event()
     loop = asyncio.get_running_loop()
     loop.add_signal_handler(signal.SIGHUP, hangup.set)
+    # `matchgate run` has held it back until now.
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stops.put_nowait, None)
 
@@ -49,7 +52,9 @@ async def _serve(bootstrap: Bootstrap, policy: Policy, options: ServeOptions) ->
         cleanup.push_async_callback(workers.close)
         cleanup.push_async_callback(manager.close)
         await workers.start()
-        await manager.start()
+        if not await _unless_stopped(manager.start(), stops):
+            await _unless_stopped(workers.drain(options.drain_time), stops)
+            return
         if bootstrap.admin is not None:
             # Imported here, so that calls are served without waiting for aiohttp.
             from proxy.admin.server import AdminServer
@@ -68,10 +73,19 @@ async def _serve(bootstrap: Bootstrap, policy: Policy, options: ServeOptions) ->
         reloading.cancel()
         draining.set()
         _log.info("draining for up to %g s", options.drain_time)
-        endings = [asyncio.create_task(workers.drain(options.drain_time)), asyncio.create_task(stops.get())]
-        await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)
-        for task in endings:
-            task.cancel()
+        await _unless_stopped(workers.drain(options.drain_time), stops)
+
+
+async def _unless_stopped(work: Coroutine[None, None, None], stops: asyncio.Queue[None]) -> bool:
+    """False if a signal came first, and then the work is cancelled."""
+    working, stopped = asyncio.create_task(work), asyncio.create_task(stops.get())
+    await asyncio.wait([working, stopped], return_when=asyncio.FIRST_COMPLETED)
+    if not stopped.cancel():
+        working.cancel()
+        await asyncio.gather(working, return_exceptions=True)
+        return False
+    working.result()
+    return True
 
 
 async def _reload_on(hangup: asyncio.Event, manager: ConfigManager) -> None:

@@ -1,6 +1,7 @@
 """Runs a file's hooks as a filter. A hook that the file lacks has no counterpart here, and costs nothing."""
 
 import inspect
+from asyncio import CancelledError
 from collections.abc import Awaitable, Callable, Generator, Mapping
 from functools import partial
 from typing import Any
@@ -39,7 +40,7 @@ class _Hook:
         call._in_plain_hook = True
         try:
             result = self._function(call, *message)
-        except (Exception, SystemExit) as error:
+        except (Exception, SystemExit, CancelledError) as error:
             return self._failed(error)
         finally:
             call._in_plain_hook = False

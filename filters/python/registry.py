@@ -24,8 +24,8 @@ _RESERVED = ("matchgate.", "envoy.", "xds.", "udpa.", "google.")
 class PythonRegistry(Registry):
     """Looks at installed packages only when config names a type that nothing else provides."""
 
-    def __init__(self, flags: Iterable[str] = ()) -> None:
-        super().__init__(_load_files(flags))
+    def __init__(self, flags: Iterable[str] = (), texts: dict[str, bytes] | None = None) -> None:
+        super().__init__(_load_files(flags, texts))
 
     def find(self, typed_config: any_pb2.Any, where: Where) -> FilterType:
         self._install(type_name(typed_config, where), where)
@@ -72,7 +72,7 @@ def _is_valid_name(name: str) -> bool:
     return _NAME.fullmatch(name) is not None and not name.startswith(_RESERVED)
 
 
-def _load_files(flags: Iterable[str]) -> list[FilterType]:
+def _load_files(flags: Iterable[str], texts: dict[str, bytes] | None) -> list[FilterType]:
     problems = Problems()
     loaded: dict[str, FilterType] = {}
     for flag in flags:
@@ -91,6 +91,6 @@ def _load_files(flags: Iterable[str]) -> list[FilterType]:
                 )
             if name in loaded:
                 raise where.error(f"the name {name} is used twice")
-            loaded[name] = filter_type_of(load_file(name, Path(path)))
+            loaded[name] = filter_type_of(load_file(name, Path(path), texts))
     problems.raise_if_any()
     return list(loaded.values())

@@ -38,10 +38,13 @@ class Source:
     declared: Mapping[str, Any] | None
 
 
-def load_file(name: str, path: Path) -> Source:
+def load_file(name: str, path: Path, texts: dict[str, bytes] | None = None) -> Source:
+    """`texts` remembers the files that have been read, and stands in for them from then on."""
     file = str(path)
+    texts = {} if texts is None else texts
     try:
-        text = path.read_bytes()
+        if file not in texts:
+            texts[file] = path.read_bytes()
     except OSError as error:
         raise ConfigError(Problem(file, f"cannot read the filter {name}: {error.strerror}")) from None
     module = ModuleType("matchgate_filter_" + name.replace(".", "_"))
@@ -49,7 +52,7 @@ def load_file(name: str, path: Path) -> Source:
     # Dataclasses and pickle look a class's module up by name.
     sys.modules[module.__name__] = module
     try:
-        exec(compile(text, file, "exec", dont_inherit=True), vars(module))
+        exec(compile(texts[file], file, "exec", dont_inherit=True), vars(module))
     except (Exception, SystemExit) as error:
         raise ConfigError(Problem(place_of(error, file), describe(error))) from None
     return _inspect(name, module, file)

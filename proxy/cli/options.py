@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -19,6 +19,8 @@ class Policy:
     profile: Literal["envoy", "grpc"] = "envoy"
     cel_unrestricted: bool = False
     python_filters: tuple[str, ...] = ()  # each is NAME=PATH
+    # Those files as first read, so that a worker which starts later runs the same code as the others.
+    python_texts: dict[str, bytes] = field(default_factory=dict, compare=False)
 
     def environment(self, services: "Services | None" = None) -> "Environment":
         """Without `services` the config can be built and explained, but cannot serve."""
@@ -27,7 +29,7 @@ class Policy:
         from filters.python.registry import PythonRegistry
 
         options = Options(self.profile, self.cel_unrestricted)
-        registry = PythonRegistry(self.python_filters)
+        registry = PythonRegistry(self.python_filters, self.python_texts)
         return Environment(services or OfflineServices(), options, registry=registry)
 
 

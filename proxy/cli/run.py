@@ -1,5 +1,7 @@
 """`matchgate run`."""
 
+import os
+import signal
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -92,6 +94,7 @@ def command(
     **serve_options: Any,
 ) -> None:
     """Run the proxy, from a config file or in front of one backend."""
+    _expect_signals()
     from config.bootstrap import load_bootstrap
     from config.quick_start import quick_bootstrap
     from proxy.serve import serve
@@ -112,6 +115,13 @@ def command(
             _address(admin, "--admin") if admin else None,
         )
     serve(bootstrap, policy, options)
+
+
+def _expect_signals() -> None:
+    """Until the event loop takes them over, SIGHUP waits, and a stop has nothing to drain."""
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: os._exit(0))
 
 
 def _address(text: str, flag: str) -> "Address":

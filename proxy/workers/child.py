@@ -12,6 +12,8 @@ from config.addresses import Address
 from config.resources import Resources
 from proxy.workers.link import Briefing, Link
 
+PING_SECONDS = 1.0
+
 
 class WorkerGoneError(Exception):
     pass
@@ -26,6 +28,7 @@ class Child:
         self._process = process
         self._link = link
         self._numbers = itertools.count()
+        self._answers = 0
         self._questions: dict[int, asyncio.Future[Any]] = {}
         self._listening = asyncio.create_task(self._listen())
 
@@ -66,6 +69,22 @@ class Child:
             raise WorkerGoneError from None
         await self.ask("adopt", address, timeout=timeout)
 
+    async def falls_silent(self, seconds: float) -> bool:
+        """True once it has answered nothing for that long, and False once it has gone.
+
+        Missed pings are counted, not time, so that pausing the whole machine makes no worker look stuck.
+        """
+        missed = 0
+        while missed * PING_SECONDS < seconds:
+            answers = self._answers
+            self._link.send((next(self._numbers), "ping", ()))
+            await asyncio.wait([self._listening], timeout=PING_SECONDS)
+            if self._listening.done():
+                return False
+            # One that has never answered is still starting, which its first swap puts a limit on.
+            missed = missed + 1 if self._answers == answers > 0 else 0
+        return True
+
     async def ended(self) -> int:
         """Waits for the process to end, and returns its exit status."""
         await asyncio.shield(self._listening)
@@ -83,6 +102,7 @@ class Child:
         with contextlib.suppress(EOFError):
             while True:
                 number, result = await self._link.receive()
+                self._answers += 1
                 if number in self._questions and not self._questions[number].done():
                     self._questions[number].set_result(result)
         self._link.close()

@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 from config.addresses import Address
 from config.resources import Key, ResourceErrors
 from config.snapshot import Snapshot
-from filters.errors import ConfigError
+from filters.errors import ConfigError, Problem
 from filters.metrics import Metrics, Sample
 from proxy.downstream.sockets import SharedSocket, open_new_sockets
 from proxy.inspection import Topic
@@ -28,6 +28,8 @@ from proxy.workers.totals import Totals
 # A worker that takes longer over a step of a swap is killed and started again.
 MAX_SWAP_SECONDS = 300.0
 MAX_REPORT_SECONDS = 5.0
+# The kernel goes on giving connections to a worker that is stuck, so one that is silent this long is killed.
+MAX_SILENT_SECONDS = 30.0
 # The wait before a restart doubles from the first to the second while a worker keeps dying young.
 RESTART_SECONDS = (0.1, 10.0)
 
@@ -40,10 +42,11 @@ class Supervisor:
     def __init__(self, briefing: Briefing, metrics: Metrics) -> None:
         self._briefing = briefing
         self._metrics = metrics
-        # It has clusters but no listeners: the way to the management servers.
-        self.services = Runtime(briefing.options, metrics)
-        self.snapshot = Snapshot()
         self._shared_memory = _anonymous_file()
+        # It has clusters but no listeners: the way to the management servers. It maps the workers' buckets,
+        # so that an explanation tells what is left in them.
+        self.services = Runtime(briefing.options, metrics, self._shared_memory)
+        self.snapshot = Snapshot()
         self._sockets: dict[Address, SharedSocket] = {}
         self._children: set[Child] = set()  # those that serve, or are about to
         self._started: set[Child] = set()
@@ -69,10 +72,10 @@ class Supervisor:
             opened = open_new_sockets(snapshot, self._sockets, SharedSocket)
             children = list(self._children)
             results = await asyncio.gather(*(self._step(c, self._prepare(c, snapshot)) for c in children))
-            if errors := next(filter(None, results), None):
+            if error := _refusal(results):
                 for shared in opened.values():
                     shared.close()
-                raise ResourceErrors(errors)
+                raise error
             wanted = {binding.address for each in snapshot.listeners.values() for binding in each.bindings}
             self._sockets.update(opened)
             for address in self._sockets.keys() - wanted:
@@ -86,7 +89,7 @@ class Supervisor:
         children = list(self._children)
         questions = (child.ask("inspect", topic, timeout=MAX_REPORT_SECONDS) for child in children)
         answers = await asyncio.gather(*questions, return_exceptions=True)
-        reports = {c: a for c, a in zip(children, answers, strict=True) if not isinstance(a, BaseException)}
+        reports = {c: a for c, a in zip(children, answers, strict=True) if isinstance(a, list)}
         if topic == "metrics":
             return [self._sum(reports)]
         return list(reports.values())
@@ -95,23 +98,28 @@ class Supervisor:
         self._stop_keeping()
         for shared in self._sockets.values():
             shared.close()
-        drains = (
-            child.ask("drain", seconds, timeout=seconds + MAX_REPORT_SECONDS) for child in self._children
-        )
-        await asyncio.gather(*drains, return_exceptions=True)
+        await self._drain_workers(seconds)
 
     async def close(self) -> None:
         self._stop_keeping()
+        await self._drain_workers(0)
         for child in self._started:
-            with contextlib.suppress(WorkerGoneError, TimeoutError):
-                await child.ask("drain", 0, timeout=MAX_REPORT_SECONDS)
             child.terminate()
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(asyncio.gather(*(c.ended() for c in self._started)), MAX_FLUSH_SECONDS + 3)
+        await self._until_ended(MAX_FLUSH_SECONDS + 3)
         for child in self._started:
             child.kill()
+        await self._until_ended(1)
         await self.services.close()
         os.close(self._shared_memory)
+
+    async def _drain_workers(self, seconds: float) -> None:
+        """Also one that has just been started again, which may have calls before it counts as serving."""
+        drains = (c.ask("drain", seconds, timeout=seconds + MAX_REPORT_SECONDS) for c in self._started)
+        await asyncio.gather(*drains, return_exceptions=True)
+
+    async def _until_ended(self, seconds: float) -> None:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(asyncio.gather(*(child.ended() for child in self._started)), seconds)
 
     def _sum(self, reports: dict[Child, list[Sample]]) -> list[Sample]:
         for child, samples in reports.items():
@@ -133,6 +141,9 @@ class Supervisor:
         delay = RESTART_SECONDS[0]
         while True:
             born = monotonic()
+            if await child.falls_silent(MAX_SILENT_SECONDS):
+                _log.error("worker %d has not answered for %g s", child.pid, MAX_SILENT_SECONDS)
+                child.kill()
             status = await child.ended()
             self._started.discard(child)
             self._dismiss(child)
@@ -191,6 +202,16 @@ class Supervisor:
         self._children.discard(child)
         self._totals.retire(child)
         self._workers.value = len(self._children)
+
+
+def _refusal(results: list[dict[Key, ConfigError] | None]) -> ConfigError | None:
+    """Why a config cannot go live, from what each worker made of it. None stands for a worker that died."""
+    if errors := next(filter(None, results), None):
+        return ResourceErrors(errors)
+    if results and all(result is None for result in results):
+        # Their successors would die of it too, and nothing would serve.
+        return ConfigError(Problem("", "every worker died while it built this config"))
+    return None
 
 
 def _clusters_alone(snapshot: Snapshot) -> Snapshot:

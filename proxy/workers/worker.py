@@ -68,7 +68,15 @@ class Worker:
         retire(replaced)
 
     async def inspect(self, topic: Topic) -> Any:
-        return inspect(topic, self.runtime, self._metrics)
+        """None after a failure, which must not cost the worker its calls."""
+        try:
+            return inspect(topic, self.runtime, self._metrics)
+        except Exception:
+            _log.exception("a worker cannot report its %s", topic)
+            return None
+
+    async def ping(self) -> None:
+        """The answer shows that the event loop turns."""
 
     async def drain(self, seconds: float) -> None:
         await self.runtime.drain(seconds)

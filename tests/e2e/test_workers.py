@@ -8,7 +8,7 @@ import pytest
 
 from config.control_plane.server import ControlPlane
 from tests.support import configs
-from tests.support.admin import fetch, metric
+from tests.support.admin import fetch, fetch_json, metric
 from tests.support.backend import OpenStream, channel_to, unary
 from tests.support.policies import allowance, deny_if
 from tests.support.processes import MATCHGATE, Process, run_matchgate
@@ -45,6 +45,8 @@ def test_workers_share_a_port_a_rate_limit_and_their_metrics(backend):
         assert len(to_backend) == 2
         assert metric(proxy.admin, "matchgate_calls_total", status="OK") == 25
         assert metric(proxy.admin, "matchgate_call_duration_seconds_count") == 40
+        (bucket,) = fetch_json(proxy.admin, "/explain?path=/a.B/C")["steps"][2]["steps"]
+        assert bucket["facts"]["remaining"] == 0
 
 
 def test_a_killed_worker_is_replaced_with_the_current_config_and_loses_no_counts(backend):
