@@ -34,6 +34,10 @@ class Parsed:
     own_clusters: dict[str, ClusterPlan] = field(default_factory=dict)
     stamps: Stamps = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        stamps = self.stamps
+        self.needs.watch_file = lambda path: stamps.update({path: stamps.get(path, stamp_of(path))})
+
     @property
     def references(self) -> list[Reference]:
         named = [

@@ -60,6 +60,8 @@ class Needs:
     # `envoy.config.cluster.v3.Cluster` messages that stand for `google_grpc` targets.
     own_clusters: dict[str, tuple[Any, Where]] = field(default_factory=dict)
     shared: dict[Hashable, Shared] = field(default_factory=dict)
+    # To call with a file's path before reading it. The resource is then built again when that file changes.
+    watch_file: Callable[[str], None] = field(default=lambda path: None)
 
 
 _Shared = TypeVar("_Shared", bound=Shared)

@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable
 
 from filters.body import Tap
-from filters.framing import FramingError, MessageReader, MessageTooLargeError, frame
+from filters.framing import PREFIX_BYTES, FramingError, MessageReader, MessageTooLargeError, frame
 from filters.headers import Headers
 from filters.status import Status
 from filters.verdict import Reply, Verdict
@@ -71,11 +71,22 @@ class MessageTap(Tap):
         return self._reader.unfinished_bytes + sum(len(message) for message, _ in self._ready or ())
 
     def on_data(self, data: bytes, end: bool) -> Verdict:
-        try:
-            ready = deque(self._reader.feed(data))
-        except FramingError as error:
-            return self._refusal(error)
-        pause = self._advance(ready, end, None)
+        size = len(data) - PREFIX_BYTES
+        is_one_message = 0 <= size <= self._max_bytes and int.from_bytes(data[:PREFIX_BYTES]) == size
+        if is_one_message and not self._reader.in_message:
+            # The usual chunk is one plain message, which needs no queue and no new frame.
+            message = data[PREFIX_BYTES:]
+            if (outcome := self._decide(message, False)) is None:
+                self.send_data(data, end)
+                return None
+            ready = deque([(message, False)])
+            pause = self._advance(ready, end, (outcome,))
+        else:
+            try:
+                ready = deque(self._reader.feed(data))
+            except FramingError as error:
+                return self._refusal(error)
+            pause = self._advance(ready, end, None)
         if pause is None or isinstance(pause, Reply):
             return pause
         self._ready = ready
@@ -102,14 +113,14 @@ class MessageTap(Tap):
             pause = step
 
     def _advance(
-        self, ready: deque[tuple[bytes, bool]], end: bool, awaited: tuple[Outcome] | None
+        self, ready: deque[tuple[bytes, bool]], end: bool, first: tuple[Outcome | Awaitable[Outcome]] | None
     ) -> Reply | Awaitable[Outcome] | None:
-        """Forwards messages until one has to wait, which stays first in `ready`. `awaited` is its outcome."""
+        """Forwards messages until one has to wait, which stays in `ready`. `first` is a known outcome."""
         passed = []
         stop: Reply | Awaitable[Outcome] | None = None
         while ready and not self._flow.closed:
-            outcome = self._decide(*ready[0]) if awaited is None else awaited[0]
-            awaited = None
+            outcome = self._decide(*ready[0]) if first is None else first[0]
+            first = None
             if outcome is None:
                 passed.append(frame(*ready[0]))
             elif isinstance(outcome, bytes):

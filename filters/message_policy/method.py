@@ -94,7 +94,9 @@ class MethodPolicy:
         def check(data: bytes) -> Reply | Awaitable[None] | None:
             if self._class is not None:
                 try:
-                    message = self._as_value(self._class.FromString(data))
+                    message = self._class.FromString(data)
+                    if self._is_converted:
+                        message = messages.from_message(message)
                 except (DecodeError, EvaluationError):
                     self.count_unreadable()
                     return _UNDECODABLE
@@ -107,9 +109,6 @@ class MethodPolicy:
             return None
 
         return check
-
-    def _as_value(self, message: Any) -> Any:
-        return messages.from_message(message) if self._is_converted else message
 
     def _deny(self, call: Call, message: Any) -> Reply | None:
         for denial in self._denials:
@@ -149,7 +148,7 @@ class MethodPolicy:
         descriptor = self._class.DESCRIPTOR
         try:
             parsed = json_format.Parse(message_json, self._class(), descriptor_pool=descriptor.file.pool)
-            message = self._as_value(parsed)
+            message = messages.from_message(parsed) if self._is_converted else parsed
         except (json_format.Error, EvaluationError) as error:
             cause = " ".join(str(error).split())
             note = Step("note", f"the message is not a {descriptor.full_name}: {cause}", {"error": cause})

@@ -64,18 +64,20 @@ def read_schema(config: Mapping[str, Any], where: Where, context: BuildContext) 
     text, where = config[given[0]], where / given[0]
     if not isinstance(text, str):
         raise where.error("expected a string")
-    data = _read_file(text, where) if given[0] == "descriptor_set" else _decode(text, where)
+    data = _read_file(text, where, context) if given[0] == "descriptor_set" else _decode(text, where)
     if len(data) > MAX_DESCRIPTOR_SET_BYTES:
         raise where.error(f"the descriptor set is over the limit of {MAX_DESCRIPTOR_SET_BYTES} bytes")
     return context.compiled((Schema, hashlib.sha256(data).digest()), lambda: Schema(data, where))
 
 
-def _read_file(name: str, where: Where) -> bytes:
+def _read_file(name: str, where: Where, context: BuildContext) -> bytes:
+    context.needs.watch_file(name)
     try:
         path = Path(name).absolute()
         # Opening a pipe or a device could wait for ever.
         if not path.is_file():
-            raise where.error(f"there is no file {str(path)!r}")
+            hint = "" if Path(name).is_absolute() else "; a relative path starts at the working directory"
+            raise where.error(f"there is no file {str(path)!r}{hint}")
         with path.open("rb") as file:
             return file.read(MAX_DESCRIPTOR_SET_BYTES + 1)
     except OSError as error:

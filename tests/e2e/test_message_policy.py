@@ -11,7 +11,7 @@ from tests.support import configs, plain_http2
 from tests.support.backend import EchoBackend, OpenStream, channel_to, unary
 from tests.support.examples import EXAMPLES, load_example
 from tests.support.processes import matchgate, run_matchgate
-from tests.support.shop import CREATE, IMPORT, bare_policy, deny, order, policy, rate
+from tests.support.shop import CREATE, FILES, IMPORT, bare_policy, deny, order, policy, rate
 from tests.support.waiting import free_port, wait_until
 
 CAP = 3_000_000  # more than a stream's window
@@ -160,3 +160,27 @@ def test_the_examples_descriptor_set_says_what_its_proto_file_says():
         )
         text += f"service {service.name} {{{methods.replace('.shop.', '')}}}"
     assert re.sub(r"\s", "", text) == re.sub(r"//.*|\s", "", (EXAMPLES / file.name).read_text())
+
+
+@pytest.mark.parametrize("concurrency", ["1", "2"])
+def test_a_descriptor_set_is_read_again_when_it_changes(backend, tmp_path, concurrency):
+    def number_quantity(number):
+        files = FileDescriptorSet()
+        files.CopyFrom(FILES)
+        files.file[1].message_type[0].field[1].number = number
+        (tmp_path / "shop.pb").write_bytes(files.SerializeToString())
+
+    number_quantity(20)
+    port, config = free_port(), bare_policy(descriptor_set="shop.pb", rules=[deny("message.quantity > 100")])
+    listener = configs.listener(port, [{"name": "policy", "typed_config": config}])
+    bootstrap = configs.bootstrap([listener], [configs.cluster("backend", backend.port)])
+    with (
+        run_matchgate(bootstrap, "--concurrency", concurrency, cwd=tmp_path) as proxy,
+        channel_to(port) as channel,
+    ):
+        assert unary(channel, CREATE, BAD).status == "OK"
+        number_quantity(2)
+        wait_until(lambda: unary(channel, CREATE, BAD).status == "PERMISSION_DENIED")
+        (tmp_path / "shop.pb").unlink()
+        wait_until(lambda: "a relative path starts at the working directory" in proxy.log)
+        assert [unary(channel, CREATE, each).status for each in (GOOD, BAD)] == ["OK", "PERMISSION_DENIED"]

@@ -140,3 +140,11 @@ async def test_a_flood_of_messages_leaves_turns_for_other_calls():
     assert 0 < len(seen) < 500
     await until(lambda: call.backend.ended)
     assert (len(seen), call.backend.body) == (5000, data)
+
+
+def test_the_rest_of_a_message_is_not_taken_for_a_whole_one():
+    seen = []
+    call = tapped(seen.append)
+    call.on_request_data(frame(frame(b"inner"))[:5], False)
+    call.on_request_data(frame(b"inner"), True)
+    assert seen == [frame(b"inner")]
