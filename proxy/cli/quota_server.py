@@ -68,8 +68,12 @@ async def _serve(settings: "Settings", host: str, port: str, redis_url: str | No
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     try:
         server = QuotaServer(settings, redis_url)
-    except ValueError as error:
-        raise click.BadParameter(str(error), param_hint="--redis") from None
+    except ValueError:
+        # The library's own words can quote a part of the password.
+        expected = (
+            "expected redis://[USER:PASSWORD@]HOST[:PORT][/DB], or the same with rediss://, or unix://PATH"
+        )
+        raise click.BadParameter(expected, param_hint="--redis") from None
     try:
         bound = server.listen(f"{host}:{port}")
     except OSError as error:

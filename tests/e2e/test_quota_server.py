@@ -87,7 +87,7 @@ def test_mistakes_on_the_command_line(tmp_path, port):
         ([bad], 1, "bad.yaml:2: limits[0].requests: this field is required"),
         ([good, "--listen", "8080"], 2, "expected HOST:PORT"),
         ([good, "--listen", f"127.0.0.1:{port}"], 1, "cannot listen on"),
-        ([good, "--redis", "nonsense"], 2, "Redis URL must specify"),
+        ([good, "--redis", "nonsense"], 2, "expected redis://"),
     ]:
         result = matchgate("quota-server", "-c", *arguments)
         output = result.stdout + result.stderr
