@@ -55,6 +55,9 @@ class RouteSettings:
 
 
 class Filter:
+    # True if its verdict rests on the route's metadata. It then runs again when a re-route changes that.
+    reads_route_metadata = False
+
     def on_request_headers(self, call: "Exchange") -> Verdict:
         """Runs in chain order, before the backend is chosen."""
         return None

@@ -37,6 +37,11 @@ class MessageReader:
     def unfinished_bytes(self) -> int:
         return len(self._partial or b"")
 
+    @property
+    def missing_bytes(self) -> int:
+        """How many more it takes, at least, to finish the message that has begun."""
+        return 0 if self._partial is None else self._needed - len(self._partial)
+
     def take_unfinished(self) -> bytes:
         """Gives back the start of a message that is not complete."""
         partial, self._partial = self._partial, None

@@ -43,6 +43,9 @@ class WithMatcher(Holder):
         self._default = default
         self._is_composite = default is _NO_FILTER
         self._branches = list(dict.fromkeys((default, *(matcher.actions if matcher else ()))))
+        self.reads_route_metadata = any(
+            member.filter.reads_route_metadata for branch in self._branches for member in branch.members
+        )
         if matcher is not None:
             vars(self).update(_hooks(matcher, default, self._branches))
 
