@@ -10,6 +10,20 @@ from filters.status import Status
 
 DEFAULT_MAX_MESSAGE_BYTES = 4 << 20
 
+# The endings of a side call that a failure mode may excuse. With any other the server has judged the request
+# itself, or it stands for what a client can bring about: a full circuit breaker or buffer, or a message that
+# is too large (RESOURCE_EXHAUSTED), or a reply that came compressed and may have been a denial (DATA_LOSS).
+OUTAGES = frozenset(
+    {
+        Status.CANCELLED,
+        Status.DEADLINE_EXCEEDED,
+        Status.INTERNAL,
+        Status.UNAVAILABLE,
+        Status.UNIMPLEMENTED,
+        Status.UNKNOWN,
+    }
+)
+
 
 @dataclass(frozen=True, slots=True)
 class GrpcTarget:

@@ -263,11 +263,13 @@ class Exchange(Call):
             self.reply(Reply.grpc(Status.INTERNAL, "re-routed too often", reason="too_many_reroutes"))
             return
         self._interrupted = False
+        old_metadata = self.route and self.route.metadata
         chain = self.choose_route_again()
         if self._interrupted:
             return
-        if chain is not self.chain:
-            self.chain = self.chain.continued_by(chain, hooks_run)
+        new_metadata = (self.route and self.route.metadata) != old_metadata
+        if chain is not self.chain or new_metadata:
+            self.chain = self.chain.continued_by(chain, hooks_run, new_metadata)
         self.run_request_hooks(iter(self.chain.request_hooks[hooks_run:]))
 
     def _run_response_hooks(self, remaining: Iterator[Hook]) -> None:

@@ -36,6 +36,7 @@ class CachedAuthz(Filter):
         self, authz: ExtAuthzFilter, key: tuple[Expression, ...], store: Store, lookups: dict[str, Counter]
     ) -> None:
         self._authz = authz
+        self.reads_route_metadata = authz.reads_route_metadata
         self._key = key
         self._store = store
         self._lookups = lookups

@@ -27,21 +27,27 @@ class Body:
 
 
 class BodyTap(Tap):
-    """`ready` yields the body to check, or None if it is too large. Holds the limit and one chunk at most."""
+    """Holds the limit and one chunk at most. Once `ready` is done, `take_body` has the outcome."""
 
-    __slots__ = ("_held", "_is_grpc", "_settings", "_timer", "ready")
+    __slots__ = ("_body", "_held", "_is_grpc", "_settings", "_timer", "ready")
 
     def __init__(self, settings: BodySettings, is_grpc: bool) -> None:
         super().__init__()
         self._settings = settings
         self._is_grpc = is_grpc
         self._held = bytearray()
+        self._body: Body | None = None
         self._timer: asyncio.TimerHandle | None = None
-        self.ready: asyncio.Future[Body | None] = asyncio.get_running_loop().create_future()
+        self.ready: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
     @property
     def buffered_bytes(self) -> int:
         return len(self._held)
+
+    def take_body(self) -> Body | None:
+        """None if it is too large. The tap lasts as long as the stream, so it keeps no copy."""
+        body, self._body = self._body, None
+        return body
 
     def on_data(self, data: bytes, end: bool) -> None:
         if self.ready.done():
@@ -78,5 +84,6 @@ class BodyTap(Tap):
         if self._timer is not None:
             self._timer.cancel()
         data, self._held = bytes(self._held), bytearray()
-        self.ready.set_result(Body(data[:size], is_partial, len(data), self._settings.as_bytes))
+        self._body = Body(data[:size], is_partial, len(data), self._settings.as_bytes)
+        self.ready.set_result(None)
         self.send_data(data, end)

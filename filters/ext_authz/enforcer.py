@@ -1,7 +1,6 @@
 """Carries out decisions on calls, and counts them."""
 
 import logging
-import time
 from typing import Any
 
 from filters.context import BuildContext
@@ -17,11 +16,12 @@ from filters.ext_authz.decision import (
     change_query,
 )
 from filters.ext_authz.settings import Settings
+from filters.protobufs import from_struct
+from filters.sparse_log import SparseLog
 from filters.verdict import Reply
 
 FAILURE_HEADER = b"x-envoy-auth-failure-mode-allowed"
 METADATA_NAMESPACE = "envoy.filters.http.ext_authz"
-SECONDS_BETWEEN_WARNINGS = 10
 
 _OUTCOMES = ("allowed", "denied", "error", "failed_open", "invalid", "too_large", "disabled")
 _INVALID = Reply(500, reason="ext_authz_invalid")
@@ -33,9 +33,8 @@ _log = logging.getLogger(__name__)
 class Enforcer:
     def __init__(self, settings: Settings, context: BuildContext) -> None:
         self._settings = settings
-        self._name = context.filter
         self._error_reply = Reply(settings.answers.status_on_error, reason="ext_authz_error")
-        self._next_warning = 0.0
+        self._log = SparseLog(_log, f"{context.filter} got no usable verdict from its server")
         self.counters = {
             outcome: context.metrics.counter(
                 "matchgate_ext_authz_calls_total",
@@ -62,7 +61,7 @@ class Enforcer:
         if isinstance(decision, Deny):
             _note(call, decision.metadata)
             return self._count("denied", decision.reply)
-        self._warn(decision.cause)
+        self._log.warn(decision.cause)
         if not isinstance(decision, Failure):
             return self._count("invalid", _INVALID)
         if not (decision.is_outage and self._settings.fails_open):
@@ -80,7 +79,8 @@ class Enforcer:
         return self._count("too_large", _TOO_LARGE)
 
     def change_response(self, call: Exchange) -> Reply | None:
-        changes = call.state.get(self)
+        # Taken out, since a re-routed call may pass this filter as each of its routes has it.
+        changes = call.state.pop(self, None)
         if changes is None or (headers := call.response_headers) is None:
             return None
         change_headers(headers, changes)
@@ -105,11 +105,6 @@ class Enforcer:
         self.counters[outcome].value += 1
         return verdict
 
-    def _warn(self, cause: str) -> None:
-        if (now := time.monotonic()) >= self._next_warning:
-            self._next_warning = now + SECONDS_BETWEEN_WARNINGS
-            _log.warning("%s got no usable verdict from its server: %r", self._name, cause[:300])
-
 
 def remove_forged_mark(call: Exchange) -> None:
     """A backend may trust the failure-mode header, so only an earlier filter's stays."""
@@ -119,18 +114,4 @@ def remove_forged_mark(call: Exchange) -> None:
 
 def _note(call: Exchange, metadata: Any) -> None:
     if metadata:
-        call.metadata.setdefault(METADATA_NAMESPACE, {}).update(_plain_struct(metadata))
-
-
-def _plain_struct(struct: Any) -> dict[str, Any]:
-    """Unlike protobuf's JSON conversion, this takes NaN and infinity."""
-    return {key: _plain(value) for key, value in struct.fields.items()}
-
-
-def _plain(value: Any) -> Any:
-    kind = value.WhichOneof("kind")
-    if kind == "struct_value":
-        return _plain_struct(value.struct_value)
-    if kind == "list_value":
-        return [_plain(item) for item in value.list_value.values]
-    return None if kind in (None, "null_value") else getattr(value, kind)
+        call.metadata.setdefault(METADATA_NAMESPACE, {}).update(from_struct(metadata))

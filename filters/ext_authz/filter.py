@@ -20,6 +20,7 @@ class ExtAuthzFilter(Filter):
         self.settings = settings
         self.enforcer = enforcer
         self.check = check
+        self.reads_route_metadata = settings.sends_route_metadata
         self._enforce = enforcer.enforce
 
     def on_request_headers(self, call: Exchange) -> Verdict:
@@ -60,8 +61,8 @@ class ExtAuthzFilter(Filter):
         return [Step("side_call", text, facts)]
 
     async def _check_with_body(self, call: Exchange, tap: BodyTap) -> Reply | None:
-        body = await tap.ready
-        if body is None:
+        await tap.ready
+        if (body := tap.take_body()) is None:
             return self.enforcer.refuse_body()
         return await self.check.service.check(call, body, self._enforce)
 

@@ -7,17 +7,16 @@ from typing import Any
 
 from envoy.config.core.v3.base_pb2 import HeaderValueOption
 from envoy.service.auth.v3.external_auth_pb2 import CheckResponse
-from google.protobuf.empty_pb2 import Empty
 from google.protobuf.message import DecodeError
-from google.protobuf.unknown_fields import UnknownFieldSet
 
-from filters.channel import Channel, RpcError, UnaryCall
+from filters.channel import OUTAGES, Channel, RpcError, UnaryCall
 from filters.exchange import Exchange
 from filters.ext_authz.answers import Answers
 from filters.ext_authz.body import Body
 from filters.ext_authz.check_request import CheckRequests
 from filters.ext_authz.decision import PLAIN_ALLOW, Action, Change, Decision, Deny, Failure, Invalid
 from filters.ext_authz.service import Result
+from filters.protobufs import LENGTH_DELIMITED, wire_fields
 from filters.status import Status
 
 # When a check is larger than this, a timeout or an error in the server may be the client's doing.
@@ -29,11 +28,6 @@ _METHOD = b"/envoy.service.auth.v3.Authorization/Check"
 
 # Status OK and nothing else, with and without the empty `status` and `ok_response`.
 _PLAIN_REPLIES = frozenset({b"", b"\x0a\x00", b"\x1a\x00", b"\x0a\x00\x1a\x00"})
-# With the first three a server turns down the request itself, say as too large, which a client can cause.
-# DATA_LOSS stands for a reply that came compressed, which may well have been a denial.
-_NO_OUTAGE = frozenset(
-    {Status.INVALID_ARGUMENT, Status.RESOURCE_EXHAUSTED, Status.OUT_OF_RANGE, Status.DATA_LOSS}
-)
 _ABOUT_THE_CALLER = frozenset({Status.PERMISSION_DENIED, Status.UNAUTHENTICATED})
 _RESPONSE_ACTIONS = {
     HeaderValueOption.APPEND_IF_EXISTS_OR_ADD: Action.ADD,
@@ -41,7 +35,6 @@ _RESPONSE_ACTIONS = {
     HeaderValueOption.OVERWRITE_IF_EXISTS: Action.SET_IF_PRESENT,
     HeaderValueOption.OVERWRITE_IF_EXISTS_OR_ADD: Action.SET,
 }
-_LENGTH_DELIMITED = 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,9 +74,7 @@ class _Check(UnaryCall):
         # A refusal stands even if the stream broke after it.
         if self._reply is not None and isinstance(said := replies[self._reply], Deny | Invalid):
             return conclude(call, said)
-        is_outage = error.status is Status.UNAVAILABLE or (
-            size <= ORDINARY_BYTES and error.status not in _NO_OUTAGE
-        )
+        is_outage = error.status is Status.UNAVAILABLE or (size <= ORDINARY_BYTES and error.status in OUTAGES)
         return conclude(call, Failure(str(error), is_outage))
 
 
@@ -158,17 +149,9 @@ def _pairs(options: Iterable[Any]) -> list[tuple[bytes, bytes]]:
 
 def _read_damaged(reply: bytes, answers: Answers) -> Decision:
     """A server that copies a client's bytes into a string makes its reply unreadable, but not an outage."""
-    parts = {f.field_number: f.data for f in _fields(reply) if f.wire_type == _LENGTH_DELIMITED}
+    parts = {f.field_number: f.data for f in wire_fields(reply) if f.wire_type == LENGTH_DELIMITED}
     status = parts.get(CheckResponse.STATUS_FIELD_NUMBER, b"")
-    has_code = any(field.field_number == 1 and field.data for field in _fields(status))
+    has_code = any(field.field_number == 1 and field.data for field in wire_fields(status))
     if has_code or CheckResponse.DENIED_RESPONSE_FIELD_NUMBER in parts:
         return answers.deny(403, (), b"", False, None)
     return Failure("its reply is not a valid CheckResponse", is_outage=not parts)
-
-
-def _fields(message: bytes) -> list[Any]:
-    try:
-        fields: Any = UnknownFieldSet(Empty.FromString(message))
-    except DecodeError:
-        return []
-    return list(fields)

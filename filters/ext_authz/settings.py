@@ -73,6 +73,9 @@ class Settings:
         self.fails_open: bool = config.failure_mode_allow
         self.marks_failure: bool = config.failure_mode_allow and config.failure_mode_allow_header_add
         self.reroutes: bool = config.clear_route_cache
+        self.sends_route_metadata = bool(
+            config.route_metadata_context_namespaces or config.route_typed_metadata_context_namespaces
+        )
         self.denies_when_off: bool = config.deny_at_disable.default_value.value
 
         problems = Problems()

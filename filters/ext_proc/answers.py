@@ -9,6 +9,7 @@ from filters.ext_proc.settings import Settings
 from filters.header_changes import apply_action
 from filters.headers import CONNECTION_HEADERS, Headers, is_valid_name, is_valid_value
 from filters.mutation_rules import Operation, is_system_header, is_well_formed
+from filters.protobufs import LENGTH_DELIMITED, wire_fields
 from filters.status import Status
 from filters.verdict import Reply
 
@@ -19,7 +20,7 @@ MAX_HEADER_BYTES = 128 << 10
 # xds-protos numbers `request_drain` 11. Envoy has since moved it to 12, and given 11 to
 # `streamed_immediate_response`. The wire types differ, so servers built from either can be told apart.
 _ENVOYS_REQUEST_DRAIN = (12, 0)
-_ENVOYS_STREAMED_IMMEDIATE_RESPONSE = (11, 2)
+_ENVOYS_STREAMED_IMMEDIATE_RESPONSE = (11, LENGTH_DELIMITED)
 
 _ACTIONS = frozenset(HeaderValueOption.HeaderAppendAction.values())
 _APPEND: int = HeaderValueOption.APPEND_IF_EXISTS_OR_ADD
@@ -32,6 +33,11 @@ class ProtocolError(Exception):
 
 class MutationError(Exception):
     """The processor asked for a change that cannot be made. This never fails open."""
+
+
+def is_spoilt_answer(undecodable: bytes) -> bool:
+    """Whether it is more than rubbish. Copying a client's bytes into a string can spoil an answer."""
+    return any(field.wire_type == LENGTH_DELIMITED for field in wire_fields(undecodable))
 
 
 def asks_for_drain(answer: Any) -> bool:

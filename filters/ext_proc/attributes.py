@@ -14,6 +14,7 @@ from filters.context import BuildContext
 from filters.errors import Problems, Where, did_you_mean
 from filters.exchange import Exchange
 from filters.headers import to_bytes, to_text
+from filters.protobufs import from_struct
 from filters.status import parse_status, status_from_http
 
 # Each attribute's name, and a function that gives its value, or None if it is not set.
@@ -96,7 +97,7 @@ def receive_metadata(answer: Any, namespaces: Sequence[str], call: Exchange) -> 
     offered = answer.dynamic_metadata.fields
     for namespace in namespaces:
         if namespace in offered:
-            call.metadata.setdefault(namespace, {}).update(_from_struct(offered[namespace].struct_value))
+            call.metadata.setdefault(namespace, {}).update(from_struct(offered[namespace].struct_value))
 
 
 def _plain(value: Any) -> Any:
@@ -112,17 +113,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return to_bytes(value if isinstance(value, bytes) else str(value)).decode("utf-8", "replace")
-
-
-def _from_struct(struct: Any) -> dict[str, Any]:
-    return {key: _from_value(value) for key, value in struct.fields.items()}
-
-
-def _from_value(value: Any) -> Any:
-    """Unlike `json_format`, this takes every `Value`: one that is unset, or not a finite number."""
-    kind = value.WhichOneof("kind")
-    if kind == "struct_value":
-        return _from_struct(value.struct_value)
-    if kind == "list_value":
-        return [_from_value(item) for item in value.list_value.values]
-    return None if kind in (None, "null_value") else getattr(value, kind)

@@ -7,19 +7,20 @@ Invariants:
 - A failure lets the call go on only if every byte can still be delivered exactly once.
 """
 
-import logging
+import asyncio
 from typing import Any
 
 from envoy.service.ext_proc.v3.external_processor_pb2 import ProcessingResponse
 from google.protobuf.message import DecodeError
 
-from filters.channel import SideStream
+from filters.channel import OUTAGES, SideStream
 from filters.exchange import Exchange
 from filters.ext_proc.answers import (
     MutationError,
     ProtocolError,
     asks_for_drain,
     immediate_reply,
+    is_spoilt_answer,
     is_streamed_immediate_response,
 )
 from filters.ext_proc.attributes import forward_metadata, receive_metadata
@@ -36,16 +37,17 @@ METHOD = b"/envoy.service.ext_proc.v3.ExternalProcessor/Process"
 # How long a processor has to end a stream that was half-closed, before it is reset.
 CLOSE_TIMEOUT_SECONDS = 1.0
 _MIN_TIMEOUT_OVERRIDE_SECONDS = 0.001
+# A window of input can hold 200,000 empty messages. Other calls get a turn after this many.
+MESSAGES_PER_TURN = 256
 
 _TIMED_OUT = Reply(504, reason="ext_proc_timeout")
-
-_log = logging.getLogger(__name__)
 
 
 class Conversation:
     __slots__ = (
         "_draining",
         "_extended",
+        "_sent_in_a_row",
         "_stream",
         "_timer",
         "_writable",
@@ -71,6 +73,7 @@ class Conversation:
         self._writable = True
         self._draining = False
         self._extended = False
+        self._sent_in_a_row = 0
         call.defer(self._on_call_end)
 
     # For the directions and their taps.
@@ -78,7 +81,7 @@ class Conversation:
     @property
     def can_send(self) -> bool:
         """False while a body must wait."""
-        return self._writable and not self._draining
+        return self._writable and not self._draining and self._sent_in_a_row < MESSAGES_PER_TURN
 
     def send(self, request: Any) -> None:
         """Sends a `ProcessingRequest`. During a drain it is dropped: the stream's end releases its sender."""
@@ -95,6 +98,9 @@ class Conversation:
             forward_metadata(request, settings.forwarded_namespaces, self.call)
         settings.counters.sent.value += 1
         self._writable = stream.send(request.SerializeToString())
+        self._sent_in_a_row += 1
+        if self._sent_in_a_row == MESSAGES_PER_TURN:
+            asyncio.get_running_loop().call_soon(self._on_next_turn)
         if self._timer is None:
             self._time_oldest_message()
 
@@ -136,11 +142,12 @@ class Conversation:
         try:
             try:
                 self._take(ProcessingResponse.FromString(message))
-            except (ProtocolError, DecodeError) as error:
-                _log.debug("the processor broke the protocol: %s", error)
-                self._fail(settings.counters.protocol_error, self._error("protocol"), may_go_on=True)
+            except DecodeError:
+                self._fail_protocol("a message cannot be decoded", may_go_on=not is_spoilt_answer(message))
+            except ProtocolError as error:
+                self._fail_protocol(str(error), may_go_on=True)
             except MutationError as error:
-                _log.debug("the processor asked for a bad change: %s", error)
+                settings.log.warn(str(error))
                 self._fail(settings.counters.bad_mutation, self._error("mutation"), may_go_on=False)
         except Exception as error:
             self._crash(error)
@@ -150,27 +157,31 @@ class Conversation:
             self._stream = None
             self._stop_timer()
             return
-        counters = self.settings.counters
+        settings = self.settings
         try:
             if status:
-                _log.debug("the stream to the processor ended with %s: %s", status.name, message)
-                # A body can be made too large for the processor, so that must not get it past.
-                too_large = status is Status.RESOURCE_EXHAUSTED and (
-                    self.request.awaits_body or self.response.awaits_body
-                )
-                self._fail(counters.stream_error, self._error("stream"), may_go_on=not too_large)
+                settings.log.warn(f"{status.name}: {message}")
+                may_go_on = status in OUTAGES or settings.observing
+                self._fail(settings.counters.stream_error, self._error("stream"), may_go_on=may_go_on)
             elif self._draining or self._can_let_go():
-                self._end(counters.completed)
+                self._end(settings.counters.completed)
                 self._let_go()
             else:
-                self._fail(counters.protocol_error, self._error("protocol"), may_go_on=False)
+                self._fail_protocol("it left while it held a body, with no request_drain", may_go_on=False)
         except Exception as error:
             self._crash(error)
 
     def on_writable(self) -> None:
+        self._writable = True
+        self._advance_bodies()
+
+    def _on_next_turn(self) -> None:
+        self._sent_in_a_row = 0
+        self._advance_bodies()
+
+    def _advance_bodies(self) -> None:
         if self.over:
             return
-        self._writable = True
         try:
             for direction in (self.response, self.request):
                 if direction.tap is not None and not (direction.done or self.over):
@@ -215,7 +226,7 @@ class Conversation:
             self._respond(answer.immediate_response)
         elif is_streamed_immediate_response(answer):
             # The processor means the call to stop here, so it must not go on.
-            self._fail(settings.counters.protocol_error, self._error("protocol"), may_go_on=False)
+            self._fail_protocol("streamed_immediate_response is not supported", may_go_on=False)
         elif drains:
             return
         else:
@@ -278,6 +289,7 @@ class Conversation:
             if self.over:
                 self._reset_stream()
             elif self.request.owed or self.response.owed:
+                self.settings.log.warn("it did not answer in time")
                 self._fail(self.settings.counters.timeout, _TIMED_OUT, may_go_on=True)
         except Exception as error:
             self._crash(error)
@@ -286,6 +298,10 @@ class Conversation:
 
     def _error(self, cause: str) -> Reply:
         return Reply(self.settings.status_on_error, reason=f"ext_proc_{cause}_error")
+
+    def _fail_protocol(self, cause: str, *, may_go_on: bool) -> None:
+        self.settings.log.warn(cause)
+        self._fail(self.settings.counters.protocol_error, self._error("protocol"), may_go_on=may_go_on)
 
     def _fail(self, cause: Counter, reply: Reply, *, may_go_on: bool) -> None:
         if self.over:

@@ -70,10 +70,6 @@ class Direction:
         return mode.request if self.is_request else mode.response
 
     @property
-    def awaits_body(self) -> bool:
-        return self.owed > self.awaits_headers
-
-    @property
     def can_let_go(self) -> bool:
         """Whether the call could go on without the processor, and lose nothing."""
         return self.done or self.tap is None or self.tap.can_let_go

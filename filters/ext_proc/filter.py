@@ -23,10 +23,15 @@ class ExtProc(Filter):
         settings = apply_overrides(self._settings, route.overrides, context)
         if settings is None or not (settings.mode.request.wanted or settings.mode.response.wanted):
             return None
-        return self if settings is self._settings else ExtProc(settings)
+        if settings is self._settings:
+            return self
+        # Routes that say the same get one filter, so that a call moved between them is processed once.
+        said = [override.config.SerializeToString(deterministic=True) for override in route.overrides]
+        return context.compiled((self, *said), lambda: ExtProc(settings))
 
     def on_request_headers(self, call: Exchange) -> Verdict:
-        if not self._settings.mode.request.wanted:
+        # A re-routed call can come by again, through the other route's matcher.
+        if not self._settings.mode.request.wanted or self in call.state:
             return None
         conversation = call.state[self] = Conversation(self._settings, call)
         return conversation.request.start(call.request_headers, call.request_headers_only)
@@ -36,11 +41,11 @@ class ExtProc(Filter):
         if conversation is None:
             if not self._settings.mode.response.wanted:
                 return None
-            conversation = Conversation(self._settings, call)
+            conversation = call.state[self] = Conversation(self._settings, call)
             conversation.request.finish()
         elif call.local_reply is not None and not conversation.over:
             conversation.request.abandon()
-        if conversation.over:
+        if conversation.over or conversation.response.started:
             return None
         assert call.response_headers is not None
         return conversation.response.start(call.response_headers, call.response_headers_only)

@@ -1,5 +1,6 @@
 """Reading `ExternalProcessor` and `ExtProcPerRoute`."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -27,6 +28,7 @@ from filters.fields import Fields
 from filters.grpc_service import GRPC_SERVICE
 from filters.headers import Headers
 from filters.mutation_rules import MutationRules, is_system_header, read_mutation_rules
+from filters.sparse_log import SparseLog
 from filters.string_match import read_string_matchers
 from filters.values import seconds
 
@@ -56,6 +58,8 @@ FIELDS = Fields(
     string_match.FIELDS,
 )
 
+_log = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True, slots=True)
 class Settings:
@@ -65,6 +69,7 @@ class Settings:
     service: Any  # the `GrpcService` behind `channel`, and its place
     service_where: Where
     counters: Counters
+    log: SparseLog
     mode: Mode
     observing: bool
     eager_body: bool
@@ -123,6 +128,7 @@ def read_settings(config: Any, where: Where, context: BuildContext) -> Settings:
         service=config.grpc_service,
         service_where=where / "grpc_service",
         counters=Counters(context),
+        log=SparseLog(_log, f"{context.filter} got no usable answer from its processor"),
         observing=config.observability_mode,
         eager_body=config.send_body_without_waiting_for_header_response,
         allow_mode_override=config.allow_mode_override,

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 MAX_CHUNK_BYTES = 64 << 10
 MAX_UNANSWERED_CHUNKS = 16
+# How far past the current message a chunk reaches, which bounds the number of messages in it.
+_LOOKAHEAD_BYTES = 2048
 
 # A full peer first stops the input, and the processor is read on: its stream also carries the other
 # direction, which that peer may be waiting for. Only past this much output is the processor stopped too.
@@ -55,12 +57,17 @@ class _PiecewiseTap(ProcessorTap):
             if not self._has_room():
                 self.pause()
                 return
-            chunk = self._take_unsent(MAX_CHUNK_BYTES)
+            chunk = self._take_unsent(self._chunk_bytes())
             self._end_shown = self._input_ended and not self._unsent
             self._show(chunk, self._end_shown)
         if not self._passing:
             self._on_all_shown()
         self.resume()
+
+    def _chunk_bytes(self) -> int:
+        if self._reader is None:
+            return MAX_CHUNK_BYTES
+        return min(MAX_CHUNK_BYTES, self._reader.missing_bytes + _LOOKAHEAD_BYTES)
 
     def _has_room(self) -> bool:
         return self._direction.conversation.can_send

@@ -33,6 +33,11 @@ class ProcessedCall:
             self.stream.answer(answer)
         await settle()
 
+    def another_call(self):
+        """Starts one through the same filter, and returns its side stream."""
+        start_call(self.filter)
+        return self._services.streams[-1]
+
     def respond(self):
         self.call.on_response_headers(Headers.of({":status": "200"}), False)
 

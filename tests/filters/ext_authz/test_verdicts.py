@@ -102,7 +102,13 @@ async def test_an_outage_follows_the_failure_mode(replies, status):
     assert (refusal(call), call.counts) == ("UNAVAILABLE", {"error": 1})
 
 
-@pytest.mark.parametrize("status", ["RESOURCE_EXHAUSTED", "OUT_OF_RANGE", "INVALID_ARGUMENT"])
+@pytest.mark.parametrize(
+    "status",
+    [
+        *("RESOURCE_EXHAUSTED", "OUT_OF_RANGE", "INVALID_ARGUMENT", "DATA_LOSS"),
+        *("PERMISSION_DENIED", "UNAUTHENTICATED", "NOT_FOUND", "FAILED_PRECONDITION"),
+    ],
+)
 async def test_a_server_that_turns_down_the_request_is_no_outage(status):
     assert refusal(await checked(status=Status[status], **FAIL_OPEN)) == "PERMISSION_DENIED"
 
