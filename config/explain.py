@@ -57,7 +57,7 @@ def explain(snapshot: Snapshot, request: Request) -> list[Step]:
     """The listener, the route, each filter that the call would meet, and last a step of kind "result"."""
     listener = _find_listener(snapshot, request.listener)
     chain, connection = _connect(listener, request)
-    headers = _headers(request, connection)
+    headers = request_headers(request, connection)
     steps = [_listener_step(snapshot, listener, chain, request)]
     if chain is None:
         return [*steps, _result("no filter chain takes the connection, so it is closed", outcome="close")]
@@ -111,7 +111,7 @@ def _certificate(identities: Sequence[str]) -> Certificate | None:
     return Certificate("".join(subjects), uris, tuple(n for n in identities if n not in (*uris, *subjects)))
 
 
-def _headers(request: Request, connection: Connection) -> Headers:
+def request_headers(request: Request, connection: Connection) -> Headers:
     usual = {
         ":method": "POST",
         ":scheme": "https" if connection.tls_version else "http",

@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
 from filters.call import Call
-from filters.cel import attributes, tree
+from filters.cel import attributes, times, tree
 from filters.cel.attributes import Attribute, Attributes
 from filters.cel.checker import Findings
+from filters.cel.errors import EvaluationError
 from filters.cel.tree import Node
 from filters.cel.unparser import show_value
 from filters.cel.values import to_python
@@ -16,6 +17,7 @@ Guard = tuple[bytes, Literal["exact", "prefix"], bytes]
 
 # Besides the pseudo-headers, the proxy sees to this one.
 _REQUEST_ID = b"x-request-id"
+_ZONED = {"getFullYear", *times.CALENDAR_FIELDS}
 
 
 class _Header(NamedTuple):
@@ -37,17 +39,20 @@ class Analysis:
         self._root = root
         self._findings = findings
         self._variables = variables
+        self._hides = variables["request"]["headers"].hides if variables else frozenset()
         self._headers: dict[int, _Header] = {}
         self._others: dict[str, Attribute] = {}
-        # For each `request['name']`, the variable and the id of the literal.
-        self.indexed: list[tuple[str, int]] = []
+        self._never_set: list[str] = []
+        self._zones: list[int] = []  # the ids of the literals that name a time zone
+        # The ids of the nodes such as `request['path']` and `'referer' in request`.
+        self.keyed_attributes: set[int] = set()
         self._collect(root)
         self._guards = list(self._find_guards(root))
         # A long list of rules mostly asks about the same headers again and again.
         self._last_warnings: tuple[list[bytes], list[str]] = ([], [])
 
     def inputs(self, literals: Sequence[Any], call: Call) -> dict[str, str | None]:
-        index = call.request_headers.index
+        index = {name: value for name, value in call.request_headers.index.items() if name not in self._hides}
         values = {
             header.label(literals): index.get(header.key(literals)) for header in self._headers.values()
         }
@@ -63,14 +68,32 @@ class Analysis:
         return self._present_if(True, self._root, literals)
 
     def guards(self, literals: Sequence[Any]) -> tuple[Guard, ...]:
-        return tuple([(header.key(literals), test, literals[value]) for header, test, value in self._guards])
+        found = [(header.key(literals), test, literals[value]) for header, test, value in self._guards]
+        return tuple([guard for guard in found if guard[0] not in self._hides])
+
+    def hidden_headers(self, literals: Sequence[Any]) -> list[bytes]:
+        """The headers that it names and the profile does not show."""
+        if not self._hides:
+            return []
+        return sorted(self._hides.intersection(header.key(literals) for header in self._headers.values()))
+
+    def futile_parts(self, literals: Sequence[Any]) -> list[str]:
+        """A warning for each attribute, header and time zone that it reads and no call can have."""
+        found = [f"gRPC never sets {name}, so reading it is always an error" for name in self._never_set]
+        found += map(attributes.hidden_header_warning, self.hidden_headers(literals))
+        for zone in self._zones:
+            try:
+                times.calendar_field("getHours", 0, literals[zone])
+            except EvaluationError as error:
+                found.append(always_fails(error))
+        return found
 
     def warnings(self, literals: Sequence[Any]) -> list[str]:
         """One for each header whose absence would make the expression fail."""
         keys = [header.key(literals) for header in self._headers.values()]
         last = self._last_warnings
         if keys != last[0]:
-            found = self._unguarded(self._root, frozenset(), literals)
+            found = self._unguarded(self._root, self._hides, literals)
             last = self._last_warnings = keys, list(dict.fromkeys(_warning(h, literals) for h in found))
         return last[1]
 
@@ -90,6 +113,8 @@ class Analysis:
             attribute = self._variables[name.partition(".")[0]][node.name]
             if attribute.header is None:
                 self._others[name] = attribute
+                if attribute.read is attributes.never_set and not test_only:
+                    self._never_set.append(name)
             else:
                 self._headers[node.id] = _Header(attribute.header, test_only, name)
             return
@@ -102,13 +127,10 @@ class Analysis:
                 self._headers[node.id] = _Header(key.id, node.name == tree.IN)
                 return
             owner = self._findings.names.get(container.id)
-            if (
-                owner
-                and owner.kind == "attributes"
-                and node.name == tree.INDEX
-                and tree.is_string_literal(key)
-            ):
-                self.indexed.append((owner.name, key.id))
+            if owner and owner.kind == "attributes" and tree.is_string_literal(key):
+                self.keyed_attributes.add(node.id)
+        if node.kind == tree.METHOD and node.name in _ZONED:
+            self._zones += [zone.id for zone in node.children[1:] if tree.is_string_literal(zone)]
         whole = self._findings.names.get(node.id)
         if whole is not None and whole.kind == "attributes":
             self._others |= {f"{whole.name}.{n}": field for n, field in self._variables[whole.name].items()}
@@ -159,6 +181,10 @@ class Analysis:
             ]
         for child, known_there in zip(node.children, known, strict=True):
             yield from self._unguarded(child, known_there, literals)
+
+
+def always_fails(error: EvaluationError) -> str:
+    return f"a part of this expression fails whenever it is reached: {error}"
 
 
 def _warning(header: _Header, literals: Sequence[Any]) -> str:

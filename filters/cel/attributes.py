@@ -12,6 +12,8 @@ from filters.cel.values import Map, Timestamp, UInt, to_python
 from filters.headers import lookup_name, to_bytes
 
 HEADERS = "request.headers"
+# gRFC A41. Of the hop-by-hop headers, HTTP/2 can carry only `te`.
+HIDDEN_FROM_GRPC = frozenset({b"te", b":scheme"})
 
 # Enough to tell an IP from a socket's path.
 _IP = re.compile(r"[0-9.]+|[0-9a-fA-F]*:[^/]*")
@@ -21,6 +23,7 @@ class Attribute(NamedTuple):
     type: Type
     read: Callable[[Call], Any]  # gives None when it is not set
     header: bytes | None = None  # the header that it is, if it is nothing more
+    hides: frozenset[bytes] = frozenset()  # of the map of headers: those that it leaves out
 
 
 # By variable, then by field.
@@ -30,8 +33,9 @@ Attributes = Mapping[str, Mapping[str, Attribute]]
 class HeaderMap(Map):
     __slots__ = ("_index",)
 
-    def __init__(self, call: Call) -> None:
-        self._index = call.request_headers.index
+    def __init__(self, call: Call, hides: frozenset[bytes] = frozenset()) -> None:
+        index = call.request_headers.index
+        self._index = {name: value for name, value in index.items() if name not in hides} if hides else index
 
     def find(self, key: Any) -> Any:
         return self._index.get(lookup_name(key), self.ABSENT) if type(key) is bytes else self.ABSENT
@@ -59,6 +63,14 @@ class AttributeMap(Map):
 
     def __iter__(self) -> Iterator[bytes]:
         return (name.encode() for name, field in self._fields.items() if field.read(self._call) is not None)
+
+
+def hidden_header_warning(name: bytes) -> str:
+    return f"gRPC does not show the header {name.decode()!r} to a matcher, so it is always absent"
+
+
+def never_set(call: Call) -> None:
+    """Reads an attribute that the profile declares and gives no value."""
 
 
 def _header(name: bytes) -> Attribute:
@@ -155,7 +167,10 @@ BY_PROFILE: Mapping[str, Attributes] = {
     "grpc": {
         "request": {
             **_REQUEST,
-            **{n: Attribute(_REQUEST[n].type, lambda call: None) for n in ("scheme", "protocol", "time")},
+            **{n: Attribute(_REQUEST[n].type, never_set) for n in ("scheme", "protocol", "time")},
+            "headers": _REQUEST["headers"]._replace(
+                read=lambda call: HeaderMap(call, HIDDEN_FROM_GRPC), hides=HIDDEN_FROM_GRPC
+            ),
             "url_path": _REQUEST["path"],
             "query": Attribute(types.STRING, lambda call: b""),
         }

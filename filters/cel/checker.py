@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from filters.cel import messages, tree, types
-from filters.cel.attributes import BY_PROFILE
+from filters.cel.attributes import BY_PROFILE, HEADERS
 from filters.cel.environment import Environment, Referent
 from filters.cel.errors import CompileError
 from filters.cel.overloads import Overload, restricted
@@ -36,14 +36,6 @@ def check(root: Node, environment: Environment) -> Findings:
     return checker.findings
 
 
-def attribute_type(environment: Environment, variable: str, name: str, node_id: int) -> Type:
-    fields = environment.attributes[variable]
-    if name not in fields:
-        hint = did_you_mean(name, fields) or f"; it has {', '.join(fields)}"
-        raise CompileError(f"{variable} has no attribute {_shown(name)}{hint}", node=node_id)
-    return fields[name].type
-
-
 class _Checker:
     def __init__(self, environment: Environment) -> None:
         self.findings = Findings()
@@ -56,6 +48,8 @@ class _Checker:
             found = self._name_or_field(node, scope)
         elif node.kind == tree.MACRO:
             found = self._macro(node, scope)
+        elif _subtracts_from_a_header(node):
+            raise _error(node, f"this is a subtraction; a name with '-' is written {HEADERS}['x-name']")
         else:
             given = [self.check(child, scope) for child in node.children]
             if node.kind == tree.LIST:
@@ -76,8 +70,9 @@ class _Checker:
             self.findings.names[node.id] = referent
             return scope[referent.name] if referent.kind == "local" else referent.type
         if node.kind == tree.NAME:
-            known = [*scope, *environment.variables, *environment.attributes, "true", "false", "null"]
-            hint = did_you_mean(node.name, known)
+            variables = [*scope, *environment.variables, *environment.attributes]
+            hint = did_you_mean(node.name, [*variables, "true", "false", "null"])
+            hint = hint or f"; the variables are {', '.join(variables)}"
             if node.name in BY_PROFILE["envoy"]:
                 hint = "; the grpc profile has only 'request'"
             raise _error(node, f"unknown variable {_shown(node.name)}{hint}")
@@ -95,7 +90,11 @@ class _Checker:
     def _field(self, node: Node, operand: Type) -> Type:
         owner = self.findings.names.get(node.children[0].id)
         if owner is not None and owner.kind == "attributes":
-            return attribute_type(self._environment, owner.name, node.name, node.id)
+            fields = self._environment.attributes[owner.name]
+            if node.name not in fields:
+                hint = did_you_mean(node.name, fields) or f"; it has {', '.join(fields)}"
+                raise _error(node, f"{owner.name} has no attribute {_shown(node.name)}{hint}")
+            return fields[node.name].type
         if operand.kind == "message":
             return messages.field_type(_message_field(node, operand.descriptor, node.name))
         if operand.kind == "map" and types.join(operand.parameters[0], types.STRING):
@@ -146,9 +145,10 @@ class _Checker:
             _require_bool(node.children[0], given[0])
             self.findings.overloads[node.id] = ["conditional"]
             either = types.join(given[1], given[2])
-            if either is None:
+            # To a control plane's checker an attribute is dyn, which goes with any other result.
+            if either is None and not any(map(self._reads_attribute, node.children[1:])):
                 raise _error(node, f"the two results differ in type: {_listed(given[1:])}")
-            return either
+            return either or DYN
         results = {o: result for o in self._overloads(node) if (result := _apply(o, given)) is not None}
         if not results:
             raise _error(node, f"no overload of {_function_name(node)} takes ({_listed(given)})")
@@ -158,6 +158,10 @@ class _Checker:
         self.findings.overloads[node.id] = [overload.id for overload in allowed]
         distinct = set(results.values())
         return distinct.pop() if len(distinct) == 1 else DYN
+
+    def _reads_attribute(self, node: Node) -> bool:
+        referents = (self.findings.names.get(each.id) for each in tree.walk(node))
+        return any(referent is not None and referent.kind == "attributes" for referent in referents)
 
     def _overloads(self, node: Node) -> Sequence[Overload]:
         functions, is_method = self._environment.functions, node.kind == tree.METHOD
@@ -233,6 +237,12 @@ def _message_field(node: Node, descriptor: Any, name: str) -> Any:
         hint = did_you_mean(name, descriptor.fields_by_name)
         raise _error(node, f"{descriptor.full_name} has no field {_shown(name)}{hint}")
     return found
+
+
+def _subtracts_from_a_header(node: Node) -> bool:
+    if node.name != "_-_" or not node.children or node.children[0].kind != tree.SELECT:
+        return False
+    return tree.dotted_name(node.children[0].children[0]) == HEADERS
 
 
 def _require_bool(node: Node, given: Type) -> None:

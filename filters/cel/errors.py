@@ -1,5 +1,7 @@
 """What can go wrong with an expression."""
 
+import unicodedata
+
 _CONTEXT = 60  # characters shown on each side of a caret
 
 
@@ -26,4 +28,12 @@ def with_caret(cause: str, text: str, offset: int) -> str:
     before = ("..." if start else "") + line[start:column]
     shown = before + line[column:end] + ("..." if len(line) > end else "")
     printable = "".join(character if character.isprintable() else " " for character in shown)
-    return f"{cause}\n    {printable.rstrip()}\n    {' ' * len(before)}^"
+    indent = " " * sum(map(_columns, printable[: len(before)]))
+    return f"{cause}\n    {printable.rstrip()}\n    {indent}^"
+
+
+def _columns(character: str) -> int:
+    """How wide a terminal shows it."""
+    if unicodedata.category(character) in ("Mn", "Me"):
+        return 0
+    return 2 if unicodedata.east_asian_width(character) in "WF" else 1

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from xds.type.v3.cel_pb2 import CelExpression, CelExtractString
 
 from filters.call import Call
-from filters.cel import attributes, parser, types
+from filters.cel import attributes, parser, tree, types
 from filters.cel.analysis import Guard
 from filters.cel.environment import Environment
 from filters.cel.errors import CompileError, EvaluationError, with_caret
@@ -38,8 +38,8 @@ class Expression:
 
     __slots__ = ("__weakref__", "_literals", "_template", "_text", "evaluate")
 
-    def __init__(self, template: Template, source: Tree, text: str | None) -> None:
-        self.evaluate: Callable[..., Any] = template.bind(source.literals)
+    def __init__(self, template: Template, source: Tree, text: str | None, where: Where) -> None:
+        self.evaluate: Callable[..., Any] = template.bind(source.literals, where.warn)
         self._template = template
         self._literals = source.literals
         self._text = text
@@ -102,8 +102,12 @@ def read_expr(expr: Any, where: Where, options: "Options", *, result: Result = "
         mistake = error
     except RecursionError as error:
         raise _config_error(error, "", where) from None
-    # The same mistake is found in the text, where it has a place to point at.
-    compile_in(environment, text, where, result=result)
+    try:
+        _compile(parser.parse(text), text, environment, Where(), result)
+    except (CompileError, RecursionError) as error:
+        # In the text the mistake has a place to point at. But some trees are not the tree of any text.
+        if isinstance(error, CompileError) and error.cause == mistake.cause:
+            raise _config_error(error, text, where) from None
     raise where.error(f"{mistake.cause}, in {text[:_MAX_SHOWN_TEXT]!r}")
 
 
@@ -146,7 +150,10 @@ def _compile(
     source: Tree, text: str | None, environment: Environment, where: Where, result: Result
 ) -> Expression:
     template = template_for(source.root, environment, result)
-    expression = Expression(template, source, text)
+    if keyed := template.analysis.keyed_attributes:
+        # A shape has no literals, so only as a field is an attribute checked, typed and warned about.
+        template = template_for(tree.keys_as_fields(source.root, source.literals, keyed), environment, result)
+    expression = Expression(template, source, text, where)
     if result == "bool" or template.type == types.BOOL:
         for warning in template.analysis.warnings(source.literals):
             where.warn(warning)

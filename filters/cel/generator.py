@@ -30,7 +30,11 @@ Scope = dict[str, Code]
 
 
 def generate(root: Node, environment: Environment, result: str, fold: bool) -> Bind:
-    """With `fold`, calls on literals are made in `bind`, which then raises EvaluationError if one fails."""
+    """`fold` takes two short cuts, which do not suit all literals.
+
+    Calls on literals are made in `bind`, which then raises EvaluationError if one fails. And a header that
+    a literal names is read straight from the call, even if `request.headers` hides it.
+    """
     return _Generator(root, environment, fold).generate(root, result)
 
 
@@ -148,7 +152,8 @@ class _Generator:
         return self._environment.attributes[owner.name].get(node.name)
 
     def _is_headers(self, node: Node, scope: Scope) -> bool:
-        return node.kind == tree.SELECT and node.name == "headers" and bool(self._attribute(node, scope))
+        is_selected = node.kind == tree.SELECT and node.name == "headers"
+        return self._fold and is_selected and bool(self._attribute(node, scope))
 
     def _header(self, key: ast.expr, test_only: bool) -> Code:
         return Code(has_header(key), BOOL) if test_only else self._module.header(key)

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 from filters.cel import types
-from filters.cel.analysis import Analysis
-from filters.cel.checker import attribute_type, check
+from filters.cel.analysis import Analysis, always_fails
+from filters.cel.checker import check
 from filters.cel.environment import Environment
 from filters.cel.errors import CompileError, EvaluationError
 from filters.cel.generator import generate
@@ -30,17 +30,18 @@ class Template:
         self._bind = generate(root, environment, result, fold=True)
         self._bind_unfolded: Bind | None = None
 
-    def bind(self, literals: Sequence[Any]) -> Callable[..., Any]:
-        # The checker saw no literals, so it could not tell request['pth'] from request['path'].
-        for variable, node_id in self.analysis.indexed:
-            attribute_type(self._environment, variable, literals[node_id].decode(), node_id)
-        try:
-            return self._bind(literals)
-        except EvaluationError:
-            # A part such as int('a') can only fail. That is no mistake in CEL: it has to fail when it is run.
-            if self._bind_unfolded is None:
-                self._bind_unfolded = generate(self.root, self._environment, self._result, fold=False)
-            return self._bind_unfolded(literals)
+    def bind(self, literals: Sequence[Any], warn: Callable[[str], None]) -> Callable[..., Any]:
+        for warning in self.analysis.futile_parts(literals):
+            warn(warning)
+        if not self.analysis.hidden_headers(literals):
+            try:
+                return self._bind(literals)
+            except EvaluationError as error:
+                # A part such as int('a') can only fail. CEL allows that: it has to fail when it is run.
+                warn(always_fails(error))
+        if self._bind_unfolded is None:
+            self._bind_unfolded = generate(self.root, self._environment, self._result, fold=False)
+        return self._bind_unfolded(literals)
 
 
 def template_for(root: Node, environment: Environment, result: Result) -> Template:

@@ -3,7 +3,7 @@
 Literal values live outside the nodes, so expressions that differ only in them have equal roots.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from filters.cel.errors import CompileError
@@ -93,6 +93,15 @@ def walk(root: Node) -> Iterator[Node]:
         node = pending.pop()
         yield node
         pending += reversed(node.children)
+
+
+def keys_as_fields(node: Node, literals: Sequence[Any], ids: Collection[int]) -> Node:
+    """At the nodes of `ids`, turns `a['b']` into `a.b` and `'b' in a` into `has(a.b)`."""
+    children = tuple([keys_as_fields(child, literals, ids) for child in node.children])
+    if node.id not in ids:
+        return node._replace(children=children)
+    kind, (owner, key) = (SELECT, children) if node.name == INDEX else (HAS, children[::-1])
+    return Node(key.id, kind, literals[key.id].decode(), (owner,), ())
 
 
 def dotted_name(node: Node) -> str | None:

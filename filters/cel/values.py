@@ -164,5 +164,8 @@ def to_python(value: Any) -> Any:
     if kind == "list":
         return [to_python(element) for element in value]
     if kind == "map":
-        return {to_python(key): to_python(value.find(key)) for key in value}
+        entries = {to_python(key): to_python(value.find(key)) for key in value}
+        if len(entries) < len(value):
+            raise EvaluationError("a result cannot have both true and 1, or false and 0, as keys of one map")
+        return entries
     return bytes(value) if kind == "bytes" else value

@@ -114,25 +114,15 @@ def _compile(text: str, profile: Profile, cel_unrestricted: bool) -> "Expression
 def _call(path: str, given: tuple[str, ...]) -> "Call":
     import uuid
 
+    from config.explain import Request, RequestError, request_headers, split_header
     from filters.call import Call, Connection
-    from filters.headers import Headers
 
-    usual = {":method": "POST", ":scheme": "http", ":authority": "localhost"}
+    connection = Connection(source_port=50000, destination_port=10000)
     try:
-        headers = Headers.of({**usual, ":path": path if path.startswith("/") else f"/{path}"})
-        for header in given:
-            # A pseudo-header's name starts with a colon of its own.
-            colon = header.find(":", 1)
-            if colon < 0:
-                raise ValueError(f"{header!r} is not of the form name:value")
-            headers.add(header[:colon], header[colon + 1 :])
-    except ValueError as error:
+        request = Request(path if path.startswith("/") else f"/{path}", list(map(split_header, given)))
+        headers = request_headers(request, connection)
+    except RequestError as error:
         raise click.UsageError(str(error)) from None
-    for name, value in (
-        ("content-type", "application/grpc"),
-        ("te", "trailers"),
-        ("x-request-id", uuid.uuid4()),
-    ):
-        if name not in headers:
-            headers.add(name, str(value))
-    return Call(headers, Connection(source_port=50000, destination_port=10000))
+    if "x-request-id" not in headers:
+        headers.add("x-request-id", str(uuid.uuid4()))
+    return Call(headers, connection)

@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 from filters.call import Call
@@ -7,9 +9,9 @@ from filters.errors import Where
 from tests.support.fakes import grpc_headers
 
 
-def warnings(text, result="bool"):
+def warnings(text, result="bool", profile="envoy"):
     where = Where("rule")
-    compile_text(text.replace("H", "request.headers"), where, Options(), result=result)
+    compile_text(re.sub(r"\bH\b", "request.headers", text), where, Options(profile), result=result)
     return [warning.cause for warning in where.warnings]
 
 
@@ -18,6 +20,8 @@ def warnings(text, result="bool"):
     [
         "H['x'] == 'a'",
         "H.x != 'a'",
+        "request['headers']['x'] == 'a'",
+        "request['headers'].x == 'a'",
         "H['x'] == 'a' || H['X'] == 'b'",
         "'y' in H && H['x'] == 'a'",
         "'x' in H || H['x'] == 'a'",
@@ -44,6 +48,8 @@ def test_an_unguarded_header_gets_one_warning_that_shows_the_guard(text):
         "!has(H.x) ? false : H['x'] == 'a'",
         "('x' in H && 'y' in H) && H['x'] == H['y']",
         "has(request.referer) && request.referer == H['referer']",
+        "'referer' in request && request['referer'] == 'a'",
+        "'x' in request['headers'] && H['x'] == 'a'",
         "H[':path'] == request.host && H['host'] == request.id",
     ],
 )
@@ -53,6 +59,52 @@ def test_a_guarded_header_gets_none(text):
 
 def test_a_header_read_as_an_attribute_is_guarded_with_has():
     assert warnings("request.referer == 'a'")[0].endswith("guard it with: has(request.referer) && ...")
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("request.time > timestamp('2020-01-01')", "'2020-01-01' is not an RFC 3339 timestamp"),
+        ("request.time.getHours('Europe/Pariss') > 8", "unknown time zone 'Europe/Pariss'"),
+        ("int('a') == 1", "cannot convert 'a' to int"),
+    ],
+)
+def test_a_part_that_can_only_fail_loads_with_a_warning(text, cause):
+    assert warnings(text) == [f"a part of this expression fails whenever it is reached: {cause}"]
+
+
+def test_a_known_time_zone_gets_no_warning():
+    assert warnings("request.time.getHours('Europe/Paris') > request.time.getFullYear('-08:00')") == []
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("request.scheme == 'https'", "gRPC never sets request.scheme"),
+        ("H['TE'] == 'trailers'", "gRPC does not show the header 'te'"),
+        ("':scheme' in H", "gRPC does not show the header ':scheme'"),
+    ],
+)
+def test_what_grpc_never_has_gets_a_warning_in_its_profile(text, said):
+    (warning,) = warnings(text, profile="grpc")
+    assert warning.startswith(said)
+    assert warnings(text.replace("H['TE']", "H[':path']")) == []
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["'te' in H", "has(H.te)", "(true ? 'TE' : '') in H", "':scheme' in H", "'te' in dyn(request).headers"],
+)
+def test_grpc_hides_headers_however_they_are_asked_for(text):
+    call, text = Call(grpc_headers(headers={"te": "trailers"})), text.replace("H", "request.headers")
+    assert compile_text(text, Where(), Options()).evaluate(call) is True
+    assert compile_text(text, Where(), Options("grpc")).evaluate(call) is False
+
+
+def test_a_hidden_header_is_no_guard_and_no_input():
+    expression = compile_text("request.headers['te'] == 'a'", Where(), Options("grpc"))
+    assert expression.guards == ()
+    assert expression.inputs(Call(grpc_headers())) == {"request.headers['te']": None}
 
 
 def test_a_string_may_depend_on_a_header():
@@ -68,6 +120,7 @@ def test_a_string_may_depend_on_a_header():
             [(b":authority", "exact", b"a"), (b":path", "prefix", b"/p")],
         ),
         ("request.url_path == '/p'", [(b":path", "prefix", b"/p")]),
+        ("request['headers']['x'] == 'a'", [(b"x", "exact", b"a")]),
         ("request.path == '/p' || true", []),
         ("!(request.path == '/p')", []),
         ("request.path != '/p'", []),

@@ -40,7 +40,7 @@ STRONG_ENUMS = "enums as types of their own; the language definition makes them 
 OPTIONALS = "optional values are an extension, not in the language definition"
 # By file, section and case. Each has to fail, so that the list cannot go stale.
 _STRONG_IN_BOTH = """literal_global literal_nested literal_zero type_global type_nested select_default
-field_type assign_standalone_int convert_unnamed_to_int convert_int_inrange convert_int_big convert_int_neg
+field_type assign_standalone_int convert_int_inrange convert_int_big convert_int_neg
 convert_int_too_big convert_int_too_neg convert_string convert_string_bad"""
 _STRONG_IN_PROTO3 = "select select_big select_neg assign_standalone_int_big assign_standalone_int_neg"
 _OPTIONAL = (
@@ -125,6 +125,11 @@ def read_value(message):
     return convert.get(kind, lambda same: same)(value)
 
 
+def read_binding(message):
+    """An enum is an int as soon as it enters an expression."""
+    return message.enum_value.value if message.HasField("enum_value") else read_value(message)
+
+
 def exactly(value):
     """Tells apart what == does not: 1, 1u, 1.0 and true. NaN equals itself."""
     if isinstance(value, list):
@@ -154,8 +159,8 @@ def evaluate(case, source, environment):
     if case.disable_check:
         function = generate(source.root, environment, "any", fold=False)(source.literals)
     else:
-        function = Template(source.root, environment, "any").bind(source.literals)
-    bindings = {name: read_value(bound.value) for name, bound in case.bindings.items()}
+        function = Template(source.root, environment, "any").bind(source.literals, warn=lambda cause: None)
+    bindings = {name: read_binding(bound.value) for name, bound in case.bindings.items()}
     return function(None, *map(bindings.get, environment.variables))
 
 

@@ -5,6 +5,7 @@ import random
 
 import pytest
 from cel.expr.syntax_pb2 import Expr
+from google.protobuf import text_format
 from google.protobuf.message import DecodeError
 from xds.type.v3.cel_pb2 import CelExpression, CelExtractString
 
@@ -273,3 +274,45 @@ def test_damaged_text_and_trees_give_only_config_errors_and_evaluation_errors():
                 read_expr(expr, Where(), UNRESTRICTED).evaluate(CALL)
                 loaded += 1
     assert loaded > 50
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("request.headers.x-role == 'a'", "this is a subtraction; a name with '-' is written"),
+        ("response.code == 200", "unknown variable 'response'; the variables are request, source"),
+        ("'pth' in request", "request has no attribute 'pth'; did you mean 'path'?"),
+        ("request['path'] + 'a' == 'b'", "string concatenation is not allowed"),
+        ("(true ? 'a' : 1) == 1", "the two results differ in type"),
+    ],
+)
+def test_common_slips_are_named(text, said):
+    assert refusal(text).startswith(said)
+
+
+def test_the_caret_allows_for_wide_and_combining_characters():
+    assert refusal("'日本e\u0301' == nope").endswith("\n    " + " " * len("'....e' == ") + "^")
+
+
+def test_an_attribute_goes_with_any_other_result_as_it_does_when_declared_dyn():
+    text = "('x-a' in request.headers ? request.headers['x-a'] : null) == 'a'"
+    expression = compile_text(text, Where(), ENVOY)
+    assert (expression.evaluate(CALL), expression.evaluate(Call(grpc_headers()))) == (True, False)
+
+
+ONE = "args {const_expr {int64_value: 1}}"
+
+
+@pytest.mark.parametrize(
+    ("written", "said"),
+    [
+        (f"call_expr {{function: '_==_' {ONE}}}", "no overload of '==' takes (int), in "),
+        (f"call_expr {{function: '_==_' {ONE * 3}}}", "no overload of '==' takes (int, int, int), in "),
+        (f"call_expr {{function: 'optional.of' {ONE}}}", "unknown function 'optional.of'"),
+        ("ident_expr {name: 'a b'}", "unknown variable 'a b'"),
+    ],
+)
+def test_a_tree_that_no_text_gives_is_blamed_for_its_own_mistake(written, said):
+    with pytest.raises(ConfigError) as caught:
+        read_expr(text_format.Parse(written, Expr()), Where(), ENVOY)
+    assert str(caught.value).startswith(said)

@@ -41,6 +41,8 @@ def test_eval_prints_the_value(arguments, printed):
         (["eval", "request.headers['a'] == 'b'"], 1, "error: no such key: 'a'"),
         (["eval", "request.headers['a'] == 'b'", "-H", "a:b"], 0, "'a' in request.headers &&"),
         (["compile", "request.pth"], 1, "did you mean 'path'?\n    request.pth\n            ^"),
+        (["eval", "{true: 'a', 1: 'b'}"], 1, "both true and 1"),
+        (["eval", "true", "-H", ":nope:a"], 2, "no pseudo-header ':nope'"),
         (["eval", "true", "-H", "nocolon"], 2, "not of the form name:value"),
         (["eval", "true", "-H", "a b:c"], 2, "not a header name"),
     ],
