@@ -10,9 +10,11 @@ from urllib.parse import unquote_to_bytes
 from envoy.extensions.matching.common_inputs.network.v3 import network_inputs_pb2 as network
 from envoy.extensions.matching.common_inputs.ssl.v3 import ssl_inputs_pb2 as ssl_inputs
 from envoy.type.matcher.v3.http_inputs_pb2 import HttpRequestHeaderMatchInput, HttpRequestQueryParamMatchInput
+from google.protobuf.unknown_fields import UnknownFieldSet
 from xds.type.matcher.v3.http_inputs_pb2 import HttpAttributesCelMatchInput
 
 from filters.call import Call, Certificate, Connection
+from filters.cel.attributes import HIDDEN_FROM_GRPC, hidden_header_warning
 from filters.context import BuildContext
 from filters.errors import Where
 from filters.headers import to_bytes
@@ -31,6 +33,7 @@ class Input:
 
     label: str
     read: Read = field(compare=False)
+    # Set only if `read` gives that header and nothing else: an index reads the header in its place.
     header: bytes | None = field(default=None, compare=False)
 
 
@@ -38,6 +41,14 @@ def quoted(value: bytes | str) -> str:
     """Text from a config or a request, made safe to print on one line."""
     text = value if isinstance(value, str) else value.decode(errors="replace")
     return json.dumps(text, ensure_ascii=not text.isprintable())
+
+
+def visible_header_input(name: bytes, where: Where, context: BuildContext) -> Input:
+    """A header as the profile shows it."""
+    if context.options.profile != "grpc" or name not in HIDDEN_FROM_GRPC:
+        return header_input(name)
+    where.warn(hidden_header_warning(name))
+    return Input(f"header {name.decode()}", lambda call: None)
 
 
 def header_input(name: bytes) -> Input:
@@ -86,7 +97,15 @@ def unpack_extension(extension: Any, where: Where, accepted: Collection[Any]) ->
     if not extension.name:
         missing = where / "name" if extension.HasField("typed_config") else where
         raise missing.error("this field is required")
-    return unpack(extension.typed_config, where / "typed_config", accepted)
+    message = unpack(extension.typed_config, where / "typed_config", accepted)
+    refuse_unknown_fields(message, where / "typed_config")
+    return message
+
+
+def refuse_unknown_fields(message: Any, where: Where) -> None:
+    """A control plane with newer protos can set what is not in ours, and that must not be dropped."""
+    if unknown := UnknownFieldSet(message):
+        raise where.error(f"field number {unknown[0].field_number} is not known to Matchgate")
 
 
 def read_input(extension: Any, where: Where, context: BuildContext, allowed: Collection[Any]) -> Input:
@@ -96,7 +115,8 @@ def read_input(extension: Any, where: Where, context: BuildContext, allowed: Col
     if is_grpc and not isinstance(message, GRPC_INPUTS):
         raise where.error(f"gRPC does not support the input {message.DESCRIPTOR.name}")
     if isinstance(message, HttpRequestHeaderMatchInput):
-        return header_input(_header_name(message.header_name, where / "header_name", is_grpc))
+        where = where / "header_name"
+        return visible_header_input(_header_name(message.header_name, where, is_grpc), where, context)
     if isinstance(message, HttpRequestQueryParamMatchInput):
         if not message.query_param:
             raise (where / "query_param").error("this field is required")

@@ -98,12 +98,16 @@ class Value(Predicate):
         return [Guard(self.input, kind, self.ignore_case, (pattern,))]
 
 
-def _fixed_start(regex: bytes) -> bytes:
+def _fixed_start(pattern: bytes) -> bytes:
     """What every value that matches the regex as a whole must begin with."""
+    regex = compile_regex(pattern.decode(), by_byte=True)
     try:
-        lowest, highest = compile_regex(regex.decode()).possiblematchrange(_LONGEST_FIXED_START)
+        lowest, highest = regex.possiblematchrange(_LONGEST_FIXED_START)
     except re2.error:
         return b""
+    if highest and highest[-1] and regex.fullmatch(highest) is None:
+        # RE2 bounds `ab.*` by `ac`. That is no match itself, so none sorts after those that begin `ab`.
+        highest = highest[:-1] + bytes([highest[-1] - 1])
     return bytes(commonprefix([lowest, highest]))  # noqa: RUF071 (these are no paths)
 
 

@@ -15,7 +15,14 @@ from filters.cel.expression import Expression, read_expression
 from filters.errors import Where
 from filters.matcher import trees
 from filters.matcher.addresses import in_ranges
-from filters.matcher.inputs import CEL_ATTRIBUTES, Input, read_input, require_string, unpack_extension
+from filters.matcher.inputs import (
+    CEL_ATTRIBUTES,
+    Input,
+    read_input,
+    refuse_unknown_fields,
+    require_string,
+    unpack_extension,
+)
 from filters.matcher.nodes import ListNode, Node, Rule, TreeNode
 from filters.matcher.predicates import AllOf, AnyOf, Fact, Not, Predicate
 from filters.matcher.program import ActionConfig, Draft, check_predicate_depth
@@ -56,6 +63,7 @@ class MatcherReader:
     def _matcher(self, message: Any, where: Where, label: str) -> Node:
         if self._depth > MAX_DEPTH:
             raise where.error(f"matchers can be nested at most {MAX_DEPTH} deep")
+        refuse_unknown_fields(message, where)
         default = None
         if message.HasField("on_no_match"):
             default = self._rule(message.on_no_match, where / "on_no_match", label, "on_no_match")
@@ -116,6 +124,7 @@ class MatcherReader:
             (where / "keep_matching").warn("gRPC ignores this field")
         kind = on_match.WhichOneof("on_match")
         with self._problems:
+            refuse_unknown_fields(on_match, where)
             if kind == "action":
                 rule.set_action(on_match.action.name, self._slot(on_match.action, where / kind))
             elif kind == "matcher":

@@ -17,7 +17,7 @@ from filters.fields import CHECKED_BY_READER, Fields
 from filters.headers import to_bytes
 from filters.matcher import inputs
 from filters.matcher.addresses import in_ranges
-from filters.matcher.inputs import Input, header_input, quoted
+from filters.matcher.inputs import Input, quoted, visible_header_input
 from filters.matcher.large import sorted_keys
 from filters.matcher.nodes import ListNode, Node, Rule
 from filters.matcher.predicates import AllOf, AnyOf, Fact, Not, Predicate, Value
@@ -65,6 +65,7 @@ _URL_PATH = Input(
 class PolicyReader:
     def __init__(self, draft: Draft) -> None:
         self._draft = draft
+        self._is_grpc = draft.context.options.profile == "grpc"
 
     def read(self, rules: Any, where: Where) -> Node:
         _FIELDS.check(rules, where)
@@ -85,6 +86,8 @@ class PolicyReader:
             self._set(AnyOf, policy.principals, where / "principals", 1),
         ]
         if policy.HasField("condition"):
+            if self._is_grpc:
+                raise (where / "condition").error("gRPC does not support this field (gRFC A41)")
             condition, options = policy.condition, self._draft.context.options
             key = condition.SerializeToString(deterministic=True)
             parts.append(
@@ -153,19 +156,20 @@ class PolicyReader:
     def _header(self, matcher: Any, where: Where) -> Predicate:
         """Spells `invert_match` as a `Not`, so that a deny on any one copy works through it too."""
         name = string_match.read_header_name(matcher.name, where / "name")
-        source = header_input(name)
-        if matcher.treat_missing_header_as_empty:
-            source = Input(
-                f"{source.label} (or empty)", lambda call: call.request_headers.index.get(name, b""), name
-            )
+        if self._is_grpc and (name == b":scheme" or name.startswith(b"grpc-")):
+            raise (where / "name").error("gRPC allows no policy on :scheme or a grpc- header (gRFC A41)")
+        source = visible_header_input(name, where / "name", self._draft.context)
         present = Value(source, lambda value: True, "is present")
+        absent_is_empty = matcher.treat_missing_header_as_empty
         kind = matcher.WhichOneof("header_match_specifier")
         if kind in (None, "present_match"):
-            return (
-                present if (kind is None or matcher.present_match) != matcher.invert_match else Not(present)
-            )
+            found = _ANYTHING if absent_is_empty else present
+            return found if (kind is None or matcher.present_match) != matcher.invert_match else Not(found)
         value = self._header_value(source, matcher, kind, where)
-        return AllOf(present, Not(value)) if matcher.invert_match else value
+        if not absent_is_empty:
+            return AllOf(present, Not(value)) if matcher.invert_match else value
+        either = AnyOf(value, Not(present)) if value.test(b"") else value
+        return Not(either) if matcher.invert_match else either
 
     def _header_value(self, source: Input, matcher: Any, kind: str, where: Where) -> Value:
         if kind == "string_match":

@@ -72,6 +72,18 @@ def test_a_call_tries_only_the_rule_that_it_could_match(predicate):
     assert matcher.match(call) == "rule42"
 
 
+def test_the_fixed_start_of_a_regex_rules_out_no_value_that_matches():
+    pick = random.Random(1)
+    pieces = ["a", "b", "c", ".", ".*", "b?", "[ab]", "(a|b.*)", "|", "$", "(?i)", r"\xff", r"\x00", "é"]
+    values = [bytes(pick.choices(b"abcA\x00\xff\xc3\xa9", k=pick.randrange(5))) for _ in range(300)]
+    for _ in range(200):
+        pattern = "".join(pick.choices(pieces, k=pick.randrange(1, 6)))
+        root = m.compiled(m.rules((m.header("x", safe_regex=m.regex(pattern)), "a"))).program.root
+        (predicate,) = root.predicates
+        for guard in predicate.guards():
+            assert all(value.startswith(guard.values) for value in filter(predicate.test, values)), pattern
+
+
 def test_without_its_header_a_cel_rule_is_tried_only_if_that_is_an_error():
     test = "request.headers['x'] == 'a'"
     matcher = m.compiled(m.rules((m.cel(f"'x' in request.headers && {test}"), "a"), (m.cel(test), "b")))

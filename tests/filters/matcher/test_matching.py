@@ -136,7 +136,7 @@ def test_a_cel_error_is_no_match():
 
 def test_keep_matching_goes_on_except_in_the_grpc_profile():
     config = m.rules(
-        (m.header("te", exact="trailers"), m.action("kept", keep_matching=True)), otherwise="last"
+        (m.header(":method", exact="POST"), m.action("kept", keep_matching=True)), otherwise="last"
     )
     assert choice(config) == "last"
     assert choice(config, profile="grpc") == "kept"

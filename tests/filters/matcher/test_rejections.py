@@ -247,3 +247,14 @@ def test_settings_without_effect_are_warned_of():
     where = Where()
     m.compiled(rule(m.header("x", safe_regex={"regex": "a"}, ignore_case=True)), where=where)
     assert [warning.path.rpartition(".")[2] for warning in where.warnings] == ["safe_regex", "ignore_case"]
+
+
+@pytest.mark.parametrize("place", ["matcher", "on_no_match", "action"])
+def test_a_field_from_newer_protos_is_not_dropped(place):
+    message, unknown = m.parse(m.rules(otherwise="a")), b"\xf8\x07\x01"
+    if place == "action":
+        message.on_no_match.action.typed_config.value += unknown
+    else:
+        (message if place == "matcher" else message.on_no_match).MergeFromString(unknown)
+    with pytest.raises(ConfigError, match=f"{place}(.typed_config)?: field number 127 is not known"):
+        m.compiled(message)

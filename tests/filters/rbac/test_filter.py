@@ -247,6 +247,42 @@ def test_the_most_specific_route_config_replaces_the_filters():
     assert context.metrics.total("matchgate_matcher_hits_total", matcher="route1 rules") == 1
 
 
+@pytest.mark.parametrize("invert", [False, True])
+@pytest.mark.parametrize(("text", "kind"), [("", "exact"), ({"regex": "a*"}, "safe_regex")])
+def test_a_missing_header_can_be_treated_as_empty(text, kind, invert):
+    empty = header(text, kind, treat_missing_header_as_empty=True, invert_match=invert)
+    config = {"rules": rules("DENY", empty)}
+    assert [allows(config, copies(*each)) for each in ([], [""], ["b"])] == [invert, invert, not invert]
+
+
+@pytest.mark.parametrize(
+    ("config", "place"),
+    [
+        (rules("DENY", header("1", name="grpc-timeout")), "header.name"),
+        (rules("DENY", header("http", name=":scheme")), "header.name"),
+        (rules("DENY", ANY, condition={"const_expr": {"bool_value": True}}), "condition"),
+    ],
+)
+def test_the_grpc_profile_refuses_the_policies_that_grpc_does(config, place):
+    assert build_filter(typed(m.RBAC, rules=config))
+    with pytest.raises(ConfigError, match=f"{place}: gRPC"):
+        build_filter(typed(m.RBAC, rules=config), new_context(profile="grpc"))
+
+
+@pytest.mark.parametrize(
+    "config",
+    [
+        {"rules": rules("ALLOW", header("trailers", name="te"))},
+        {"matcher": m.rules((m.header("te", exact="trailers"), "ok"))},
+        {"matcher": m.tree(m.header_input("te"), "exact", {"trailers": "ok"})},
+    ],
+)
+@pytest.mark.parametrize(("profile", "is_visible"), [("envoy", True), ("grpc", False)])
+def test_te_is_absent_in_the_grpc_profile(config, profile, is_visible):
+    filter = build_filter(typed(m.RBAC, **config), new_context(profile=profile))
+    assert (filter.on_request_headers(m.request()) is None) == is_visible
+
+
 def negations(depth):
     return ANY if depth == 0 else {"not_id": negations(depth - 1)}
 
