@@ -1,5 +1,6 @@
 """Decoding config, and reading an `Any` in its plain form or wrapped in a `TypedStruct`."""
 
+import difflib
 import gc
 import operator
 from collections import deque
@@ -8,11 +9,11 @@ from functools import partial
 from typing import Any
 
 from google._upb._message import SetAllowOversizeProtos  # type: ignore[import-not-found,unused-ignore]
-from google.protobuf import any_pb2, json_format
+from google.protobuf import any_pb2, descriptor_pool, json_format
 from google.protobuf.message import DecodeError, Message
 from xds.type.v3.typed_struct_pb2 import TypedStruct
 
-from filters.errors import Where, did_you_mean
+from filters.errors import Where
 
 # Room for 100 nested matchers (five messages each) with 100 nested predicates (two each) in the last.
 MAX_MESSAGE_DEPTH = 1000
@@ -32,7 +33,7 @@ def type_name(packed: any_pb2.Any, where: Where) -> str:
     """The full name of the type inside, seen through a `TypedStruct`."""
     name = packed.type_url.rpartition("/")[2]
     if name in _TYPED_STRUCTS:
-        name = _typed_struct(packed, where).type_url.rpartition("/")[2]
+        name = decode(TypedStruct, packed.value, where).type_url.rpartition("/")[2]
     return name
 
 
@@ -48,16 +49,26 @@ def unpack(packed: any_pb2.Any, where: Where, accepted: Collection[type[Message]
             raise where.error(f"{name} must be given as the type_url of an xds.type.v3.TypedStruct")
         return decode(config_type, packed.value, where)
     try:
-        value = json_format.MessageToDict(_typed_struct(packed, where).value)
-        return value if isinstance(config_type, str) else json_format.ParseDict(value, config_type())
-    except (json_format.Error, ValueError, TypeError, RecursionError) as error:
+        if isinstance(config_type, str):
+            # Whoever gets the dict may recurse into it, so this keeps protobuf's own limit.
+            return json_format.MessageToDict(TypedStruct.FromString(packed.value).value)
+        value = json_format.MessageToDict(decode(TypedStruct, packed.value, where).value)
+        _wrap_unknown_types(value)
+        return json_format.ParseDict(value, config_type(), max_recursion_depth=MAX_MESSAGE_DEPTH)
+    except (DecodeError, RecursionError):
+        raise (where / "value").error("this is nested too deeply for a TypedStruct") from None
+    except (json_format.Error, ValueError, TypeError) as error:
         raise (where / "value").error(str(error).partition("\n")[0]) from None
 
 
 def unsupported_type(name: str, accepted: Collection[str]) -> str:
     if not name:
         return 'a typed config with an "@type" is required'
-    return f"type {name!r} is not supported here{did_you_mean(name, accepted)}"
+    # Whole names share so long a start that any two would seem near.
+    by_last_part = {other.rpartition(".")[2]: other for other in accepted}
+    near = difflib.get_close_matches(name.rpartition(".")[2][:200], by_last_part, n=1, cutoff=0.8)
+    hint = f"; did you mean {by_last_part[near[0]]!r}?" if near else ""
+    return f"type {name!r} is not supported here{hint}"
 
 
 def decode(message_type: Any, data: bytes, where: Where) -> Any:
@@ -76,12 +87,31 @@ def decode(message_type: Any, data: bytes, where: Where) -> Any:
         raise where.error(f"not a valid {message_type.DESCRIPTOR.full_name}") from None
 
 
-def _typed_struct(packed: any_pb2.Any, where: Where) -> Any:
-    """Keeps protobuf's own depth limit, since converting a `Struct` takes recursion."""
+def _wrap_unknown_types(document: Any) -> None:
+    """A filter's module is imported only once config names it. Until then its config stays a TypedStruct."""
+    pending = [document]
+    while pending:
+        node = pending.pop()
+        if isinstance(node, list):
+            pending += node
+        elif isinstance(node, dict):
+            if isinstance(url := node.get("@type"), str) and not _is_imported(url.rpartition("/")[2]):
+                fields = {key: node.pop(key) for key in list(node) if key != "@type"}
+                node |= {
+                    "@type": f"type.googleapis.com/{_TYPED_STRUCTS[0]}",
+                    "type_url": url,
+                    "value": fields,
+                }
+            else:
+                pending += node.values()
+
+
+def _is_imported(name: str) -> bool:
     try:
-        return TypedStruct.FromString(packed.value)
-    except DecodeError:
-        raise where.error("not a valid TypedStruct, or one whose value is nested over 32 deep") from None
+        descriptor_pool.Default().FindMessageTypeByName(name)
+    except KeyError:
+        return False
+    return True
 
 
 def _is_too_deep(descriptor: Any, data: bytes) -> bool:

@@ -7,9 +7,11 @@ import pytest
 from google.protobuf import any_pb2
 from google.protobuf.message import DecodeError
 from xds.type.matcher.v3.matcher_pb2 import Matcher
+from xds.type.v3.typed_struct_pb2 import TypedStruct
 
 from filters.errors import ConfigError, Where
-from filters.typed import MAX_MESSAGE_DEPTH, decode, unpack
+from filters.typed import MAX_MESSAGE_DEPTH, decode, type_name, unpack
+from tests.support import matchers as m
 
 Predicate = Matcher.MatcherList.Predicate
 
@@ -88,3 +90,38 @@ def test_an_any_may_nest_deeply_too():
         type_url=f"type.googleapis.com/{Predicate.DESCRIPTOR.full_name}", value=negations(500)
     )
     assert unpack(packed, Where(), [Predicate]).HasField("not_matcher")
+
+
+def in_typed_struct(name, value):
+    struct, packed = TypedStruct(type_url=f"type.googleapis.com/{name}"), any_pb2.Any()
+    struct.value.update(value)
+    packed.Pack(struct)
+    return packed
+
+
+def nested_matchers(depth):
+    inner = "bottom" if depth == 1 else nested_matchers(depth - 1)
+    return m.rules((m.header("x", exact="1"), inner))
+
+
+def test_a_typed_struct_holds_matchers_30_deep():
+    config = nested_matchers(30)
+    packed = in_typed_struct(Matcher.DESCRIPTOR.full_name, config)
+    assert unpack(packed, Where(), [Matcher]) == m.parse(config)
+
+
+def test_a_typed_struct_that_is_too_deep_to_convert_is_refused():
+    with pytest.raises(ConfigError, match="value: this is nested too deeply"):
+        unpack(in_typed_struct(Matcher.DESCRIPTOR.full_name, nested_matchers(65)), Where(), [Matcher])
+
+
+def test_a_typed_struct_that_gives_a_dict_stays_shallow():
+    with pytest.raises(ConfigError, match="value: this is nested too deeply"):
+        unpack(in_typed_struct("own.Filter", nested_matchers(10)), Where(), ["own.Filter"])
+
+
+def test_a_typed_struct_may_name_a_type_that_is_not_imported_yet():
+    action = {"name": "a", "typed_config": {"@type": "type.googleapis.com/later.Type", "size": 1}}
+    packed = in_typed_struct(Matcher.DESCRIPTOR.full_name, {"on_no_match": {"action": action}})
+    inner = unpack(packed, Where(), [Matcher]).on_no_match.action.typed_config
+    assert (type_name(inner, Where()), unpack(inner, Where(), ["later.Type"])) == ("later.Type", {"size": 1})
