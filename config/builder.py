@@ -20,7 +20,7 @@ from config.routes.reader import RoutesPlan
 from config.snapshot import Snapshot
 from config.tls.contexts import Tls, TlsPlan, build_tls
 from filters.context import BuildContext, Environment
-from filters.errors import MAX_PROBLEMS, ConfigError, Problem, Problems, did_you_mean
+from filters.errors import MAX_PROBLEMS, ConfigError, Problem, Problems, Where, did_you_mean
 from filters.typed import name_of
 
 # How many builds a resource that was checked but is not yet in use stays parsed for.
@@ -82,11 +82,15 @@ class Builder:
         elif live is not None and live.resource == resource:
             # Only a file changed, perhaps half of a key pair. That must not block every other update.
             live.stamps.update({path: parsed.stamps.get(path, stamp) for path, stamp in live.stamps.items()})
-            del live.where.warnings[MAX_PROBLEMS:]
-            for problem in parsed.error.problems:
-                live.where.warnings.append(Problem(problem.path, f"{problem.cause}; the last good one stays"))
+            _warn_that_it_stays(live, parsed.error)
             return live
         return parsed
+
+
+def _warn_that_it_stays(live: Parsed, error: ConfigError) -> None:
+    del live.where.warnings[MAX_PROBLEMS:]
+    for problem in error.problems:
+        live.where.warnings.append(Problem(problem.path, f"{problem.cause}; the last good one stays"))
 
 
 class _Build:
@@ -110,15 +114,19 @@ class _Build:
             inputs = (parsed, *map(self.parsed.get, named))
             joined = earlier.get(key)
             if joined is None or joined.inputs != inputs or any(p.is_stale for p in joined.extras):
-                joined = _Joined(inputs)
+                last_good, joined = joined, _Joined(inputs)
                 try:
                     is_listener = key.kind is Kind.LISTENER
                     joined.result = (
                         self._listener(parsed, joined) if is_listener else self._cluster(parsed.plan)
                     )
                 except ConfigError as error:
-                    self._blame(error, key, named)
-                    continue
+                    if last_good is None or last_good.inputs != inputs:
+                        self._blame(error, key, named)
+                        continue
+                    # Only a file changed, as in `Builder._parse`.
+                    _warn_that_it_stays(parsed, error)
+                    joined = last_good
             for extra in joined.extras:
                 if extra.resource.key == key:
                     self._check_references_of(key, extra)
@@ -200,7 +208,7 @@ class _Build:
 
     def _listener(self, parsed: Parsed, joined: _Joined) -> Listener:
         plan: ListenerPlan = parsed.plan
-        variants = Parsed(parsed.resource, parsed.where)
+        variants = Parsed(parsed.resource, Where(parsed.resource.path))
         joined.extras.append(variants)
         context = BuildContext(self._environment, plan.name, "", variants.needs)
         problems = Problems()
@@ -211,6 +219,7 @@ class _Build:
                 tls = self._build_tls(chain.tls)
             with problems:
                 manager = self._manager(chain.manager, context, joined)
+                variants.where.warnings += manager.warnings
                 chains.append(FilterChain(chain.name, chain.match, chain.handshake_timeout, tls, manager))
         problems.raise_if_any()
         variants.own_clusters = read_own_clusters(variants.needs, variants.stamps)

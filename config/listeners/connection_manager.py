@@ -112,6 +112,7 @@ class ConnectionManager:
         "routes",
         "settings",
         "slots",
+        "warnings",
     )
 
     def __init__(
@@ -127,6 +128,7 @@ class ConnectionManager:
         self.settings = settings
         self.slots = slots
         self.routes = RouteTable(routes, adapt)
+        self.warnings = chain_for.warnings
         self.marks_responses = settings.request_id_in_response or bool(settings.server_name or settings.via)
         self._need_review = _NEED_REVIEW.union(routes.internal_only_headers)
         self._origin = settings.origin

@@ -13,7 +13,7 @@ from config.routes.route import FilterSettings, Route
 from filters.api import Filter, FilterType, Override, RouteSettings
 from filters.chain import Chain
 from filters.context import BuildContext
-from filters.errors import Problems, Where, did_you_mean
+from filters.errors import MAX_PROBLEMS, Problem, Problems, Where, did_you_mean
 from filters.exchange import Exchange
 from filters.fields import CHECKED_BY_READER, Fields
 from filters.harmless import HARMLESS_FILTERS
@@ -140,6 +140,8 @@ class ChainMaker:
         self._filters: dict[Hashable, Filter | None] = {}
         self._chains: dict[Hashable, Chain] = {}
         self._levels_seen: set[int] = set()
+        # Not kept with the routes, which may next serve other filters.
+        self.warnings: list[Problem] = []
 
     def __call__(self, route: Route) -> Chain:
         settings = route.filter_settings
@@ -176,7 +178,9 @@ class ChainMaker:
             if id(level) not in self._levels_seen:
                 self._levels_seen.add(id(level))
                 for name in sorted(level.keys() - names):
-                    level[name].where.warn(f"no filter has this name{did_you_mean(name, names)}")
+                    if len(self.warnings) < MAX_PROBLEMS:
+                        cause = f"no filter has this name{did_you_mean(name, names)}"
+                        self.warnings.append(Problem(level[name].where.path, cause))
 
 
 def _check_types(overrides: Sequence[Override], filter_type: FilterType) -> None:

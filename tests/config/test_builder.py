@@ -6,6 +6,8 @@ from collections import Counter
 
 import pytest
 from envoy.config.cluster.v3.cluster_pb2 import Cluster
+from envoy.config.listener.v3.listener_pb2 import Listener
+from envoy.config.route.v3.route_pb2 import RouteConfiguration
 
 from config.bootstrap import read_bootstrap
 from config.builder import Builder
@@ -13,12 +15,13 @@ from config.resources import Key, Kind, Resource
 from filters.call import Call, Connection
 from filters.errors import ConfigError
 from filters.headers import Headers
+from filters.typed import unsupported_type
 from proxy.cli.options import Policy
 from proxy.downstream.sockets import open_socket
 from tests.support.certificates import Pki, downstream_tls, inline, upstream_tls
-from tests.support.configs import bootstrap, cluster, extension, listener, route
-from tests.support.loading import as_yaml, parse
-from tests.support.routing_scenarios import add
+from tests.support.configs import bootstrap, cluster, extension, listener, route, route_config
+from tests.support.loading import as_yaml, parse, read
+from tests.support.routing_scenarios import add, switch
 
 CA = Pki()
 BACKEND = cluster("backend", 1)
@@ -191,3 +194,27 @@ def test_a_file_is_read_again_even_if_its_size_and_time_are_kept(tmp_path):
         snapshots += [build(listener(1, routes=[reply]), builder=builder) for _ in range(2)]
     assert [admit(snapshot).reply.body for snapshot in snapshots] == [b"one", b"one", b"two", b"two"]
     assert snapshots[0].listeners["main"] is snapshots[1].listeners["main"]
+
+
+def test_a_warning_about_routes_ends_when_the_listener_gains_their_filter():
+    def resource(kind, name, config, message_class):
+        key = Key(kind, name)
+        return {key: Resource(key, read(as_yaml(config), message_class).SerializeToString(), name)}
+
+    builder = Builder(Policy().environment())
+    routes = resource(Kind.ROUTES, "routes", route_config(**switch(disabled=True)), RouteConfiguration)
+    rds = {"route_config_name": "routes", "config_source": {"ads": {}}}
+    causes = []
+    for filters in ([], [extension("deny", "envoy.extensions.filters.http.rbac.v3.RBAC", rules={})]):
+        main = resource(Kind.LISTENER, "main", listener(1, filters, rds=rds), Listener)
+        causes.append([warning.cause for warning in builder.build(main | routes).warnings])
+    assert causes == [["no filter has this name"], []]
+
+
+def test_a_misspelt_type_gets_the_right_suggestion():
+    [found] = mistakes(
+        main=listener(1, [extension("a", "envoy.extensions.filters.http.rbac.v3.RBACPerRoute")])
+    )
+    assert "did you mean" not in found
+    hint = unsupported_type("envoy.config.filter.v2.ExtAuthz", ["a.v3.RBAC", "a.v3.ExtAuthz"])
+    assert hint.endswith("did you mean 'a.v3.ExtAuthz'?")
