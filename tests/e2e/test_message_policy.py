@@ -162,8 +162,8 @@ def test_the_examples_descriptor_set_says_what_its_proto_file_says():
     assert re.sub(r"\s", "", text) == re.sub(r"//.*|\s", "", (EXAMPLES / file.name).read_text())
 
 
-@pytest.mark.parametrize("concurrency", ["1", "2"])
-def test_a_descriptor_set_is_read_again_when_it_changes(backend, tmp_path, concurrency):
+@pytest.mark.parametrize(("concurrency", "on_route"), [("1", True), ("2", False)])
+def test_a_descriptor_set_is_read_again_when_it_changes(backend, tmp_path, concurrency, on_route):
     def number_quantity(number):
         files = FileDescriptorSet()
         files.CopyFrom(FILES)
@@ -172,7 +172,9 @@ def test_a_descriptor_set_is_read_again_when_it_changes(backend, tmp_path, concu
 
     number_quantity(20)
     port, config = free_port(), bare_policy(descriptor_set="shop.pb", rules=[deny("message.quantity > 100")])
-    listener = configs.listener(port, [{"name": "policy", "typed_config": config}])
+    routes = [configs.route(typed_per_filter_config={"policy": config} if on_route else {})]
+    filter = {"name": "policy", "typed_config": bare_policy() if on_route else config}
+    listener = configs.listener(port, [filter], routes)
     bootstrap = configs.bootstrap([listener], [configs.cluster("backend", backend.port)])
     with (
         run_matchgate(bootstrap, "--concurrency", concurrency, cwd=tmp_path) as proxy,
@@ -182,5 +184,5 @@ def test_a_descriptor_set_is_read_again_when_it_changes(backend, tmp_path, concu
         number_quantity(2)
         wait_until(lambda: unary(channel, CREATE, BAD).status == "PERMISSION_DENIED")
         (tmp_path / "shop.pb").unlink()
-        wait_until(lambda: "a relative path starts at the working directory" in proxy.log)
+        wait_until(lambda: "starts at the working directory; the last good one stays" in proxy.log)
         assert [unary(channel, CREATE, each).status for each in (GOOD, BAD)] == ["OK", "PERMISSION_DENIED"]
