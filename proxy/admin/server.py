@@ -164,7 +164,9 @@ async def _parameters(request: web.Request) -> Iterable[tuple[str, Any]]:
         if request.content_type == "application/json":
             return json_pairs(await request.json())
         return (await request.post()).items()
-    except (ValueError, LookupError, RecursionError) as error:
+    except web.HTTPException:
+        raise
+    except Exception as error:  # aiohttp has many kinds, for bodies that are malformed or cut short
         raise RequestError(f"cannot read the body: {error}") from None
 
 

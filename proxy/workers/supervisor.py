@@ -28,6 +28,8 @@ from proxy.workers.totals import Totals
 # A worker that takes longer over a step of a swap is killed and started again.
 MAX_SWAP_SECONDS = 300.0
 MAX_REPORT_SECONDS = 5.0
+# A worker that drains for this much longer than it was told to is killed.
+MAX_DRAIN_OVERRUN_SECONDS = 3.0
 # The kernel goes on giving connections to a worker that is stuck, so one that is silent this long is killed.
 MAX_SILENT_SECONDS = 30.0
 # The wait before a restart doubles from the first to the second while a worker keeps dying young.
@@ -114,8 +116,14 @@ class Supervisor:
 
     async def _drain_workers(self, seconds: float) -> None:
         """Also one that has just been started again, which may have calls before it counts as serving."""
-        drains = (c.ask("drain", seconds, timeout=seconds + MAX_REPORT_SECONDS) for c in self._started)
-        await asyncio.gather(*drains, return_exceptions=True)
+
+        async def drain(child: Child) -> None:
+            try:
+                await child.ask("drain", seconds, timeout=seconds + MAX_DRAIN_OVERRUN_SECONDS)
+            except (WorkerGoneError, TimeoutError):
+                child.kill()
+
+        await asyncio.gather(*map(drain, self._started))
 
     async def _until_ended(self, seconds: float) -> None:
         with contextlib.suppress(TimeoutError):

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import socket
 
 import pytest
 import trustme
@@ -113,6 +114,20 @@ def test_explain_takes_a_query_or_json_and_counts_nothing(admin):
 def test_a_bad_question_is_told_why(admin, body, error):
     status, text = fetch(admin, "/explain", body)
     assert (status, error in text) == (400, True)
+
+
+@pytest.mark.parametrize(
+    ("header", "body"),
+    [
+        (b"content-encoding: gzip\r\ncontent-type: application/json", b"not gzip"),
+        (b"content-type: multipart/form-data; boundary=b", b"--b\r\nno colon\r\n\r\nx\r\n--b--"),
+    ],
+)
+def test_a_malformed_body_is_the_clients_fault(admin, header, body):
+    with socket.create_connection(("127.0.0.1", admin)) as client:
+        head = b"POST /explain HTTP/1.1\r\nhost: a\r\n%s\r\ncontent-length: %d\r\n\r\n" % (header, len(body))
+        client.sendall(head + body)
+        assert client.recv(100).split()[1] == b"400"
 
 
 @pytest.fixture(scope="module")

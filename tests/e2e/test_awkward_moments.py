@@ -146,6 +146,17 @@ def test_a_stuck_worker_is_replaced(rig):
                 stuck.kill()
 
 
+def test_workers_that_stop_or_die_in_a_drain(rig):
+    with run_matchgate(rig.config(), *rig.flags, "--drain-time", "0.1") as proxy:
+        stuck, dead = workers_of(proxy)
+        stuck.suspend()
+        proxy.popen.terminate()
+        dead.kill()
+        assert proxy.popen.wait(60) == 0
+        assert not stuck.is_running()
+        assert "Traceback" not in proxy.log
+
+
 @pytest.mark.parametrize("number", [signal.SIGHUP, signal.SIGTERM])
 def test_a_signal_before_the_proxy_serves(rig, number):
     rig.file.write_text(f"{FILTER}\n_wait_for({str(rig.gate)!r})")
