@@ -6,6 +6,7 @@ import logging
 import socket
 from collections import OrderedDict
 from collections.abc import Iterator
+from time import monotonic
 from typing import TYPE_CHECKING, Any, Protocol
 
 from config.addresses import Address, normal_ip
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from proxy.upstream.cluster import Cluster
 
 _UNLIMITED = 1 << 31
+_SECONDS_BETWEEN_WARNINGS = 10.0  # for a backend that takes some connections and not others
 _KEEPALIVE_OPTIONS = ("TCP_KEEPIDLE", "TCP_KEEPINTVL", "TCP_KEEPCNT")
 # A dead peer is noticed by TCP after about a minute and a half, whatever the backend thinks of pings.
 _DEFAULT_TCP_KEEPALIVE = (60, 10, 3)
@@ -213,6 +215,7 @@ class Pool:
         self._retired = False
         self._dispatch_due = False
         self._failing = False
+        self._next_warning = 0.0
 
     def find_room(self) -> UpstreamConnection | None:
         for connection in self.ready:
@@ -273,8 +276,8 @@ class Pool:
         if self._retired and not self.waiters:
             return
         self.cluster.stats.connect_failures.value += 1
-        if not self._failing:
-            self._failing = True
+        if not self._failing and monotonic() >= self._next_warning:
+            self._failing, self._next_warning = True, monotonic() + _SECONDS_BETWEEN_WARNINGS
             _log.warning("cluster %r cannot connect to %s: %s", self.cluster.spec.name, self.address, reason)
         for waiter in list(self.waiters):
             if waiter in self.waiters:

@@ -96,6 +96,18 @@ def test_a_backend_that_takes_nothing_is_asked_a_bounded_number_of_times(
         assert (len(backend.requests), len(backend.peers)) == (request.MAX_REFUSALS + 1, connections)
 
 
+def test_a_backend_that_comes_and_goes_does_not_flood_the_log(start, caplog, monkeypatch):
+    monkeypatch.setattr("proxy.upstream.pool._SECONDS_BETWEEN_WARNINGS", 1000)
+    port = free_port()
+    with start(port) as proxy:
+        for _ in range(3):
+            assert "connection failure" in proxy.call().details
+            with EchoBackend(port=port):
+                assert proxy.call().status == "OK"
+            proxy.wait_for_metric("upstream_active_connections", 0)
+    assert caplog.text.count("cannot connect") == 1
+
+
 def test_a_backend_that_allows_no_stream_costs_one_connection(start):
     with Scripted(max_concurrent_streams=0) as backend, start(backend.port, connect_timeout="0.1s") as proxy:
         assert "connection failure" in proxy.call().details

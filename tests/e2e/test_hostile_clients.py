@@ -101,9 +101,8 @@ def test_headers_that_only_the_backend_dislikes_cost_no_other_call(proxy, client
     for stream_id in (1, 3, 5):
         client.request(stream_id, body=HELLO, extra=extra)
         assert client.response(stream_id).reset is None
-    client.request(
-        7, body=HELLO, extra=[("key-bin", "AA"), ("grpc-timeout", "77S"), ("grpc-encoding", "identity")]
-    )
+    unseen = f"{1000 + len(extra[0][1]):08}"
+    client.request(7, body=HELLO, extra=[("key-bin", unseen), ("grpc-timeout", f"{unseen}S")])
     assert client.response(7).grpc_status == 0
     assert metric(proxy.admin, "matchgate_upstream_connections_total") == before
 

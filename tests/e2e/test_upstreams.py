@@ -232,15 +232,18 @@ def test_at_max_connections_calls_wait_in_order_up_to_max_pending():
 
 def test_max_retries_bounds_the_retries_under_way():
     routes = [configs.route(action={"retry_policy": {"retry_on": "unavailable"}})]
-    with Scripted([scripted.answer(14), None, scripted.answer(14), scripted.answer(14)]) as backend:
-        with InProcess(
+    cues = [scripted.answer(14), None, scripted.answer(14), scripted.answer(14)]
+    with (
+        Scripted(cues) as backend,
+        InProcess(
             configs.cluster("backend", backend.port, **breakers(max_retries=1)), routes=routes
-        ) as proxy:
-            retried = OpenStream(proxy.channel)
-            wait_until(lambda: len(backend.requests) == 2)
-            assert proxy.call().status == "UNAVAILABLE"
-            assert retried.finish() == "OK"
-            assert proxy.call().status == "OK"
+        ) as proxy,
+    ):
+        retried = OpenStream(proxy.channel)
+        wait_until(lambda: len(backend.requests) == 2)
+        assert proxy.call().status == "UNAVAILABLE"
+        assert retried.finish() == "OK"
+        assert proxy.call().status == "OK"
 
 
 def test_a_retry_avoids_the_hosts_that_were_tried(abc):
