@@ -14,7 +14,7 @@ from config.clusters.endpoints import Assignment
 from config.listeners.connection_manager import ConnectionManager, ManagerPlan
 from config.listeners.http_filters import Slot
 from config.listeners.listener import FilterChain, Listener, ListenerPlan
-from config.parsing import Parsed, parse, read_own_clusters
+from config.parsing import Parsed, parse, protocol_warnings, read_own_clusters
 from config.resources import Key, Kind, Reference, Resource, ResourceErrors, Resources
 from config.routes.reader import RoutesPlan
 from config.snapshot import Snapshot
@@ -144,13 +144,14 @@ class _Build:
         parts += [extra for joined in self.joined.values() for extra in joined.extras]
         for part in parts:
             clusters.update({name: self._cluster(plan) for name, plan in part.own_clusters.items()})
+        warnings = [warning for part in parts for warning in part.where.warnings] + protocol_warnings(parts)
         return Snapshot(
             listeners,
             clusters,
             {key: state for part in parts for key, state in part.needs.shared.items()},
             dict(resources),
             {path: stamp for part in parts for path, stamp in part.stamps.items()},
-            tuple(dict.fromkeys(warning for part in parts for warning in part.where.warnings)),
+            tuple(dict.fromkeys(warnings)),
         )
 
     def tls_in_use(self, snapshot: Snapshot) -> _TlsCache:

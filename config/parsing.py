@@ -1,5 +1,6 @@
 """Reading one resource on its own: the first step of a build, and the whole check of an xDS update."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,7 +19,7 @@ from config.resources import Key, Kind, Reference, Resource
 from config.routes.reader import read_routes
 from config.tls.secrets import read_secret
 from filters.context import BuildContext, Environment, Needs
-from filters.errors import ConfigError, Problems, Where
+from filters.errors import ConfigError, Problem, Problems, Where
 from filters.typed import decode
 
 
@@ -40,9 +41,8 @@ class Parsed:
 
     @property
     def references(self) -> list[Reference]:
-        named = [
-            Reference(Key(Kind.CLUSTER, name), None, at, True) for name, at in self.needs.clusters.items()
-        ]
+        clusters = self.needs.http1_clusters | self.needs.clusters
+        named = [Reference(Key(Kind.CLUSTER, name), None, at, True) for name, at in clusters.items()]
         return [*getattr(self.plan, "references", ()), *named]
 
     @property
@@ -79,6 +79,20 @@ def read_own_clusters(needs: Needs, stamps: Stamps) -> dict[str, ClusterPlan]:
     return plans
 
 
+def protocol_warnings(parts: Sequence[Parsed]) -> list[Problem]:
+    """For the clusters that a route or a filter sends HTTP/2, and that Envoy would send HTTP/1.1."""
+    silent = [part for part in parts if isinstance(part.plan, ClusterPlan) and not part.plan.says_http2]
+    if not silent:
+        return []
+    used = {reference.key for part in parts for reference in getattr(part.plan, "references", ())}
+    used.update(Key(Kind.CLUSTER, name) for part in parts for name in part.needs.clusters)
+    cause = (
+        "this cluster does not say that it speaks HTTP/2; Matchgate sends it gRPC over HTTP/2 "
+        "anyway, where Envoy would use HTTP/1.1"
+    )
+    return [Problem(part.where.path, cause) for part in silent if part.resource.key in used]
+
+
 def _read(parsed: Parsed, context: BuildContext) -> Any:
     data, where, stamps = parsed.resource.data, parsed.where, parsed.stamps
     match parsed.resource.key.kind:
@@ -87,13 +101,7 @@ def _read(parsed: Parsed, context: BuildContext) -> Any:
         case Kind.ROUTES:
             return read_routes(decode(RouteConfiguration, data, where), where, context, stamps, inline=False)
         case Kind.CLUSTER:
-            plan = read_cluster(decode(Cluster, data, where), where, stamps)
-            if not plan.says_http2:
-                where.warn(
-                    "this cluster does not say that it speaks HTTP/2; Matchgate sends it gRPC over HTTP/2 "
-                    "anyway, where Envoy would use HTTP/1.1"
-                )
-            return plan
+            return read_cluster(decode(Cluster, data, where), where, stamps)
         case Kind.ENDPOINTS:
             return read_assignment(decode(ClusterLoadAssignment, data, where), where)
         case Kind.SECRET:

@@ -57,6 +57,8 @@ class Needs:
 
     # Clusters that must exist, each with one place that names it.
     clusters: dict[str, Where] = field(default_factory=dict)
+    # The same, for those that are sent HTTP/1.1.
+    http1_clusters: dict[str, Where] = field(default_factory=dict)
     # `envoy.config.cluster.v3.Cluster` messages that stand for `google_grpc` targets.
     own_clusters: dict[str, tuple[Any, Where]] = field(default_factory=dict)
     shared: dict[Hashable, Shared] = field(default_factory=dict)
@@ -129,7 +131,7 @@ class BuildContext:
         return self.environment.services.channel(target)
 
     def http_client(self, cluster: str, where: Where) -> HttpClient:
-        self.needs.clusters.setdefault(cluster, where)
+        self.needs.http1_clusters.setdefault(cluster, where)
         return self.environment.services.http_client(cluster)
 
     def build_filter(self, typed_config: any_pb2.Any, where: Where) -> tuple[FilterType, Filter]:

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 from google.protobuf import json_format, text_format
 
 from proxy.cli.main import main
-from tests.support import configs
+from tests.support import authz, configs
 from tests.support.examples import EXAMPLES
 from tests.support.loading import as_yaml, line_of, read, saved_as
 from tests.support.processes import matchgate
@@ -178,6 +178,22 @@ def test_a_cluster_that_does_not_say_http2_gets_a_warning(run):
         f"warning: c.yaml:{line_of(text, '- name: backend')}: static_resources.clusters[0]"
     )
     assert "HTTP/2" in warning
+
+
+def test_a_cluster_that_gets_only_plain_http_needs_no_http2(run):
+    filters = [
+        {"name": "plain", "typed_config": authz.ext_authz(http_service={})},
+        {"name": "grpc", "typed_config": authz.ext_authz()},
+    ]
+    silent = [authz.http_cluster(name, 50052) for name in ("http_authz", "rest", "authz")]
+    rest = {"api_config_source": {"api_type": "REST", "cluster_names": ["rest"], "refresh_delay": "1s"}}
+    config = configs.bootstrap(
+        [configs.listener(10000, filters)],
+        [configs.cluster("backend", 50051), *silent],
+        dynamic_resources={"cds_config": rest},
+    )
+    (warning,) = run(as_yaml(config)).stderr.splitlines()
+    assert "static_resources.clusters[3]: this cluster does not say" in warning
 
 
 def test_a_port_in_use(tmp_path):
