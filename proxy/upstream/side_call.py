@@ -21,6 +21,11 @@ if TYPE_CHECKING:
 
 # A channel keeps the headers of this many combinations of method and timeout.
 _MAX_PREPARED = 16
+# A stream that goes on past this cannot be sent again. Some servers never answer, so nothing else frees it.
+MAX_STREAM_REPLAY_BYTES = 256 << 10
+# UNAVAILABLE means that the server never had the call. Clients can fill a circuit breaker, and some servers
+# reset a call that is too large, so a failure mode must be able to tell those from an outage.
+_FAILURE_STATUSES = {"overflow": Status.RESOURCE_EXHAUSTED, "reset": Status.INTERNAL}
 
 _log = logging.getLogger(__name__)
 
@@ -98,6 +103,8 @@ class SideCall:
         if self._request is None or self._half_closed:
             return True
         self._half_closed = end
+        if not end and self._request.kept_bytes > MAX_STREAM_REPLAY_BYTES:
+            self._request.stop_keeping()
         if self._request.send_data(frame(message), end):
             return True
         self._wants_writable = True
@@ -178,11 +185,10 @@ class SideCall:
     def on_upstream_reset(self, code: int, reason: str) -> None:
         if self._request is not None:
             self._request.note_fault("reset")
-        self._close(Status.CANCELLED if code == ErrorCode.CANCEL else Status.UNAVAILABLE, reason)
+        self._close(Status.CANCELLED if code == ErrorCode.CANCEL else Status.INTERNAL, reason)
 
     def on_upstream_failure(self, failure: Failure) -> None:
-        # Clients can fill a circuit breaker, so ext_authz must be able to tell that from an outage.
-        status = Status.RESOURCE_EXHAUSTED if failure.cause == "overflow" else Status.UNAVAILABLE
+        status = _FAILURE_STATUSES.get(failure.cause, Status.UNAVAILABLE)
         self._close(status, failure.detail or failure.cause.replace("_", " "))
 
     def on_shed(self) -> None:

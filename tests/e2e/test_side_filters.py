@@ -153,6 +153,7 @@ def test_whether_a_mode_override_on_the_response_leaves_the_request_alone(rig, p
     def script(request, stream):
         if kind_of(request) == "response_headers":
             return answer("response_headers", {"mode_override": processor.mode("NONE", "STREAMED")})
+        return None
 
     port = free_port()
     config = processor.ext_proc(allow_mode_override=True, processing_mode=processor.mode("STREAMED"))
