@@ -57,9 +57,11 @@ _FLAGS = {
     "request_rate_limited": "RL",
     "rate_limited_by_quota": "RL",
     "rate_limiter_error": "RLSE",
-    "path_": "DPE",
+    "path_not_plain": "DPE",
+    "path_normalization_failed": "DPE",
     "host_mismatch": "DPE",
-    "missing_": "DPE",
+    "missing_host_header": "DPE",
+    "missing_path_rejected": "DPE",
 }
 
 FLAGS = frozenset({*_FLAGS.values(), "DR"})

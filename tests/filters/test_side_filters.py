@@ -8,6 +8,7 @@ import pytest
 from envoy.config.core.v3.base_pb2 import Metadata
 from envoy.service.auth.v3.external_auth_pb2 import CheckRequest
 
+from config.access_log.operators import response_flag
 from filters.api import RouteSettings
 from filters.chain import Chain
 from filters.errors import Where
@@ -175,3 +176,10 @@ async def test_calls_that_get_the_same_reply_share_nothing_that_they_can_change(
         roles = call.metadata["envoy.filters.http.ext_authz"]["roles"]
         assert (call.backend.headers["x-user"], roles) == (f"{name},ann", ["guest"])
         roles.append("admin")
+
+
+@pytest.mark.parametrize("details", ["missing_token", "path_denied"])
+async def test_a_processors_details_do_not_pass_for_a_protocol_error_in_the_access_log(details):
+    call = MovingCall((processor.ext_proc(), [], []))
+    await call.answer(0, processor.immediate(details=details))
+    assert (call.local_reply.reason, response_flag(call)) == (details, None)
