@@ -30,6 +30,7 @@ MAX_ID_PAIRS = 30  # gRFC A77's limit
 MAX_VALUE_BYTES = 256
 # Stands for the values of calls whose own buckets find no room.
 OVERFLOW = "(overflow)"
+_OVERFLOW_VALUE = OVERFLOW.encode()
 
 FIELDS = Fields(
     {
@@ -121,7 +122,9 @@ def _identifier(sources: list[tuple[str, _Source]]) -> Callable[[Call], BucketId
             elif (value := source(call)) is None:
                 return None
             elif value:
-                pairs.append((key, as_proto_text(value if len(value) <= MAX_VALUE_BYTES else _cut(value))))
+                # New buckets start as spent as the overflow bucket is, so no call may name it.
+                is_plain = len(value) <= MAX_VALUE_BYTES and value != _OVERFLOW_VALUE
+                pairs.append((key, as_proto_text(value if is_plain else _cut(value))))
         return tuple(pairs)
 
     return identify

@@ -4,20 +4,16 @@ Run as `python -m loadtest.benchmarks.quota`. It needs `redis-server`.
 """
 
 import asyncio
-import contextlib
 import json
 import shutil
-import socket
-import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import grpc
 import yaml
+
+from loadtest.benchmarks.harness import MATCHGATE, ROOT, Processes, free_port
 
 LIMIT = 200  # calls a second, over all proxies
 TOLERANCE = 0.10
@@ -28,35 +24,7 @@ PHASES = {"uneven load": (400, 150, 50), "the load reversed": (50, 150, 400)}
 # The quota server of each proxy.
 SERVER_OF = (0, 1, 1)
 
-_EXAMPLE = Path(__file__).parents[2] / "examples" / "quota.yaml"
-_MATCHGATE = str(Path(sys.executable).parent / "matchgate")
-
-
-class Stack(contextlib.ExitStack):
-    """Child processes, and a folder for their configs."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
-
-    def start(self, command: Sequence[str], port: int, config: str | None = None) -> None:
-        if config is not None:
-            path = self._folder / f"{port}.yaml"
-            path.write_text(config)
-            command = [*command, "-c", str(path)]
-        process = self.enter_context(subprocess.Popen(command, cwd=self._folder, stdout=subprocess.DEVNULL))
-        self.callback(process.kill)
-        deadline = time.monotonic() + 30
-        while process.poll() is None and time.monotonic() < deadline:
-            with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)):
-                return
-            time.sleep(0.05)
-        raise SystemExit(f"did not start: {' '.join(command)}")
-
-
-def _free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return int(probe.getsockname()[1])
+_EXAMPLE = ROOT / "examples" / "quota.yaml"
 
 
 def _proxy_config(port: int, backend_port: int, quota_port: int) -> str:
@@ -69,17 +37,20 @@ def _moved(node: dict[str, Any], ports: dict[int, int]) -> dict[str, Any]:
     return {**node, "port_value": ports[node["port_value"]]} if "port_value" in node else node
 
 
-def _start_fleet(stack: Stack, backend_port: int) -> list[int]:
-    redis_port = _free_port()
-    stack.start(["redis-server", "--bind", "127.0.0.1", "--port", str(redis_port), "--save", ""], redis_port)
+def _start_fleet(processes: Processes, backend_port: int) -> list[int]:
+    redis = free_port()
+    flags = ["--bind", "127.0.0.1", "--port", redis, "--save", "", "--dir", processes.folder]
+    processes.start(["redis-server", *flags], redis)
+    limits = processes.write("limits.json", {"limits": [{"requests": LIMIT}]})
     servers, proxies = [], []
     for _ in range(2):
-        servers.append(port := _free_port())
-        flags = ["--listen", f"127.0.0.1:{port}", "--redis", f"redis://127.0.0.1:{redis_port}"]
-        stack.start([_MATCHGATE, "quota-server", *flags], port, json.dumps({"limits": [{"requests": LIMIT}]}))
+        servers.append(port := free_port())
+        flags = ["-c", limits, "--listen", f"127.0.0.1:{port}", "--redis", f"redis://127.0.0.1:{redis}"]
+        processes.start([MATCHGATE, "quota-server", *flags], port)
     for server in SERVER_OF:
-        proxies.append(port := _free_port())
-        stack.start([_MATCHGATE, "run"], port, _proxy_config(port, backend_port, servers[server]))
+        proxies.append(port := free_port())
+        config = processes.write(f"{port}.json", _proxy_config(port, backend_port, servers[server]))
+        processes.start([MATCHGATE, "run", "-c", config], port)
     return proxies
 
 
@@ -113,9 +84,9 @@ async def _run() -> bool:
         return request
 
     handlers = {"Say": grpc.unary_unary_rpc_method_handler(echo)}
-    backend_port = _free_port()
-    with Stack() as stack:
-        proxies = _start_fleet(stack, backend_port)
+    backend_port = free_port()
+    with Processes() as processes:
+        proxies = _start_fleet(processes, backend_port)
         backend = grpc.aio.server(handlers=[grpc.method_handlers_generic_handler("bench.Echo", handlers)])
         backend.add_insecure_port(f"127.0.0.1:{backend_port}")
         await backend.start()

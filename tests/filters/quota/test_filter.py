@@ -262,3 +262,9 @@ def test_all_missing_fields_are_reported_at_once():
         "domain",
         "bucket_matchers",
     ]
+
+
+async def test_a_call_cannot_spend_the_overflow_bucket_by_naming_it(monkeypatch):
+    rig = QuotaRig(monkeypatch, bucket_action(BY_USER, of(2)))
+    assert rig.passes(user="(overflow)") == 2
+    assert rig.passes(user="newcomer") == 2
