@@ -1,5 +1,6 @@
 """Reading the question of an `/explain` request, from a form, a query or JSON."""
 
+import json
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -34,4 +35,6 @@ def read_question(pairs: Iterable[tuple[str, Any]]) -> Request:
 def json_pairs(body: object) -> Iterable[tuple[str, Any]]:
     if not isinstance(body, Mapping):
         raise RequestError("the body must be a JSON object")
+    if isinstance(body.get("message"), dict):
+        body = {**body, "message": json.dumps(body["message"])}
     return body.items()

@@ -171,6 +171,18 @@ def test_a_signal_before_the_proxy_serves(rig, number):
         assert proxy.popen.wait(60) == 0
 
 
+def test_the_log_reaches_a_pipe_up_to_its_last_line():
+    port = free_port()
+    command = [MATCHGATE, "run", "--upstream", "127.0.0.1:1", "--listen", f"127.0.0.1:{port}"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as proxy:
+        try:
+            assert "serves on" in proxy.stderr.readline()
+            proxy.terminate()
+            assert "draining" in proxy.communicate(timeout=60)[1]
+        finally:
+            proxy.kill()
+
+
 def test_output_that_nobody_reads_holds_up_neither_calls_nor_the_exit(backend, tmp_path):
     reader, writer = os.pipe()
     os.set_blocking(writer, False)

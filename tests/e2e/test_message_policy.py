@@ -8,6 +8,7 @@ from google.protobuf.descriptor_pb2 import FieldDescriptorProto, FileDescriptorS
 
 from filters.framing import frame
 from tests.support import configs, plain_http2
+from tests.support.admin import fetch_json
 from tests.support.backend import EchoBackend, OpenStream, channel_to, unary
 from tests.support.examples import EXAMPLES, load_example
 from tests.support.processes import matchgate, run_matchgate
@@ -24,6 +25,8 @@ class Rig:
     def __init__(self, backend):
         self.backend, self.example_port, self.port = backend, free_port(), free_port()
         self.config = load_example("message_policy", {10000: self.example_port, 50051: backend.port})
+        self.admin = free_port()
+        self.config["admin"] = {"address": configs.address(self.admin)}
         rules = [deny("message.quantity > 100", method, status="OUT_OF_RANGE") for method in (CREATE, IMPORT)]
         routes = []
         for name, rule in (("slow", rate(50, burst=1)), ("end", rate(0.001, burst=2, on_excess="END"))):
@@ -62,6 +65,12 @@ def test_a_bad_third_message_ends_the_stream_unseen(rig):
     assert stream.finish() == "OUT_OF_RANGE"
     wait_until(seen.ended.is_set)
     assert seen.messages == [order(quantity=1), order(quantity=2)]
+
+
+@pytest.mark.parametrize("message", [{"quantity": 101}, '{"quantity": 101}'])
+def test_the_admin_server_explains_a_message(rig, message):
+    answer = fetch_json(rig.admin, "/explain", {"path": CREATE, "listener": "second", "message": message})
+    assert answer["result"]["status"] == "OUT_OF_RANGE"
 
 
 def test_a_message_split_over_many_frames(rig):
