@@ -60,7 +60,7 @@ class Http2Connection(asyncio.Protocol):
         self._received = False
         self._ping_deadline = 0.0
         self._stalled_since = 0.0
-        self._unsent = 0  # at the last tick, and all that was written since
+        self._unsent = 0  # at the last tick; if any, with all that was written since
 
     # For the subclass.
 
@@ -183,7 +183,8 @@ class Http2Connection(asyncio.Protocol):
             self.close_if_drained()
 
     def write(self, data: bytes) -> None:
-        if not data or self.closing or self.transport.is_closing():
+        """Not once `closing`."""
+        if not data or self.transport.is_closing():
             return
         if self.tls is not None:
             try:
@@ -191,7 +192,8 @@ class Http2Connection(asyncio.Protocol):
             except ssl.SSLError as error:
                 self.abort(f"TLS: {describe_error(error)}")
                 return
-        self._unsent += len(data)
+        if self._unsent:
+            self._unsent += len(data)
         self.transport.write(data)
 
     def drain(self) -> None:

@@ -306,9 +306,11 @@ class UpstreamRequest:
         if stream is None:
             pool.stop_waiting(self)
             return
-        if stream.handler is self:
-            self._connection.on_early_cancel()
-        self.engine.reset(stream, ErrorCode.CANCEL)
+        # A stream that has closed has no handler.
+        if stream.handler is not None:
+            if stream.handler is self:
+                self._connection.on_early_cancel()
+            self.engine.reset(stream, ErrorCode.CANCEL)
         if pool.waiters:
             pool.dispatch_soon()
 
