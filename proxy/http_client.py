@@ -152,6 +152,7 @@ class Session:
                     began = True
                     return await _read(response)
         except (aiohttp.ClientError, OSError, ValueError) as error:
+            _drop_tracebacks(error)
             raise _explain(error, began) from None
         finally:
             self._open_requests -= 1
@@ -214,6 +215,13 @@ async def _read(response: aiohttp.ClientResponse) -> HttpResponse:
             raise RpcError(Status.DATA_LOSS, f"the response is over the limit of {MAX_RESPONSE_BYTES} bytes")
     fields = [(name.lower(), value.strip(b" \t"), False) for name, value in response.raw_headers]
     return HttpResponse(response.status, Headers(fields), bytes(body))
+
+
+def _drop_tracebacks(error: BaseException | None) -> None:
+    """aiohttp's frames hold its errors, so each failed request's body would wait for the cycle collector."""
+    while error is not None and error.__traceback__ is not None:
+        error.__traceback__ = None
+        error = error.__cause__ or error.__context__
 
 
 def _explain(error: Exception, began: bool) -> RpcError:

@@ -3,6 +3,7 @@
 import asyncio
 import re
 from collections.abc import Callable, Sequence
+from time import monotonic
 from typing import Any
 
 from envoy.config.core.v3.base_pb2 import HeaderValueOption
@@ -27,6 +28,7 @@ from filters.values import seconds
 ORDINARY_BYTES = 8 << 10
 ORDINARY_HEADERS = 64
 
+_SHORTEST_TIMEOUT = 0.001  # zero would mean none
 _REMOVALS_HEADER = b"x-envoy-auth-headers-to-remove"
 _ALWAYS_TO_CLIENT = frozenset({b"www-authenticate", b"location"})
 # The proxy speaks for itself in its replies.
@@ -106,7 +108,7 @@ class HttpService:
 
     async def _decide(self, method: str, path: str, headers: Headers, body: bytes) -> Decision:
         try:
-            response = await self._client.request(method, path, headers, body, self._timeout)
+            response = await self._request(method, path, headers, body)
         except RpcError as error:
             is_outage = error.status is Status.UNAVAILABLE or (
                 error.status in (Status.INTERNAL, Status.DEADLINE_EXCEEDED)
@@ -118,6 +120,18 @@ class HttpService:
             is_outage = response.status != 501 and _is_ordinary(path, headers.fields, body)
             return Failure(f"it answered with HTTP status {response.status}", is_outage)
         return self._read(response)
+
+    async def _request(self, method: str, path: str, headers: Headers, body: bytes) -> HttpResponse:
+        """Asks twice if need be: a client can time its call to meet the close of an idle connection."""
+        deadline = monotonic() + self._timeout
+        try:
+            return await self._client.request(method, path, headers, body, self._timeout)
+        except RpcError as error:
+            # A request that may have brought the server down must not find it unreachable, and so fail open.
+            if error.status is not Status.INTERNAL or not _is_ordinary(path, headers.fields, body):
+                raise
+        time_left = self._timeout and max(deadline - monotonic(), _SHORTEST_TIMEOUT)
+        return await self._client.request(method, path, headers, body, time_left)
 
     def _read(self, response: HttpResponse) -> Decision:
         pairs = [(name, value) for name, value, _ in response.headers.fields if name != _REMOVALS_HEADER]

@@ -236,6 +236,13 @@ def test_a_damaged_http_denial_does_not_fail_open(stack, response):
     assert (raw_status(stack.ports["http"]), stack.backend.calls) == (7, [])
 
 
+def test_a_kept_connection_that_the_server_closes_as_it_is_reused_is_no_outage(stack):
+    assert raw_status(stack.ports["http"]) == 0
+    answers = [lambda peer: None, lambda peer: peer.sendall(http_response(401))]
+    stack.http.answer = lambda peer: answers.pop(0)(peer)
+    assert raw_status(stack.ports["http"]) == 16
+
+
 @pytest.mark.parametrize("answer", [http_response(500), lambda peer: None], ids=["500", "hang-up"])
 @pytest.mark.parametrize(("value", "status"), [("token", 0), ("t" * 9000, 7), (b"\xff", 7)], ids=range(3))
 def test_an_http_server_that_chokes_on_an_unusual_request_is_no_outage(stack, answer, value, status):

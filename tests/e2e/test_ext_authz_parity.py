@@ -209,6 +209,8 @@ SCENARIOS = {
     "http down, open": S(0, {**HTTP_DOWN, **OPEN}),
     "http slow, open": S(0, {**HTTP_HURRIED, **OPEN}),
 }
+# Unlike Envoy, Matchgate allows for a kept connection having gone bad.
+ASKED_TWICE = ("http hang-up, open", "http rubbish", "http rubbish, open")
 
 # What a proxy says of itself, or makes up anew for each call.
 INCIDENTAL = {
@@ -306,4 +308,7 @@ def test_the_verdict(name, matchgate):
 
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_everyone_sees_what_they_see_with_envoy(name, matchgate, envoy):
-    assert matchgate(name) == envoy(name)
+    expected = envoy(name)
+    if name in ASKED_TWICE:
+        expected = {**expected, "server": expected["server"] * 2}
+    assert matchgate(name) == expected

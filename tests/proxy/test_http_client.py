@@ -1,9 +1,11 @@
 import asyncio
 import contextlib
+import gc
 import json
 import ssl
 import subprocess
 import sys
+import weakref
 
 import pytest
 import trustme
@@ -159,3 +161,22 @@ async def test_tls_follows_the_cluster_and_sends_nothing_to_the_wrong_server(rig
 def test_aiohttp_is_not_imported_until_it_is_used():
     code = "import sys, proxy.runtime, filters.ext_authz.filter; print('aiohttp' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT) == b"False\n"
+
+
+@pytest.mark.parametrize("answer", [None, b"rubbish\r\n\r\n"], ids=["down", "rubbish"])
+async def test_a_failed_request_does_not_wait_for_the_cycle_collector(rig_for, answer):
+    class Body(bytearray):
+        pass
+
+    with HttpAuthz(answer) as server:
+        async with rig_for(http_cluster("web", server.port if answer else free_port())) as rig:
+            body = Body(b"large")
+            watch = weakref.ref(body)
+            gc.disable()
+            try:
+                with contextlib.suppress(RpcError):
+                    await rig.runtime.http_client("web").request("POST", "/", Headers.of(), body, 30)
+                del body
+                await until(lambda: watch() is None, "the body to be freed", timeout=5)
+            finally:
+                gc.enable()
