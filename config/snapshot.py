@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from config.clusters.cluster import ClusterSpec
 from config.data_source import Stamps
 from config.listeners.listener import Listener
-from config.resources import Resources
+from config.resources import Kind, Resources
 from filters.context import Shared
 from filters.errors import Problem
 
@@ -19,3 +19,7 @@ class Snapshot:
     resources: Resources = field(default_factory=dict)  # what it was built from
     files: Stamps = field(default_factory=dict)  # what it read, as each file was then
     warnings: tuple[Problem, ...] = ()
+
+    def changes_more_than_endpoints(self, earlier: "Snapshot") -> bool:
+        old, new = earlier.resources, self.resources
+        return any(old.get(key) != new.get(key) for key in {*old, *new} if key.kind is not Kind.ENDPOINTS)

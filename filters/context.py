@@ -47,6 +47,9 @@ class Shared:
     def close(self) -> None:
         """Runs on the event loop, after the last call of the last snapshot that used this."""
 
+    def on_config_change(self) -> None:
+        """Runs on the event loop, in each swap that changes more than endpoints by EDS."""
+
     async def flush(self) -> None:
         """Runs before the process exits, for a bounded time: the last chance to report to a server."""
 

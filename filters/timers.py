@@ -39,10 +39,18 @@ class Timer:
             self._nursery.discard(self)
         else:
             self._handle.cancel()
+            self._handle = None
 
     def _arm(self, loop: asyncio.AbstractEventLoop) -> None:
-        # The loop's clock has whole milliseconds; the extra one keeps a timer from firing early.
-        self._handle = loop.call_later(max(0.0, self._due - monotonic()) + 0.001, self._callback)
+        self._handle = loop.call_later(max(0.0, self._due - monotonic()) + 0.001, self._fire)
+
+    def _fire(self) -> None:
+        self._handle = None
+        # The loop's clock has whole milliseconds and stands still during a turn, so it can be early.
+        if monotonic() < self._due:
+            self._arm(asyncio.get_running_loop())
+        else:
+            self._callback()
 
 
 def _close_nursery(loop: asyncio.AbstractEventLoop) -> None:

@@ -87,6 +87,9 @@ class Runtime:
         # No await from here on: no call sees half of a swap.
         for name, spec in snapshot.clusters.items():
             clusters[name].update(spec)
+        if snapshot.changes_more_than_endpoints(self.generation.snapshot):
+            for state in self._shared.values():
+                state.on_config_change()
         for state in snapshot.shared.values():
             if id(state) not in self._shared:
                 self._shared[id(state)] = state

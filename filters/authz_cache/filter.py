@@ -28,8 +28,7 @@ _scopes = itertools.count()
 class CachedAuthz(Filter):
     """The routes of a filter share one store, so that its limits hold for all of them together.
 
-    Each instance has a scope of its own in the key. So routes with different settings share no verdict,
-    and when the routes are built anew, none that was reached under the old config is found again.
+    Each instance has a scope of its own in the key. So routes with different settings share no verdict.
     """
 
     def __init__(
@@ -93,7 +92,8 @@ class CachedAuthz(Filter):
     def _key_of(self, call: Exchange) -> bytes:
         """`ascii` quotes each part, so none can pass for two. The digest is small and keeps no credential."""
         index = call.request_headers.index
-        parts = [self._scope, index.get(b":authority"), index.get(b":method"), index.get(b":path")]
+        parts: list[object] = [self._scope, self._store.epoch]
+        parts += [index.get(b":authority"), index.get(b":method"), index.get(b":path")]
         parts += [self._authz.check.service.metadata_of(call), *[part.evaluate(call) for part in self._key]]
         return sha256(ascii(parts).encode()).digest()
 
@@ -118,7 +118,8 @@ def build(value: dict[str, Any], where: Where, context: BuildContext) -> CachedA
         )
         for outcome in ("hit", "miss", "joined", "bypassed")
     }
-    return CachedAuthz(settings.authz, settings.key, Store(settings.limits), lookups)
+    store = context.shared(object(), lambda: Store(settings.limits))
+    return CachedAuthz(settings.authz, settings.key, store, lookups)
 
 
 FILTER_TYPE = FilterType(

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from time import monotonic
 
+from filters.context import Shared
 from filters.exchange import Exchange
 from filters.ext_authz.decision import Allow, Decision, Deny
 from filters.verdict import Reply
@@ -24,16 +25,23 @@ class Limits:
     max_bytes: int
 
 
-class Store:
+class Store(Shared):
     """When it is full, what was used least recently goes."""
 
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
         self.bytes = 0
+        # Part of every key, so that a check that began under an older config is never found.
+        self.epoch = 0
         self._entries: OrderedDict[bytes, tuple[Decision, float, int]] = OrderedDict()
 
     def __len__(self) -> int:
         return len(self._entries)
+
+    def on_config_change(self) -> None:
+        self.epoch += 1
+        self.bytes = 0
+        self._entries.clear()
 
     def get(self, key: bytes) -> Decision | None:
         entry = self._entries.get(key)

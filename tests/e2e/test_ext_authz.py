@@ -297,7 +297,8 @@ def test_the_http_example(backend):
     assert backend.calls[0].header("x-user") == "ann"
 
 
-def test_the_cache_example_and_that_a_reload_empties_it(backend):
+@pytest.mark.parametrize("changed", ["listeners", "clusters"])
+def test_the_cache_example_and_that_a_reload_empties_it(backend, changed):
     port = free_port()
     with GrpcAuthz(by_token) as authz:
         config = load_example("cached_authz", {10000: port, 50051: backend.port, 50052: authz.port})
@@ -307,8 +308,8 @@ def test_the_cache_example_and_that_a_reload_empties_it(backend):
             assert unary(channel, metadata={"authorization": "Bearer eve"}).status == "UNAUTHENTICATED"
 
             authz.answer = deny()
-            manager = config["static_resources"]["listeners"][0]["filter_chains"][0]["filters"][0]
-            manager["typed_config"]["route_config"]["name"] = "changed"
+            resource = config["static_resources"][changed][0]
+            resource["tcp_backlog_size" if changed == "listeners" else "max_requests_per_connection"] = 999
             proxy.write_config(config)
             proxy.popen.send_signal(signal.SIGHUP)
             wait_until(lambda: unary(channel, metadata=ANN).status == "PERMISSION_DENIED")
