@@ -13,7 +13,14 @@ from filters.cel.unparser import show_value
 from filters.cel.values import to_python
 from filters.headers import lookup_name, to_text
 
-Guard = tuple[bytes, Literal["exact", "prefix"], bytes]
+Test = Literal["exact", "prefix", "suffix"]
+Guard = tuple[bytes, Test, bytes]
+
+_TESTS: dict[tuple[str, str], Test] = {
+    (tree.CALL, "_==_"): "exact",
+    (tree.METHOD, "startsWith"): "prefix",
+    (tree.METHOD, "endsWith"): "suffix",
+}
 
 # Besides the pseudo-headers, the proxy sees to this one.
 _REQUEST_ID = b"x-request-id"
@@ -47,7 +54,7 @@ class Analysis:
         # The ids of the nodes such as `request['path']` and `'referer' in request`.
         self.keyed_attributes: set[int] = set()
         self._collect(root)
-        self._guards = list(self._find_guards(root))
+        self._guards = [list(self._find_guards(branch)) for branch in _branches(root)]
         # A long list of rules mostly asks about the same headers again and again.
         self._last_warnings: tuple[list[bytes], list[str]] = ([], [])
 
@@ -67,9 +74,15 @@ class Analysis:
     def required_headers(self, literals: Sequence[Any]) -> frozenset[bytes]:
         return self._present_if(True, self._root, literals)
 
-    def guards(self, literals: Sequence[Any]) -> tuple[Guard, ...]:
-        found = [(header.key(literals), test, literals[value]) for header, test, value in self._guards]
-        return tuple([guard for guard in found if guard[0] not in self._hides])
+    def guards(self, literals: Sequence[Any]) -> list[list[Guard]]:
+        return [
+            [
+                (key, test, literals[value])
+                for header, test, value in branch
+                if (key := header.key(literals)) not in self._hides
+            ]
+            for branch in self._guards
+        ]
 
     def hidden_headers(self, literals: Sequence[Any]) -> list[bytes]:
         """The headers that it names and the profile does not show."""
@@ -137,19 +150,23 @@ class Analysis:
         for child in node.children:
             self._collect(child)
 
-    def _find_guards(self, node: Node) -> Iterator[tuple[_Header, Literal["exact", "prefix"], int]]:
+    def _find_guards(self, node: Node) -> Iterator[tuple[_Header, Test, int]]:
         if node.kind == tree.CALL and node.name == tree.AND:
             for child in node.children:
                 yield from self._find_guards(child)
-        elif (node.kind, node.name) in ((tree.CALL, "_==_"), (tree.METHOD, "startsWith")):
+        elif test := _TESTS.get((node.kind, node.name)):
             read, value = node.children
             if node.kind == tree.CALL and tree.is_string_literal(read):
                 read, value = value, read
             if not tree.is_string_literal(value):
                 return
             if (header := self._headers.get(read.id)) is not None and not header.test_only:
-                yield header, "exact" if node.kind == tree.CALL else "prefix", value.id
-            elif read.kind == tree.SELECT and self._attribute_name(read) == "request.url_path":
+                yield header, test, value.id
+            elif (
+                test != "suffix"
+                and read.kind == tree.SELECT
+                and self._attribute_name(read) == "request.url_path"
+            ):
                 yield _Header(b":path", False), "prefix", value.id
 
     def _present_if(self, outcome: bool, node: Node, literals: Sequence[Any]) -> frozenset[bytes]:
@@ -181,6 +198,15 @@ class Analysis:
             ]
         for child, known_there in zip(node.children, known, strict=True):
             yield from self._unguarded(child, known_there, literals)
+
+
+def _branches(node: Node) -> Iterator[Node]:
+    """The operands of `||`, or else the node itself."""
+    if node.kind == tree.CALL and node.name == tree.OR:
+        for child in node.children:
+            yield from _branches(child)
+    else:
+        yield node
 
 
 def always_fails(error: EvaluationError) -> str:

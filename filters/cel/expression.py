@@ -51,8 +51,9 @@ class Expression:
         return self._text
 
     @property
-    def guards(self) -> tuple[Guard, ...]:
-        """If such a header is present and fails its test, the expression is false, without an error."""
+    def guards(self) -> list[list[Guard]]:
+        """For each operand of `||`, or else for the whole: if such a header is present and fails its
+        test, that part is false, without an error."""
         return self._template.analysis.guards(self._literals)
 
     @property

@@ -17,7 +17,7 @@ _LARGEST_PLAIN_BUCKET = 4
 # With more inputs than this to look at, it is cheaper to start from the headers that the call has.
 _MOST_INPUTS_PROBED = 6
 
-# A rule's position in its list, and its guards.
+# A rule's position in its list, and the guards of one way in which it could hold.
 Entry = tuple[int, list[Guard]]
 _Buckets = tuple["tuple[int, ...] | RuleIndex", ...]
 # An input's header (if it is one) and reader, the look-up for its value, and the rules to try without one.
@@ -29,8 +29,10 @@ class RuleIndex:
     __slots__ = ("_by_header", "_probes", "_unguarded")
 
     def __init__(self, entries: Sequence[Entry], *, nest: bool = True) -> None:
-        self._unguarded = tuple(position for position, guards in entries if not guards)
-        probes = [_probe(group, nest) for group in _group_by_test(entries)]
+        unguarded = dict.fromkeys(position for position, guards in entries if not guards)
+        self._unguarded = tuple(unguarded)
+        guarded = [entry for entry in entries if entry[0] not in unguarded]
+        probes = [_probe(group, nest) for group in _group_by_test(guarded)]
         always: list[_Probe] = []
         by_header: dict[bytes, tuple[_Probe, ...]] = {}
         for probe in probes:
@@ -57,7 +59,7 @@ class RuleIndex:
                     if found:
                         in_order = False
                     found += bucket if isinstance(bucket, tuple) else tuple(bucket.candidates(call))
-        return found if in_order else sorted(found)
+        return found if in_order else sorted(set(found))
 
     def candidates_of_copies(self, call: Call, copies: Mapping[bytes, Sequence[bytes]]) -> set[int]:
         """The rules that could match if each repeated header may also have the value of any one copy."""
@@ -79,13 +81,11 @@ def _group_by_test(entries: Sequence[Entry]) -> list[list[tuple[Guard, Entry]]]:
     sharers = Counter(guard for _, guards in entries if len(guards) > 1 for guard in guards)
     groups = defaultdict(list)
     for entry in entries:
-        if guards := entry[1]:
-            guard = guards[0]
-            if len(guards) > 1:
-                guard = min(
-                    guards, key=lambda each: (sharers[each], each.try_if_absent, each.kind != "exact")
-                )
-            groups[guard.input.label, guard.kind, guard.ignore_case].append((guard, entry))
+        guards = entry[1]
+        guard = guards[0]
+        if len(guards) > 1:
+            guard = min(guards, key=lambda each: (sharers[each], each.try_if_absent, each.kind != "exact"))
+        groups[guard.input.label, guard.kind, guard.ignore_case].append((guard, entry))
     return list(groups.values())
 
 
@@ -126,7 +126,7 @@ def _bucket(members: list[tuple[Guard, Entry]], nest: bool) -> "tuple[int, ...] 
         ]
         if any(guards for _, guards in entries):
             return RuleIndex(entries, nest=False)
-    return tuple(position for _, (position, _) in members)
+    return tuple(dict.fromkeys(position for _, (position, _) in members))
 
 
 def _after(

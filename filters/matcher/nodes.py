@@ -69,7 +69,9 @@ class ListNode:
         self.predicates = [predicate for predicate, _ in entries]
         self.rules = [rule for _, rule in entries]
         self.on_no_match = on_no_match
-        self.index = RuleIndex([(at, predicate.guards()) for at, predicate in enumerate(self.predicates)])
+        self.index = RuleIndex(
+            [(at, guards) for at, each in enumerate(self.predicates) for guards in each.branches()]
+        )
 
     def find(self, call: Call) -> Rule | None:
         for position in self.index.candidates(call):

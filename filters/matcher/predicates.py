@@ -38,6 +38,12 @@ class Guard(NamedTuple):
     # In CEL an absent header is an error, which has to be counted, unless the expression tests for it.
     try_if_absent: bool = False
 
+    def passes(self, value: bytes) -> bool:
+        value = value.lower() if self.ignore_case else value
+        if self.kind == "exact":
+            return value in self.values
+        return value.startswith(self.values) if self.kind == "prefix" else value.endswith(self.values)
+
 
 class Predicate:
     __slots__ = ()
@@ -55,6 +61,10 @@ class Predicate:
 
     def guards(self) -> list[Guard]:
         return []
+
+    def branches(self) -> list[list[Guard]]:
+        """The guards of each way in which it could hold. It is ruled out when every way is."""
+        return [self.guards()]
 
     def can_fail(self) -> bool:
         return any(part.can_fail() for part in self.parts)
@@ -162,11 +172,18 @@ class Cel(Predicate):
         return f"CEL {source if source.isprintable() else quoted(source)}"
 
     def guards(self) -> list[Guard]:
+        branches = self.branches()
+        return branches[0] if len(branches) == 1 else []
+
+    def branches(self) -> list[list[Guard]]:
         required = self.compiled.expression.required_headers
         return [
-            Guard(header_input(name), kind, False, (value,), try_if_absent=name not in required)
-            for name, kind, value in self.compiled.expression.guards
-            if name.isascii()
+            [
+                Guard(header_input(name), kind, False, (value,), try_if_absent=name not in required)
+                for name, kind, value in branch
+                if name.isascii()
+            ]
+            for branch in self.compiled.expression.guards
         ]
 
     def can_fail(self) -> bool:
@@ -224,6 +241,9 @@ class AnyOf(Combination):
                 try_if_absent = any(guards[test].try_if_absent for guards in by_part)
                 found.append(first._replace(values=values, try_if_absent=try_if_absent))
         return found
+
+    def branches(self) -> list[list[Guard]]:
+        return [branch for part in self._parts for branch in part.branches()]
 
 
 class Not(Combination):

@@ -166,7 +166,7 @@ class Walk:
         if not copies:
             return False
         if too_many_combinations(copies):
-            return all(map(self._could_pass, predicate.guards()))
+            return any(all(map(self._could_pass, guards)) for guards in predicate.branches())
         return any(_evaluate(predicate, call)[0] for call in with_single_copies(self._call, copies))
 
     def _could_pass(self, guard: Guard) -> bool:
@@ -174,7 +174,7 @@ class Walk:
         if value is None:
             return guard.try_if_absent
         values = (value, *self._copies.get(guard.input.header or b"", ()))
-        return any(v in guard.values if guard.kind == "exact" else v.startswith(guard.values) for v in values)
+        return any(map(guard.passes, values))
 
 
 def _add_evidence(step: Step, predicate: Predicate, call: Call, error: str | None) -> None:

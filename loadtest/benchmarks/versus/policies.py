@@ -49,9 +49,10 @@ def on_request_headers(call):
 """
 
 
-def under_rules(count: int, wrapped: Json) -> Json:
+def under_rules(count: int, wrapped: Json, indexable: bool = True) -> Json:
     """The filter under a list of rules, of which only the last matches the load, and skips it."""
-    predicates = [*map(_missing_predicate, range(count - 1)), _header("x-tenant", prefix="tenant-")]
+    missing = _missing_predicate if indexable else _scanned_predicate
+    predicates = [*map(missing, range(count - 1)), _header("x-tenant", prefix="tenant-")]
     return extension(
         wrapped["name"],
         "envoy.extensions.common.matching.v3.ExtensionWithMatcher",
@@ -80,7 +81,7 @@ def message_policy(methods: list[str]) -> Json:
 
 
 def _missing_predicate(number: int) -> Json:
-    """Five kinds in turn. Two of them cannot become look-ups."""
+    """Five kinds in turn, all of which can become look-ups."""
     match number % 5:
         case 0:
             return _header("x-tenant", exact=f"customer-{number}")
@@ -94,6 +95,13 @@ def _missing_predicate(number: int) -> Json:
             )
         case _:
             return _cel(f"request.path.endsWith('/Method{number}') || request.host == 'host{number}'")
+
+
+def _scanned_predicate(number: int) -> Json:
+    """Two kinds in turn, which have to be tried one by one."""
+    if number % 2:
+        return _header("user-agent", contains=f"bot{number}")
+    return _cel(f"request.headers['x-tenant'].contains('acme-{number}')")
 
 
 def _header(name: str, **match: Any) -> Json:

@@ -50,6 +50,14 @@ WORKLOADS = (
     Workload("large", "1 MiB messages", "large", 600, (2.0,)),
     Workload("idle", "10,000 idle streams", "idle", 10_000, (1.5,)),
     Workload(
+        "scan",
+        "1,000 rules that allow no look-up",
+        "unary",
+        4_000,
+        filters=lambda: [policies.under_rules(1000, policies.RATE_LIMIT, indexable=False)],
+        per_second=250,
+    ),
+    Workload(
         "policy",
         "Message policy (Envoy: no filter)",
         "unary",

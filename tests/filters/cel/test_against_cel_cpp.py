@@ -51,6 +51,13 @@ def theirs(expression, call):
     return comparable(result.plain_value(), result.type() == cel.Type.UINT)
 
 
+def fails(guard, call):
+    name, test, wanted = guard
+    value = call.request_headers.index.get(name)
+    passes = {"exact": bytes.__eq__, "prefix": bytes.startswith, "suffix": bytes.endswith}[test]
+    return value is not None and not passes(value, wanted)
+
+
 @pytest.mark.parametrize(("seed", "unrestricted"), [(1, False), (2, True)])
 def test_random_expressions_agree(seed, unrestricted):
     dice, options, seen = random.Random(seed), Options(cel_unrestricted=unrestricted), Counter()
@@ -70,10 +77,6 @@ def test_random_expressions_agree(seed, unrestricted):
             results = [ours(from_text, call), ours(from_their_tree, call), theirs(from_our_tree, call)]
             assert results == [expected] * 3, (text, request)
             seen[expected] += 1
-            for name, test, wanted in from_text.guards:
-                value = call.request_headers.index.get(name)
-                if value is not None and not (
-                    value == wanted if test == "exact" else value.startswith(wanted)
-                ):
-                    assert expected == "False", (text, request)
+            if all(any(fails(guard, call) for guard in branch) for branch in from_text.guards):
+                assert expected == "False", (text, request)
     assert min(seen["True"], seen["False"], seen[ERROR]) > 100

@@ -103,7 +103,7 @@ def test_grpc_hides_headers_however_they_are_asked_for(text):
 
 def test_a_hidden_header_is_no_guard_and_no_input():
     expression = compile_text("request.headers['te'] == 'a'", Where(), Options("grpc"))
-    assert expression.guards == ()
+    assert expression.guards == [[]]
     assert expression.inputs(Call(grpc_headers())) == {"request.headers['te']": None}
 
 
@@ -121,7 +121,8 @@ def test_a_string_may_depend_on_a_header():
         ),
         ("request.url_path == '/p'", [(b":path", "prefix", b"/p")]),
         ("request['headers']['x'] == 'a'", [(b"x", "exact", b"a")]),
-        ("request.path == '/p' || true", []),
+        ("request.path.endsWith('/Get')", [(b":path", "suffix", b"/Get")]),
+        ("request.url_path.endsWith('/Get')", []),
         ("!(request.path == '/p')", []),
         ("request.path != '/p'", []),
         ("'/p'.startsWith(request.path)", []),
@@ -129,7 +130,12 @@ def test_a_string_may_depend_on_a_header():
     ],
 )
 def test_guards(text, guards):
-    assert compile_text(text, Where(), Options()).guards == tuple(guards)
+    assert compile_text(text, Where(), Options()).guards == [guards]
+
+
+def test_each_operand_of_an_or_has_guards_of_its_own():
+    expression = compile_text("request.path == '/p' || (true || request.host == 'a')", Where(), Options())
+    assert expression.guards == [[(b":path", "exact", b"/p")], [], [(b":authority", "exact", b"a")]]
 
 
 def test_inputs_are_what_the_expression_reads():
