@@ -1,5 +1,6 @@
-FROM python:3.13-slim AS build
-COPY pyproject.toml README.md LICENSE /src/
+# The full image has a C compiler, so the HTTP/2 engine is compiled.
+FROM python:3.13 AS build
+COPY pyproject.toml setup.py README.md LICENSE /src/
 COPY config /src/config
 COPY filters /src/filters
 COPY proxy /src/proxy

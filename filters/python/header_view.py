@@ -16,7 +16,8 @@ class HeaderView(MutableMapping[str, str]):
         self._headers = headers
 
     def get(self, name: str, default: Any = None) -> Any:
-        return self._headers.get(name, default)
+        value = self._headers.get(name)
+        return default if value is None else value
 
     def get_all(self, name: str) -> list[str]:
         return self._headers.get_all(name)

@@ -16,13 +16,14 @@ from envoy.extensions.filters.network.http_connection_manager.v3.http_connection
     HttpConnectionManager,
 )
 from envoy.type.matcher.v3.http_inputs_pb2 import HttpRequestHeaderMatchInput
+from google.protobuf.json_format import ParseDict
 from xds.type.matcher.v3.cel_pb2 import CelMatcher
 from xds.type.matcher.v3.http_inputs_pb2 import HttpAttributesCelMatchInput
 
 from config.control_plane.catalog import Served, catalog_of
 from config.control_plane.server import ControlPlane
 from config.resources import Key, Kind
-from loadtest.benchmarks.harness import MATCHGATE, Processes, address, free_port
+from loadtest.benchmarks.harness import MATCHGATE, Processes, address, cluster, free_port
 from loadtest.benchmarks.swap_load import STREAMS, Tally, run_backend, run_client
 
 SWAPS = 1000
@@ -34,12 +35,6 @@ LARGE_LOADS = 5
 def _put(extension: Any, message: Any, name: str = "extension") -> None:
     extension.name = name
     extension.typed_config.Pack(message)
-
-
-def _cluster(name: str, port: int) -> dict[str, Any]:
-    endpoints = [{"lb_endpoints": [{"endpoint": {"address": address(port)}}]}]
-    assignment = {"cluster_name": name, "endpoints": endpoints}
-    return {"name": name, "http2_protocol_options": {}, "load_assignment": assignment}
 
 
 def _policy(rules: int, version: int) -> Any:
@@ -76,12 +71,12 @@ class _Pusher:
         _put(manager.http_filters.add(), Router(), "router")
         listener = Listener(name="main", address=address(self._port))
         _put(listener.filter_chains.add().filters.add(), manager)
-        cluster = Cluster(**_cluster(name, self._backend_port))
+        backend = ParseDict(cluster(name, self._backend_port), Cluster())
         # As they are, so that it is the proxy that compiles the CEL text.
         catalog = catalog_of(
             [
                 Served(Key(Kind.LISTENER, "main"), listener.SerializeToString(), str(self._version)),
-                Served(Key(Kind.CLUSTER, name), cluster.SerializeToString(), name),
+                Served(Key(Kind.CLUSTER, name), backend.SerializeToString(), name),
             ]
         )
 
@@ -111,7 +106,7 @@ def _child(target: Callable[..., None], *arguments: Any) -> Iterator[Connection]
 def _proxy(xds_port: int) -> Iterator[Any]:
     ads = {"api_type": "GRPC", "grpc_services": [{"envoy_grpc": {"cluster_name": "xds"}}]}
     bootstrap = {
-        "static_resources": {"clusters": [_cluster("xds", xds_port)]},
+        "static_resources": {"clusters": [cluster("xds", xds_port)]},
         "dynamic_resources": {"ads_config": ads, "lds_config": {"ads": {}}, "cds_config": {"ads": {}}},
     }
     with Processes() as processes:

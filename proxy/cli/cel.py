@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Literal
 
 import click
 
+from proxy.cli.options import header_option
+
 if TYPE_CHECKING:
     from filters.call import Call
     from filters.cel.expression import Expression
@@ -54,14 +56,7 @@ def command() -> None:
 @command.command("eval", epilog=_EVAL_EXAMPLES)
 @_expression_options
 @click.argument("path", metavar="[/PKG.SERVICE/METHOD]", default="/example.Service/Method")
-@click.option(
-    "-H",
-    "--header",
-    "headers",
-    multiple=True,
-    metavar="NAME:VALUE",
-    help="A request header. May be repeated.",
-)
+@header_option
 def evaluate(
     text: str, profile: Profile, cel_unrestricted: bool, path: str, headers: tuple[str, ...]
 ) -> None:

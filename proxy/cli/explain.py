@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from proxy.cli.options import Policy, config_option, policy_options
+from proxy.cli.options import Policy, config_option, header_option, policy_options
 
 if TYPE_CHECKING:
     from filters.api import Step
@@ -32,14 +32,7 @@ def _check_json(ctx: click.Context, param: click.Parameter, text: str | None) ->
 @click.command("explain", epilog=_EXAMPLES)
 @config_option()
 @click.argument("path", metavar="/PKG.SERVICE/METHOD")
-@click.option(
-    "-H",
-    "--header",
-    "headers",
-    multiple=True,
-    metavar="NAME:VALUE",
-    help="A request header. May be repeated.",
-)
+@header_option
 @click.option("--listener", metavar="NAME", help="The listener that is called.  [default: the first]")
 @click.option("--authority", default="localhost", show_default=True, metavar="HOST", help="The :authority.")
 @click.option(

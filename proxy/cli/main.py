@@ -1,6 +1,6 @@
 """The entry point. A subcommand's module is imported only when it is used, to keep the start quick."""
 
-import importlib
+import importlib.util
 
 import click
 
@@ -27,6 +27,11 @@ Examples:
 """
 
 
+def _engine_form() -> str:
+    spec = importlib.util.find_spec("proxy.http2.fast")
+    return "uncompiled" if spec is None or str(spec.origin).endswith(".py") else "compiled"
+
+
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
@@ -51,6 +56,8 @@ class _Commands(click.Group):
 
 
 @click.group(cls=_Commands, epilog=_EXAMPLES, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(package_name="matchgate", prog_name="matchgate")
+@click.version_option(
+    package_name="matchgate", message=f"matchgate %(version)s, with the HTTP/2 engine {_engine_form()}"
+)
 def main() -> None:
     """An HTTP/2 reverse proxy for gRPC that reads Envoy's config."""

@@ -77,3 +77,13 @@ def config_option(required: bool = True) -> Callable[[Callable[..., None]], Call
         metavar="FILE",
         help="An Envoy v3 bootstrap: YAML, JSON, or text or binary protobuf.",
     )
+
+
+header_option = click.option(
+    "-H",
+    "--header",
+    "headers",
+    multiple=True,
+    metavar="NAME:VALUE",
+    help="A request header. May be repeated.",
+)

@@ -262,7 +262,8 @@ class ProxyCall(TimedCall):
     def finish(self) -> None:
         if self.finished:
             return
-        self._engine.abandon(self._stream)
+        if self._stream.handler is not None:
+            self._engine.abandon(self._stream)
         if self._timer is not None:
             self._timer.cancel()
             self._timer = None

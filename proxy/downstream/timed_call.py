@@ -108,10 +108,13 @@ class TimedCall(Exchange):
         wake = self.started + route.shortest_timeout
         header = self.request_headers.index.get(b"grpc-timeout")
         if (header is not None or route.timeouts.caps_grpc_timeout) and self.is_grpc:
-            budget = deadlines.grpc_budget(None if header is None else parse_timeout(header), route.timeouts)
+            budget = None if header is None else parse_timeout(header)
+            if budget is None or route.timeouts.caps_grpc_timeout:
+                budget = deadlines.grpc_budget(budget, route.timeouts)
             self._deadline = self.started + budget
             self._timeout_header = header
-            wake = min(wake, self._deadline)
+            if self._deadline < wake:
+                wake = self._deadline
         self._timer = None if wake == inf else Timer(wake - now, self._on_timer)
 
     def _is_past_deadline(self) -> bool:

@@ -4,6 +4,8 @@ A shortcut applies only when it can tell cheaply that all is well. It never refu
 unsure of goes, untouched, to the general path in `framing` and `session`.
 """
 
+from typing import Final
+
 from filters.headers import Field, Headers
 from proxy.http2 import messages
 from proxy.http2.framing import Framer
@@ -23,23 +25,23 @@ from proxy.http2.wire import (
     StreamFault,
 )
 
-MAX_SHAPES = 1024
-MAX_SHAPE_BYTES = 1024
-MAX_REPEATED_BLOCKS = 16
-MAX_REPEATED_BLOCK_BYTES = 256
+MAX_SHAPES: Final = 1024
+MAX_SHAPE_BYTES: Final = 1024
+MAX_REPEATED_BLOCKS: Final = 16
+MAX_REPEATED_BLOCK_BYTES: Final = 256
 
-_pack_head = FRAME_HEAD.pack
-_unpack_head = FRAME_HEAD.unpack_from
-_LAST_HEADERS = END_HEADERS | END_STREAM
-_METHODS = frozenset({b"POST", b"GET", b"PUT", b"DELETE", b"PATCH", b"HEAD", b"OPTIONS"})
-_SCHEMES = frozenset({b"http", b"https"})
-_STATUSES_WITH_BODY = frozenset(b"%d" % status for status in range(200, 600)) - {b"204", b"304"}
+_pack_head: Final = FRAME_HEAD.pack
+_unpack_head: Final = FRAME_HEAD.unpack_from
+_LAST_HEADERS: Final = END_HEADERS | END_STREAM
+_METHODS: Final = frozenset({b"POST", b"GET", b"PUT", b"DELETE", b"PATCH", b"HEAD", b"OPTIONS"})
+_SCHEMES: Final = frozenset({b"http", b"https"})
+_STATUSES_WITH_BODY: Final = frozenset(b"%d" % status for status in range(200, 600)) - {b"204", b"304"}
 
 # A shape is a block's names, in order. These have passed the full check, on any connection.
 Shape = tuple[bytes, ...]
-_request_shapes: set[Shape] = set()
-_response_shapes: set[Shape] = set()
-_trailer_shapes: set[Shape] = set()
+_request_shapes: Final[set[Shape]] = set()
+_response_shapes: Final[set[Shape]] = set()
+_trailer_shapes: Final[set[Shape]] = set()
 
 
 class FastEngine(Framer):

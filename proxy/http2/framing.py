@@ -1,6 +1,7 @@
 """The fast engine's frames: each kind read with every check, and written. `fast` adds the shortcuts."""
 
 from abc import abstractmethod
+from typing import Final
 
 from filters.headers import Field
 from proxy.http2 import limits, wire
@@ -10,12 +11,12 @@ from proxy.http2.interface import ErrorCode, Owner, Settings
 from proxy.http2.session import Session
 from proxy.http2.wire import DATA, DEFAULT_FRAME_SIZE, END_HEADERS, END_STREAM, HEADERS, ConnectionFault
 
-_pack_head = wire.FRAME_HEAD.pack
+_pack_head: Final = wire.FRAME_HEAD.pack
 _LOW_31_BITS = (1 << 31) - 1
 
-_FIXED_SIZES = {wire.PRIORITY: 5, wire.RST_STREAM: 4, wire.PING: 8, wire.WINDOW_UPDATE: 4}
-_ON_A_STREAM = frozenset({DATA, HEADERS, wire.PRIORITY, wire.RST_STREAM})
-_ON_THE_CONNECTION = frozenset({wire.SETTINGS, wire.PING, wire.GOAWAY})
+_FIXED_SIZES: Final = {wire.PRIORITY: 5, wire.RST_STREAM: 4, wire.PING: 8, wire.WINDOW_UPDATE: 4}
+_ON_A_STREAM: Final = frozenset({DATA, HEADERS, wire.PRIORITY, wire.RST_STREAM})
+_ON_THE_CONNECTION: Final = frozenset({wire.SETTINGS, wire.PING, wire.GOAWAY})
 
 
 class _OpenBlock:

@@ -4,6 +4,8 @@ The table holds finished fields, so an indexed field costs no new object, no has
 its value, and a block that expands enormously is only a list of references.
 """
 
+from typing import Any, Final
+
 from hpack.table import HeaderTable
 
 from filters.headers import Field, is_valid_value
@@ -12,25 +14,27 @@ from proxy.http2.interface import ErrorCode, Settings
 from proxy.http2.limits import max_expanded_bytes, too_much
 from proxy.http2.wire import DEFAULT_TABLE_SIZE, FIELD_OVERHEAD, ConnectionFault
 
-MAX_INTEGER_BYTES = 5
-MAX_SIZE_UPDATE_BYTES = 128
-MAX_CACHED_TOKENS = 1024
+MAX_INTEGER_BYTES: Final = 5
+MAX_SIZE_UPDATE_BYTES: Final = 128
+MAX_CACHED_TOKENS: Final = 1024
 
 # An indexed field's byte is 0x80 plus its index, so the table starts there and the byte is the position.
-_INDEXED = 0x80
-_STATIC: list[Field] = [(b"", b"", False)] * (_INDEXED + 1)
-_STATIC += [(name, value, False) for name, value in HeaderTable.STATIC_TABLE]
-_NEWEST = len(_STATIC)
-_LARGEST_STATIC = max(len(name) + len(value) for name, value, _ in _STATIC)
+_INDEXED: Final = 0x80
+_UNUSED: Final = [(b"", b"", False)] * (_INDEXED + 1)
+_STATIC: Final = _UNUSED + [(name, value, False) for name, value in HeaderTable.STATIC_TABLE]
+_NEWEST: Final = len(_STATIC)
+_LARGEST_STATIC: Final = max(len(name) + len(value) for name, value, _ in _STATIC)
 
 # Changes exactly the bytes that need a closer look.
-_PLAIN = bytes(byte if is_valid_value(bytes([byte])) and byte != 0x09 else 0x3F for byte in range(256))
+_PLAIN: Final = bytes(byte if is_valid_value(bytes([byte])) and byte != 0x09 else 0x3F for byte in range(256))
 
-_NAME_FOLLOWS, _NAME_CONTINUES, _NOT_A_LITERAL = 0, -1, -2
+_NAME_FOLLOWS: Final = 0
+_NAME_CONTINUES: Final = -1
+_NOT_A_LITERAL: Final = -2
 
 # nghttp2 never indexes these, though they repeat. Their decoded values are kept, by their Huffman strings.
-_OFTEN_UNINDEXED = frozenset({b":path", b"content-length"})
-_tokens: dict[bytes, bytes] = {}
+_OFTEN_UNINDEXED: Final = frozenset({b":path", b"content-length"})
+_tokens: Final[dict[bytes, bytes]] = {}
 
 
 def _name_position(first: int) -> int:
@@ -42,7 +46,7 @@ def _name_position(first: int) -> int:
     return _NAME_CONTINUES if number == prefix else _INDEXED + number if number else _NAME_FOLLOWS
 
 
-_NAME_POSITIONS = [_name_position(first) for first in range(_INDEXED + 1)]
+_NAME_POSITIONS: Final = [_name_position(first) for first in range(_INDEXED + 1)]
 
 
 class HpackDecoder:
@@ -62,7 +66,8 @@ class HpackDecoder:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._huffman = HuffmanDecoder()
-        self._table = _STATIC.copy()
+        # Of fields. Typed as such, mypyc would take each apart and build it again at every use.
+        self._table: list[Any] = _STATIC.copy()
         self._sizes: list[int] = []
         self._used = 0
         self._capacity = DEFAULT_TABLE_SIZE
@@ -81,7 +86,7 @@ class HpackDecoder:
         """The fields, and their index if they are plain: within the limits, with no name repeated, and with
         no control character, tab or outer space in a value. Names are not checked."""
         table = self._table
-        fields: list[Field] = []
+        fields: list[Any] = []
         index: dict[bytes, bytes] = {}
         plain = not self._tainted
         at, size = 0, len(block)
@@ -183,7 +188,7 @@ class HpackDecoder:
             _tokens[string] = token
         return token
 
-    def _insert(self, field: Field, size: int) -> None:
+    def _insert(self, field: Any, size: int) -> None:
         self.version += 1
         self._table.insert(_NEWEST, field)
         self._sizes.insert(0, size)

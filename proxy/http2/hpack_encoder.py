@@ -5,26 +5,28 @@ that repeat. Strings are not Huffman-coded: that would cost both ends more CPU t
 """
 
 from collections import deque
+from typing import Any, Final
 
 from hpack.table import HeaderTable
 
 from filters.headers import Field
 from proxy.http2.wire import DEFAULT_TABLE_SIZE, FIELD_OVERHEAD
 
-MAX_CANDIDATES = 256
-MAX_CACHED_NAMES = 1024
-MAX_CACHED_NAME_BYTES = 64
+MAX_CANDIDATES: Final = 256
+MAX_CACHED_NAMES: Final = 1024
+MAX_CACHED_NAME_BYTES: Final = 64
 # The entries whose index fits in one byte. The peer may keep older ones, which are never referred to.
-MAX_ENTRIES = 65
+MAX_ENTRIES: Final = 65
 
-_NEWEST_BYTE = 0x80 + len(HeaderTable.STATIC_TABLE) + 1
-_STATIC_FIELDS = {
+_NEWEST_BYTE: Final = 0x80 + len(HeaderTable.STATIC_TABLE) + 1
+_STATIC_FIELDS: Final = {
     (name, value, False): -(0x80 + number) for number, (name, value) in enumerate(HeaderTable.STATIC_TABLE, 1)
 }
-_STATIC_NAMES = {name: number for number, (name, _) in enumerate(HeaderTable.STATIC_TABLE, 1)}
+_STATIC_NAMES: Final = {name: number for number, (name, _) in enumerate(HeaderTable.STATIC_TABLE, 1)}
 
-# How a literal that is not to be indexed begins, by name.
-_openings: dict[bytes, bytes] = {}
+# How a literal begins that is not to be indexed, or never to be, by name.
+_openings: Final[dict[bytes, bytes]] = {}
+_never_openings: Final[dict[bytes, bytes]] = {}
 
 
 class HpackEncoder:
@@ -32,7 +34,7 @@ class HpackEncoder:
 
     def __init__(self) -> None:
         # A dynamic entry's byte is `_top` less its number here. A static entry's is its number, negated.
-        self._known = _STATIC_FIELDS.copy()
+        self._known: dict[Any, int] = _STATIC_FIELDS.copy()
         self._top = _NEWEST_BYTE
         self._entries: deque[Field] = deque()
         self._used = 0
@@ -51,7 +53,8 @@ class HpackEncoder:
             self._lowest = capacity if self._lowest is None else min(capacity, self._lowest)
             self._evict()
 
-    def encode(self, fields: list[Field]) -> bytes:
+    def encode(self, fields: list[Any]) -> bytes:
+        """Takes fields. Typed as such, mypyc would take each apart and build it again for its look-up."""
         block = bytearray() if self._lowest is None else self._size_updates(self._lowest)
         known, candidates, top = self._known, self._candidates, self._top
         for field in fields:
@@ -61,13 +64,13 @@ class HpackEncoder:
                 continue
             name, value, never_index = field
             if never_index:
-                block += _opening(name, 0x10, 0x0F)
+                block += _never_openings.get(name) or _cache_opening(_never_openings, name, 0x10)
             elif (mark := hash(field)) in candidates and self._insert(field):
                 block += _opening(name, 0x40, 0x3F)
                 top += 1
             else:
                 candidates.add(mark)
-                block += _openings.get(name) or _cache_opening(name)
+                block += _openings.get(name) or _cache_opening(_openings, name, 0)
             if len(value) < 0x7F:
                 block.append(len(value))
             else:
@@ -102,12 +105,12 @@ class HpackEncoder:
             self._used -= len(field[0]) + len(field[1]) + FIELD_OVERHEAD
 
 
-def _cache_opening(name: bytes) -> bytes:
-    opening = _opening(name, 0, 0x0F)
+def _cache_opening(cache: dict[bytes, bytes], name: bytes, pattern: int) -> bytes:
+    opening = _opening(name, pattern, 0x0F)
     if len(name) <= MAX_CACHED_NAME_BYTES:
-        if len(_openings) >= MAX_CACHED_NAMES:
-            _openings.clear()
-        _openings[name] = opening
+        if len(cache) >= MAX_CACHED_NAMES:
+            cache.clear()
+        cache[name] = opening
     return opening
 
 

@@ -4,19 +4,20 @@ That codec panics on a truncated block, takes a table size update anywhere and a
 is given only one whole string at a time, framed here as a field, and the padding is checked here.
 """
 
+from typing import Final
 from zlib import adler32
 
 from hpack.huffman_constants import REQUEST_CODES_LENGTH
 from jh2._hazmat import Decoder, HPACKError  # type: ignore[import-untyped]
 
-_NO_SIZE_LIMIT = (1 << 32) - 1
-_FIELD_OPENING = b"\x01"
+_NO_SIZE_LIMIT: Final = (1 << 32) - 1
+_FIELD_OPENING: Final = b"\x01"
 
-_CODE_BITS = bytes(REQUEST_CODES_LENGTH[:256])
+_CODE_BITS: Final = bytes(REQUEST_CODES_LENGTH[:256])
 # Here a space or a control character counts for so much that no padding can make up for it.
-_TOKEN_BITS = bytes(bits if 0x20 < byte < 0x7F else 0xFF for byte, bits in enumerate(_CODE_BITS))
+_TOKEN_BITS: Final = bytes(bits if 0x20 < byte < 0x7F else 0xFF for byte, bits in enumerate(_CODE_BITS))
 # How much padding a string may have, by its last byte: the ones that it ends with, up to seven.
-_MOST_PADDING = [min(7, (byte ^ (byte + 1)).bit_length() - 1) for byte in range(256)]
+_MOST_PADDING: Final = [min(7, (byte ^ (byte + 1)).bit_length() - 1) for byte in range(256)]
 
 
 class HuffmanDecoder:

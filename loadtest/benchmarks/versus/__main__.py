@@ -5,7 +5,7 @@ import shutil
 import sys
 from pathlib import Path
 
-from loadtest.benchmarks.harness import ENVOY
+from loadtest.benchmarks.harness import ENVOY, INSTALLED
 from loadtest.benchmarks.versus import report
 from loadtest.benchmarks.versus.clients import UnansweredError
 from loadtest.benchmarks.versus.measuring import measure, split_cores
@@ -19,8 +19,10 @@ def main() -> None:
     parser.add_argument("--scale", type=float, default=1.0, help="a factor on the length of a run")
     parser.add_argument("--out", type=Path, default=Path("reports"), help="where bench.md and bench.svg go")
     options = parser.parse_args()
-    if not ENVOY.exists():
-        sys.exit("error: real Envoy is not installed; `make bench` installs it")
+    if not (ENVOY.exists() and INSTALLED.exists()):
+        sys.exit("error: run `make bench`, which installs Envoy and Matchgate for this")
+    if not any(INSTALLED.glob("proxy/http2/fast.*.so")):
+        print("There is no C compiler, so every Matchgate below is uncompiled.", file=sys.stderr)
     cores, results = split_cores(), {}
     for workload in WORKLOADS:
         if options.only and workload.name not in options.only:

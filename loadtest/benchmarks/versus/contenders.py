@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from loadtest.benchmarks import harness
-from loadtest.benchmarks.harness import ENVOY, MATCHGATE, Processes, free_port
+from loadtest.benchmarks.harness import ENVOY, INSTALLED, MATCHGATE, Processes, free_port
 from loadtest.benchmarks.versus.policies import PYTHON_FILTER_SOURCE
 from loadtest.benchmarks.versus.workloads import Workload
 
-OURS, THEIRS, H2_ENGINE, HAPROXY = "Matchgate", "Envoy", "Matchgate, h2 engine", "HAProxy"
+OURS, UNCOMPILED, H2_ENGINE = "Matchgate", "Matchgate, uncompiled", "Matchgate, h2 engine"
+THEIRS, HAPROXY = "Envoy", "HAProxy"
 
 # Both proxies refuse the 1,025th open call by default.
 _ROOM_FOR_IDLE_STREAMS = {"circuit_breakers": {"thresholds": [{"max_requests": 20_000}]}}
@@ -39,7 +40,7 @@ class Contender:
 
 
 def names_for(workload: Workload) -> list[str]:
-    names = [OURS, THEIRS]
+    names = [OURS, THEIRS, UNCOMPILED]
     if workload.name in ("unary", "h2load"):
         names += [H2_ENGINE, *([HAPROXY] if shutil.which("haproxy") else [])]
     return names
@@ -67,14 +68,8 @@ def start(
     if name == THEIRS:
         command = [ENVOY, "--disable-hot-restart", "--concurrency", 1, "--log-level", "error"]
     else:
-        command = [
-            MATCHGATE,
-            "run",
-            "--log-level",
-            "error",
-            "--http2-engine",
-            "h2" if name == H2_ENGINE else "fast",
-        ]
+        command = ["env", f"PYTHONPATH={'' if name == UNCOMPILED else INSTALLED}", MATCHGATE, "run"]
+        command += ["--log-level", "error", "--http2-engine", "h2" if name == H2_ENGINE else "fast"]
         command += ["--filter", f"bench.Tenants={processes.write('tenants.py', PYTHON_FILTER_SOURCE)}"]
     process = processes.start([*command, "-c", processes.write(f"{port}.json", config)], port, cores)
     harness.wait_for_port(admin, process)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 from typing import NamedTuple
 
-from loadtest.benchmarks.versus.contenders import OURS, THEIRS
+from loadtest.benchmarks.versus.contenders import OURS, THEIRS, UNCOMPILED
 from loadtest.benchmarks.versus.measuring import Figures
 from loadtest.benchmarks.versus.workloads import Workload
 
@@ -24,13 +24,17 @@ class Comparison(NamedTuple):
     title: str
     measure: str
     unit: str
+    target: float | None
     ours: float
     theirs: float
-    target: float | None
+    uncompiled: float
 
     @property
     def ratio(self) -> float:
-        return self.ours / self.theirs if self.theirs > 0 else float("inf")
+        return self.share(self.ours)
+
+    def share(self, cost: float) -> float:
+        return cost / self.theirs if self.theirs > 0 else float("inf")
 
     @property
     def is_missed(self) -> bool:
@@ -41,9 +45,8 @@ def compare(results: Results) -> Iterator[Comparison]:
     for workload, figures in results.items():
         for at, (figure, measure, unit) in enumerate(_COMPARED.get(workload.load, _PER_CALL)):
             target = workload.targets[at] if workload.targets else None
-            yield Comparison(
-                workload.title, measure, unit, figures[OURS][figure], figures[THEIRS][figure], target
-            )
+            costs = (figures[name][figure] for name in (OURS, THEIRS, UNCOMPILED))
+            yield Comparison(workload.title, measure, unit, target, *costs)
 
 
 def ratio_table(results: Results) -> str:
@@ -54,11 +57,12 @@ def ratio_table(results: Results) -> str:
             f"{_number(each.ours)} {each.unit}",
             f"{_number(each.theirs)} {each.unit}",
             f"{each.ratio:.2f}x",
+            f"{each.share(each.uncompiled):.2f}x",
             "" if each.target is None else f"{each.target:g}x" + (", missed" if each.is_missed else ""),
         )
         for each in compare(results)
     ]
-    return _table(("Workload", "Measure", OURS, THEIRS, "Ratio", "At most"), rows)
+    return _table(("Workload", "Measure", OURS, THEIRS, "Ratio", "Uncompiled", "At most"), rows)
 
 
 def detail_table(results: Results) -> str:

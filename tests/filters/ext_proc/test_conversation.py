@@ -46,11 +46,10 @@ async def test_cancelling_a_call_resets_its_stream_and_leaves_no_cycle(timers, b
     rig.call.finish()
     await settle()
     assert (rig.stream.cancelled, timers, rig.count("streams", outcome="cancelled")) == (True, [], 1)
-    headers = rig.call.request_headers = type("Watched", (Headers,), {})([])
-    watch = weakref.ref(headers)
+    watch = weakref.ref(rig.call.metadata.setdefault("lives as long as the call", set()))
     gc.disable()
     try:
-        del rig.call, rig.stream.handler, headers
+        del rig.call, rig.stream.handler
         assert watch() is None
     finally:
         gc.enable()
