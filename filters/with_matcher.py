@@ -132,13 +132,17 @@ def _hooks(matcher: Matcher[Branch], default: Branch, branches: list[Branch]) ->
         branch = match(call) or default
         if branch.share < 1.0 and not sampled(branch.share):
             branch = _SKIP
-        if remembers and branch is not unmatched:
+        if remembers:
             call.state[key] = branch
         hook = branch.on_request
         return None if hook is None else hook(call)
 
     def on_response_headers(call: Exchange) -> Verdict:
-        hook: Hook | None = call.state.get(key, unmatched).on_response
+        state = call.state
+        if key not in state:
+            # Unlike in Envoy, a rule that skips the filter holds for such a reply too.
+            state[key] = _SKIP if unmatched.on_response and match(call) is _SKIP else unmatched
+        hook: Hook | None = state[key].on_response
         return None if hook is None else hook(call)
 
     def on_done(call: Exchange) -> None:

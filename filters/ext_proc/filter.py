@@ -59,7 +59,7 @@ class ExtProc(Filter):
         sent = _sent("request", settings.mode.request) + _sent("response", settings.mode.response)
         role = "observes" if settings.observing else "may change or refuse"
         facts = {"cluster": cluster, "sent": sent, "failure_mode_allow": settings.failure_mode_allow}
-        return [Step("side_call", f"the processor at {cluster} {role}: {', '.join(sent)}", facts)]
+        return [Step("side_call", f"the server of cluster {cluster!r} {role}: {', '.join(sent)}", facts)]
 
 
 def _sent(direction: str, parts: Parts) -> list[str]:

@@ -1,6 +1,7 @@
 """Config swaps under load, over ADS. Run as `python -m loadtest.benchmarks.swaps`."""
 
 import contextlib
+import json
 import multiprocessing
 import time
 from collections.abc import Callable, Iterator
@@ -16,12 +17,12 @@ from envoy.extensions.filters.network.http_connection_manager.v3.http_connection
     HttpConnectionManager,
 )
 from envoy.type.matcher.v3.http_inputs_pb2 import HttpRequestHeaderMatchInput
-from google.protobuf.json_format import ParseDict
 from xds.type.matcher.v3.cel_pb2 import CelMatcher
 from xds.type.matcher.v3.http_inputs_pb2 import HttpAttributesCelMatchInput
 
 from config.control_plane.catalog import Served, catalog_of
 from config.control_plane.server import ControlPlane
+from config.loading.document import parse_document
 from config.resources import Key, Kind
 from loadtest.benchmarks.harness import MATCHGATE, Processes, address, cluster, free_port
 from loadtest.benchmarks.swap_load import STREAMS, Tally, run_backend, run_client
@@ -71,7 +72,9 @@ class _Pusher:
         _put(manager.http_filters.add(), Router(), "router")
         listener = Listener(name="main", address=address(self._port))
         _put(listener.filter_chains.add().filters.add(), manager)
-        backend = ParseDict(cluster(name, self._backend_port), Cluster())
+        backend = parse_document(
+            json.dumps(cluster(name, self._backend_port)).encode(), name, Cluster
+        ).message
         # As they are, so that it is the proxy that compiles the CEL text.
         catalog = catalog_of(
             [
