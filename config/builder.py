@@ -20,11 +20,13 @@ from config.routes.reader import RoutesPlan
 from config.snapshot import Snapshot
 from config.tls.contexts import Tls, TlsPlan, build_tls
 from filters.context import BuildContext, Environment
-from filters.errors import MAX_PROBLEMS, ConfigError, Problem, Problems, Where, did_you_mean
+from filters.errors import ConfigError, Problem, Problems, Where, did_you_mean
 from filters.typed import name_of
 
 # How many builds a resource that was checked but is not yet in use stays parsed for.
 MAX_BUILDS_UNUSED = 16
+# How many invalid resources are remembered. Some servers send one again after every NACK.
+MAX_REFUSED = 64
 
 _TlsCache = dict[tuple[object, ...], Tls]
 
@@ -44,7 +46,9 @@ class Builder:
         self._environment = environment
         self._live: dict[Key, Parsed] = {}
         self._checked: dict[Key, tuple[Parsed, int]] = {}
+        self._refused: dict[Key, Parsed] = {}
         self._joined: dict[Key, _Joined] = {}
+        self._targets: dict[str, ClusterPlan] = {}
         self._tls: _TlsCache = {}
         self._builds = 0
 
@@ -58,10 +62,11 @@ class Builder:
     def build(self, resources: Resources, *, dynamic_clusters: bool = False) -> Snapshot:
         """Raises ResourceErrors. With `dynamic_clusters`, a cluster that is missing may still come by CDS."""
         parsed = {key: self._parse(resource) for key, resource in resources.items()}
-        build = _Build(self._environment, parsed, self._tls, dynamic_clusters)
+        build = _Build(self._environment, parsed, self._targets, self._tls, dynamic_clusters)
         build.join(self._joined)
         snapshot = build.snapshot(resources)
         self._builds += 1
+        self._targets = build.targets
         self._live, self._joined, self._tls = build.parsed, build.joined, build.tls_in_use(snapshot)
         self._checked = {
             key: (parsed, when)
@@ -73,33 +78,36 @@ class Builder:
     def _parse(self, resource: Resource) -> Parsed:
         live = self._live.get(resource.key)
         checked = self._checked[resource.key][0] if resource.key in self._checked else None
-        for known in (live, checked):
+        for known in (live, checked, self._refused.get(resource.key)):
             if known is not None and known.resource == resource and not known.is_stale:
                 return known
-        parsed = parse(resource, self._environment)
+        self._refused.pop(resource.key, None)
+        parsed = parse(resource, self._environment, self._targets)
         if parsed.error is None:
             self._checked[resource.key] = parsed, self._builds
         elif live is not None and live.resource == resource:
-            # Only a file changed, perhaps half of a key pair. That must not block every other update.
-            live.stamps.update({path: parsed.stamps.get(path, stamp) for path, stamp in live.stamps.items()})
-            _warn_that_it_stays(live, parsed.error)
-            return live
+            return live.stay_despite(parsed)
+        else:
+            self._refused[resource.key] = Parsed(resource, Where(), error=parsed.error, stamps=parsed.stamps)
+            if len(self._refused) > MAX_REFUSED:
+                del self._refused[next(iter(self._refused))]
         return parsed
-
-
-def _warn_that_it_stays(live: Parsed, error: ConfigError) -> None:
-    del live.where.warnings[MAX_PROBLEMS:]
-    for problem in error.problems:
-        live.where.warnings.append(Problem(problem.path, f"{problem.cause}; the last good one stays"))
 
 
 class _Build:
     def __init__(
-        self, environment: Environment, parsed: dict[Key, Parsed], tls: _TlsCache, dynamic_clusters: bool
+        self,
+        environment: Environment,
+        parsed: dict[Key, Parsed],
+        live_targets: dict[str, ClusterPlan],
+        tls: _TlsCache,
+        dynamic_clusters: bool,
     ) -> None:
         self.parsed = parsed
         self.joined: dict[Key, _Joined] = {}
+        self.targets: dict[str, ClusterPlan] = {}  # the clusters that stand for `google_grpc` targets
         self._environment = environment
+        self._live_targets = live_targets
         self._tls = dict(tls)
         self._problems = {key: list(p.error.problems) for key, p in parsed.items() if p.error is not None}
         self._dynamic_clusters = dynamic_clusters
@@ -118,14 +126,16 @@ class _Build:
                 try:
                     is_listener = key.kind is Kind.LISTENER
                     joined.result = (
-                        self._listener(parsed, joined) if is_listener else self._cluster(parsed.plan)
+                        self._listener(parsed, joined, last_good.extras if last_good else [])
+                        if is_listener
+                        else self._cluster(parsed.plan)
                     )
                 except ConfigError as error:
                     if last_good is None or last_good.inputs != inputs:
                         self._blame(error, key, named)
                         continue
-                    # Only a file changed, as in `Builder._parse`.
-                    _warn_that_it_stays(parsed, error)
+                    # Only a file changed, as in `Parsed.stay_despite`.
+                    parsed.warn_that_it_stays(error.problems)
                     joined = last_good
             for extra in joined.extras:
                 if extra.resource.key == key:
@@ -142,8 +152,8 @@ class _Build:
         # A filter's config by ECDS counts once for each listener that uses it, among the extras.
         parts = [parsed for key, parsed in self.parsed.items() if key.kind is not Kind.EXTENSION]
         parts += [extra for joined in self.joined.values() for extra in joined.extras]
-        for part in parts:
-            clusters.update({name: self._cluster(plan) for name, plan in part.own_clusters.items()})
+        self.targets = {name: plan for part in parts for name, plan in part.own_clusters.items()}
+        clusters |= {name: self._cluster(plan) for name, plan in self.targets.items()}
         warnings = [warning for part in parts for warning in part.where.warnings] + protocol_warnings(parts)
         return Snapshot(
             listeners,
@@ -177,6 +187,8 @@ class _Build:
                 address = binding.address
                 if address in owners:
                     cause = f"the listener {owners[address]!r} has the address {address} too"
+                    if address.port == 0 and not address.is_unix:
+                        cause = f"{cause}; only one listener on a host can have port 0"
                     self._blame(binding.where.error(cause), Key(Kind.LISTENER, name), ())
                 owners[address] = name
 
@@ -207,7 +219,7 @@ class _Build:
         transport = replace(spec.transport, tls=self._build_tls(plan.tls))
         return replace(spec, assignment=assignment or Assignment(), transport=transport)
 
-    def _listener(self, parsed: Parsed, joined: _Joined) -> Listener:
+    def _listener(self, parsed: Parsed, joined: _Joined, earlier: list[Parsed]) -> Listener:
         plan: ListenerPlan = parsed.plan
         variants = Parsed(parsed.resource, Where(parsed.resource.path))
         joined.extras.append(variants)
@@ -219,22 +231,27 @@ class _Build:
             with problems:
                 tls = self._build_tls(chain.tls)
             with problems:
-                manager = self._manager(chain.manager, context, joined)
+                slots = [self._fill(slot, plan.name, joined, earlier) for slot in chain.manager.slots]
+                manager = self._manager(chain.manager, slots, context)
                 variants.where.warnings += manager.warnings
                 chains.append(FilterChain(chain.name, chain.match, chain.handshake_timeout, tls, manager))
         problems.raise_if_any()
-        variants.own_clusters = read_own_clusters(variants.needs, variants.stamps)
+        variants.own_clusters = read_own_clusters(variants, self._live_targets)
         return Listener(plan.name, plan.bindings, tuple(chains))
 
-    def _manager(self, plan: ManagerPlan, context: BuildContext, joined: _Joined) -> ConnectionManager:
-        slots = [self._fill(slot, context.listener, joined) for slot in plan.slots]
+    def _manager(self, plan: ManagerPlan, slots: list[Slot], context: BuildContext) -> ConnectionManager:
         routes = self._plan(plan.routes.key) if isinstance(plan.routes, Reference) else plan.routes
         return ConnectionManager(plan.settings, slots, routes or RoutesPlan(), context)
 
-    def _fill(self, slot: Slot, listener: str, joined: _Joined) -> Slot:
+    def _fill(self, slot: Slot, listener: str, joined: _Joined, earlier: list[Parsed]) -> Slot:
         if slot.discovery is None or self._plan(slot.discovery.reference.key) is None:
             return slot
-        parsed = parse(self.parsed[slot.discovery.reference.key].resource, self._environment, listener)
+        resource = self.parsed[slot.discovery.reference.key].resource
+        parsed = known = next((each for each in earlier if each.resource == resource), None)
+        if parsed is None or parsed.is_stale:
+            parsed = parse(resource, self._environment, self._live_targets, listener)
+        if parsed.error is not None and known is not None:
+            parsed = known.stay_despite(parsed)
         if parsed.error is not None:
             raise parsed.error
         name = name_of(parsed.plan[0].config)

@@ -100,6 +100,7 @@ class ConfigManager:
             self._tasks.append(asyncio.create_task(self._watch_bootstrap(self.bootstrap.path)))
 
     def status(self) -> dict[str, Any]:
+        """Takes microseconds for each resource, and may be called from any thread."""
         return {
             "ready": self.ready.is_set(),
             "reload_error": describe_failure(self._reload_error),
@@ -120,8 +121,11 @@ class ConfigManager:
         self._wake.set()
 
     def versions(self, server: Server, kind: Kind) -> Mapping[str, str]:
-        held = dict(self._store.wanted).items()
-        return {k.name: e.version for k, e in held if k.kind is kind and e.server == server and e.version}
+        held = {k.name: e for k, e in dict(self._store.wanted).items() if k.kind is kind}
+        # A server can report the removal of a listener or cluster only if it is told that it is held.
+        return {
+            name: e.version for name, e in held.items() if e.server == server and (e.version or e.is_root)
+        }
 
     def connection_changed(self) -> None:
         self._wake.set()

@@ -1,6 +1,6 @@
 """Reading one resource on its own: the first step of a build, and the whole check of an xDS update."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,7 +19,7 @@ from config.resources import Key, Kind, Reference, Resource
 from config.routes.reader import read_routes
 from config.tls.secrets import read_secret
 from filters.context import BuildContext, Environment, Needs
-from filters.errors import ConfigError, Problem, Problems, Where
+from filters.errors import MAX_PROBLEMS, ConfigError, Problem, Problems, Where
 from filters.typed import decode
 
 
@@ -49,15 +49,28 @@ class Parsed:
     def is_stale(self) -> bool:
         return any(stamp_of(path) != stamp for path, stamp in self.stamps.items())
 
+    def stay_despite(self, failed: "Parsed") -> "Parsed":
+        """For when only a file changed, perhaps half of a key pair. That must not block other updates."""
+        self.stamps.update({path: failed.stamps.get(path, stamp) for path, stamp in self.stamps.items()})
+        self.warn_that_it_stays(failed.error.problems if failed.error else ())
+        return self
 
-def parse(resource: Resource, environment: Environment, listener: str = "") -> Parsed:
+    def warn_that_it_stays(self, problems: Iterable[Problem]) -> None:
+        del self.where.warnings[MAX_PROBLEMS:]
+        for problem in problems:
+            self.where.warnings.append(Problem(problem.path, f"{problem.cause}; the last good one stays"))
+
+
+def parse(
+    resource: Resource, environment: Environment, live_targets: Mapping[str, ClusterPlan], listener: str = ""
+) -> Parsed:
     """`listener` is the one that a filter's config is read for, which its metrics and state belong to."""
     parsed = Parsed(resource, Where(resource.path))
     if resource.key.kind is Kind.LISTENER:
         listener = resource.key.name
     try:
         plan = _read(parsed, BuildContext(environment, listener, "", parsed.needs))
-        parsed.own_clusters = read_own_clusters(parsed.needs, parsed.stamps)
+        parsed.own_clusters = read_own_clusters(parsed, live_targets)
         parsed.plan = plan
     except ConfigError as error:
         # Without the traceback, which would keep all that was half built.
@@ -65,16 +78,23 @@ def parse(resource: Resource, environment: Environment, listener: str = "") -> P
     return parsed
 
 
-def read_own_clusters(needs: Needs, stamps: Stamps) -> dict[str, ClusterPlan]:
-    """The clusters that stand for `google_grpc` targets. Errors are reported at the target."""
+def read_own_clusters(parsed: Parsed, live_targets: Mapping[str, ClusterPlan]) -> dict[str, ClusterPlan]:
+    """The clusters that stand for `google_grpc` targets. Errors are reported at the target.
+
+    A name holds a digest of the settings, so for one of `live_targets` only a file can be at fault.
+    """
     plans = {}
     problems = Problems()
-    for name, (message, where) in needs.own_clusters.items():
+    for name, (message, where) in parsed.needs.own_clusters.items():
         try:
-            plans[name] = read_cluster(message, Where(), stamps)
+            plans[name] = read_cluster(message, Where(), parsed.stamps)
         except ConfigError as error:
-            for problem in error.problems:
-                problems.add(where.error(problem.cause))
+            found = [Problem(where.path, problem.cause) for problem in error.problems]
+            if name in live_targets:
+                plans[name] = live_targets[name]
+                parsed.warn_that_it_stays(found)
+            else:
+                problems.add(ConfigError(*found))
     problems.raise_if_any()
     return plans
 

@@ -49,7 +49,8 @@ class Replies:
 
     @property
     def next_deadline(self) -> float | None:
-        return min((held.until for held in self._held), default=None)
+        firsts = {(held.update.server, held.update.kind): held.until for held in reversed(self._held)}
+        return min(firsts.values(), default=None)
 
     def add(self, update: Update, receipt: Receipt, shortest_timeout: float | None, now: float) -> None:
         # Most of each timeout is left for a server that waits for the ACK.
@@ -57,10 +58,14 @@ class Replies:
         self._held.append(_Held(update, receipt, now + hold))
 
     def send_due(self, warming: Container[Key], now: float) -> None:
+        """Responses of one type from one server are answered in their order."""
         held, self._held = self._held, []
+        blocked = set()
         for each in held:
+            topic = each.update.server, each.update.kind
             waits = any(entry.resource.key in warming and not entry.error for entry in each.receipt.fresh)
-            if waits and now < each.until:
+            if topic in blocked or (waits and now < each.until):
+                blocked.add(topic)
                 self._held.append(each)
             else:
                 self._send(each.update, each.receipt)

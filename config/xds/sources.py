@@ -170,7 +170,7 @@ class Sources:
                 own_clusters.append(Resource(Key(Kind.CLUSTER, target.cluster), data, place.path, True))
             if not service.envoy_grpc.max_receive_message_length.value:
                 target = replace(target, max_message_bytes=MAX_RESPONSE_BYTES)
-            targets.append(target)
+            targets.append(replace(target, is_control_plane=True))
         return GrpcServer(
             None if api.api_type in _AGGREGATED else kind,
             tuple(targets),

@@ -30,6 +30,7 @@ class Failure:
     error: str
     time: float = field(default_factory=time.time)
     rejected: bool = True
+    address: bytes = b""  # of a rejected listener, as in `Entry`
 
 
 @dataclass(slots=True)
@@ -150,7 +151,8 @@ class Store:
         """What should be live now, and the resources that have just been given up on."""
         timed_out = self.waits.refresh(self._missing(starting), lost, now)
         self.warming = find_warming(self.wanted, self.live, self.waits.awaited)
-        return choose(self.wanted, self.live, self.waits.awaited, self.warming), timed_out
+        refused = {failure.address for failure in self.failures.values()}
+        return choose(self.wanted, self.live, self.waits.awaited, self.warming, refused), timed_out
 
     def commit(self, live: Entries) -> None:
         self.live, self._needed = live, None
@@ -167,7 +169,8 @@ class Store:
     def reject(self, entry: Entry, error: ConfigError) -> None:
         """Goes back to the version before one that does not fit with the others."""
         key = entry.resource.key
-        entry.error, self.failures[key], self._needed = error, Failure(entry.version, str(error)), None
+        entry.error, self._needed = error, None
+        self.failures[key] = Failure(entry.version, str(error), address=entry.address)
         if entry.fallback is None:
             del self.wanted[key]
         else:
@@ -212,7 +215,7 @@ class Store:
             receipt.carried.append(entry)
 
     def _admit(self, resource: Resource, server: Server | None) -> Entry:
-        key, root = resource.key, Where(resource.path)
+        key = resource.key
         held = self.wanted.get(key)
         needs: dict[Key, Source | None] = {}
         references = self._references(resource)
@@ -227,15 +230,16 @@ class Store:
         optional = frozenset(needs.keys() - {each.key for each in references if each.warms})
         entry = Entry(resource, needs, optional, server, received=time.time(), fallback=held)
         if key.kind is Kind.ENDPOINTS and (held is None or held.hollow):
-            assignment = decode(APIS[key.kind].message, resource.data, root)
+            assignment = decode(APIS[key.kind].message, resource.data, Where(resource.path))
             entry.hollow = not any(locality.lb_endpoints for locality in assignment.endpoints)
-        elif key.kind is Kind.LISTENER:
-            entry.address = decode(APIS[key.kind].message, resource.data, root).address.SerializeToString()
+        entry.address = _address_in(key, resource.data)
         return entry
 
     def _refuse(self, key: Key, error: ConfigError, receipt: Receipt) -> None:
         receipt.problems += error.problems
-        self.failures[key] = Failure(receipt.contents.version, str(error))
+        item = receipt.contents.items.get(key.name)
+        address = _address_in(key, item.data) if item and item.data else b""
+        self.failures[key] = Failure(receipt.contents.version, str(error), address=address)
 
     def _remove(self, key: Key, version: str) -> bool:
         self.failures.pop(key, None)
@@ -254,3 +258,13 @@ class Store:
         if key.kind is Kind.EXTENSION:
             self.waits.give_up(key)
         return True
+
+
+def _address_in(key: Key, data: bytes) -> bytes:
+    """Empty but for a listener that can be decoded."""
+    if key.kind is not Kind.LISTENER:
+        return b""
+    try:
+        return bytes(decode(APIS[key.kind].message, data, Where()).address.SerializeToString())
+    except ConfigError:
+        return b""

@@ -14,7 +14,8 @@ from config.xds.updates import Verdict
 from filters.status import Status
 
 # Some servers answer each NACK with the same response. Answers to responses that bring nothing new are
-# kept apart by a gap that doubles between these bounds.
+# kept apart by a gap that doubles between these bounds. All that have queued up by then go out together, so
+# a server that does not wait for answers builds no backlog.
 MIN_REPEAT_GAP = 0.02
 MAX_REPEAT_GAP = 1.0
 
@@ -55,18 +56,21 @@ class Topic(ABC):
 
     def due_at(self) -> float | None:
         """When the next request may be sent, or None if there is none to send."""
-        if self.unanswered and (verdict := self.unanswered[0].verdict) is not None:
-            return self._quiet_until if self._is_repeat(verdict) else 0.0
-        if self._names - self._dropped == (self._told or frozenset()):
-            return None
-        return 0.0 if self._may_change_names() else None
+        renamed = self._names - self._dropped != (self._told or frozenset())
+        if verdicts := self._verdicts():
+            has_news = (renamed and len(self.unanswered) == 1) or not all(map(self._is_repeat, verdicts))
+            return 0.0 if has_news else self._quiet_until
+        return 0.0 if renamed and self._may_change_names() else None
 
     def take_request(self, now: float) -> Any:
         verdict = None
-        if self.unanswered and (verdict := self.unanswered[0].verdict) is not None:
-            repeat = self._is_repeat(verdict)
-            self._gap = min(MAX_REPEAT_GAP, max(MIN_REPEAT_GAP, self._gap * 2)) if repeat else 0.0
-            self._quiet_until = now + self._gap
+        if verdicts := self._verdicts():
+            verdict = verdicts[0]
+            if not self._is_repeat(verdict):
+                self._gap = self._quiet_until = 0.0
+            elif len(verdicts) == 1:
+                self._gap = min(MAX_REPEAT_GAP, max(MIN_REPEAT_GAP, self._gap * 2))
+                self._quiet_until = now + self._gap
             self._settle(self.unanswered.popleft())
         names = self._names - self._dropped
         request = self._request(names, answering=verdict is not None)
@@ -75,6 +79,15 @@ class Topic(ABC):
             request.error_detail.code = Status.INVALID_ARGUMENT
             request.error_detail.message = verdict.error
         return request
+
+    def _verdicts(self) -> list[Verdict]:
+        """Those that can be sent: answers keep the order of their responses."""
+        verdicts = []
+        for response in self.unanswered:
+            if response.verdict is None:
+                break
+            verdicts.append(response.verdict)
+        return verdicts
 
     def _is_repeat(self, verdict: Verdict) -> bool:
         return not verdict.changed and (bool(verdict.error) or verdict.version == self.version)

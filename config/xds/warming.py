@@ -7,7 +7,7 @@ Invariants of the set that `choose` returns:
 - It holds nothing that no listener, cluster or static resource needs.
 """
 
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Set
 from dataclasses import dataclass, field
 
 from config.resources import Key, Resource
@@ -63,13 +63,18 @@ def find_warming(wanted: Entries, live: Entries, awaited: Container[Key]) -> set
     return {key for key in wanted if not is_warm(key)}
 
 
-def choose(wanted: Entries, live: Entries, awaited: Container[Key], warming: set[Key]) -> dict[Key, Entry]:
+def choose(
+    wanted: Entries, live: Entries, awaited: Container[Key], warming: set[Key], refused: Set[bytes]
+) -> dict[Key, Entry]:
+    """`refused` holds the addresses of the listeners that were rejected."""
+
     def pick(key: Key) -> Entry | None:
         return live.get(key) if key in warming or key not in wanted else wanted[key]
 
     chosen = {key: picked for key, entry in wanted.items() if entry.is_root and (picked := pick(key))}
-    # A listener that is being replaced under another name keeps the port open until then.
-    claimed = {wanted[key].address for key in warming} - {entry.address for entry in chosen.values()} - {b""}
+    # A listener that is being replaced under another name keeps the port open until that one can serve.
+    claimed = {*refused, *(wanted[key].address for key in warming)}
+    claimed -= {b"", *(entry.address for entry in chosen.values())}
     chosen |= {key: entry for key, entry in live.items() if entry.address in claimed and key not in wanted}
 
     pending = [(entry, entry is not wanted.get(key)) for key, entry in chosen.items()]

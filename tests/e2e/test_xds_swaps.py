@@ -14,7 +14,7 @@ from envoy.extensions.filters.http.rbac.v3.rbac_pb2 import RBAC
 from envoy.extensions.filters.network.http_connection_manager.v3 import http_connection_manager_pb2
 from google.protobuf import any_pb2
 
-from tests.support import configs, matchers
+from tests.support import configs, matchers, ratelimit
 from tests.support.backend import EchoBackend, OpenStream, channel_to, unary
 from tests.support.processes import run_matchgate
 from tests.support.tcp_relay import TcpRelay
@@ -124,6 +124,24 @@ def test_a_bucket_survives_a_swap(stack):
         assert unary(channel).status == "OK"
         stack.xds.push(LDS, configs.listener(stack.port, [denying("a"), limit]))
         assert [unary(channel).status for _ in range(2)] == ["OK", "UNAVAILABLE"]
+
+
+def test_a_side_stream_and_its_pool_survive_a_swap_and_close_after_their_last_call(stack):
+    with ratelimit.QuotaService() as service, TcpRelay(service.port) as side:
+        target = {"google_grpc": {"target_uri": f"127.0.0.1:{side.port}"}}
+        action = ratelimit.bucket_action({"name": "all"}, reporting_interval="0.2s")
+        quota = {"name": "quota", "typed_config": ratelimit.quota(action, rlqs_server=target)}
+        stack.xds.push(LDS, configs.listener(stack.port, [quota]))
+        with stack.client() as (channel, stream):
+            first = wait_until(lambda: service.outboxes.get("shop"), "the quota stream")
+            stack.xds.push(LDS, configs.listener(stack.port, [denying("a"), quota]))
+            assert verdicts(channel) == ["PERMISSION_DENIED", "OK"]
+            wait_until(lambda: ratelimit.totals(service.reports) == (2, 0), "a report after the swap")
+            stack.xds.push(LDS, configs.listener(stack.port))
+            assert stream.echoes() and service.outboxes["shop"] is first
+            assert (side.opened, side.closed) == (1, set())
+            assert stream.finish() == "OK"
+            wait_until(lambda: side.closed, "the side pool to close")
 
 
 def test_routes_and_endpoints_move_and_what_is_unused_closes_after_its_last_call(stack):
