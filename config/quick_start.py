@@ -1,6 +1,7 @@
 """The bootstrap that `matchgate run --upstream HOST:PORT` stands for."""
 
 import json
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,9 +20,12 @@ def parse_address(text: str) -> Address:
     """Reads HOST:PORT, [IPV6]:PORT or unix:PATH. Raises ValueError."""
     if text.startswith("unix:") and text != "unix:":
         return Address(text.removeprefix("unix:"), 0, True)
+    if "://" in text:
+        raise ValueError(f"expected HOST:PORT without a scheme, not {text!r}; TLS needs a config file")
     host, _, port = text.rpartition(":")
     host = host.removeprefix("[").removesuffix("]")
-    if not (host and port.isascii() and port.isdigit() and len(port) <= 5 and int(port) < 65536):
+    is_host = normal_ip(host) is not None or re.fullmatch(r"[\w.-]+", host)
+    if not (is_host and port.isascii() and port.isdigit() and len(port) <= 5 and int(port) < 65536):
         raise ValueError(f"expected HOST:PORT or unix:PATH, not {text!r}")
     return Address(host, int(port))
 

@@ -28,7 +28,8 @@ def command(serve: bool) -> None:
     from proxy.demo.tour import give_tour, show_stack, show_ways_to_play
 
     # So that the children are stopped too.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
     try:
         with (
             contextlib.suppress(KeyboardInterrupt),

@@ -1,6 +1,7 @@
 """`matchgate explain`."""
 
 import json
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,6 +19,7 @@ Examples:
       --source-address 10.1.2.3 --peer-identity spiffe://shop/checkout
   matchgate explain -c proxy.yaml /shop.Orders/Create --json | jq .result
 """
+_ASCII_BRANCHES = str.maketrans("├└│─", "+`|-")
 
 
 def _check_json(ctx: click.Context, param: click.Parameter, text: str | None) -> str | None:
@@ -62,7 +64,10 @@ def command(
     wants_json: bool,
     policy: Policy,
 ) -> None:
-    """Show how a request would be routed and matched, and why. Nothing is sent."""
+    """Show how a request would be routed and matched, and why. Nothing is sent.
+
+    For config that comes over xDS, ask /explain on the admin server.
+    """
     from config.explain import Request, RequestError, explain, split_header
     from filters.explanation import as_json, as_lines
     from proxy.cli.loading import load_offline
@@ -80,10 +85,11 @@ def command(
     if wants_json:
         click.echo(json.dumps({"result": steps[-1].facts, "steps": as_json(steps)}, indent=2))
         return
+    is_unicode = str(getattr(sys.stdout, "encoding", "")).lower().startswith("utf")
     for line, step in as_lines(steps):
         if step.kind in ("filter", "result") and line.startswith(step.kind):
             click.echo()
-        click.echo(_styled(line, step))
+        click.echo(_styled(line if is_unicode else line.translate(_ASCII_BRANCHES), step))
 
 
 def _styled(line: str, step: "Step") -> str:

@@ -1,4 +1,4 @@
-"""The entry point. A subcommand's module is imported only when it is used, to keep the start quick."""
+"""The subcommands. Each one's module is imported only when it is used, to keep the start quick."""
 
 import importlib.util
 
@@ -41,6 +41,13 @@ class _Commands(click.Group):
             return None
         command: click.Command = importlib.import_module(f"proxy.cli.{_COMMANDS[cmd_name][0]}").command
         return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if args[0] not in _COMMANDS and not ctx.resilient_parsing:
+            ctx.fail(f"no such command {args[0]!r}; the commands are {', '.join(_COMMANDS)}")
+        return super().resolve_command(ctx, args)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):

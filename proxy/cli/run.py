@@ -1,5 +1,6 @@
 """`matchgate run`."""
 
+import math
 import os
 import signal
 from pathlib import Path
@@ -7,24 +8,28 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from filters.errors import ConfigError, Problem
 from proxy.cli.options import Policy, config_option, policy_options
 from proxy.limits import ServeOptions
 
 if TYPE_CHECKING:
     from config.addresses import Address
+    from config.bootstrap import Bootstrap
 
 _USUAL = ServeOptions()
 _DEFAULT_LISTEN = "127.0.0.1:10000"
+_FLAG_OF_FIELD = {"listeners[": "--listen", "clusters[": "--upstream", "admin.": "--admin"}
 
 _EXAMPLES = """\b
 Examples:
   matchgate run --upstream 127.0.0.1:50051
-  matchgate run --upstream orders.internal:50051 --listen 0.0.0.0:8080 --admin 127.0.0.1:9901
+  matchgate run --upstream orders.internal:50051 --listen 0.0.0.0:8080
   matchgate run -c proxy.yaml --concurrency 4 --watch
 
 \b
 Signals:
-  SIGHUP reloads the file. SIGTERM and SIGINT drain open calls; a second one stops at once.
+  SIGHUP reloads the file.
+  SIGTERM and SIGINT drain open calls; a second one stops at once.
 """
 
 
@@ -35,7 +40,7 @@ Signals:
     "upstreams",
     multiple=True,
     metavar="HOST:PORT",
-    help="In place of a file: send every call to this backend. May be repeated.",
+    help="In place of a file: send every call to this backend, over HTTP/2 without TLS. May be repeated.",
 )
 @click.option(
     "--listen", metavar="IP:PORT", help=f"With --upstream: where to listen.  [default: {_DEFAULT_LISTEN}]"
@@ -47,7 +52,7 @@ Signals:
     "engine",
     type=click.Choice(["fast", "h2"]),
     default=_USUAL.engine,
-    help="The HTTP/2 engine.",
+    help="h2 is slower, and serves to check the fast one.",
 )
 @click.option("--watch", is_flag=True, help="Reload the file when it changes.")
 @click.option(
@@ -82,7 +87,7 @@ Signals:
     "--log-level",
     type=click.Choice(["debug", "info", "warning", "error"]),
     default=_USUAL.log_level,
-    help="Of stderr.",
+    help="Of the log on stderr. debug says why a connection was refused.",
 )
 @policy_options
 def command(
@@ -93,28 +98,48 @@ def command(
     policy: Policy,
     **serve_options: Any,
 ) -> None:
-    """Run the proxy, from a config file or in front of one backend."""
+    """Run the proxy, from a config file or in front of the backends that --upstream names."""
     _expect_signals()
     from config.bootstrap import load_bootstrap
-    from config.quick_start import quick_bootstrap
     from proxy.serve import serve
 
     options = ServeOptions(**serve_options)
+    if math.isnan(options.drain_time):
+        raise click.BadParameter("nan is not a time", param_hint="--drain-time")
     if (config_path is None) == (not upstreams):
         raise click.UsageError("give either -c FILE or --upstream HOST:PORT")
     if config_path is not None:
         if listen or admin:
             raise click.UsageError("--listen and --admin go with --upstream; a file names its own addresses")
-        bootstrap = load_bootstrap(config_path)
-    elif options.watch:
+        serve(load_bootstrap(config_path), policy, options)
+        return
+    if options.watch:
         raise click.UsageError("--watch needs a file to watch: -c FILE")
-    else:
-        bootstrap = quick_bootstrap(
-            _address(listen or _DEFAULT_LISTEN, "--listen"),
-            [_address(upstream, "--upstream") for upstream in upstreams],
-            _address(admin, "--admin") if admin else None,
-        )
-    serve(bootstrap, policy, options)
+    try:
+        serve(_bootstrap_from_flags(upstreams, listen or _DEFAULT_LISTEN, admin), policy, options)
+    except ConfigError as error:
+        raise ConfigError(*map(_at_its_flag, error.problems)) from None
+
+
+def _bootstrap_from_flags(upstreams: tuple[str, ...], listen: str, admin: str | None) -> "Bootstrap":
+    from config.quick_start import quick_bootstrap
+
+    listener = _own_address(listen, "--listen")
+    backends = [_address(upstream, "--upstream") for upstream in upstreams]
+    for backend in backends:
+        if not (backend.port or backend.is_unix):
+            raise click.BadParameter("a backend cannot be on port 0", param_hint="--upstream")
+        if backend == listener:
+            raise click.UsageError(f"the proxy would call itself on {backend}; give --listen another address")
+    return quick_bootstrap(listener, backends, _own_address(admin, "--admin") if admin else None)
+
+
+def _at_its_flag(problem: Problem) -> Problem:
+    """The user wrote flags, and has never seen the bootstrap that they stand for."""
+    for field, flag in _FLAG_OF_FIELD.items():
+        if field in problem.path:
+            return Problem(flag, problem.cause)
+    return problem
 
 
 def _expect_signals() -> None:
@@ -122,6 +147,16 @@ def _expect_signals() -> None:
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: os._exit(0))
+
+
+def _own_address(text: str, flag: str) -> "Address":
+    from config.addresses import normal_ip
+
+    address = _address(text, flag)
+    if not address.is_unix and normal_ip(address.host) is None:
+        advice = f"{address.host!r} is not an IP address; use 127.0.0.1 for this host alone, or 0.0.0.0"
+        raise click.BadParameter(advice, param_hint=flag)
+    return address
 
 
 def _address(text: str, flag: str) -> "Address":
