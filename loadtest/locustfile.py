@@ -8,6 +8,7 @@ and makes locust exit with 1.
 
 import argparse
 import random
+import re
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -36,8 +37,10 @@ def _parse_tenant(text: str) -> Tenant:
     name, _, rest = text.partition("=")
     statuses, _, weight = rest.partition(":")
     expected = frozenset((statuses or "OK").upper().split(","))
-    if not name or not expected <= {code.name for code in grpc.StatusCode} or not (weight or "1").isdigit():
+    if not name or not expected <= {code.name for code in grpc.StatusCode} or not (weight or "1").isdecimal():
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=STATUS[,STATUS][:WEIGHT]")
+    if int(weight or "1") == 0:
+        raise argparse.ArgumentTypeError(f"the weight in {text!r} must be at least 1")
     return Tenant(name, expected, int(weight or "1"))
 
 
@@ -48,7 +51,16 @@ def _checked_tenant(text: str) -> str:
 
 
 def _checked_hex(text: str) -> str:
-    return bytes.fromhex(text).hex()
+    try:
+        return bytes.fromhex(text).hex()
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not bytes in hex, such as 0801") from None
+
+
+def _checked_metadata(text: str) -> str:
+    if not re.fullmatch(r"[\w.-]+:[ -~]*", text, re.ASCII):
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME:VALUE, in ASCII")
+    return text
 
 
 @events.init_command_line_parser.add_listener  # type: ignore[untyped-decorator]
@@ -62,6 +74,7 @@ def _add_options(parser: Any) -> None:
     add(
         "--grpc-metadata",
         action="append",
+        type=_checked_metadata,
         metavar="NAME:VALUE",
         help="Sent with every call. May be repeated.",
     )

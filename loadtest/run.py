@@ -1,6 +1,7 @@
 """`make loadtest`: locust against the demo stack while its matchers are swapped, or against your own host."""
 
 import argparse
+import importlib.util
 import itertools
 import subprocess
 import sys
@@ -45,26 +46,38 @@ def _against_the_demo(options: argparse.Namespace, extra: list[str]) -> int:
     return locust.returncode
 
 
+def _positive(text: str) -> int:
+    if not text.isdecimal() or int(text) == 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
+    return int(text)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, epilog="Other flags go to locust.", allow_abbrev=False
     )
     parser.add_argument("--host", help="HOST:PORT of a proxy that is already running")
-    parser.add_argument("--users", type=int, default=20)
-    parser.add_argument("--seconds", type=int, default=30)
+    parser.add_argument("--users", type=_positive, default=20, help="each has a connection (default: 20)")
+    parser.add_argument("--seconds", type=_positive, default=30, help="how long to run (default: 30)")
     parser.add_argument("--processes", type=int, help="run a locust master with this many workers")
-    parser.add_argument("--concurrency", type=int, default=1, help="workers of the demo's proxy")
-    parser.add_argument("--report", type=Path, default=Path("reports/loadtest.html"))
+    parser.add_argument("--concurrency", type=_positive, default=1, help="workers of the demo's proxy")
+    parser.add_argument("--report", type=Path, default=Path("reports/loadtest.html"), help="the HTML report")
     options, extra = parser.parse_known_args()
+    if importlib.util.find_spec("locust") is None:
+        sys.exit("error: locust is not installed; run `make loadtest`, or `pip install '.[loadtest]'`")
+    started = time.time()
     try:
         status = (
             _locust(options.host, options, extra).wait()
             if options.host
             else _against_the_demo(options, extra)
         )
-    except DemoError as error:
+    except (DemoError, OSError) as error:
         sys.exit(f"error: {error}")
-    print(f"{'FAILED' if status else 'Passed'}. The report is {options.report}.")
+    except KeyboardInterrupt:
+        sys.exit("Interrupted.")
+    has_report = options.report.exists() and options.report.stat().st_mtime >= started
+    print(("FAILED." if status else "Passed.") + (f" The report is {options.report}." if has_report else ""))
     sys.exit(status)
 
 
