@@ -22,6 +22,8 @@ MAX_RETRY_DELAY = 30.0
 MAX_UNANSWERED = 32
 # A server that has nothing new says nothing, so a stream that stays open this long counts as connected.
 SILENT_SUCCESS_AFTER = 10.0
+# A resource that is needed for a second time is asked for once more if it has not come by then.
+ASK_AGAIN_AFTER = 1.0
 
 
 class GrpcStream(Transport):
@@ -152,7 +154,13 @@ class GrpcStream(Transport):
             self._node_sent = True
             if self._server.rate_limit is not None:
                 self._budget_full_at = max(self._budget_full_at, now) + 1 / self._server.rate_limit[1]
+            if returned := topic.take_returned():
+                self._loop.call_later(ASK_AGAIN_AFTER, self._ask_again, topic, returned)
             self._writable = stream.send(request.SerializeToString())
+
+    def _ask_again(self, topic: Topic, names: frozenset[str]) -> None:
+        topic.ask_again(names.difference(self._client.receiver.versions(self._server, topic.kind)))
+        self._advance()
 
     def _budget_allows_at(self) -> float:
         if self._server.rate_limit is None:

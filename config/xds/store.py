@@ -4,6 +4,7 @@ Only the build thread changes a store, and the event loop only copies from it.
 """
 
 import time
+from collections import ChainMap
 from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -65,6 +66,7 @@ class Store:
         self._references = references
         self._heard: set[Kind] = set()  # the types of which a response has come
         self._needed: dict[Key, Source] | None = None
+        self._subscribed: dict[Key, Source] = {}  # what was needed at the last swap
 
     @property
     def is_complete(self) -> bool:
@@ -96,7 +98,8 @@ class Store:
     def receive(self, server: Server, contents: Contents) -> Receipt:
         kind, receipt = contents.kind, Receipt(contents)
         self._heard.add(kind)
-        needed = {} if kind in WILDCARD_KINDS else self.needed()
+        # Before the next swap a need may end and come back, and the server would never know to send it again.
+        needed = {} if kind in WILDCARD_KINDS else ChainMap(self.needed(), self._subscribed)
 
         def asked_for(names: Iterable[str]) -> Iterable[Key]:
             keys = (Key(kind, name) for name in names)
@@ -156,7 +159,7 @@ class Store:
 
     def commit(self, live: Entries) -> None:
         self.live, self._needed = live, None
-        needed = self.needed()
+        needed = self._subscribed = self.needed()
         self.wanted = {key: entry for key, entry in self.wanted.items() if entry.is_root or key in needed}
         self.failures = {
             key: failure

@@ -18,6 +18,8 @@ from filters.status import Status
 # a server that does not wait for answers builds no backlog.
 MIN_REPEAT_GAP = 0.02
 MAX_REPEAT_GAP = 1.0
+# How many names that were unsubscribed from are remembered, for `Topic.take_returned`.
+MAX_FORMER_NAMES = 10_000
 
 
 @dataclass(slots=True)
@@ -80,6 +82,16 @@ class Topic(ABC):
             request.error_detail.message = verdict.error
         return request
 
+    def take_returned(self) -> frozenset[str]:
+        """The names just subscribed to again, whose resources the server may think are still held."""
+        return frozenset()
+
+    def ask_again(self, names: frozenset[str]) -> None:
+        """Leaves and rejoins them, without a version: servers compare either the names or the version."""
+        if lacking := names & self._names & (self._told or frozenset()):
+            self._dropped |= lacking
+            self.version = ""
+
     def _verdicts(self) -> list[Verdict]:
         """Those that can be sent: answers keep the order of their responses."""
         verdicts = []
@@ -111,16 +123,32 @@ class Topic(ABC):
 class WorldTopic(Topic):
     """State of the world: each request carries all the names, the last good version and the last nonce."""
 
+    def __init__(self, kind: Kind) -> None:
+        super().__init__(kind)
+        # A server misses an unsubscription that crosses a response, and some note names only as they respond.
+        self._former: dict[str, None] = {}
+
+    def subscribe(self, names: frozenset[str]) -> None:
+        if gone := self._names - names:
+            self._former = dict.fromkeys([*self._former, *gone][-MAX_FORMER_NAMES:])
+        super().subscribe(names)
+
+    def take_returned(self) -> frozenset[str]:
+        returned = frozenset(self._former.keys() & (self._told or frozenset()) & self._names) - self._dropped
+        for name in returned:
+            del self._former[name]
+        return returned
+
     def _may_change_names(self) -> bool:
         # With the old nonce the request would be stale, and with the new one it would be an answer.
         return not self.unanswered
 
     def take_request(self, now: float) -> Any:
         if len(self.unanswered) > 1 and self._told is not None:
-            # The server ignores the names in this answer, as its nonce is stale.
+            # The nonce of this answer is stale, so the server may or may not heed its names.
             dropped, told = self._dropped, self._told
             request = super().take_request(now)
-            self._dropped, self._told = dropped, told
+            self._dropped, self._told = dropped, told | self._told
             return request
         return super().take_request(now)
 

@@ -4,7 +4,9 @@ import pytest
 import trustme
 
 from config import builder, manager
-from config.xds import replies, topics
+from config.resources import Kind
+from config.xds import grpc_stream, replies, topics
+from config.xds.updates import Verdict
 from tests.support import configs, matchers
 from tests.support.waiting import until
 from tests.support.xds_rig import ManagerRig
@@ -43,6 +45,45 @@ async def test_a_slowed_nack_holds_up_no_subscription(delta, monkeypatch):
         stream.send(EDS, broken)
         stream.send(CDS, eds_cluster("a"), eds_cluster("b"))
         await until(lambda: stream.names(EDS) == {"a", "b"})
+
+
+@both
+async def test_endpoints_are_kept_when_their_cluster_goes_and_comes_back_between_two_swaps(delta):
+    async with ManagerRig(ads_bootstrap(1, delta)) as rig:
+        stream = await rig.stream()
+        stream.send(CDS, eds_cluster("a"))
+        await until(lambda: stream.names(EDS) == {"a"})
+        stream.send(CDS, removed=["a"])
+        stream.send(EDS, configs.load_assignment("a", 1))
+        await stream.push(CDS, eds_cluster("a"))
+        assert rig.clusters == {"a"} and rig.snapshot.clusters["a"].assignment.endpoints
+
+
+async def test_a_server_that_missed_an_unsubscription_is_asked_once_more(monkeypatch):
+    monkeypatch.setattr(grpc_stream, "ASK_AGAIN_AFTER", 0)
+    async with ManagerRig(ads_bootstrap(1)) as rig:
+        stream = await rig.stream()
+        stream.send(CDS, eds_cluster("a"), eds_cluster("b"))
+        await stream.push(EDS, configs.load_assignment("a", 1), configs.load_assignment("b", 1), version="7")
+        await stream.push(CDS, eds_cluster("a"))
+        before = len(stream.of_type(EDS))
+        stream.send(CDS, eds_cluster("a"), eds_cluster("b"))
+        await until(lambda: len(stream.of_type(EDS)) >= before + 3)
+        await stream.push(EDS, configs.load_assignment("b", 1), version="7")
+        asked = [("".join(each.resource_names), each.version_info) for each in stream.of_type(EDS)[before:]]
+        assert asked == [("ab", "7"), ("a", ""), ("ab", ""), ("ab", "7")]
+
+
+def test_a_name_that_only_a_stale_answer_carried_is_left_before_it_is_rejoined():
+    topic = topics.WorldTopic(Kind.ENDPOINTS)
+    topic.subscribe(frozenset("a"))
+    topic.take_request(0)
+    topic.unanswered += (topics.Unanswered(nonce, 0, Verdict(nonce, "", True)) for nonce in "12")
+    topic.subscribe(frozenset("ab"))
+    assert topic.take_request(0).resource_names == ["a", "b"]
+    topic.subscribe(frozenset("a"))
+    topic.subscribe(frozenset("ab"))
+    assert [topic.take_request(0).resource_names for _ in range(2)] == [["a"], ["a", "b"]]
 
 
 async def test_the_status_keeps_the_newest_version_when_an_older_ack_was_held(monkeypatch):
