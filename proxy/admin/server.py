@@ -104,10 +104,10 @@ class AdminServer:
         return _json({"clusters": clusters})
 
     async def _xds(self, request: web.Request) -> web.Response:
-        return _json(self._manager.status())
+        return await asyncio.to_thread(lambda: _json(self._manager.status()))
 
     async def _config_dump(self, request: web.Request) -> web.Response:
-        types = self._manager.status()["types"]
+        types = (await asyncio.to_thread(self._manager.status))["types"]
         versions = {
             Key(kind, each["name"]): each["live_version"] or ""
             for kind, api in APIS.items()
@@ -139,7 +139,7 @@ class AdminServer:
         # A swap may have come between the question and a worker's answer.
         resources = [*before.values(), *self._workers.snapshot.resources.values()]
         await self._read_config(partial(self._secrets.hide, listeners, resources))
-        status = self._manager.status()
+        status = await asyncio.to_thread(self._manager.status)
         page = await asyncio.to_thread(render_page, self._state, listeners, clusters, status, form, answer)
         return web.Response(
             body=page.encode(errors="backslashreplace"), content_type="text/html", charset="utf-8"
