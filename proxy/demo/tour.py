@@ -61,7 +61,8 @@ def show_ways_to_play(stack: Stack) -> None:
     click.echo("  Make a call:")
     click.echo(
         f"    printf '\\0\\0\\0\\0\\2hi' | curl -si --http2-prior-knowledge --data-binary @- -o - \\\n"
-        f"      -H content-type:application/grpc -H te:trailers -H x-tenant:free \\\n"
+        f"      -H content-type:application/grpc -H te:trailers \\\n"
+        f"      -H x-tenant:acme -H 'authorization: {TOKEN}' \\\n"
         f"      http://127.0.0.1:{port}/demo.Echo/Say\n"
     )
 
