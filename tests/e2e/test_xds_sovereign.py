@@ -1,4 +1,4 @@
-"""The REST client against sovereign, a control plane from PyPI."""
+"""The REST client against sovereign, a third-party control plane."""
 
 import json
 import sys
