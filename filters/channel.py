@@ -34,6 +34,7 @@ class GrpcTarget:
     timeout: float | None = None  # the service's own setting; the caller applies it
     metadata: tuple[Field, ...] = ()
     max_message_bytes: int = DEFAULT_MAX_MESSAGE_BYTES
+    is_control_plane: bool = False  # its messages are outside the limit on buffered bytes
 
 
 class RpcError(Exception):

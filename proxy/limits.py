@@ -14,10 +14,6 @@ LINGER_SECONDS = 2.0
 DEFAULT_KEEPALIVE_SECONDS = 305.0
 # Above this, a socket counts as full and data waits on its stream.
 WRITE_BUFFER_BYTES = 256 << 10
-# Servers take many quick cancellations for an attack, and close the connection with all its calls. So one
-# that has carried this many, less so many a second, takes no more calls.
-MAX_EARLY_CANCELS = 100
-EARLY_CANCELS_PER_TICK = 3
 
 
 @dataclass(frozen=True, slots=True)

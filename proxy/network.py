@@ -13,6 +13,7 @@ from proxy.limits import TICK_SECONDS, ServeOptions
 
 if TYPE_CHECKING:
     from proxy.connection import Http2Connection
+    from proxy.upstream.side_call import SideCall
 
 # Filters and replies can make bytes that were never read, so the clock also asks for a count.
 _TICKS_PER_COUNT = 5
@@ -24,6 +25,7 @@ class Network:
     def __init__(self, options: ServeOptions, metrics: Metrics) -> None:
         self.loop = asyncio.get_running_loop()
         self.connections: set[Http2Connection] = set()
+        self.side_calls: set[SideCall] = set()
         self._engine_class = _engine_class(options.engine)
         self._unflushed: list[Http2Connection] = []
         self._max_buffered = options.max_buffered_mib << 20
@@ -60,6 +62,7 @@ class Network:
     def count_buffered(self) -> None:
         """Over the limit, frees the largest holdings until a quarter of it is free."""
         holdings = [holding for connection in self.connections for holding in connection.holdings()]
+        holdings += [holding for call in self.side_calls for holding in call.holdings()]
         total = sum(holding.size for holding in holdings)
         if total > self._max_buffered:
             for holding in sorted(holdings, key=lambda h: (h.harmless, h.size), reverse=True):

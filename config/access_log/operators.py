@@ -60,6 +60,7 @@ _FLAGS = {
     "path_not_plain": "DPE",
     "path_normalization_failed": "DPE",
     "host_mismatch": "DPE",
+    "invalid_authority": "DPE",
     "missing_host_header": "DPE",
     "missing_path_rejected": "DPE",
 }

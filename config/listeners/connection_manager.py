@@ -18,7 +18,15 @@ from config.http2_options import Http2Options, read_http2_options
 from config.listeners import http_filters, origin
 from config.listeners.http_filters import ChainMaker, Slot, read_http_filters
 from config.listeners.origin import OriginOptions, read_origin_options
-from config.listeners.paths import NOT_PLAIN, PathOptions, claims_grpc, is_plain, read_path_options
+from config.listeners.paths import (
+    BAD_AUTHORITY,
+    NOT_PLAIN,
+    PathOptions,
+    claims_grpc,
+    is_authority,
+    is_plain,
+    read_path_options,
+)
 from config.resources import Key, Kind, Reference
 from config.routes.reader import RoutesPlan, read_routes
 from config.routes.route import Route, Timeouts
@@ -61,6 +69,7 @@ _NO_HOST = Route(reply=Reply(400, b"the request has no :authority", "missing_hos
 _TWO_HOSTS = Route(reply=Reply(400, b"host and :authority disagree", "host_mismatch"))
 _UNDERSCORES = Route(reply=Reply(400, b"a header name holds an underscore", "unexpected_underscore"))
 _NO_PATH = Route(reply=Reply(404, reason="missing_path_rejected"))
+_BAD_AUTHORITY = Route(reply=BAD_AUTHORITY)
 _NOT_PLAIN = Route(reply=NOT_PLAIN)
 
 _NEED_REVIEW = origin.NEED_REVIEW | {b"host"}
@@ -167,6 +176,8 @@ class ConnectionManager:
             return choose_route(candidates, call)
         if not authority:
             return _NO_HOST
+        if not is_authority(authority):
+            return _BAD_AUTHORITY
         if not path:
             return _NO_PATH
         if is_plain(path):

@@ -1,4 +1,4 @@
-"""Which paths may reach a backend, and in what form."""
+"""Which paths and authorities may reach a backend, and in what form."""
 
 import re
 from dataclasses import dataclass
@@ -10,17 +10,24 @@ from filters.verdict import Reply
 
 # No empty or dot segment, and nothing that a server could decode, cut off or take for a separator.
 _PLAIN = re.compile(rb"(?:/(?!\.\.?(?:/|\Z))[A-Za-z0-9._~:@!$&'()*+,=-]+){2,}")
+# RFC 3986's host and port. There is no userinfo in HTTP/2 (RFC 9113, 8.3.1).
+_AUTHORITY = re.compile(rb"[A-Za-z0-9._~%:\[\]!$&'()*+,;=-]+")
 _ESCAPED_SLASH = re.compile(rb"%2[fF]|%5[cC]")
 _ESCAPE = re.compile(rb"%([0-9a-fA-F]{2})")
 _UNRESERVED = re.compile(rb"[A-Za-z0-9._~-]")
 _SLASHES = re.compile(rb"//+")
 
 NOT_PLAIN = Reply(400, b"a gRPC path must be a plain /service/method", "path_not_plain")
+BAD_AUTHORITY = Reply(400, b"the :authority holds a forbidden character", "invalid_authority")
 _BAD_PATH = Reply(400, reason="path_normalization_failed")
 
 
 def is_plain(path: bytes) -> bool:
     return _PLAIN.fullmatch(path) is not None
+
+
+def is_authority(text: bytes) -> bool:
+    return _AUTHORITY.fullmatch(text) is not None
 
 
 def claims_grpc(content_type: bytes) -> bool:

@@ -8,7 +8,7 @@ from math import inf
 from time import monotonic
 from typing import TYPE_CHECKING
 
-from config.listeners.paths import NOT_PLAIN, is_plain
+from config.listeners.paths import BAD_AUTHORITY, NOT_PLAIN, is_authority, is_plain
 from filters.chain import Chain
 from filters.exchange import Exchange
 from filters.headers import Headers
@@ -25,10 +25,15 @@ if TYPE_CHECKING:
     from proxy.downstream.connection import ClientConnection
 
 _NO_FILTERS = Chain()
+# Not allowed in trailers (RFC 9110, 6.5.1). Envoy answers them by closing the connection, which others share.
+_NOT_TRAILERS = (b"host", b"content-length")
+# Headers up to this size are part of a call's fixed cost, which the limit on calls bounds.
+UNCOUNTED_HEADER_BYTES = 4096
 
 
 class ProxyCall(TimedCall):
     __slots__ = (
+        "_admitted_authority",
         "_admitted_path",
         "_client",
         "_engine",
@@ -64,7 +69,12 @@ class ProxyCall(TimedCall):
         census.calls += 1
 
         self._route = route = manager.admit(self)
-        self._admitted_path = headers.index.get(b":path")
+        index = headers.index
+        self._admitted_path = index.get(b":path")
+        self._admitted_authority = index.get(b":authority")
+        if len(index) != len(headers.fields):
+            # Only by repeating a name can a few bytes on the wire stand for more than HPACK's table holds.
+            client.network.bytes_until_count -= _size_of(headers)
         if census.calls > census.max_calls:
             self.reply(replies.TOO_MANY_CALLS)
             return
@@ -118,6 +128,10 @@ class ProxyCall(TimedCall):
         if path is not self._admitted_path and self.is_grpc and not is_plain(path):
             self.reply(NOT_PLAIN)
             return
+        authority = headers.index.get(b":authority", b"")
+        if authority is not self._admitted_authority and not is_authority(authority):
+            self.reply(BAD_AUTHORITY)
+            return
         if cluster.spec.assignment.drop_share and sampled(cluster.spec.assignment.drop_share):
             cluster.stats.failures["dropped"].value += 1
             self.reply(replies.DROPPED)
@@ -134,7 +148,7 @@ class ProxyCall(TimedCall):
 
     def forward_request_trailers(self, trailers: Headers) -> None:
         if self.upstream is not None:
-            self.upstream.send_trailers(trailers)
+            self.upstream.send_trailers(Headers([f for f in trailers.fields if f[0] not in _NOT_TRAILERS]))
 
     def hold_backend(self, hold: bool) -> None:
         if self.upstream is not None:
@@ -297,6 +311,9 @@ class ProxyCall(TimedCall):
         held = sum(
             flow.buffered_bytes for flow in (self.request_flow, self.response_flow) if flow is not None
         )
+        for headers in (self.request_headers, self.response_headers):
+            if headers is not None and (size := _size_of(headers)) > UNCOUNTED_HEADER_BYTES:
+                held += size
         if upstream is not None and upstream.stream is None:
             held += upstream.kept_bytes
         elif upstream is not None and upstream.kept_bytes:
@@ -317,3 +334,7 @@ class ProxyCall(TimedCall):
             self.hold_backend(full)
         else:
             self.response_flow.set_receiver_full(full)
+
+
+def _size_of(headers: Headers) -> int:
+    return sum(map(len, headers.index)) + sum(map(len, headers.index.values()))

@@ -13,8 +13,10 @@ from config.addresses import Address, normal_ip
 from config.clusters.cluster import Transport
 from filters.timers import Timer
 from proxy.connection import Holding, Http2Connection
-from proxy.limits import DEFAULT_KEEPALIVE_SECONDS, EARLY_CANCELS_PER_TICK, MAX_EARLY_CANCELS
+from proxy.http2.streams import Stream
+from proxy.limits import DEFAULT_KEEPALIVE_SECONDS
 from proxy.tls import TlsSession
+from proxy.upstream.cancellations import Cancellations
 
 if TYPE_CHECKING:
     from proxy.upstream.cluster import Cluster
@@ -38,9 +40,9 @@ class Waiter(Protocol):
 class UpstreamConnection(Http2Connection):
     __slots__ = (
         "_calls_left_at_tick",
+        "_cancellations",
         "_connecting",
         "_deadline",
-        "_early_cancels",
         "_pool",
         "_server_name",
         "calls_left",
@@ -52,7 +54,7 @@ class UpstreamConnection(Http2Connection):
         # How many streams may be open. Zero until the backend has said so, and once it takes no more.
         self.room = 0
         self.calls_left = self._calls_left_at_tick = self.options.max_calls_per_connection or _UNLIMITED
-        self._early_cancels = 0
+        self._cancellations = Cancellations()
         self._pool = pool
         self._server_name = ""
         timeout = pool.settings.connect_timeout
@@ -147,9 +149,12 @@ class UpstreamConnection(Http2Connection):
             self.network.flush_soon(self)
 
     def close_if_drained(self) -> None:
-        if not (self.closing or self.engine.streams):
+        if self.closing or len(streams := self.engine.streams) > len(self._cancellations.waiting):
+            return
+        # Closing is the quickest way to cancel those that wait for it.
+        if all(stream.handler is None for stream in streams.values()):
             self.engine.goaway()
-            super().close_if_drained()
+            self.close("the connection was drained")
 
     def abort(self, reason: str) -> None:
         if hasattr(self, "transport"):
@@ -160,9 +165,9 @@ class UpstreamConnection(Http2Connection):
             self._connecting = None
         self._end(reason)
 
-    def on_early_cancel(self) -> None:
-        self._early_cancels += 1
-        if self._early_cancels >= MAX_EARLY_CANCELS:
+    def cancel(self, stream: Stream, is_early: bool) -> None:
+        self._cancellations.cancel(self.engine, stream, is_early)
+        if self._cancellations.are_too_many:
             self.drain()
 
     def on_refusal(self) -> None:
@@ -171,7 +176,9 @@ class UpstreamConnection(Http2Connection):
             self.room = min(self.room, max(1, len(self.engine.streams)))
 
     def tick(self, now: float) -> None:
-        self._early_cancels = max(0, self._early_cancels - EARLY_CANCELS_PER_TICK)
+        if self.running and not self.closing:
+            calls = (self.options.max_calls_per_connection or _UNLIMITED) - self.calls_left
+            self._cancellations.tick(self.engine, calls - len(self.engine.streams))
         if self.calls_left != self._calls_left_at_tick:
             self._calls_left_at_tick, self.idle_since = self.calls_left, 0.0
         if self.room:

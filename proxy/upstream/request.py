@@ -308,9 +308,7 @@ class UpstreamRequest:
             return
         # A stream that has closed has no handler.
         if stream.handler is not None:
-            if stream.handler is self:
-                self._connection.on_early_cancel()
-            self.engine.reset(stream, ErrorCode.CANCEL)
+            self._connection.cancel(stream, is_early=stream.handler is self)
         if pool.waiters:
             pool.dispatch_soon()
 

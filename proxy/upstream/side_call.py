@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
@@ -11,6 +11,7 @@ from filters.framing import FramingError, MessageReader, MessageTooLargeError, f
 from filters.headers import Field, Headers
 from filters.status import Status, parse_status, status_from_http
 from filters.timers import Timer
+from proxy.connection import Holding
 from proxy.grpc_timeout import format_timeout
 from proxy.http2.interface import ErrorCode
 from proxy.upstream.host import Host
@@ -52,7 +53,7 @@ class ClusterChannel:
         fields = self._prepared.get(key) or self._prepare(*key)
         if metadata:
             fields = [*fields, *metadata]
-        return SideCall(handler, cluster, fields, timeout, self.target.max_message_bytes)
+        return SideCall(handler, cluster, fields, timeout, self.target)
 
     def _prepare(self, method: bytes, timeout: float | None, is_tls: bool) -> list[Field]:
         fields = [
@@ -73,7 +74,16 @@ class ClusterChannel:
 class SideCall:
     """Implements `filters.channel.SideStream`."""
 
-    __slots__ = ("_fields", "_half_closed", "_handler", "_reader", "_request", "_timer", "_wants_writable")
+    __slots__ = (
+        "_fields",
+        "_half_closed",
+        "_handler",
+        "_reader",
+        "_request",
+        "_target",
+        "_timer",
+        "_wants_writable",
+    )
 
     def __init__(
         self,
@@ -81,11 +91,12 @@ class SideCall:
         cluster: "Cluster | None",
         fields: list[Field],
         timeout: float | None,
-        max_message_bytes: int,
+        target: GrpcTarget,
     ) -> None:
         self._handler: SideStreamHandler | None = handler  # None once closed
         self._fields = fields
-        self._reader = MessageReader(max_message_bytes)
+        self._target = target
+        self._reader = MessageReader(target.max_message_bytes)
         self._half_closed = self._wants_writable = False
         self._timer = Timer(timeout, self._on_timeout) if timeout else None
         self._request: UpstreamRequest | None = None
@@ -96,6 +107,7 @@ class SideCall:
             failure = request.start()
         if failure is None:
             self._request = request
+            request.cluster.network.side_calls.add(self)
         else:
             asyncio.get_running_loop().call_soon(self.on_upstream_failure, failure)
 
@@ -121,6 +133,7 @@ class SideCall:
             self._timer.cancel()
             self._timer = None
         if self._request is not None:
+            self._request.cluster.network.side_calls.discard(self)
             self._request.close()
             self._request = None
 
@@ -131,6 +144,17 @@ class SideCall:
     def resume_reading(self) -> None:
         if self._request is not None:
             self._request.hold_response(False)
+
+    def holdings(self) -> Iterator[Holding]:
+        request, held = self._request, self._reader.unfinished_bytes
+        if request is None or self._target.is_control_plane:
+            return
+        if request.stream is None:
+            held += request.kept_bytes
+        elif request.kept_bytes:
+            yield Holding(request.kept_bytes, request.stop_keeping, harmless=True)
+        if held:
+            yield Holding(held, self.on_shed)
 
     def fields_for(self, host: Host) -> list[Field]:
         return self._fields

@@ -9,8 +9,8 @@ import pytest
 from filters.framing import frame as grpc_message
 from proxy import connection, network
 from proxy.downstream import connection as downstream
-from proxy.limits import MAX_EARLY_CANCELS, ServeOptions
-from proxy.upstream import pool
+from proxy.limits import ServeOptions
+from proxy.upstream import cancellations
 from tests.support import configs, frames, scripted
 from tests.support.backend import OpenStream
 from tests.support.frames import RawClient, RawServer
@@ -127,7 +127,7 @@ def test_uploads_cut_for_buffer_space_are_not_held_against_the_backend():
 
 
 def test_no_backend_connection_carries_many_quick_cancellations(monkeypatch):
-    monkeypatch.setattr(pool, "EARLY_CANCELS_PER_TICK", 0)
+    monkeypatch.setattr(cancellations, "EARLY_CANCELS_PER_TICK", 0)
     with (
         Scripted() as backend,
         InProcess(configs.cluster("backend", backend.port)) as proxy,
@@ -139,7 +139,7 @@ def test_no_backend_connection_carries_many_quick_cancellations(monkeypatch):
         client.request(1001, body=HELLO)
         client.send(frames.data(1, end=True))
         assert client.response(1).grpc_status == client.response(1001).grpc_status == 0
-        assert backend.resets.count(backend.peers[0]) == MAX_EARLY_CANCELS
+        assert backend.resets.count(backend.peers[0]) == cancellations.MAX_EARLY_CANCELS
 
 
 def test_a_call_from_a_socket_that_was_reset_still_has_its_address(tmp_path, backend):

@@ -1,0 +1,44 @@
+from proxy.http2.streams import BODY, Stream
+from proxy.upstream.cancellations import CANCELS_PER_TICK, MAX_CANCEL_BURST, MAX_EARLY_CANCELS, Cancellations
+
+
+class FakeEngine:
+    def __init__(self, count):
+        self.streams = {n: Stream(n, 0, 0, BODY, -1) for n in range(count)}
+
+    def reset(self, stream, code):
+        self.streams.pop(stream.id, None)
+
+    def pause_reading(self, stream):
+        pass
+
+
+def resets_by_tick(count, is_early, ticks):
+    engine, cancellations = FakeEngine(count), Cancellations()
+    for stream in list(engine.streams.values()):
+        cancellations.cancel(engine, stream, is_early)
+    assert cancellations.are_too_many
+    sent = []
+    for _ in range(ticks):
+        sent.append(count - len(engine.streams))
+        cancellations.tick(engine, 0)
+    return sent
+
+
+def test_early_cancellations_past_the_limit_wait_over_two_seconds():
+    assert resets_by_tick(400, True, 4) == [MAX_EARLY_CANCELS] * 3 + [400]
+
+
+def test_cancellations_of_any_kind_are_paced_after_a_burst():
+    sent = resets_by_tick(1024, False, 6)
+    assert sent[0] == MAX_CANCEL_BURST and sent[-1] == 1024
+    assert all(total <= MAX_CANCEL_BURST + CANCELS_PER_TICK * tick for tick, total in enumerate(sent))
+
+
+def test_a_trickle_is_forgotten_only_among_many_other_calls():
+    for calls_per_cancel, is_too_many in ((1, True), (10, False)):
+        engine, cancellations = FakeEngine(200), Cancellations()
+        for number, stream in enumerate(list(engine.streams.values()), 1):
+            cancellations.cancel(engine, stream, True)
+            cancellations.tick(engine, number * calls_per_cancel)
+        assert cancellations.are_too_many == is_too_many
