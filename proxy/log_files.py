@@ -1,6 +1,7 @@
 """Writing logs. Each file has a thread, so that a slow disk or pipe never stalls a call."""
 
 import contextlib
+import errno
 import logging
 import os
 import select
@@ -31,6 +32,7 @@ class LogFile:
         # Each has one writer, so neither needs a lock.
         self._bytes_queued = self._bytes_taken = 0
         self._failing = False
+        self._descriptor: int | None = None
         self._closing = threading.Event()
         help = "Access log lines that were not written."
         self._overflowed = metrics.counter(
@@ -58,21 +60,33 @@ class LogFile:
             if lines := [self._lines.popleft() for _ in range(len(self._lines))]:
                 self._flush(lines)
                 self._bytes_taken += sum(map(len, lines))
+        self._close_descriptor()
 
     def _flush(self, lines: list[str]) -> None:
         try:
-            with _opened(self._path) as descriptor:
-                # Only writes up to PIPE_BUF are atomic on a pipe, which other workers may share.
-                is_file = stat.S_ISREG(os.fstat(descriptor).st_mode)
-                for chunk in _chunks(lines, MAX_QUEUED_BYTES if is_file else select.PIPE_BUF):
-                    _write_all(descriptor, chunk)
+            if self._descriptor is None:
+                self._descriptor = _STREAMS.get(self._path) or _open(self._path)
+            # Only writes up to PIPE_BUF are atomic on a pipe, which other workers may share.
+            is_file = stat.S_ISREG(os.fstat(self._descriptor).st_mode)
+            for chunk in _chunks(lines, MAX_QUEUED_BYTES if is_file else select.PIPE_BUF):
+                _write_all(self._descriptor, chunk)
+            # A file is opened for each batch, so rotating it needs no signal. A pipe's reader would see EOF.
+            if is_file:
+                self._close_descriptor()
         except OSError as error:
+            self._close_descriptor()
             self._failed.value += len(lines)
             if not self._failing and self._path != STDERR:
                 _log.error("cannot write the access log %r: %s", self._path, error.strerror)
             self._failing = True
         else:
             self._failing = False
+
+    def _close_descriptor(self) -> None:
+        descriptor, self._descriptor = self._descriptor, None
+        if descriptor is not None and self._path not in _STREAMS:
+            with contextlib.suppress(OSError):
+                os.close(descriptor)
 
 
 class LogFiles:
@@ -86,9 +100,8 @@ class LogFiles:
         """Raises ResourceErrors if a new file cannot be written."""
         for listener, log in _logs_of(snapshot):
             try:
-                if log.path not in self.by_path:
-                    with _opened(log.path):
-                        pass
+                if log.path not in self.by_path and log.path not in _STREAMS:
+                    _check_writable(log.path)
             except (OSError, ValueError) as error:
                 cause = f"cannot write to {log.path!r}: {getattr(error, 'strerror', error)}"
                 raise ResourceErrors({Key(Kind.LISTENER, listener): log.where.error(cause)}) from None
@@ -138,17 +151,16 @@ def _logs_of(snapshot: Snapshot) -> Iterator[tuple[str, AccessLog]]:
             yield from ((name, log) for log in chain.manager.settings.access_logs)
 
 
-@contextlib.contextmanager
-def _opened(path: str) -> Iterator[int]:
-    """A file is opened for each batch, so rotating it needs no signal."""
-    if path in _STREAMS:
-        yield _STREAMS[path]
-        return
-    descriptor = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NONBLOCK, 0o644)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
+def _open(path: str) -> int:
+    return os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NONBLOCK, 0o644)
+
+
+def _check_writable(path: str) -> None:
+    """A pipe is not opened: its reader would take the close for the end, or may not have started yet."""
+    if not (os.path.exists(path) and stat.S_ISFIFO(os.stat(path).st_mode)):
+        os.close(_open(path))
+    elif not os.access(path, os.W_OK):
+        raise OSError(errno.EACCES, os.strerror(errno.EACCES))
 
 
 def _chunks(lines: list[str], limit: int) -> Iterator[bytearray]:
