@@ -1,11 +1,13 @@
 """A block of headers or trailers."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TypeVar, overload
 
 # Name, value and HPACK's "never index" mark: the shape that the codec reads and writes.
 Field = tuple[bytes, bytes, bool]
 Text = str | bytes
+_Default = TypeVar("_Default")
 
 _NAME = re.compile(rb":?[a-z0-9!#$%&'*+.^_`|~-]+")
 _BAD_VALUE = re.compile(rb"[\x00-\x08\x0a-\x1f\x7f]")
@@ -64,11 +66,19 @@ class Headers:
     @classmethod
     def of(cls, pairs: "HeaderPairs" = ()) -> "Headers":
         headers = cls([], {})
-        for name, value in pairs.items() if isinstance(pairs, Mapping) else pairs:
+        # Not typed as tuples, because compiled code would then refuse the lists that JSON gives.
+        rows: Iterable[Sequence[Text]] = pairs.items() if isinstance(pairs, Mapping) else pairs
+        for name, value in rows:
             headers.add(name, value)
         return headers
 
-    def get(self, name: Text, default: str | None = None) -> str | None:
+    @overload
+    def get(self, name: Text) -> str | None: ...
+
+    @overload
+    def get(self, name: Text, default: _Default) -> str | _Default: ...
+
+    def get(self, name: Text, default: object = None) -> object:
         value = self.index.get(lookup_name(name))
         return default if value is None else to_text(value)
 
@@ -134,11 +144,15 @@ class Headers:
     def __iter__(self) -> Iterator[str]:
         return map(to_text, list(self.index))
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """For the `copy` module, which cannot copy a compiled class by itself."""
+        return Headers, (self.fields.copy(), self.index.copy())
+
     def __repr__(self) -> str:
         return f"Headers({self.items()!r})"
 
 
-HeaderPairs = Mapping[str, Text] | Iterable[tuple[Text, Text]]
+HeaderPairs = Mapping[str, Text] | Iterable[Sequence[Text]]
 
 
 def _checked(name: Text, value: Text) -> tuple[bytes, bytes]:
