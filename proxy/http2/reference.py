@@ -84,7 +84,7 @@ class H2Engine(Session):
         try:
             while not self._closed and (raw := self._next_frame()):
                 if (frame := self._parse(raw)) is not None:
-                    self._on_frame(frame)
+                    self._on_frame(frame, raw)
         except ConnectionFault as fault:
             self._input.clear()
             self._fail(fault)
@@ -139,7 +139,7 @@ class H2Engine(Session):
             self._block_frames = self._block_bytes = 0
         return frame
 
-    def _on_frame(self, frame: frames.Frame) -> None:
+    def _on_frame(self, frame: frames.Frame, raw: bytes) -> None:
         stream = self.streams.get(frame.stream_id)
         end = "END_STREAM" in frame.flags
         match frame:
@@ -161,7 +161,7 @@ class H2Engine(Session):
                     self._show(frame)
                 self._on_reset(frame.stream_id, frame.error_code)
             case frames.SettingsFrame():
-                self._read_settings(frame)
+                self._read_settings(frame, raw[9:])
             case frames.PingFrame() if "ACK" in frame.flags:
                 self._on_ping_ack()
             case frames.PingFrame():
@@ -204,17 +204,17 @@ class H2Engine(Session):
             self._show(frames.HeadersFrame(stream_id, stand_in, flags=flags))
         self._on_headers(stream_id, fields, end)
 
-    def _read_settings(self, frame: frames.SettingsFrame) -> None:
+    def _read_settings(self, frame: frames.SettingsFrame, payload: bytes) -> None:
         if "ACK" in frame.flags:
             self._on_idle_frame()
             self._decoder.max_allowed_table_size = self._settings.header_table_size
             return
         self._admit_settings(frame.body_len)
-        # h2 would keep a table of any size, and it forgets a change when the same size is set again.
-        current = self._h2.encoder.header_table_size
-        size = min(frame.settings.pop(wire.HEADER_TABLE_SIZE, current), DEFAULT_TABLE_SIZE)
-        if size != current:
-            frame.settings[wire.HEADER_TABLE_SIZE] = size
+        # hyperframe keeps only the last of several table sizes, and h2 would keep a table of any size.
+        frame.settings.pop(wire.HEADER_TABLE_SIZE, None)
+        for key, value in wire.SETTING.iter_unpack(payload):
+            if key == wire.HEADER_TABLE_SIZE:
+                self._resize_table(min(value, DEFAULT_TABLE_SIZE))
         # It would also keep every unknown setting.
         frame.settings = {
             key: value for key, value in frame.settings.items() if key <= wire.ENABLE_CONNECT_PROTOCOL
@@ -223,6 +223,14 @@ class H2Engine(Session):
         _ = self._h2.open_inbound_streams
         self._show(frame)
         self._on_settings(frame.settings)
+
+    def _resize_table(self, size: int) -> None:
+        """The next block must begin with the smallest size since the last, and then this (RFC 7541, 4.2)."""
+        encoder = self._h2.encoder
+        # hpack forgets a change when the same size is set again.
+        if size != encoder.header_table_size:
+            encoder.header_table_size = size
+            encoder.table_size_changes = sorted({min(encoder.table_size_changes), size})
 
     def _show(self, frame: frames.Frame) -> None:
         try:

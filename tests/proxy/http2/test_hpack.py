@@ -127,6 +127,14 @@ def test_the_peers_table_size_is_obeyed(server, sizes):
         assert [sent.headers for sent in server.sent(frames.HEADERS)] == [dict(RESPONSE), dict(TRAILERS)]
 
 
+@pytest.mark.parametrize("together", [True, False])
+def test_the_smallest_of_several_table_sizes_is_signalled_first(server, together):
+    each = [frames.settings(header_table_size=size) for size in (2000, 0, 100, 4096)]
+    server.feed(*([frames.frame(frames.SETTINGS, 0, 0, b"".join(f[9:] for f in each))] if together else each))
+    server.send_headers(server.open(end=True), RESPONSE)
+    assert server.sent(frames.HEADERS)[0].payload.startswith(b"\x20\x3f\xe1\x1f\x88")
+
+
 @pytest.mark.parametrize(("block", "accepted"), [(b"\x20", True), (b"", False), (b"\x21", False)])
 def test_our_smaller_table_binds_once_acknowledged(make_rig, block, accepted):
     rig = make_rig(greet=False, header_table_size=0)
