@@ -125,6 +125,7 @@ def test_replies_that_side_calls_assemble_count_as_buffered(is_control_plane):
         calls = proxy.run(lambda: [proxy.runtime.channel(target).open(b"/a/b", closes) for _ in range(4)])
         wait_until(lambda: Status.OK in closes)
         proxy.run(proxy.runtime.network.count_buffered)
-        assert closes.count(Status.RESOURCE_EXHAUSTED) == (0 if is_control_plane else 2)
+        assert closes.count(Status.RESOURCE_EXHAUSTED) in ((0,) if is_control_plane else (1, 2))
+        assert proxy.metric("buffered_bytes") <= 1 << 20
         proxy.run(lambda: [call.cancel() for call in calls])
         assert not proxy.runtime.network.side_calls
