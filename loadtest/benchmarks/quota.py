@@ -50,7 +50,7 @@ def _start_fleet(processes: Processes, backend_port: int) -> list[int]:
     for server in SERVER_OF:
         proxies.append(port := free_port())
         config = processes.write(f"{port}.json", _proxy_config(port, backend_port, servers[server]))
-        processes.start([MATCHGATE, "run", "-c", config], port)
+        processes.start([MATCHGATE, "run", "-c", config, "--log-level", "warning"], port)
     return proxies
 
 
