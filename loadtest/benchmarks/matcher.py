@@ -40,7 +40,7 @@ def _put(extension: Any, message: Any, name: str = "extension") -> None:
 
 def _call(tenant: str, path: str = "/shop.Orders/Create") -> Call:
     fields = {":method": "POST", ":path": path, ":authority": "shop", "content-type": "application/grpc"}
-    return Call(Headers.of({**fields, "te": "trailers", "x-tenant": tenant, "x-user": "someone"}))
+    return Call(Headers.of(fields | {"te": "trailers", "x-tenant": tenant, "x-user": "someone"}))
 
 
 def _map(kind: str, keys: Sequence[str]) -> Any:
