@@ -75,9 +75,6 @@ class Registry:
         """Whether a filter has a config or per-route config of that type."""
         return name in self._by_config or name in self._by_route_config
 
-    def all_types(self) -> list[FilterType]:
-        return [_load(entry) for entry in self._by_config.values()]
-
 
 def _find(table: dict[str, FilterType | str], typed_config: any_pb2.Any, where: Where) -> FilterType:
     name = type_name(typed_config, where)

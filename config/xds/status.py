@@ -10,8 +10,6 @@ from config.xds.replies import TypeStatus
 from config.xds.store import Failure, Store
 from config.xds.transport import Transport
 
-STATES = ("live", "warming", "removed", "requested", "missing", "rejected")
-
 
 def states(store: Store) -> Iterator[tuple[Key, str]]:
     # The build thread may be at work, and a copy of a dict is made in one step.

@@ -32,10 +32,6 @@ def call(function: ast.expr, *arguments: ast.expr) -> ast.expr:
     return ast.Call(function, list(arguments), [], **AT)
 
 
-def tuple_of(elements: Sequence[ast.expr]) -> ast.expr:
-    return ast.Tuple(list(elements), _LOAD, **AT)
-
-
 def compare(left: ast.expr, operator: type[ast.cmpop], right: ast.expr) -> ast.expr:
     return ast.Compare(left, [operator()], [right], **AT)
 
