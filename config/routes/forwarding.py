@@ -8,7 +8,6 @@ from envoy.config.route.v3.route_components_pb2 import RouteAction
 from envoy.type.matcher.v3.regex_pb2 import RegexMatchAndSubstitute
 from xxhash import xxh64_intdigest
 
-from config.routes.matching import query_parameter
 from config.routes.route import Timeouts
 from filters.call import Call
 from filters.errors import Where
@@ -16,6 +15,7 @@ from filters.exchange import Exchange
 from filters.fields import Fields
 from filters.header_changes import HeaderChange
 from filters.headers import Headers, is_valid_value
+from filters.query_match import query_parameter
 from filters.regex import read_regex
 from filters.string_match import read_header_name
 from filters.values import required, seconds

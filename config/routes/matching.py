@@ -9,9 +9,10 @@ from filters import string_match
 from filters.call import Call
 from filters.errors import Problems, Where, read_each
 from filters.fields import Fields
+from filters.query_match import read_query_matcher
 from filters.regex import read_regex
-from filters.string_match import StringTest, read_header_matcher, read_string_matcher
-from filters.values import FRACTION_FIELDS, fraction, required, sampled, wrapped
+from filters.string_match import StringTest, read_header_matcher
+from filters.values import FRACTION_FIELDS, fraction, sampled, wrapped
 
 FIELDS = Fields(
     {
@@ -45,7 +46,7 @@ def read_conditions(match: Any, where: Where) -> tuple[Callable[[Call], bool], .
     """What a route asks of a call beside its path."""
     problems = Problems()
     conditions = []
-    for field, read in (("headers", _header_condition), ("query_parameters", _query_condition)):
+    for field, read in (("headers", _header_condition), ("query_parameters", read_query_matcher)):
         with problems:
             conditions += read_each(getattr(match, field), where / field, read)
     problems.raise_if_any()
@@ -60,15 +61,6 @@ def without_query(path: bytes) -> bytes:
     return path.partition(b"?")[0]
 
 
-def query_parameter(call: Call, name: bytes) -> bytes | None:
-    """The first value of a parameter, as it was sent."""
-    for pair in call.request_headers.index[b":path"].partition(b"?")[2].split(b"&"):
-        key, _, value = pair.partition(b"=")
-        if key == name:
-            return value
-    return None
-
-
 def _path_test(kind: str, text: bytes) -> StringTest:
     if kind == "prefix":
         return lambda path: without_query(path).startswith(text)
@@ -80,12 +72,3 @@ def _path_test(kind: str, text: bytes) -> StringTest:
 def _header_condition(matcher: Any, where: Where) -> Callable[[Call], bool]:
     test = read_header_matcher(matcher, where)
     return lambda call: test(call.request_headers)
-
-
-def _query_condition(matcher: Any, where: Where) -> Callable[[Call], bool]:
-    name = required(matcher, "name", where).encode()
-    if matcher.HasField("string_match"):
-        test = read_string_matcher(matcher.string_match, where / "string_match")
-        return lambda call: (value := query_parameter(call, name)) is not None and test(value)
-    wanted = matcher.present_match or not matcher.HasField("present_match")
-    return lambda call: (query_parameter(call, name) is not None) == wanted

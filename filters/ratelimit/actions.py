@@ -19,6 +19,7 @@ from filters.errors import Where
 from filters.fields import Fields
 from filters.headers import to_bytes
 from filters.matcher.inputs import read_string_input
+from filters.query_match import query_parameter, read_query_matcher
 from filters.typed import name_of, type_name, unpack
 from filters.values import bounded, enum_name, required, wrapped
 
@@ -119,19 +120,10 @@ def _request_headers(config: Any, where: Where) -> Action:
     return Action(required(config, "descriptor_key", where), first_copy, config.skip_if_absent)
 
 
-def _query_parameter(call: Any, name: bytes) -> bytes | None:
-    path: bytes = call.request_headers.index.get(b":path", b"")
-    for parameter in path.partition(b"?")[2].split(b"&"):
-        key, _, value = parameter.partition(b"=")
-        if key == name:
-            return value
-    return None
-
-
 def _query_parameters(config: Any, where: Where) -> Action:
     name = required(config, "query_parameter_name", where).encode()
     key = required(config, "descriptor_key", where)
-    return Action(key, lambda call: _query_parameter(call, name), config.skip_if_absent)
+    return Action(key, lambda call: query_parameter(call, name), config.skip_if_absent)
 
 
 def _client_ip(call: Any) -> str | None:
@@ -180,17 +172,10 @@ def _header_value_match(config: Any, where: Where) -> Action:
     )
 
 
-def _query_test(matcher: Any, where: Where) -> Callable[[Any], bool]:
-    name = required(matcher, "name", where).encode()
-    if matcher.HasField("string_match"):
-        test = string_match.read_string_matcher(matcher.string_match, where / "string_match")
-        return lambda call: (value := _query_parameter(call, name)) is not None and test(value)
-    wanted = matcher.present_match or not matcher.HasField("present_match")
-    return lambda call: (_query_parameter(call, name) is not None) == wanted
-
-
 def _query_parameter_value_match(config: Any, where: Where) -> Action:
-    tests = [_query_test(m, where / "query_parameters" / at) for at, m in enumerate(config.query_parameters)]
+    tests = [
+        read_query_matcher(m, where / "query_parameters" / at) for at, m in enumerate(config.query_parameters)
+    ]
     if not tests:
         raise (where / "query_parameters").error("at least one parameter matcher is required")
     return _when(config, where, "query_match", lambda call: all(test(call) for test in tests))
