@@ -8,7 +8,7 @@ from setuptools import setup
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import BaseError, CCompilerError
 
-MODULES = ["filters/headers.py", *sorted(map(str, Path("proxy/http2").glob("[a-z]*.py")))]
+MODULES = ["filters/core/base/headers.py", *sorted(map(str, Path("proxy/http2").glob("[a-z]*.py")))]
 
 
 class AllOrNothing(build_ext):

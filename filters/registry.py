@@ -5,9 +5,9 @@ from collections.abc import Iterable
 
 from google.protobuf import any_pb2
 
-from filters.api import FilterType
-from filters.errors import Where
-from filters.typed import name_of, type_name, unsupported_type
+from filters.core.chain.api import FilterType
+from filters.core.reading.errors import Where
+from filters.core.reading.typed import name_of, type_name, unsupported_type
 
 _HTTP = "envoy.extensions.filters.http."
 _MATCHING = "envoy.extensions.common.matching.v3."
@@ -15,29 +15,29 @@ _MATCHING = "envoy.extensions.common.matching.v3."
 # Module, config type, then per-route config types. Each module has a `FILTER_TYPE`.
 _BUILT_IN = (
     (
-        "filters.with_matcher",
+        "filters.composite.with_matcher",
         _MATCHING + "ExtensionWithMatcher",
         _MATCHING + "ExtensionWithMatcherPerRoute",
     ),
-    ("filters.composite", _HTTP + "composite.v3.Composite"),
+    ("filters.composite.filter", _HTTP + "composite.v3.Composite"),
     (
-        "filters.header_mutation",
+        "filters.header_mutation.filter",
         _HTTP + "header_mutation.v3.HeaderMutation",
         _HTTP + "header_mutation.v3.HeaderMutationPerRoute",
     ),
     ("filters.rbac.filter", _HTTP + "rbac.v3.RBAC", _HTTP + "rbac.v3.RBACPerRoute"),
     (
-        "filters.local_ratelimit.filter",
+        "filters.rate_limit.local.filter",
         _HTTP + "local_ratelimit.v3.LocalRateLimit",
         _HTTP + "local_ratelimit.v3.LocalRateLimit",
     ),
     (
-        "filters.global_ratelimit.filter",
+        "filters.rate_limit.service.filter",
         _HTTP + "ratelimit.v3.RateLimit",
         _HTTP + "ratelimit.v3.RateLimitPerRoute",
     ),
     (
-        "filters.quota.filter",
+        "filters.rate_limit.quota.filter",
         _HTTP + "rate_limit_quota.v3.RateLimitQuotaFilterConfig",
         _HTTP + "rate_limit_quota.v3.RateLimitQuotaOverride",
     ),
@@ -48,7 +48,7 @@ _BUILT_IN = (
         _HTTP + "ext_proc.v3.ExtProcPerRoute",
     ),
     ("filters.message_policy.filter", "matchgate.MessagePolicy", "matchgate.MessagePolicy"),
-    ("filters.authz_cache.filter", "matchgate.CachedAuthz"),
+    ("filters.ext_authz.cache.filter", "matchgate.CachedAuthz"),
 )
 
 

@@ -8,7 +8,7 @@ import sys
 import time
 from pathlib import Path
 
-from proxy.demo.stack import DemoError, exemption_for, running_stack
+from proxy.tools.demo.stack import DemoError, exemption_for, running_stack
 
 _SWAP_PAUSE_SECONDS = 0.5
 

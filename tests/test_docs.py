@@ -7,13 +7,13 @@ from pathlib import Path
 import pytest
 import yaml
 
-from config.control_plane.folder import Folder
-from filters.context import BuildContext
-from filters.errors import ConfigError
+from filters.core.chain.context import BuildContext
+from filters.core.reading.errors import ConfigError
 from filters.ext_proc.counters import Counters
 from proxy.cli.loading import load_offline
 from proxy.cli.options import Policy
-from proxy.quota_server.settings import load_settings
+from proxy.servers.control_plane.folder import Folder
+from proxy.servers.quota.settings import load_settings
 from proxy.upstream.stats import ClusterStats
 from tests.support.certificates import Pki
 from tests.support.configs import ROUTER, cluster, listener, route_config

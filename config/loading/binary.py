@@ -11,8 +11,8 @@ from config.loading.source import UnreadableError
 from config.loading.tasks import Task, run
 from config.loading.tree import check_depth
 from config.loading.types import find_message_class
-from filters import typed
-from filters.errors import MAX_PROBLEMS, ConfigError, Problem, Where
+from filters.core.reading import typed
+from filters.core.reading.errors import MAX_PROBLEMS, ConfigError, Problem, Where
 
 
 class BinaryReader:

@@ -17,7 +17,7 @@ from config.loading.text_reader import TextReader
 from config.loading.text_syntax import parse_text_format
 from config.loading.tree import Node, Tree
 from config.loading.yaml_syntax import TabIndentError, parse_yaml, without_tab_indents
-from filters.errors import MAX_PROBLEMS, Problem
+from filters.core.reading.errors import MAX_PROBLEMS, Problem
 
 BINARY_SUFFIXES = (".pb", ".binpb")
 TEXT_FORMAT_SUFFIXES = (".pb_text", ".textproto", ".txtpb", ".pbtxt")

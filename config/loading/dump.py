@@ -20,8 +20,8 @@ from config.loading.schema import (
 )
 from config.loading.tasks import Task, run
 from config.loading.types import find_message_class
-from filters import typed
-from filters.errors import ConfigError, Where
+from filters.core.reading import typed
+from filters.core.reading.errors import ConfigError, Where
 
 _LONG_INTEGERS = (FieldDescriptor.CPPTYPE_INT64, FieldDescriptor.CPPTYPE_UINT64)
 _NOT_FINITE = {"inf": "Infinity", "-inf": "-Infinity", "nan": "NaN"}

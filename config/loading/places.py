@@ -8,7 +8,7 @@ import re
 from array import array
 from typing import NamedTuple
 
-from filters.errors import Where
+from filters.core.reading.errors import Where
 
 Place = int
 ROOT = 0

@@ -14,7 +14,7 @@ from config.loading.schema import Slot, nearest_field, nearest_type, slots_of
 from config.loading.tasks import Task, run
 from config.loading.tree import BROKEN, INHERITED, MAPPING, NULL, Node, Tree, shown
 from config.loading.types import find_message_class
-from filters.errors import MAX_PROBLEMS, Problem
+from filters.core.reading.errors import MAX_PROBLEMS, Problem
 
 Entries = Iterable[tuple[Node, Node]]
 

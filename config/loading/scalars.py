@@ -13,7 +13,7 @@ from google.protobuf.duration_pb2 import Duration
 from google.protobuf.timestamp_pb2 import Timestamp
 
 from config.loading.tree import NULL, NUMBER, PLAIN, QUOTED, shown
-from filters.errors import did_you_mean
+from filters.core.reading.errors import did_you_mean
 
 # Takes a scalar's text and its kind of node.
 Converter = Callable[[str, int], Any]

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 from config.loading.limits import MAX_FILE_BYTES
-from filters.errors import ConfigError, Problem, did_you_mean
+from filters.core.reading.errors import ConfigError, Problem, did_you_mean
 
 # UTF-32's little-endian mark begins with UTF-16's, so it goes first.
 _MARKS = (

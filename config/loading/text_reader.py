@@ -8,7 +8,7 @@ from config.loading.reader import Reader
 from config.loading.schema import ANY
 from config.loading.tasks import Task
 from config.loading.tree import MAPPING, NULL, Node, shown
-from filters.errors import did_you_mean
+from filters.core.reading.errors import did_you_mean
 
 _ENTRY_FIELDS = ("key", "value")
 

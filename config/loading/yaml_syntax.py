@@ -24,7 +24,7 @@ from config.loading.tree import (
     shown,
     too_deep,
 )
-from filters.errors import MAX_PROBLEMS, did_you_mean
+from filters.core.reading.errors import MAX_PROBLEMS, did_you_mean
 
 _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
 _STANDARD = "tag:yaml.org,2002:"

@@ -6,15 +6,15 @@ from functools import partial
 from envoy.service.discovery.v3.discovery_pb2 import DeltaDiscoveryResponse, DiscoveryResponse
 from google.protobuf.message import DecodeError
 
-from config.resources import Kind
-from config.xds.kinds import ADS_SERVICE, APIS, kind_of
-from config.xds.sources import MAX_RESPONSE_BYTES, GrpcServer
+from config.loading.kinds import Kind
+from config.loading.xds_types import ADS_SERVICE, APIS, kind_of
+from config.resources.sources import MAX_RESPONSE_BYTES, GrpcServer
 from config.xds.topics import DeltaTopic, Topic, Unanswered, WorldTopic
 from config.xds.transport import Client, Names, Transport
 from config.xds.updates import Update, Verdict, read_delta_response, read_response
-from filters.backoff import Backoff
-from filters.channel import SideStream
-from filters.status import Status
+from filters.core.base.backoff import Backoff
+from filters.core.base.channel import SideStream
+from filters.core.base.status import Status
 
 FIRST_RETRY_DELAY = 0.5
 MAX_RETRY_DELAY = 30.0

@@ -11,16 +11,16 @@ from envoy.service.discovery.v3.discovery_pb2 import DiscoveryRequest, Discovery
 from google.protobuf import json_format
 
 from config.loading.document import Document, load_document, parse_document
-from config.resources import Kind
-from config.xds.kinds import APIS, WILDCARD_KINDS
-from config.xds.sources import FileServer, RestServer
+from config.loading.kinds import Kind
+from config.loading.xds_types import APIS, WILDCARD_KINDS
+from config.resources.sources import FileServer, RestServer
 from config.xds.transport import Client, Names, Transport
 from config.xds.updates import Contents, Update, Verdict, read_document, unreadable
 from config.xds.watching import POLL_INTERVAL, FileChanges
-from filters.channel import RpcError
-from filters.errors import ConfigError
-from filters.headers import Headers
-from filters.status import Status
+from filters.core.base.channel import RpcError
+from filters.core.base.headers import Headers
+from filters.core.base.status import Status
+from filters.core.reading.errors import ConfigError
 
 
 class _Poller(Transport):

@@ -9,13 +9,13 @@ import time
 from collections.abc import Container
 from dataclasses import dataclass
 
-from config.resources import Key, Kind
-from config.xds.kinds import APIS
+from config.loading.kinds import Key, Kind
+from config.loading.xds_types import APIS
 from config.xds.logs import QuietLog
 from config.xds.store import Failure, Receipt
 from config.xds.updates import Update, Verdict
-from filters.errors import Problem
-from filters.metrics import Counter, Metrics
+from filters.core.base.metrics import Counter, Metrics
+from filters.core.reading.errors import Problem
 
 logger = logging.getLogger(__name__)
 

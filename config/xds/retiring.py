@@ -6,7 +6,7 @@ import sys
 from functools import partial
 from typing import Any
 
-from config.snapshot import Snapshot
+from config.build.snapshot import Snapshot
 from config.xds.background import in_background
 
 # A snapshot of more config than this takes milliseconds to free.

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from datetime import UTC, datetime
 from typing import Any
 
-from config.resources import Key, Kind
-from config.xds.kinds import APIS, WILDCARD
+from config.loading.kinds import Key, Kind
+from config.loading.xds_types import APIS, WILDCARD
 from config.xds.replies import TypeStatus
 from config.xds.store import Failure, Store
 from config.xds.transport import Transport

@@ -10,14 +10,14 @@ from dataclasses import dataclass, field, replace
 
 from envoy.config.bootstrap.v3.bootstrap_pb2 import Bootstrap
 
-from config.resources import Key, Kind, Reference, Resource, Resources
-from config.xds.kinds import APIS, WILDCARD, WILDCARD_KINDS, path_of
-from config.xds.sources import DEFAULT_FETCH_TIMEOUT, GrpcServer, Server, Source, Sources
+from config.loading.kinds import Key, Kind, Reference, Resource, Resources
+from config.loading.xds_types import APIS, WILDCARD, WILDCARD_KINDS, path_of
+from config.resources.sources import DEFAULT_FETCH_TIMEOUT, GrpcServer, Server, Source, Sources
 from config.xds.updates import Contents, Item
 from config.xds.waits import Waits
 from config.xds.warming import Entries, Entry, choose, find_warming
-from filters.errors import ConfigError, Problem, Problems, Where
-from filters.typed import decode
+from filters.core.reading.errors import ConfigError, Problem, Problems, Where
+from filters.core.reading.typed import decode
 
 # The protocol has no use for deleting these while something refers to them, so the last version stays.
 _KEPT_WHILE_NEEDED = (Kind.ROUTES, Kind.ENDPOINTS, Kind.SECRET)

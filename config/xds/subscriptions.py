@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any
 
-from config.resources import Key, Kind
+from config.loading.kinds import Key, Kind
+from config.loading.xds_types import WILDCARD, WILDCARD_KINDS
+from config.resources.sources import GrpcServer, RestServer, Server, Source
 from config.xds.grpc_stream import GrpcStream
-from config.xds.kinds import WILDCARD, WILDCARD_KINDS
 from config.xds.polling import FilePoller, RestPoller
-from config.xds.sources import GrpcServer, RestServer, Server, Source
 from config.xds.transport import Client, Names, Transport
 from config.xds.updates import Receiver
-from filters.context import Environment
+from filters.core.chain.context import Environment
 
 _FEATURES = ("xds.config.supports-resource-ttl", "xds.config.supports-resource-in-sotw")
 

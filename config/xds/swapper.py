@@ -5,18 +5,18 @@ import time
 from collections.abc import Awaitable, Callable, Container
 from functools import partial
 
-from config.builder import Builder
-from config.resources import Key, Kind, Resource, ResourceErrors
-from config.snapshot import Snapshot
+from config.build.builder import Builder
+from config.build.snapshot import Snapshot
+from config.loading.kinds import Key, Kind, Resource, ResourceErrors
+from config.loading.xds_types import APIS, WILDCARD, path_of
+from config.resources.sources import GrpcServer, Server
 from config.xds.background import in_background
-from config.xds.kinds import APIS, WILDCARD, path_of
 from config.xds.logs import QuietLog
 from config.xds.retiring import retire
-from config.xds.sources import GrpcServer, Server
 from config.xds.store import Store
 from config.xds.warming import Entries, Entry
-from filters.errors import ConfigError, Problem
-from filters.metrics import Metrics
+from filters.core.base.metrics import Metrics
+from filters.core.reading.errors import ConfigError, Problem
 
 logger = logging.getLogger(__name__)
 

@@ -8,10 +8,10 @@ from typing import Any
 
 from envoy.service.discovery.v3.discovery_pb2 import DeltaDiscoveryRequest, DiscoveryRequest
 
-from config.resources import Kind
-from config.xds.kinds import WILDCARD, WILDCARD_KINDS
+from config.loading.kinds import Kind
+from config.loading.xds_types import WILDCARD, WILDCARD_KINDS
 from config.xds.updates import Verdict
-from filters.status import Status
+from filters.core.base.status import Status
 
 # Some servers answer each NACK with the same response. Answers to responses that bring nothing new are
 # kept apart by a gap that doubles between these bounds. All that have queued up by then go out together, so

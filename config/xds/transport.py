@@ -7,11 +7,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from config.resources import Kind
+from config.loading.kinds import Kind
+from config.resources.sources import Server
 from config.xds.logs import QuietLog
-from config.xds.sources import Server
 from config.xds.updates import Receiver
-from filters.context import Environment
+from filters.core.chain.context import Environment
 
 logger = logging.getLogger(__name__)
 

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 from envoy.service.discovery.v3 import discovery_pb2
 from google.protobuf.message import DecodeError
 
-from config.resources import Key, Kind
-from config.xds.kinds import WILDCARD_KINDS, kind_of, name_in, path_of
-from config.xds.sources import Server
-from filters.errors import MAX_PROBLEMS, Problem
-from filters.status import Status
+from config.loading.kinds import Key, Kind
+from config.loading.xds_types import WILDCARD_KINDS, kind_of, name_in, path_of
+from config.resources.sources import Server
+from filters.core.base.status import Status
+from filters.core.reading.errors import MAX_PROBLEMS, Problem
 
 if TYPE_CHECKING:
     from config.loading.document import Document

@@ -3,8 +3,8 @@
 from collections.abc import Container, Mapping
 from dataclasses import dataclass
 
-from config.resources import Key
-from config.xds.sources import Server, Source
+from config.loading.kinds import Key
+from config.resources.sources import Server, Source
 
 
 @dataclass(slots=True)

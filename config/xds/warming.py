@@ -10,10 +10,10 @@ Invariants of the set that `choose` returns:
 from collections.abc import Container, Mapping, Set
 from dataclasses import dataclass, field
 
-from config.resources import Key, Resource
-from config.xds.kinds import WILDCARD_KINDS
-from config.xds.sources import Server, Source
-from filters.errors import ConfigError
+from config.loading.kinds import Key, Resource
+from config.loading.xds_types import WILDCARD_KINDS
+from config.resources.sources import Server, Source
+from filters.core.reading.errors import ConfigError
 
 
 @dataclass(slots=True, eq=False)

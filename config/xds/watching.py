@@ -7,7 +7,7 @@ link to a parent directory alike, on every kind of file system.
 from collections.abc import Iterable
 from pathlib import Path
 
-from config.data_source import Stamp, stamp_of
+from filters.core.reading.data_source import Stamp, stamp_of
 
 POLL_INTERVAL = 0.2
 

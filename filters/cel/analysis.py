@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
-from filters.call import Call
 from filters.cel import attributes, times, tree
 from filters.cel.attributes import Attribute, Attributes
 from filters.cel.checker import Findings
@@ -11,7 +10,8 @@ from filters.cel.errors import EvaluationError
 from filters.cel.tree import Node
 from filters.cel.unparser import show_value
 from filters.cel.values import to_python
-from filters.headers import lookup_name, to_text
+from filters.core.base.call import Call
+from filters.core.base.headers import lookup_name, to_text
 
 Test = Literal["exact", "prefix", "suffix"]
 Guard = tuple[bytes, Test, bytes]

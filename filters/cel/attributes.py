@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
-from filters.call import Call
 from filters.cel import types
 from filters.cel.types import Type
 from filters.cel.values import Map, Timestamp, UInt, to_python
-from filters.headers import lookup_name, to_bytes
+from filters.core.base.call import Call
+from filters.core.base.headers import lookup_name, to_bytes
 
 HEADERS = "request.headers"
 # gRFC A41. Of the hop-by-hop headers, HTTP/2 can carry only `te`.

@@ -12,7 +12,7 @@ from filters.cel.overloads import Overload, restricted
 from filters.cel.parser import MACROS
 from filters.cel.tree import Node
 from filters.cel.types import BOOL, DYN, UNDECIDED, Type
-from filters.errors import did_you_mean
+from filters.core.reading.errors import did_you_mean
 
 _MAX_SHOWN_NAME = 100
 _KEY_TYPES = (BOOL, types.INT, types.UINT, types.STRING, DYN, UNDECIDED)

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 from xds.type.v3.cel_pb2 import CelExpression, CelExtractString
 
-from filters.call import Call
 from filters.cel import attributes, parser, tree, types
 from filters.cel.analysis import Guard
 from filters.cel.environment import Environment
@@ -15,12 +14,13 @@ from filters.cel.proto_reader import read_tree
 from filters.cel.template import Result, Template, template_for
 from filters.cel.tree import Tree
 from filters.cel.unparser import unparse
-from filters.errors import ConfigError, Where
-from filters.fields import CHECKED_BY_READER, Fields
-from filters.headers import to_bytes
+from filters.core.base.call import Call
+from filters.core.base.headers import to_bytes
+from filters.core.reading.errors import ConfigError, Where
+from filters.core.reading.fields import CHECKED_BY_READER, Fields
 
 if TYPE_CHECKING:
-    from filters.context import Options
+    from filters.core.chain.context import Options
 
 FIELDS = Fields({CelExpression: CHECKED_BY_READER, CelExtractString: "expr_extract default_value"})
 

@@ -18,8 +18,8 @@ from filters.cel.module import BUDGET, CALL, HEADERS, LITERALS, Bind, Code, Modu
 from filters.cel.tree import Node
 from filters.cel.types import BOOL, DYN, STRING, Type
 from filters.cel.values import LiteralMap, no_such_key, to_python
-from filters.headers import lookup_name
-from filters.regex import RegexError, compile_regex
+from filters.core.base.headers import lookup_name
+from filters.core.reading.regex import RegexError, compile_regex
 
 # Python's == is CEL's between two values of one of these kinds.
 _PLAIN = frozenset(types.SCALARS)

@@ -14,7 +14,7 @@ from filters.cel import times, types
 from filters.cel.errors import EvaluationError
 from filters.cel.types import Type
 from filters.cel.values import MAX_UINT, MIN_INT, Blob, ListView, Map, UInt, quote
-from filters.headers import to_bytes
+from filters.core.base.headers import to_bytes
 
 # Each `Any` is decoded afresh, so protobuf's own limit on nesting does not reach through it.
 MAX_MESSAGE_DEPTH = 100

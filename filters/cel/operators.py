@@ -7,8 +7,8 @@ from typing import Any
 from filters.cel import messages
 from filters.cel.errors import EvaluationError
 from filters.cel.values import MIN_INT, ListView, Map, UInt, kind_of, no_overload, no_such_key, quote
-from filters.headers import to_text
-from filters.regex import RegexError, compile_regex
+from filters.core.base.headers import to_text
+from filters.core.reading.regex import RegexError, compile_regex
 
 _NUMBERS = (int, UInt, float)
 

@@ -8,11 +8,11 @@ from operator import itemgetter
 from typing import Any
 from urllib.parse import quote_from_bytes
 
+from filters.core.base.headers import CONNECTION_HEADERS, Field, is_valid_name, is_valid_value
+from filters.core.base.status import parse_status
+from filters.core.base.verdict import Reply
+from filters.core.reading.mutation_rules import MutationRules, Operation, is_system_header, is_well_formed
 from filters.ext_authz.decision import Action, Allow, Change, Decision, Deny, Failure, Invalid
-from filters.headers import CONNECTION_HEADERS, Field, is_valid_name, is_valid_value
-from filters.mutation_rules import MutationRules, Operation, is_system_header, is_well_formed
-from filters.status import parse_status
-from filters.verdict import Reply
 
 MAX_CHANGES = 1000
 # Envoy's default limits on a block of headers, for `enforce_response_header_limits`.

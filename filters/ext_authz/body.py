@@ -3,9 +3,9 @@
 import asyncio
 from dataclasses import dataclass
 
-from filters.body import Tap
-from filters.framing import PREFIX_BYTES
-from filters.headers import Headers
+from filters.core.base.framing import PREFIX_BYTES
+from filters.core.base.headers import Headers
+from filters.core.chain.body import Tap
 
 # A unary client may half-close in a frame of its own. Waiting for it keeps such a body from being "partial".
 HALF_CLOSE_WAIT = 0.02

@@ -12,12 +12,12 @@ from urllib.parse import quote
 from envoy.config.core.v3.base_pb2 import Metadata
 from envoy.service.auth.v3.attribute_context_pb2 import AttributeContext
 
-from filters.call import Certificate, Connection
-from filters.exchange import Exchange
+from filters.core.base.call import Certificate, Connection
+from filters.core.base.headers import Headers, to_bytes
+from filters.core.chain.exchange import Exchange
 from filters.ext_authz.body import Body
 from filters.ext_authz.service import PARTIAL_BODY_HEADER, HeaderChoice
 from filters.ext_authz.wire import LENGTH, as_utf8, delimited, varint
-from filters.headers import Headers, to_bytes
 
 MAX_REMEMBERED_CONNECTIONS = 4096
 MAX_REMEMBERED_HEADER_BYTES = 1 << 20

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
-from filters.headers import Headers, to_bytes
-from filters.verdict import Reply
+from filters.core.base.headers import Headers, to_bytes
+from filters.core.base.verdict import Reply
 
 
 class Action(IntEnum):

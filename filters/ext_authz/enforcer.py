@@ -3,8 +3,11 @@
 import logging
 from typing import Any
 
-from filters.context import BuildContext
-from filters.exchange import Exchange
+from filters.core.base.protobufs import from_struct
+from filters.core.base.sparse_log import SparseLog
+from filters.core.base.verdict import Reply
+from filters.core.chain.context import BuildContext
+from filters.core.chain.exchange import Exchange
 from filters.ext_authz.answers import exceeds_header_limits
 from filters.ext_authz.decision import (
     PLAIN_ALLOW,
@@ -16,9 +19,6 @@ from filters.ext_authz.decision import (
     change_query,
 )
 from filters.ext_authz.settings import Settings
-from filters.protobufs import from_struct
-from filters.sparse_log import SparseLog
-from filters.verdict import Reply
 
 FAILURE_HEADER = b"x-envoy-auth-failure-mode-allowed"
 METADATA_NAMESPACE = "envoy.filters.http.ext_authz"

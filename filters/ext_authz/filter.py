@@ -4,15 +4,15 @@ from typing import Any
 
 from envoy.extensions.filters.http.ext_authz.v3.ext_authz_pb2 import ExtAuthz, ExtAuthzPerRoute
 
-from filters.api import Filter, FilterType, RouteSettings, Step
-from filters.call import Call
-from filters.context import BuildContext
-from filters.errors import Where
-from filters.exchange import Exchange
+from filters.core.base.call import Call
+from filters.core.base.verdict import Reply, Verdict
+from filters.core.chain.api import Filter, FilterType, RouteSettings, Step
+from filters.core.chain.context import BuildContext
+from filters.core.chain.exchange import Exchange
+from filters.core.reading.errors import Where
 from filters.ext_authz.body import BodyTap
 from filters.ext_authz.enforcer import FAILURE_HEADER, Enforcer, remove_forged_mark
 from filters.ext_authz.settings import FIELDS, Check, Settings
-from filters.verdict import Reply, Verdict
 
 
 class ExtAuthzFilter(Filter):

@@ -9,15 +9,15 @@ from envoy.config.core.v3.base_pb2 import HeaderValueOption
 from envoy.service.auth.v3.external_auth_pb2 import CheckResponse
 from google.protobuf.message import DecodeError
 
-from filters.channel import OUTAGES, Channel, RpcError, UnaryCall
-from filters.exchange import Exchange
+from filters.core.base.channel import OUTAGES, Channel, RpcError, UnaryCall
+from filters.core.base.protobufs import LENGTH_DELIMITED, wire_fields
+from filters.core.base.status import Status
+from filters.core.chain.exchange import Exchange
 from filters.ext_authz.answers import Answers
 from filters.ext_authz.body import Body
 from filters.ext_authz.check_request import CheckRequests
 from filters.ext_authz.decision import PLAIN_ALLOW, Action, Change, Decision, Deny, Failure, Invalid
 from filters.ext_authz.service import Result
-from filters.protobufs import LENGTH_DELIMITED, wire_fields
-from filters.status import Status
 
 # When a check is larger than this, a timeout or an error in the server may be the client's doing.
 ORDINARY_BYTES = 16 << 10

@@ -9,20 +9,20 @@ from typing import Any
 from envoy.config.core.v3.base_pb2 import HeaderValueOption
 from google.protobuf.struct_pb2 import Struct
 
-from filters.channel import HttpResponse, RpcError
-from filters.context import BuildContext
-from filters.errors import Problems, Where
-from filters.exchange import Exchange
+from filters.core.base.channel import HttpResponse, RpcError
+from filters.core.base.headers import Field, Headers, to_bytes, to_text
+from filters.core.base.status import Status
+from filters.core.chain.context import BuildContext
+from filters.core.chain.exchange import Exchange
+from filters.core.reading.errors import Problems, Where
+from filters.core.reading.string_match import StringTest
+from filters.core.reading.values import seconds
 from filters.ext_authz.answers import Answers
 from filters.ext_authz.body import Body
 from filters.ext_authz.decision import Action, Change, Decision, Failure
 from filters.ext_authz.service import PARTIAL_BODY_HEADER, HeaderChoice, Result, read_names
 from filters.ext_authz.wire import as_utf8
-from filters.header_changes import HeaderChange, read_addition
-from filters.headers import Field, Headers, to_bytes, to_text
-from filters.status import Status
-from filters.string_match import StringTest
-from filters.values import seconds
+from filters.formats.header_changes import HeaderChange, read_addition
 
 # Common servers take any request within these. Past them, an error or a timeout may be the client's doing.
 ORDINARY_BYTES = 8 << 10

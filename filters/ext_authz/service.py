@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
-from filters.errors import Where
-from filters.exchange import Exchange
+from filters.core.chain.exchange import Exchange
+from filters.core.reading.errors import Where
+from filters.core.reading.string_match import StringTest, read_string_matchers
 from filters.ext_authz.body import Body
 from filters.ext_authz.decision import Decision
-from filters.string_match import StringTest, read_string_matchers
 
 DEFAULT_TIMEOUT = 0.2
 PARTIAL_BODY_HEADER = b"x-envoy-auth-partial-body"

@@ -10,22 +10,22 @@ from envoy.config.core.v3.http_uri_pb2 import HttpUri
 from envoy.extensions.filters.http.ext_authz.v3 import ext_authz_pb2 as pb
 from envoy.type.v3.http_status_pb2 import HttpStatus, StatusCode
 
-from filters import mutation_rules, string_match
-from filters.api import Override
-from filters.call import Call
-from filters.context import BuildContext
-from filters.errors import Problems, Where
+from filters.core.base.call import Call
+from filters.core.chain.api import Override
+from filters.core.chain.context import BuildContext
+from filters.core.chain.grpc_service import GRPC_SERVICE
+from filters.core.reading import mutation_rules, string_match
+from filters.core.reading.errors import Problems, Where
+from filters.core.reading.fields import Fields
+from filters.core.reading.mutation_rules import MutationRules, read_mutation_rules
+from filters.core.reading.values import FRACTION_FIELDS, fraction, sampled, wrapped
 from filters.ext_authz.answers import Answers
 from filters.ext_authz.body import BodySettings
 from filters.ext_authz.check_request import CheckRequests, encode_extensions
 from filters.ext_authz.grpc_check import GrpcService, Replies
 from filters.ext_authz.http_check import HttpService
 from filters.ext_authz.service import DEFAULT_TIMEOUT, HeaderChoice, Service, read_names
-from filters.fields import Fields
-from filters.grpc_service import GRPC_SERVICE
-from filters.mutation_rules import MutationRules, read_mutation_rules
-from filters.rbac import metadata
-from filters.values import FRACTION_FIELDS, fraction, sampled, wrapped
+from filters.matcher import metadata
 
 FIELDS = Fields(
     {

@@ -5,13 +5,13 @@ from typing import Any
 from envoy.config.core.v3.base_pb2 import HeaderValueOption
 from google.protobuf.unknown_fields import UnknownFieldSet
 
+from filters.core.base.headers import CONNECTION_HEADERS, Headers, is_valid_name, is_valid_value
+from filters.core.base.protobufs import LENGTH_DELIMITED, wire_fields
+from filters.core.base.status import Status
+from filters.core.base.verdict import Reply
+from filters.core.reading.mutation_rules import Operation, is_system_header, is_well_formed
 from filters.ext_proc.settings import Settings
-from filters.header_changes import apply_action
-from filters.headers import CONNECTION_HEADERS, Headers, is_valid_name, is_valid_value
-from filters.mutation_rules import Operation, is_system_header, is_well_formed
-from filters.protobufs import LENGTH_DELIMITED, wire_fields
-from filters.status import Status
-from filters.verdict import Reply
+from filters.formats.header_changes import apply_action
 
 # Each change can cost a pass over the headers, so both their number and the result are capped.
 MAX_HEADER_CHANGES = 100

@@ -10,12 +10,12 @@ from filters.cel.errors import EvaluationError
 from filters.cel.expression import compile_text
 from filters.cel.times import format_duration, format_timestamp
 from filters.cel.values import Duration, Timestamp
-from filters.context import BuildContext
-from filters.errors import Problems, Where, did_you_mean
-from filters.exchange import Exchange
-from filters.headers import to_bytes, to_text
-from filters.protobufs import from_struct
-from filters.status import parse_status, status_from_http
+from filters.core.base.headers import to_bytes, to_text
+from filters.core.base.protobufs import from_struct
+from filters.core.base.status import parse_status, status_from_http
+from filters.core.chain.context import BuildContext
+from filters.core.chain.exchange import Exchange
+from filters.core.reading.errors import Problems, Where, did_you_mean
 
 # Each attribute's name, and a function that gives its value, or None if it is not set.
 Attributes = Mapping[str, Callable[[Exchange], Any]]

@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING, Any
 
+from filters.core.base.status import Status
+from filters.core.base.verdict import Reply
 from filters.ext_proc.answers import ProtocolError, changed_body
 from filters.ext_proc.modes import BodyMode, Parts
 from filters.ext_proc.tap import MAX_BODY_BYTES, ProcessorTap
-from filters.status import Status
-from filters.verdict import Reply
 
 if TYPE_CHECKING:
     from filters.ext_proc.direction import Direction

@@ -13,8 +13,12 @@ from typing import Any
 from envoy.service.ext_proc.v3.external_processor_pb2 import ProcessingResponse
 from google.protobuf.message import DecodeError
 
-from filters.channel import OUTAGES, SideStream
-from filters.exchange import Exchange
+from filters.core.base.channel import OUTAGES, SideStream
+from filters.core.base.metrics import Counter
+from filters.core.base.status import Status
+from filters.core.base.timers import Timer
+from filters.core.base.verdict import Reply
+from filters.core.chain.exchange import Exchange
 from filters.ext_proc.answers import (
     MutationError,
     ProtocolError,
@@ -27,10 +31,6 @@ from filters.ext_proc.attributes import forward_metadata, receive_metadata
 from filters.ext_proc.direction import Direction
 from filters.ext_proc.modes import Mode
 from filters.ext_proc.settings import Settings
-from filters.metrics import Counter
-from filters.status import Status
-from filters.timers import Timer
-from filters.verdict import Reply
 
 METHOD = b"/envoy.service.ext_proc.v3.ExternalProcessor/Process"
 

@@ -2,8 +2,8 @@
 
 from functools import partial
 
-from filters.context import BuildContext
-from filters.metrics import Counter
+from filters.core.base.metrics import Counter
+from filters.core.chain.context import BuildContext
 
 
 class Counters:

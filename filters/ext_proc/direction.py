@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 from envoy.extensions.filters.http.ext_proc.v3.ext_proc_pb2 import ExternalProcessor
 from envoy.service.ext_proc.v3.external_processor_pb2 import CommonResponse, ProcessingRequest
 
+from filters.core.base.headers import Headers
+from filters.core.base.verdict import Verdict
 from filters.ext_proc.answers import MutationError, ProtocolError, change_headers, changed_body
 from filters.ext_proc.attributes import add_attributes
 from filters.ext_proc.buffered import BufferedTap
 from filters.ext_proc.modes import BodyMode, Parts
 from filters.ext_proc.streamed import DuplexTap, ObservingTap, StreamedTap
 from filters.ext_proc.tap import ProcessorTap
-from filters.headers import Headers
-from filters.verdict import Verdict
 
 if TYPE_CHECKING:
     from filters.ext_proc.conversation import Conversation

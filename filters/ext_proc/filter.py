@@ -4,15 +4,15 @@ from typing import Any
 
 from envoy.extensions.filters.http.ext_proc.v3.ext_proc_pb2 import ExternalProcessor, ExtProcPerRoute
 
-from filters.api import Filter, FilterType, RouteSettings, Step
-from filters.call import Call
-from filters.context import BuildContext
-from filters.errors import Where
-from filters.exchange import Exchange
+from filters.core.base.call import Call
+from filters.core.base.verdict import Verdict
+from filters.core.chain.api import Filter, FilterType, RouteSettings, Step
+from filters.core.chain.context import BuildContext
+from filters.core.chain.exchange import Exchange
+from filters.core.reading.errors import Where
 from filters.ext_proc.conversation import Conversation
 from filters.ext_proc.modes import Parts
 from filters.ext_proc.settings import FIELDS, Settings, apply_overrides, read_settings
-from filters.verdict import Verdict
 
 
 class ExtProc(Filter):

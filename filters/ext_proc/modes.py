@@ -6,7 +6,7 @@ from typing import Any
 
 from envoy.extensions.filters.http.ext_proc.v3.processing_mode_pb2 import ProcessingMode
 
-from filters.errors import Problems, Where
+from filters.core.reading.errors import Problems, Where
 
 
 class BodyMode(IntEnum):

@@ -16,21 +16,21 @@ from envoy.extensions.filters.http.ext_proc.v3.ext_proc_pb2 import (
 from envoy.extensions.filters.http.ext_proc.v3.processing_mode_pb2 import ProcessingMode
 from envoy.type.v3.http_status_pb2 import HttpStatus, StatusCode
 
-from filters import mutation_rules, string_match
-from filters.api import Override
-from filters.channel import Channel
-from filters.context import BuildContext
-from filters.errors import Problems, Where
+from filters.core.base.channel import Channel
+from filters.core.base.headers import Headers
+from filters.core.base.sparse_log import SparseLog
+from filters.core.chain.api import Override
+from filters.core.chain.context import BuildContext
+from filters.core.chain.grpc_service import GRPC_SERVICE
+from filters.core.reading import mutation_rules, string_match
+from filters.core.reading.errors import Problems, Where
+from filters.core.reading.fields import Fields
+from filters.core.reading.mutation_rules import MutationRules, is_system_header, read_mutation_rules
+from filters.core.reading.string_match import read_string_matchers
+from filters.core.reading.values import seconds
 from filters.ext_proc.attributes import Attributes, read_attributes
 from filters.ext_proc.counters import Counters
 from filters.ext_proc.modes import BodyMode, Mode, Parts, read_mode
-from filters.fields import Fields
-from filters.grpc_service import GRPC_SERVICE
-from filters.headers import Headers
-from filters.mutation_rules import MutationRules, is_system_header, read_mutation_rules
-from filters.sparse_log import SparseLog
-from filters.string_match import read_string_matchers
-from filters.values import seconds
 
 DEFAULT_MESSAGE_TIMEOUT_SECONDS = 0.2
 MAX_TIMEOUT_SECONDS = 3600

@@ -3,13 +3,13 @@
 from collections import deque
 from typing import TYPE_CHECKING, Any
 
-from filters.channel import DEFAULT_MAX_MESSAGE_BYTES
+from filters.core.base.channel import DEFAULT_MAX_MESSAGE_BYTES
+from filters.core.base.framing import FramingError, MessageReader, MessageTooLargeError, frame
+from filters.core.base.status import Status
+from filters.core.base.verdict import Reply
 from filters.ext_proc.answers import ProtocolError, changed_body
 from filters.ext_proc.modes import BodyMode, Parts
 from filters.ext_proc.tap import MAX_BODY_BYTES, ProcessorTap
-from filters.framing import FramingError, MessageReader, MessageTooLargeError, frame
-from filters.status import Status
-from filters.verdict import Reply
 
 if TYPE_CHECKING:
     from filters.ext_proc.direction import Direction

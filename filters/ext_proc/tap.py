@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
-from filters.body import Tap
+from filters.core.base.headers import Headers
+from filters.core.chain.body import Tap
 from filters.ext_proc.answers import ProtocolError, change_headers
 from filters.ext_proc.modes import Parts
-from filters.headers import Headers
 
 if TYPE_CHECKING:
     from filters.ext_proc.direction import Direction

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
-from filters.errors import Where
+from filters.core.reading.errors import Where
 from filters.matcher.inputs import Input
 from filters.matcher.predicates import Value
 from filters.matcher.prefixes import prefix_search

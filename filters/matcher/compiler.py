@@ -7,11 +7,11 @@ from typing import Any, Generic, TypeVar
 from envoy.config.common.matcher.v3.matcher_pb2 import Matcher as EnvoyMatcher
 from xds.type.matcher.v3.matcher_pb2 import Matcher as XdsMatcher
 
-from filters.api import Step
-from filters.call import Call
-from filters.context import BuildContext
-from filters.errors import ConfigError, Problems, Where
-from filters.fields import CHECKED_BY_READER, Fields
+from filters.core.base.call import Call
+from filters.core.chain.api import Step
+from filters.core.chain.context import BuildContext
+from filters.core.reading.errors import ConfigError, Problems, Where
+from filters.core.reading.fields import CHECKED_BY_READER, Fields
 from filters.matcher.copies import repeated_headers
 from filters.matcher.description import describe
 from filters.matcher.inputs import ALL_INPUTS

@@ -4,8 +4,8 @@ import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import product
 
-from filters.call import Call
-from filters.headers import Headers
+from filters.core.base.call import Call
+from filters.core.base.headers import Headers
 
 # Ways to pick the copies that one CEL expression reads. With more, it is taken to be true for some pick.
 MAX_COMBINATIONS = 64

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from weakref import WeakValueDictionary
 
-from filters.metrics import Counter, Metrics
+from filters.core.base.metrics import Counter, Metrics
 
 
 class RuleCounters:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from filters.api import Step
+from filters.core.chain.api import Step
 from filters.matcher.inputs import quoted
 from filters.matcher.nodes import ListNode, Node, Rule
 from filters.matcher.predicates import Predicate

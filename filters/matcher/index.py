@@ -7,7 +7,7 @@ own order, so the index changes neither which rule wins nor what is counted.
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 
-from filters.call import Call
+from filters.core.base.call import Call
 from filters.matcher.inputs import Read
 from filters.matcher.predicates import Guard
 from filters.matcher.prefixes import prefix_search

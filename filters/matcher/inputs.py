@@ -13,13 +13,13 @@ from envoy.type.matcher.v3.http_inputs_pb2 import HttpRequestHeaderMatchInput, H
 from google.protobuf.unknown_fields import UnknownFieldSet
 from xds.type.matcher.v3.http_inputs_pb2 import HttpAttributesCelMatchInput
 
-from filters.call import Call, Certificate, Connection
 from filters.cel.attributes import HIDDEN_FROM_GRPC, hidden_header_warning
-from filters.context import BuildContext
-from filters.errors import Where
-from filters.headers import to_bytes
-from filters.string_match import read_header_name
-from filters.typed import unpack
+from filters.core.base.call import Call, Certificate, Connection
+from filters.core.base.headers import to_bytes
+from filters.core.chain.context import BuildContext
+from filters.core.reading.errors import Where
+from filters.core.reading.string_match import read_header_name
+from filters.core.reading.typed import unpack
 
 # gRFC A106's limit.
 MAX_HEADER_NAME_BYTES = 16383

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 
-from filters.call import Call
+from filters.core.base.call import Call
+from filters.core.base.metrics import Counter
 from filters.matcher.counters import ErrorCount, RuleCounters
 from filters.matcher.index import RuleIndex
 from filters.matcher.inputs import Input
 from filters.matcher.predicates import Predicate
-from filters.metrics import Counter
 
 
 class Rule:

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import re2
 
-from filters.call import Call
 from filters.cel.errors import EvaluationError
 from filters.cel.expression import Expression
-from filters.errors import Problem
+from filters.core.base.call import Call
+from filters.core.reading.errors import Problem
+from filters.core.reading.regex import compile_regex
+from filters.core.reading.string_match import StringTest
 from filters.matcher.copies import EVERY_HEADER
 from filters.matcher.counters import ErrorCount
 from filters.matcher.inputs import Input, header_input, quoted
-from filters.regex import compile_regex
-from filters.string_match import StringTest
 
 _LONGEST_FIXED_START = 128
 

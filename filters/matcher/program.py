@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from filters.cel.expression import Expression
-from filters.context import BuildContext
-from filters.errors import ConfigError, Problem, Problems, Where
+from filters.core.chain.context import BuildContext
+from filters.core.reading.errors import ConfigError, Problem, Problems, Where
+from filters.core.reading.string_match import FIELDS as STRING_FIELDS
+from filters.core.reading.string_match import read_string_matcher
 from filters.matcher.counters import ErrorCount, RuleCounters
 from filters.matcher.inputs import Input
 from filters.matcher.large import fingerprint
 from filters.matcher.nodes import Node, Rule
 from filters.matcher.predicates import Cel, CompiledCel, Value
-from filters.string_match import FIELDS as STRING_FIELDS
-from filters.string_match import read_string_matcher
 
 # How deep and, or and not can nest within one rule.
 MAX_PREDICATE_DEPTH = 100

@@ -12,7 +12,8 @@ from xds.type.matcher.v3.ip_pb2 import IPMatcher
 from xds.type.matcher.v3.string_pb2 import StringMatcher
 
 from filters.cel.expression import Expression, read_expression
-from filters.errors import Where
+from filters.core.reading.errors import Where
+from filters.core.reading.typed import type_name
 from filters.matcher import trees
 from filters.matcher.addresses import in_ranges
 from filters.matcher.inputs import (
@@ -26,7 +27,6 @@ from filters.matcher.inputs import (
 from filters.matcher.nodes import ListNode, Node, Rule, TreeNode
 from filters.matcher.predicates import AllOf, AnyOf, Fact, Not, Predicate
 from filters.matcher.program import ActionConfig, Draft, check_predicate_depth
-from filters.typed import type_name
 
 MAX_DEPTH = 100
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
-from filters.errors import Problems, Where
+from filters.core.reading.errors import Problems, Where
 from filters.matcher.addresses import address_bits, range_text, read_range
 from filters.matcher.inputs import quoted
 from filters.matcher.large import sorted_keys

@@ -9,9 +9,9 @@ the two are the same, and the walk chooses what `find` does.
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
-from filters.api import Step
-from filters.call import Call
 from filters.cel.errors import EvaluationError
+from filters.core.base.call import Call
+from filters.core.chain.api import Step
 from filters.matcher.copies import EVERY_HEADER, Copies, too_many_combinations, with_single_copies
 from filters.matcher.inputs import quoted
 from filters.matcher.nodes import ListNode, Node, Rule, TreeNode

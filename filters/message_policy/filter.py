@@ -2,19 +2,19 @@
 
 from typing import TYPE_CHECKING, Any
 
-from filters.api import Filter, FilterType, RouteSettings, Step
-from filters.call import Call
-from filters.context import BuildContext
-from filters.errors import Where
-from filters.explanation import reply_step
+from filters.core.base.call import Call
+from filters.core.base.verdict import Reply
+from filters.core.chain.api import Filter, FilterType, RouteSettings, Step
+from filters.core.chain.context import BuildContext
+from filters.core.chain.explanation import reply_step
+from filters.core.chain.message_tap import MessageTap
+from filters.core.reading.errors import Where
 from filters.message_policy import spelling
 from filters.message_policy.config import Policy, Rule, read_policy
 from filters.message_policy.method import MethodPolicy
-from filters.message_tap import MessageTap
-from filters.verdict import Reply
 
 if TYPE_CHECKING:
-    from filters.exchange import Exchange
+    from filters.core.chain.exchange import Exchange
 
 MAX_REMEMBERED_PATHS = 1024
 _MAX_REMEMBERED_PATH_BYTES = 256

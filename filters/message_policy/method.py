@@ -8,16 +8,16 @@ from typing import Any
 from google.protobuf import json_format, message_factory
 from google.protobuf.message import DecodeError
 
-from filters.api import Step
-from filters.call import Call
 from filters.cel import messages
 from filters.cel.errors import EvaluationError
-from filters.context import BuildContext
-from filters.explanation import reply_step
+from filters.core.base.call import Call
+from filters.core.base.metrics import Counter
+from filters.core.base.status import Status
+from filters.core.base.verdict import Reply
+from filters.core.chain.api import Step
+from filters.core.chain.context import BuildContext
+from filters.core.chain.explanation import reply_step
 from filters.message_policy.config import DenyRule, RateRule, Rule
-from filters.metrics import Counter
-from filters.status import Status
-from filters.verdict import Reply
 
 # The client learns nothing of the rules.
 _UNDECODABLE = Reply.grpc(Status.INTERNAL, "the message cannot be decoded", reason="malformed_message")

@@ -11,8 +11,8 @@ from google.protobuf.descriptor_pb2 import FileDescriptorSet
 from google.protobuf.message import DecodeError
 
 from filters.cel.environment import new_pool
-from filters.context import BuildContext
-from filters.errors import Where
+from filters.core.chain.context import BuildContext
+from filters.core.reading.errors import Where
 
 MAX_DESCRIPTOR_SET_BYTES = 32 * 1024 * 1024
 KEYS = ("descriptor_set", "descriptor_set_base64")

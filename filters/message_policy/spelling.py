@@ -4,9 +4,9 @@ import posixpath
 import re
 from urllib.parse import unquote_to_bytes
 
-from filters.headers import Headers
-from filters.status import Status
-from filters.verdict import Reply
+from filters.core.base.headers import Headers
+from filters.core.base.status import Status
+from filters.core.base.verdict import Reply
 
 # Anything else may name another codec (grpc-go reads `application/grpc;json` so) or another framing.
 _PROTOBUF = (b"application/grpc", b"application/grpc+proto")

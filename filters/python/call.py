@@ -4,15 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from filters.channel import GrpcTarget, RpcError, UnaryCall
-from filters.exchange import Exchange
-from filters.headers import HeaderPairs, Headers, Text, to_bytes
-from filters.message_tap import DROP
-from filters.mutation_rules import is_well_formed
+from filters.core.base.channel import GrpcTarget, RpcError, UnaryCall
+from filters.core.base.headers import HeaderPairs, Headers, Text, to_bytes
+from filters.core.base.status import Status, parse_status, status_from_http
+from filters.core.base.verdict import Reply
+from filters.core.chain.exchange import Exchange
+from filters.core.chain.message_tap import DROP
+from filters.core.reading.mutation_rules import is_well_formed
 from filters.python.header_view import HeaderView
 from filters.python.host import Host
-from filters.status import Status, parse_status, status_from_http
-from filters.verdict import Reply
 
 _REASON = "python_filter"
 

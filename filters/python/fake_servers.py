@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from filters.channel import GrpcTarget, HttpResponse, RpcError, SideStreamHandler
-from filters.headers import Field, Headers, to_text
+from filters.core.base.channel import GrpcTarget, HttpResponse, RpcError, SideStreamHandler
+from filters.core.base.headers import Field, Headers, to_text
+from filters.core.base.status import Status
 from filters.python.call import SideCallError
 from filters.python.header_view import HeaderView
-from filters.status import Status
 
 
 class FakeServers:

@@ -6,20 +6,20 @@ from collections.abc import Awaitable, Callable, Generator, Mapping
 from functools import partial
 from typing import Any
 
-from filters.api import Filter, FilterType, RouteSettings, Step
-from filters.body import Tap
-from filters.call import Call as CallData
-from filters.call import is_grpc_content_type
-from filters.context import BuildContext
-from filters.errors import Where
-from filters.exchange import FILTER_FAILED, Exchange
-from filters.headers import Headers
-from filters.message_tap import DROP, MessageTap
+from filters.core.base.call import Call as CallData
+from filters.core.base.call import is_grpc_content_type
+from filters.core.base.headers import Headers
+from filters.core.base.verdict import Reply, Verdict
+from filters.core.chain.api import Filter, FilterType, RouteSettings, Step
+from filters.core.chain.body import Tap
+from filters.core.chain.context import BuildContext
+from filters.core.chain.exchange import FILTER_FAILED, Exchange
+from filters.core.chain.message_tap import DROP, MessageTap
+from filters.core.reading.errors import Where
 from filters.python.call import Call
 from filters.python.host import Host
 from filters.python.settings import complete, read_values
 from filters.python.source import Source
-from filters.verdict import Reply, Verdict
 
 
 class _Hook:

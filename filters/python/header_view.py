@@ -3,8 +3,8 @@
 from collections.abc import Iterator, MutableMapping
 from typing import Any
 
-from filters.headers import Headers, lookup_name, to_bytes
-from filters.mutation_rules import is_well_formed
+from filters.core.base.headers import Headers, lookup_name, to_bytes
+from filters.core.reading.mutation_rules import is_well_formed
 
 
 class HeaderView(MutableMapping[str, str]):

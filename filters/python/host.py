@@ -6,8 +6,8 @@ import time
 from collections.abc import Awaitable
 from typing import Any
 
-from filters.context import BuildContext, Shared
-from filters.metrics import Counter
+from filters.core.base.metrics import Counter
+from filters.core.chain.context import BuildContext, Shared
 
 MAX_COUNTERS = 100
 MAX_UNFINISHED_DONE_HOOKS = 10_000

@@ -10,10 +10,10 @@ from pathlib import Path
 
 from google.protobuf import any_pb2
 
-from filters.api import FilterType
-from filters.errors import ConfigError, Problem, Problems, Where
+from filters.core.chain.api import FilterType
+from filters.core.reading.errors import ConfigError, Problem, Problems, Where
+from filters.core.reading.typed import type_name, unsupported_type
 from filters.registry import Registry
-from filters.typed import type_name, unsupported_type
 
 ENTRY_POINT_GROUP = "matchgate.filters"
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
 
-from filters.errors import Problems, Where, did_you_mean
+from filters.core.reading.errors import Problems, Where, did_you_mean
 from filters.python.source import Source, describe, place_of
 
 _TYPE_NAMES = {

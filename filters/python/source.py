@@ -12,7 +12,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from filters.errors import ConfigError, Problem, Problems, did_you_mean
+from filters.core.reading.errors import ConfigError, Problem, Problems, did_you_mean
 
 # Each hook, and its parameters.
 HOOKS = {

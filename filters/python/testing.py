@@ -11,12 +11,14 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-from filters.call import Certificate, Connection
-from filters.chain import Chain
-from filters.context import BuildContext, Environment
-from filters.errors import Where
-from filters.framing import MessageReader, frame
-from filters.headers import HeaderPairs, Headers
+from filters.core.base.call import Certificate, Connection
+from filters.core.base.framing import MessageReader, frame
+from filters.core.base.headers import HeaderPairs, Headers
+from filters.core.base.status import Status, parse_status
+from filters.core.chain.chain import Chain
+from filters.core.chain.context import BuildContext, Environment
+from filters.core.chain.recording import Received, RecordedCall
+from filters.core.reading.errors import Where
 from filters.python.call import HttpAnswer, SideCallError
 from filters.python.fake_servers import FakeServers
 from filters.python.filter import PythonFilter
@@ -24,8 +26,6 @@ from filters.python.header_view import HeaderView
 from filters.python.host import Host
 from filters.python.settings import read_values
 from filters.python.source import load_file
-from filters.recording import Received, RecordedCall
-from filters.status import Status, parse_status
 
 __all__ = ["FilterTester", "HttpAnswer", "Result", "SideCallError"]
 

@@ -6,17 +6,17 @@ from typing import Any
 from envoy.config.rbac.v3 import rbac_pb2
 from envoy.extensions.filters.http.rbac.v3.rbac_pb2 import RBAC, RBACPerRoute
 
-from filters.api import Filter, FilterType, RouteSettings, Step
-from filters.call import Call
-from filters.context import BuildContext
-from filters.errors import ConfigError, Problems, Where
-from filters.explanation import reply_step
-from filters.fields import CHECKED_BY_READER, Fields
+from filters.core.base.call import Call
+from filters.core.base.verdict import Reply
+from filters.core.chain.api import Filter, FilterType, RouteSettings, Step
+from filters.core.chain.context import BuildContext
+from filters.core.chain.explanation import reply_step
+from filters.core.reading.errors import ConfigError, Problems, Where
+from filters.core.reading.fields import CHECKED_BY_READER, Fields
 from filters.matcher.compiler import MATCHER, Matcher, MatcherSpec, compile_matcher
 from filters.matcher.inputs import quoted
 from filters.matcher.program import load_program, moved
 from filters.rbac.policies import PolicyReader
-from filters.verdict import Reply
 
 _NAME = "envoy.filters.http.rbac"
 _ALLOW, _DENY, _LOG = rbac_pb2.RBAC.ALLOW, rbac_pb2.RBAC.DENY, rbac_pb2.RBAC.LOG

@@ -9,20 +9,19 @@ from envoy.type.matcher.v3.path_pb2 import PathMatcher
 from envoy.type.v3.range_pb2 import Int32Range
 from google.api.expr.v1alpha1.syntax_pb2 import Expr
 
-from filters import string_match
-from filters.call import Call
 from filters.cel.expression import read_expr
-from filters.errors import Where
-from filters.fields import CHECKED_BY_READER, Fields
-from filters.headers import to_bytes
-from filters.matcher import inputs
+from filters.core.base.call import Call
+from filters.core.base.headers import to_bytes
+from filters.core.reading import string_match
+from filters.core.reading.errors import Where
+from filters.core.reading.fields import CHECKED_BY_READER, Fields
+from filters.matcher import inputs, metadata
 from filters.matcher.addresses import in_ranges
 from filters.matcher.inputs import Input, quoted, visible_header_input
 from filters.matcher.large import sorted_keys
 from filters.matcher.nodes import ListNode, Node, Rule
 from filters.matcher.predicates import AllOf, AnyOf, Fact, Not, Predicate, Value
 from filters.matcher.program import ActionConfig, Draft, check_predicate_depth
-from filters.rbac import metadata
 
 _FIELDS = Fields(
     {

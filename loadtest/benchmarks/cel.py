@@ -4,11 +4,11 @@ import time
 import timeit
 from collections.abc import Callable
 
-from filters.call import Call
 from filters.cel.expression import compile_text, read_expr
-from filters.context import Options
-from filters.errors import Where
-from filters.headers import Headers
+from filters.core.base.call import Call
+from filters.core.base.headers import Headers
+from filters.core.chain.context import Options
+from filters.core.reading.errors import Where
 
 TARGET_MICROSECONDS = 0.5
 SAMPLE = "request.headers['x-tenant'] == 'acme' && request.path.startsWith('/shop.Orders/')"

@@ -14,7 +14,7 @@ from typing import Any
 
 import psutil
 
-from proxy.demo.stack import free_port
+from proxy.tools.demo.stack import free_port
 
 __all__ = ["free_port"]
 

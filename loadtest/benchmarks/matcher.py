@@ -16,12 +16,12 @@ from xds.type.matcher.v3.http_inputs_pb2 import HttpAttributesCelMatchInput
 from xds.type.matcher.v3.matcher_pb2 import Matcher
 
 from config.xds.background import freeze_heap, in_background
-from filters.call import Call
-from filters.context import BuildContext, Environment
-from filters.errors import Where
-from filters.headers import Headers
+from filters.core.base.call import Call
+from filters.core.base.headers import Headers
+from filters.core.chain.context import BuildContext, Environment
+from filters.core.chain.offline import OfflineServices
+from filters.core.reading.errors import Where
 from filters.matcher.compiler import MatcherSpec, compile_matcher
-from filters.offline import OfflineServices
 
 CALLS = 20_000
 ROUNDS = 7

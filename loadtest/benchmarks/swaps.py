@@ -20,12 +20,12 @@ from envoy.type.matcher.v3.http_inputs_pb2 import HttpRequestHeaderMatchInput
 from xds.type.matcher.v3.cel_pb2 import CelMatcher
 from xds.type.matcher.v3.http_inputs_pb2 import HttpAttributesCelMatchInput
 
-from config.control_plane.catalog import Served, catalog_of
-from config.control_plane.server import ControlPlane
 from config.loading.document import parse_document
-from config.resources import Key, Kind
+from config.loading.kinds import Key, Kind
 from loadtest.benchmarks.harness import MATCHGATE, Processes, address, cluster, free_port
 from loadtest.benchmarks.swap_load import STREAMS, Tally, run_backend, run_client
+from proxy.servers.control_plane.catalog import Served, catalog_of
+from proxy.servers.control_plane.server import ControlPlane
 
 SWAPS = 1000
 WARM_UP_SWAPS = 200

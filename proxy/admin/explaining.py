@@ -4,8 +4,8 @@ import json
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from config.explain import Request, RequestError, split_header
-from filters.errors import did_you_mean
+from config.report.explain import Request, RequestError, split_header
+from filters.core.reading.errors import did_you_mean
 
 _TEXTS = ("path", "listener", "authority", "source_address", "server_name", "message")
 _LISTS = ("header", "peer_identity")

@@ -5,7 +5,7 @@ from html import escape
 from importlib.resources import files
 from typing import Any
 
-from filters.api import Step
+from filters.core.chain.api import Step
 
 STYLE = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
 

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
-from config.dump import as_document
-from config.redaction import REDACTED, redact
-from config.resources import Kind, Resource
-from filters.api import Step
+from config.loading.kinds import Kind, Resource
+from config.loading.redaction import REDACTED, redact
+from config.report.dump import as_document
+from filters.core.chain.api import Step
 
 # A shorter secret could be a part of any word, so it is hidden only where it stands alone.
 SHORTEST_SECRET_IN_TEXT = 6

@@ -9,23 +9,23 @@ from typing import Any, TypeVar
 
 from aiohttp import web
 
-from config.dump import config_dump
-from config.explain import RequestError, explain
-from config.listeners.listener import Binding
-from config.manager import ConfigManager
-from config.resources import Key
+from config.loading.kinds import Key
+from config.loading.xds_types import APIS
+from config.report.dump import config_dump
+from config.report.explain import RequestError, explain
+from config.resources.listeners.listener import Binding
 from config.xds.background import in_background
-from config.xds.kinds import APIS
-from filters.api import Step
-from filters.explanation import as_json
-from proxy.admin import prometheus
+from config.xds.manager import ConfigManager
+from filters.core.chain.api import Step
+from filters.core.chain.explanation import as_json
 from proxy.admin.explaining import json_pairs, read_question
 from proxy.admin.page import STYLE, render_page
 from proxy.admin.secrecy import Secrets
 from proxy.downstream.sockets import describe_socket, open_socket
-from proxy.inspection import merge, prune
-from proxy.workers.single import SingleProcess
-from proxy.workers.supervisor import Supervisor
+from proxy.process.inspection import merge, prune
+from proxy.process.workers.single import SingleProcess
+from proxy.process.workers.supervisor import Supervisor
+from proxy.telemetry import prometheus
 
 MAX_REQUEST_BYTES = 1 << 20
 

@@ -9,8 +9,8 @@ import click
 from proxy.cli.options import header_option
 
 if TYPE_CHECKING:
-    from filters.call import Call
     from filters.cel.expression import Expression
+    from filters.core.base.call import Call
 
 Profile = Literal["envoy", "grpc"]
 
@@ -96,8 +96,8 @@ def compile_expression(text: str, profile: Profile, cel_unrestricted: bool, want
 
 def _compile(text: str, profile: Profile, cel_unrestricted: bool) -> "Expression":
     from filters.cel.expression import compile_text
-    from filters.context import Options
-    from filters.errors import Where
+    from filters.core.chain.context import Options
+    from filters.core.reading.errors import Where
 
     where = Where()
     expression = compile_text(text, where, Options(profile, cel_unrestricted), result="any")
@@ -109,8 +109,8 @@ def _compile(text: str, profile: Profile, cel_unrestricted: bool) -> "Expression
 def _call(path: str, given: tuple[str, ...]) -> "Call":
     import uuid
 
-    from config.explain import Request, RequestError, request_headers, split_header
-    from filters.call import Call, Connection
+    from config.report.explain import Request, RequestError, request_headers, split_header
+    from filters.core.base.call import Call, Connection
 
     connection = Connection(source_port=50000, destination_port=10000)
     try:

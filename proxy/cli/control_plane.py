@@ -8,8 +8,8 @@ import click
 from proxy.cli.options import Policy, policy_options
 
 if TYPE_CHECKING:
-    from config.control_plane.folder import Folder
-    from config.control_plane.server import ControlPlane, Event
+    from proxy.servers.control_plane.folder import Folder
+    from proxy.servers.control_plane.server import ControlPlane, Event
 
 _EXAMPLES = """\b
 Examples:
@@ -51,9 +51,9 @@ def command(
     import signal
     import threading
 
-    from config.control_plane.folder import Folder
-    from config.control_plane.server import ControlPlane
     from config.xds.watching import POLL_INTERVAL, FileChanges
+    from proxy.servers.control_plane.folder import Folder
+    from proxy.servers.control_plane.server import ControlPlane
 
     host = _host_of(listen)
     credentials = _credentials(tls_cert, tls_key, tls_client_ca)
@@ -83,7 +83,7 @@ def command(
 
 
 def _files_or_none(folder: "Folder") -> list[Path]:
-    from filters.errors import ConfigError
+    from filters.core.reading.errors import ConfigError
 
     try:
         return folder.files()
@@ -92,7 +92,7 @@ def _files_or_none(folder: "Folder") -> list[Path]:
 
 
 def _reload(folder: "Folder", plane: "ControlPlane") -> None:
-    from filters.errors import ConfigError
+    from filters.core.reading.errors import ConfigError
 
     try:
         catalog, warnings = folder.load()
@@ -108,8 +108,8 @@ def _reload(folder: "Folder", plane: "ControlPlane") -> None:
 
 
 def _show(event: "Event") -> None:
-    from config.control_plane.server import Presence
-    from config.xds.kinds import APIS
+    from config.loading.xds_types import APIS
+    from proxy.servers.control_plane.server import Presence
 
     node = f"node {event.node[:200]!r}"
     if isinstance(event, Presence):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
-    from proxy.demo.stack import Stack
+    from proxy.tools.demo.stack import Stack
 
 _EXAMPLES = """\b
 Examples:
@@ -24,8 +24,8 @@ def command(serve: bool) -> None:
 
     Then make real calls, push a changed matcher under an open stream, and show each verdict.
     """
-    from proxy.demo.stack import DemoError, running_stack
-    from proxy.demo.tour import give_tour, show_stack, show_ways_to_play
+    from proxy.tools.demo.stack import DemoError, running_stack
+    from proxy.tools.demo.tour import give_tour, show_stack, show_ways_to_play
 
     # So that the children are stopped too.
     for number in (signal.SIGINT, signal.SIGTERM):

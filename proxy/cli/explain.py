@@ -10,7 +10,7 @@ import click
 from proxy.cli.options import Policy, config_option, header_option, policy_options
 
 if TYPE_CHECKING:
-    from filters.api import Step
+    from filters.core.chain.api import Step
 
 _EXAMPLES = """\b
 Examples:
@@ -68,8 +68,8 @@ def command(
 
     For config that comes over xDS, ask /explain on the admin server.
     """
-    from config.explain import Request, RequestError, explain, split_header
-    from filters.explanation import as_json, as_lines
+    from config.report.explain import Request, RequestError, explain, split_header
+    from filters.core.chain.explanation import as_json, as_lines
     from proxy.cli.loading import load_offline
 
     _, snapshot = load_offline(config_path, policy)

@@ -3,9 +3,9 @@
 from dataclasses import replace
 from pathlib import Path
 
-from config.bootstrap import Bootstrap, load_bootstrap
-from config.builder import Builder
-from config.snapshot import Snapshot
+from config.build.bootstrap import Bootstrap, load_bootstrap
+from config.build.builder import Builder
+from config.build.snapshot import Snapshot
 from proxy.cli.options import Policy
 
 

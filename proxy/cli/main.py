@@ -4,7 +4,7 @@ import importlib.util
 
 import click
 
-from filters.errors import ConfigError
+from filters.core.reading.errors import ConfigError
 
 # Name, then module (which has a `command`) and the line that `matchgate --help` shows.
 _COMMANDS = {

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import click
 
 if TYPE_CHECKING:
-    from filters.context import Environment, Services
+    from filters.core.chain.context import Environment, Services
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,8 +24,8 @@ class Policy:
 
     def environment(self, services: "Services | None" = None) -> "Environment":
         """Without `services` the config can be built and explained, but cannot serve."""
-        from filters.context import Environment, Options
-        from filters.offline import OfflineServices
+        from filters.core.chain.context import Environment, Options
+        from filters.core.chain.offline import OfflineServices
         from filters.python.registry import PythonRegistry
 
         options = Options(self.profile, self.cel_unrestricted)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
-    from proxy.quota_server.settings import Settings
+    from proxy.servers.quota.settings import Settings
 
 _EXAMPLES = """\b
 Examples:
@@ -44,7 +44,7 @@ def command(config_path: Path, listen: str, redis_url: str | None, check_only: b
     import asyncio
     import logging
 
-    from proxy.quota_server.settings import load_settings
+    from proxy.servers.quota.settings import load_settings
 
     host, _, port = listen.rpartition(":")
     if not (host and port.isascii() and port.isdigit() and len(port) <= 5 and int(port) < 65536):
@@ -61,7 +61,7 @@ async def _serve(settings: "Settings", host: str, port: str, redis_url: str | No
     import asyncio
     import signal
 
-    from proxy.quota_server.server import QuotaServer
+    from proxy.servers.quota.server import QuotaServer
 
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):

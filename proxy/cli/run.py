@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from filters.errors import ConfigError, Problem
+from filters.core.reading.errors import ConfigError, Problem
 from proxy.cli.options import Policy, config_option, policy_options
-from proxy.limits import ServeOptions
+from proxy.net.limits import ServeOptions
 
 if TYPE_CHECKING:
-    from config.addresses import Address
-    from config.bootstrap import Bootstrap
+    from config.build.bootstrap import Bootstrap
+    from filters.core.reading.addresses import Address
 
 _USUAL = ServeOptions()
 _DEFAULT_LISTEN = "127.0.0.1:10000"
@@ -100,8 +100,8 @@ def command(
 ) -> None:
     """Run the proxy, from a config file or in front of the backends that --upstream names."""
     _expect_signals()
-    from config.bootstrap import load_bootstrap
-    from proxy.serve import serve
+    from config.build.bootstrap import load_bootstrap
+    from proxy.process.serve import serve
 
     options = ServeOptions(**serve_options)
     if math.isnan(options.drain_time):
@@ -122,7 +122,7 @@ def command(
 
 
 def _bootstrap_from_flags(upstreams: tuple[str, ...], listen: str, admin: str | None) -> "Bootstrap":
-    from config.quick_start import quick_bootstrap
+    from config.build.quick_start import quick_bootstrap
 
     listener = _own_address(listen, "--listen")
     backends = [_address(upstream, "--upstream") for upstream in upstreams]
@@ -150,7 +150,7 @@ def _expect_signals() -> None:
 
 
 def _own_address(text: str, flag: str) -> "Address":
-    from config.addresses import normal_ip
+    from filters.core.reading.addresses import normal_ip
 
     address = _address(text, flag)
     if not address.is_unix and normal_ip(address.host) is None:
@@ -160,7 +160,7 @@ def _own_address(text: str, flag: str) -> "Address":
 
 
 def _address(text: str, flag: str) -> "Address":
-    from config.quick_start import parse_address
+    from config.build.quick_start import parse_address
 
     try:
         return parse_address(text)

@@ -10,19 +10,19 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from config.http2_options import Http2Options
-from config.listeners.listener import FilterChain, Listener
-from config.tls.certificates import Identity
-from filters.call import Connection
-from filters.headers import Headers
-from filters.timers import Timer
-from proxy.connection import Holding, Http2Connection
-from proxy.downstream.call import ProxyCall
+from config.resources.http2_options import Http2Options
+from config.resources.listeners.listener import FilterChain, Listener
+from config.resources.tls.certificates import Identity
+from filters.core.base.call import Connection
+from filters.core.base.headers import Headers
+from filters.core.base.timers import Timer
+from proxy.call.call import ProxyCall
 from proxy.downstream.sockets import host_and_port
 from proxy.http2.interface import ErrorCode
 from proxy.http2.streams import Stream
-from proxy.limits import HANDSHAKE_SECONDS
-from proxy.tls import HelloReader, TlsSession
+from proxy.net.connection import Holding, Http2Connection
+from proxy.net.limits import HANDSHAKE_SECONDS
+from proxy.net.tls import HelloReader, TlsSession
 
 if TYPE_CHECKING:
     from proxy.downstream.port import Port

@@ -8,14 +8,14 @@ import socket
 from collections.abc import Callable
 from typing import Any
 
-from config.listeners.listener import Listener
-from filters.metrics import Metrics
+from config.resources.listeners.listener import Listener
+from filters.core.base.metrics import Metrics
+from proxy.call.generation import Generation
 from proxy.downstream.connection import ClientConnection
 from proxy.downstream.sockets import describe_socket
 from proxy.downstream.stats import ListenerStats
-from proxy.generation import Generation
-from proxy.limits import ServeOptions
-from proxy.network import Network
+from proxy.net.limits import ServeOptions
+from proxy.net.network import Network
 
 _ACCEPTS_PER_TURN = 64
 _PAUSE_SECONDS = 0.1

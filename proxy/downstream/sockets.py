@@ -8,12 +8,12 @@ import stat
 from collections.abc import Callable, Container, Iterator
 from typing import Any, TypeVar
 
-from config.addresses import Address
-from config.listeners.listener import Binding
-from config.resources import Key, Kind, ResourceErrors
-from config.snapshot import Snapshot
-from filters.errors import ConfigError
-from filters.substitution import join_address
+from config.build.snapshot import Snapshot
+from config.loading.kinds import Key, Kind, ResourceErrors
+from config.resources.listeners.listener import Binding
+from filters.core.reading.addresses import Address
+from filters.core.reading.errors import ConfigError
+from filters.formats.substitution import join_address
 
 
 class SharedSocket:

@@ -1,7 +1,7 @@
 """A listener's metrics."""
 
-from filters.metrics import Counter, Metrics
-from filters.status import Status
+from filters.core.base.metrics import Counter, Metrics
+from filters.core.base.status import Status
 
 DURATION_BOUNDS = (
     0.001,

@@ -6,7 +6,7 @@ unsure of goes, untouched, to the general path in `framing` and `session`.
 
 from typing import Final
 
-from filters.headers import Field, Headers
+from filters.core.base.headers import Field, Headers
 from proxy.http2 import messages
 from proxy.http2.framing import Framer
 from proxy.http2.interface import Owner, Settings

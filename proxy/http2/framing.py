@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from typing import Final
 
-from filters.headers import Field
+from filters.core.base.headers import Field
 from proxy.http2 import limits, wire
 from proxy.http2.hpack_decoder import HpackDecoder
 from proxy.http2.hpack_encoder import HpackEncoder

@@ -8,7 +8,7 @@ from typing import Any, Final
 
 from hpack.table import HeaderTable
 
-from filters.headers import Field, is_valid_value
+from filters.core.base.headers import Field, is_valid_value
 from proxy.http2.huffman import HuffmanDecoder
 from proxy.http2.interface import ErrorCode, Settings
 from proxy.http2.limits import max_expanded_bytes, too_much

@@ -9,7 +9,7 @@ from typing import Any, Final
 
 from hpack.table import HeaderTable
 
-from filters.headers import Field
+from filters.core.base.headers import Field
 from proxy.http2.wire import DEFAULT_TABLE_SIZE, FIELD_OVERHEAD
 
 MAX_CANDIDATES: Final = 256

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Protocol
 
-from filters.headers import Field, Headers
+from filters.core.base.headers import Field, Headers
 from proxy.http2.streams import Stream
 
 

@@ -5,7 +5,7 @@ Each `read_` function raises StreamFault. A reason never quotes the peer, so it 
 
 import re
 
-from filters.headers import CONNECTION_HEADERS, Field, Headers, is_valid_name, is_valid_value
+from filters.core.base.headers import CONNECTION_HEADERS, Field, Headers, is_valid_name, is_valid_value
 from proxy.http2.interface import ErrorCode, Settings
 from proxy.http2.wire import StreamFault
 

@@ -18,7 +18,7 @@ from hpack.table import HeaderTable
 from hyperframe import frame as frames
 from hyperframe.exceptions import HyperframeError
 
-from filters.headers import Field
+from filters.core.base.headers import Field
 from proxy.http2 import limits, wire
 from proxy.http2.interface import ErrorCode, Owner, Settings
 from proxy.http2.session import Session, data_fault

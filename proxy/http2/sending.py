@@ -10,7 +10,7 @@ from abc import abstractmethod
 from collections import OrderedDict
 from dataclasses import replace
 
-from filters.headers import Field
+from filters.core.base.headers import Field
 from proxy.http2 import wire
 from proxy.http2.interface import ClientHandler, Engine, ErrorCode, Owner, Settings
 from proxy.http2.limits import MAX_REMEMBERED_RESETS

@@ -3,7 +3,7 @@
 The `_on_` methods settle a StreamFault themselves. They raise ConnectionFault, for `receive` to `_fail` with.
 """
 
-from filters.headers import Field
+from filters.core.base.headers import Field
 from proxy.http2 import limits, messages, wire
 from proxy.http2.interface import ErrorCode, Owner, Settings
 from proxy.http2.limits import Budgets, too_much

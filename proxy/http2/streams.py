@@ -3,7 +3,7 @@
 from collections import deque
 from typing import Any, Final
 
-from filters.headers import Field
+from filters.core.base.headers import Field
 
 # What the peer may send next.
 HEAD: Final = 0

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from config.routes.retries import RetryPolicy
+from config.resources.routes.retries import RetryPolicy
 from proxy.upstream.host import Host
 
 if TYPE_CHECKING:

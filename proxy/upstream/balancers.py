@@ -10,7 +10,7 @@ from math import ceil
 
 from xxhash import xxh64_intdigest
 
-from config.clusters.balancing import Balancing
+from config.resources.clusters.balancing import Balancing
 from proxy.upstream.host import Host
 
 # Takes the call's hash, if its route has a hash policy.

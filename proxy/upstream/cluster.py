@@ -3,11 +3,11 @@
 import asyncio
 from collections.abc import Iterable
 
-from config.addresses import Address
-from config.clusters.cluster import ClusterSpec
-from config.clusters.endpoints import Assignment, Endpoint
-from filters.metrics import Metrics
-from proxy.network import Network
+from config.resources.clusters.cluster import ClusterSpec
+from config.resources.clusters.endpoints import Assignment, Endpoint
+from filters.core.base.metrics import Metrics
+from filters.core.reading.addresses import Address
+from proxy.net.network import Network
 from proxy.upstream.balancers import Picker, build_picker, no_host
 from proxy.upstream.dns import follow_names
 from proxy.upstream.health import watch_health

@@ -6,9 +6,9 @@ import socket
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from config.addresses import Address, normal_ip
-from config.clusters.cluster import Dns
-from config.clusters.endpoints import Endpoint
+from config.resources.clusters.cluster import Dns
+from config.resources.clusters.endpoints import Endpoint
+from filters.core.reading.addresses import Address, normal_ip
 
 # While a name has no address at all, it is asked for at least this often.
 _RETRY_SECONDS = 1.0

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 from google.protobuf.message import DecodeError
 from google.protobuf.wrappers_pb2 import Int32Value, StringValue
 
-from config.clusters.protection import HealthChecks
-from filters.channel import GrpcTarget, RpcError, UnaryCall
-from filters.status import Status
+from config.resources.clusters.protection import HealthChecks
+from filters.core.base.channel import GrpcTarget, RpcError, UnaryCall
+from filters.core.base.status import Status
 from proxy.upstream.host import Host
 from proxy.upstream.side_call import ClusterChannel
 

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from config.clusters.endpoints import Endpoint
+from config.resources.clusters.endpoints import Endpoint
 from proxy.upstream.pool import Pool
 
 if TYPE_CHECKING:

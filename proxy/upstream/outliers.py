@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from time import monotonic
 from typing import TYPE_CHECKING
 
-from config.clusters.protection import Outliers
-from filters.headers import Headers
-from filters.status import parse_status, status_to_http
-from filters.values import sampled
+from config.resources.clusters.protection import Outliers
+from filters.core.base.headers import Headers
+from filters.core.base.status import parse_status, status_to_http
+from filters.core.reading.values import sampled
 from proxy.upstream.host import Host
 
 if TYPE_CHECKING:

@@ -9,13 +9,13 @@ from collections.abc import Iterator
 from time import monotonic
 from typing import TYPE_CHECKING, Any, Protocol
 
-from config.addresses import Address, normal_ip
-from config.clusters.cluster import Transport
-from filters.timers import Timer
-from proxy.connection import Holding, Http2Connection
+from config.resources.clusters.cluster import Transport
+from filters.core.base.timers import Timer
+from filters.core.reading.addresses import Address, normal_ip
 from proxy.http2.streams import Stream
-from proxy.limits import DEFAULT_KEEPALIVE_SECONDS
-from proxy.tls import TlsSession
+from proxy.net.connection import Holding, Http2Connection
+from proxy.net.limits import DEFAULT_KEEPALIVE_SECONDS
+from proxy.net.tls import TlsSession
 from proxy.upstream.cancellations import Cancellations
 
 if TYPE_CHECKING:

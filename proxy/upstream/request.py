@@ -9,9 +9,9 @@ Invariants:
 
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-from config.routes.retries import RetryPolicy
-from filters.headers import Field, Headers
-from filters.timers import Timer
+from config.resources.routes.retries import RetryPolicy
+from filters.core.base.headers import Field, Headers
+from filters.core.base.timers import Timer
 from proxy.http2.interface import ClientHandler, Engine, ErrorCode
 from proxy.http2.streams import Stream
 from proxy.upstream.attempts import Attempts

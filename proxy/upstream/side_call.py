@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
-from filters.channel import GrpcTarget, SideStream, SideStreamHandler
-from filters.framing import FramingError, MessageReader, MessageTooLargeError, frame
-from filters.headers import Field, Headers
-from filters.status import Status, parse_status, status_from_http
-from filters.timers import Timer
-from proxy.connection import Holding
-from proxy.grpc_timeout import format_timeout
+from filters.core.base.channel import GrpcTarget, SideStream, SideStreamHandler
+from filters.core.base.framing import FramingError, MessageReader, MessageTooLargeError, frame
+from filters.core.base.headers import Field, Headers
+from filters.core.base.status import Status, parse_status, status_from_http
+from filters.core.base.timers import Timer
 from proxy.http2.interface import ErrorCode
+from proxy.net.connection import Holding
+from proxy.upstream.grpc_timeout import format_timeout
 from proxy.upstream.host import Host
 from proxy.upstream.request import Failure, UpstreamRequest
 

@@ -1,6 +1,6 @@
 """A cluster's metrics. Its circuit breakers read the gauges."""
 
-from filters.metrics import Counter, Metrics
+from filters.core.base.metrics import Counter, Metrics
 
 
 class ClusterStats:

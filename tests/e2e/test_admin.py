@@ -8,7 +8,7 @@ import socket
 import pytest
 import trustme
 
-from config.control_plane.server import ControlPlane
+from proxy.servers.control_plane.server import ControlPlane
 from tests.support import configs
 from tests.support.admin import fetch, fetch_json, metric
 from tests.support.backend import EchoBackend, channel_to, unary

@@ -7,8 +7,8 @@ import pytest
 from google.protobuf.json_format import MessageToDict
 
 from filters.cel.expression import compile_text
-from filters.context import Options
-from filters.errors import Where
+from filters.core.chain.context import Options
+from filters.core.reading.errors import Where
 from tests.support import configs
 from tests.support.admin import fetch, fetch_json, metric
 from tests.support.configs import extension

@@ -43,7 +43,7 @@ def on_request_headers(call):
 """
 IMPATIENT = """
 from proxy.cli.main import main
-from proxy.workers import supervisor
+from proxy.process.workers import supervisor
 supervisor.MAX_SILENT_SECONDS = 3
 main()
 """

@@ -8,7 +8,7 @@ import pytest
 import trustme
 from envoy.service.discovery.v3.discovery_pb2 import DiscoveryRequest
 
-from config.control_plane.server import ControlPlane
+from proxy.servers.control_plane.server import ControlPlane
 from tests.support import configs
 from tests.support.backend import EchoBackend, channel_to, unary
 from tests.support.examples import EXAMPLES, load_example

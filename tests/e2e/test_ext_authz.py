@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import grpc
 import pytest
 
-from filters.framing import frame
+from filters.core.base.framing import frame
 from tests.support.authz import (
     GrpcAuthz,
     HttpAuthz,

@@ -6,10 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from filters.framing import frame as grpc_message
-from proxy.downstream.call import ProxyCall
+from filters.core.base.framing import frame as grpc_message
+from proxy.call.call import ProxyCall
 from proxy.http2.wire import LARGEST_STREAM_ID
-from proxy.limits import ServeOptions
+from proxy.net.limits import ServeOptions
 from proxy.upstream import request
 from tests.support import configs, frames, scripted
 from tests.support.backend import EchoBackend, OpenStream, channel_to, unary

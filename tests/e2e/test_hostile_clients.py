@@ -6,7 +6,7 @@ import socket
 import psutil
 import pytest
 
-from filters.framing import frame as grpc_message
+from filters.core.base.framing import frame as grpc_message
 from tests.support import configs, frames
 from tests.support.admin import metric
 from tests.support.backend import EchoBackend, OpenStream, channel_to, unary

@@ -6,10 +6,10 @@ import threading
 
 import pytest
 
-from filters.framing import frame as grpc_message
-from proxy import connection, network
+from filters.core.base.framing import frame as grpc_message
 from proxy.downstream import connection as downstream
-from proxy.limits import ServeOptions
+from proxy.net import connection, network
+from proxy.net.limits import ServeOptions
 from proxy.upstream import cancellations
 from tests.support import configs, frames, scripted
 from tests.support.backend import OpenStream

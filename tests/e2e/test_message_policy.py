@@ -6,7 +6,7 @@ import grpc
 import pytest
 from google.protobuf.descriptor_pb2 import FieldDescriptorProto, FileDescriptorSet
 
-from filters.framing import frame
+from filters.core.base.framing import frame
 from tests.support import configs, plain_http2
 from tests.support.admin import fetch_json
 from tests.support.backend import EchoBackend, OpenStream, channel_to, unary

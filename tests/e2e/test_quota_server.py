@@ -5,7 +5,7 @@ import pytest
 import yaml
 from envoy.service.rate_limit_quota.v3.rlqs_pb2 import RateLimitQuotaResponse, RateLimitQuotaUsageReports
 
-from filters.quota.stream import METHOD
+from filters.rate_limit.quota.stream import METHOD
 from tests.support.backend import OpenStream, channel_to, unary
 from tests.support.examples import EXAMPLES, load_example
 from tests.support.processes import PROXIES, matchgate

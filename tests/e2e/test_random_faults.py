@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from filters.framing import frame as grpc_message
-from proxy.limits import ServeOptions
+from filters.core.base.framing import frame as grpc_message
+from proxy.net.limits import ServeOptions
 from tests.support import configs, scripted
 from tests.support.in_process import InProcess
 from tests.support.scripted import Scripted, digest

@@ -2,11 +2,11 @@
 
 import pytest
 
-from filters.channel import GrpcTarget
-from filters.framing import frame as grpc_message
-from filters.status import Status
-from proxy import network
-from proxy.limits import ServeOptions
+from filters.core.base.channel import GrpcTarget
+from filters.core.base.framing import frame as grpc_message
+from filters.core.base.status import Status
+from proxy.net import network
+from proxy.net.limits import ServeOptions
 from tests.support import configs, frames, scripted
 from tests.support.backend import OpenStream
 from tests.support.frames import RawClient, grpc_request

@@ -4,8 +4,8 @@ import sys
 
 import pytest
 
-from filters.framing import frame as grpc_message
-from proxy.limits import ServeOptions
+from filters.core.base.framing import frame as grpc_message
+from proxy.net.limits import ServeOptions
 from tests.support import configs, frames
 from tests.support.backend import EchoBackend, OpenStream, channel_to
 from tests.support.frames import RawClient

@@ -4,7 +4,7 @@ import contextlib
 
 import pytest
 
-from proxy.limits import ServeOptions
+from proxy.net.limits import ServeOptions
 from proxy.upstream import side_call
 from tests.support import authz, configs, frames, processor
 from tests.support.backend import OpenStream

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import grpc
 import pytest
 
-from filters.framing import frame
+from filters.core.base.framing import frame
 from tests.support import authz, configs, frames, matchers, processor
 from tests.support.backend import EchoBackend, OpenStream, channel_to, unary
 from tests.support.processes import PROXIES, run_matchgate

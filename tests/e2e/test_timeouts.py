@@ -2,8 +2,8 @@
 
 import pytest
 
-from filters.framing import frame as grpc_message
-from proxy.grpc_timeout import parse_timeout
+from filters.core.base.framing import frame as grpc_message
+from proxy.upstream.grpc_timeout import parse_timeout
 from tests.support import configs, frames, scripted
 from tests.support.frames import RawClient
 from tests.support.in_process import InProcess

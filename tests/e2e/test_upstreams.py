@@ -7,7 +7,7 @@ import pytest
 from envoy.config.endpoint.v3.endpoint_pb2 import ClusterLoadAssignment
 from google.protobuf.json_format import ParseDict
 
-from config.resources import Key, Kind, Resource
+from config.loading.kinds import Key, Kind, Resource
 from proxy.upstream import dns
 from tests.support import configs, scripted
 from tests.support.backend import OpenStream

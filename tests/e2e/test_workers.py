@@ -6,7 +6,7 @@ import socket
 import psutil
 import pytest
 
-from config.control_plane.server import ControlPlane
+from proxy.servers.control_plane.server import ControlPlane
 from tests.support import configs
 from tests.support.admin import fetch, fetch_json, metric
 from tests.support.backend import OpenStream, channel_to, unary

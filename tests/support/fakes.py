@@ -3,14 +3,14 @@
 from google.protobuf import any_pb2, json_format
 
 from config.loading.types import import_types_in
-from filters.api import RouteSettings
-from filters.chain import Chain
-from filters.context import BuildContext, Environment, Options
-from filters.errors import Where
-from filters.headers import Headers
-from filters.offline import OfflineServices
-from filters.recording import RecordedCall
-from filters.status import Status
+from filters.core.base.headers import Headers
+from filters.core.base.status import Status
+from filters.core.chain.api import RouteSettings
+from filters.core.chain.chain import Chain
+from filters.core.chain.context import BuildContext, Environment, Options
+from filters.core.chain.offline import OfflineServices
+from filters.core.chain.recording import RecordedCall
+from filters.core.reading.errors import Where
 
 
 class FakeStream:

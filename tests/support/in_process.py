@@ -9,13 +9,13 @@ from dataclasses import replace
 import uvloop
 from envoy.config.bootstrap.v3.bootstrap_pb2 import Bootstrap
 
-from config.bootstrap import read_bootstrap
-from config.builder import Builder
+from config.build.bootstrap import read_bootstrap
+from config.build.builder import Builder
 from config.loading.document import parse_document
-from filters.metrics import Metrics
+from filters.core.base.metrics import Metrics
 from proxy.cli.options import Policy
-from proxy.limits import ServeOptions
-from proxy.runtime import Runtime
+from proxy.net.limits import ServeOptions
+from proxy.process.runtime import Runtime
 from tests.support import configs
 from tests.support.backend import channel_to, unary
 from tests.support.waiting import free_port, wait_until

@@ -7,7 +7,7 @@ import yaml
 from envoy.config.bootstrap.v3.bootstrap_pb2 import Bootstrap
 
 from config.loading.document import parse_document
-from filters.errors import ConfigError
+from filters.core.reading.errors import ConfigError
 
 ENCODINGS = {
     "utf8": ("utf-8", ""),

@@ -5,9 +5,9 @@ from google.protobuf import json_format
 from xds.type.matcher.v3.matcher_pb2 import Matcher
 
 from config.loading.types import import_types_in
-from filters.call import Call
 from filters.cel.expression import compile_text
-from filters.errors import Where
+from filters.core.base.call import Call
+from filters.core.reading.errors import Where
 from filters.matcher.compiler import MatcherSpec, compile_matcher
 from tests.support.configs import extension, typed
 from tests.support.fakes import grpc_headers, new_context

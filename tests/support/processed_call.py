@@ -2,7 +2,7 @@
 
 from envoy.service.ext_proc.v3.external_processor_pb2 import ProcessingRequest
 
-from filters.headers import Headers
+from filters.core.base.headers import Headers
 from tests.support.fakes import FakeServices, build_filter, new_context, start_call
 from tests.support.processor import ext_proc, kind_of
 from tests.support.waiting import settle

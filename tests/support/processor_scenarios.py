@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import grpc
 
-from filters.framing import frame
+from filters.core.base.framing import frame
 from tests.support.processor import Close, answer, echo, immediate, kind_of, mode, mutation, per_route, piece
 
 ONE, TWO = frame(b"one"), frame(b"two")

@@ -5,7 +5,7 @@ from google.protobuf.descriptor import FieldDescriptor as Field
 from google.protobuf.message import DecodeError
 
 from config.loading.types import find_message_class
-from config.supported import supported_fields
+from config.report.supported import supported_fields
 
 TEXTS = [
     *(

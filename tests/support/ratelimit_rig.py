@@ -5,8 +5,8 @@ import heapq
 from dataclasses import replace
 from itertools import count
 
-from filters.context import Needs
-from filters.quota import client, filter, stream
+from filters.core.chain.context import Needs
+from filters.rate_limit.quota import client, filter, stream
 from tests.support.fakes import build_filter, new_context, start_call
 from tests.support.ratelimit import Clock, quota
 from tests.support.waiting import settle

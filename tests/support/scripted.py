@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import zlib
 
-from filters.framing import frame as grpc_message
+from filters.core.base.framing import frame as grpc_message
 from tests.support import frames
 from tests.support.backend import Server
 

@@ -10,16 +10,16 @@ from envoy.config.bootstrap.v3.bootstrap_pb2 import Bootstrap
 from envoy.service.discovery.v3.discovery_pb2 import DeltaDiscoveryRequest, DiscoveryRequest
 from google.protobuf import json_format
 
-from config.bootstrap import load_bootstrap
-from config.builder import Builder
-from config.manager import ConfigManager
-from config.resources import Key, Kind
-from config.xds.kinds import kind_of
-from config.xds.sources import Sources
+from config.build.bootstrap import load_bootstrap
+from config.build.builder import Builder
+from config.loading.kinds import Key, Kind
+from config.loading.xds_types import kind_of
+from config.resources.sources import Sources
+from config.xds.manager import ConfigManager
 from config.xds.store import Store
 from config.xds.updates import read_response
-from filters.context import Environment
-from filters.status import Status
+from filters.core.base.status import Status
+from filters.core.chain.context import Environment
 from tests.support import xds_server
 from tests.support.fakes import FakeServices
 from tests.support.waiting import until

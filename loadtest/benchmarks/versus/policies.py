@@ -7,8 +7,8 @@ from google.protobuf.descriptor_pb2 import FileDescriptorSet
 from google.protobuf.json_format import MessageToDict
 
 from filters.cel.expression import compile_text
-from filters.context import Options
-from filters.errors import Where
+from filters.core.chain.context import Options
+from filters.core.reading.errors import Where
 from loadtest.benchmarks.harness import Json, extension
 
 _HTTP = "envoy.extensions.filters.http."

@@ -15,7 +15,7 @@ from xds.type.v3.typed_struct_pb2 import TypedStruct
 
 from config.loading.document import load_documents, parse_documents
 from config.loading.types import import_types_in
-from filters.errors import Problem
+from filters.core.reading.errors import Problem
 from tests.support import configs
 from tests.support.loading import ENCODINGS, LINE_ENDS, as_yaml, mistakes, read, saved_as
 

@@ -11,7 +11,7 @@ from config.loading import tree
 from config.loading.document import load_document
 from config.loading.dump import message_to_json
 from config.loading.limits import MAX_DEPTH, MAX_FILE_BYTES
-from filters.errors import ConfigError
+from filters.core.reading.errors import ConfigError
 from tests.support.loading import mistakes, read, refusal
 
 MATCHER = "type.googleapis.com/xds.type.matcher.v3.Matcher"

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from config.loading.document import load_document
-from filters.errors import MAX_PROBLEMS, ConfigError, Problem
+from filters.core.reading.errors import MAX_PROBLEMS, ConfigError, Problem
 from tests.support import configs
 from tests.support.loading import as_yaml, line_of, mistakes, parse, read, refusal
 

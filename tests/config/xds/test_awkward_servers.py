@@ -3,9 +3,9 @@
 import pytest
 import trustme
 
-from config import builder, manager
-from config.resources import Kind
-from config.xds import grpc_stream, replies, topics
+from config.build import builder
+from config.loading.kinds import Kind
+from config.xds import grpc_stream, manager, replies, topics
 from config.xds.updates import Verdict
 from tests.support import configs, matchers
 from tests.support.waiting import until

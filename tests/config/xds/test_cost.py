@@ -4,12 +4,12 @@ import gc
 import sys
 import weakref
 
-from config.control_plane.catalog import prepare_all
-from config.resources import Key, Kind, Resource
-from config.snapshot import Snapshot
+from config.build.snapshot import Snapshot
+from config.loading.kinds import Key, Kind, Resource
 from config.xds import background, retiring
-from filters.context import Options
+from filters.core.chain.context import Options
 from filters.matcher.program import Program
+from proxy.servers.control_plane.catalog import prepare_all
 from tests.support import configs, matchers
 from tests.support.waiting import settle, until
 from tests.support.xds_rig import ManagerRig

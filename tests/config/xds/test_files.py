@@ -6,10 +6,9 @@ import os
 import pytest
 import trustme
 
-from config import manager
-from config.xds import polling
+from config.xds import manager, polling
 from config.xds.watching import FileChanges
-from filters.errors import ConfigError
+from filters.core.reading.errors import ConfigError
 from tests.support import configs
 from tests.support.waiting import until
 from tests.support.xds_rig import ManagerRig

@@ -7,10 +7,10 @@ import pytest
 from envoy.service.discovery.v3.discovery_pb2 import Resource
 from google.protobuf.any_pb2 import Any
 
-from config.resources import Key, Kind, ResourceErrors
+from config.loading.kinds import Key, Kind, ResourceErrors
 from config.xds import grpc_stream, replies
-from filters.errors import Where
-from filters.status import Status
+from filters.core.base.status import Status
+from filters.core.reading.errors import Where
 from tests.support import configs
 from tests.support.waiting import settle, until
 from tests.support.xds_rig import ManagerRig

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from config.resources import Key, Kind
+from config.loading.kinds import Key, Kind
 from tests.support import configs
 from tests.support.xds_rig import StoreRig
 from tests.support.xds_server import CDS, EDS, LDS, RDS, eds_cluster, rds_listener, routes_to

@@ -9,13 +9,13 @@ from cel.expr.checked_pb2 import CheckedExpr
 from cel_expr_python import cel
 from google.protobuf.any_pb2 import Any
 
-from filters.call import Call
 from filters.cel import attributes
 from filters.cel.errors import EvaluationError
 from filters.cel.expression import compile_text, read_expr
 from filters.cel.values import UInt
-from filters.context import Options
-from filters.errors import Where
+from filters.core.base.call import Call
+from filters.core.chain.context import Options
+from filters.core.reading.errors import Where
 from tests.support.cel_expressions import random_expression, random_request
 from tests.support.fakes import grpc_headers
 

@@ -2,10 +2,10 @@ import re
 
 import pytest
 
-from filters.call import Call
 from filters.cel.expression import compile_text
-from filters.context import Options
-from filters.errors import Where
+from filters.core.base.call import Call
+from filters.core.chain.context import Options
+from filters.core.reading.errors import Where
 from tests.support.fakes import grpc_headers
 
 

@@ -4,14 +4,14 @@ import gc
 
 import pytest
 
-from filters.call import Call, Certificate, Connection
 from filters.cel import attributes, parser, template
 from filters.cel.environment import Environment
 from filters.cel.errors import EvaluationError
 from filters.cel.expression import compile_in, compile_text, read_expr
 from filters.cel.unparser import show_value
-from filters.context import Options
-from filters.errors import Where
+from filters.core.base.call import Call, Certificate, Connection
+from filters.core.chain.context import Options
+from filters.core.reading.errors import Where
 from tests.support.fakes import grpc_headers
 
 ERROR = object()

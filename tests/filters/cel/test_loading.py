@@ -9,12 +9,12 @@ from google.protobuf import text_format
 from google.protobuf.message import DecodeError
 from xds.type.v3.cel_pb2 import CelExpression, CelExtractString
 
-from filters.call import Call
 from filters.cel import tree
 from filters.cel.errors import EvaluationError
 from filters.cel.expression import compile_text, read_expr, read_expression, read_extract_string
-from filters.context import Options
-from filters.errors import ConfigError, Where
+from filters.core.base.call import Call
+from filters.core.chain.context import Options
+from filters.core.reading.errors import ConfigError, Where
 from tests.support.cel_expressions import random_expression
 from tests.support.fakes import grpc_headers
 

@@ -10,7 +10,7 @@ from filters.cel import messages
 from filters.cel.environment import Environment
 from filters.cel.errors import EvaluationError
 from filters.cel.expression import compile_in
-from filters.errors import Where
+from filters.core.reading.errors import Where
 
 VARIABLES = dict.fromkeys("mn", messages.message_type(Sample.DESCRIPTOR))
 ENVIRONMENT = Environment({}, True, VARIABLES, descriptor_pool.Default())

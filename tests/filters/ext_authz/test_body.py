@@ -1,9 +1,9 @@
 import pytest
 from envoy.service.auth.v3.external_auth_pb2 import CheckRequest
 
+from filters.core.base.framing import frame
+from filters.core.base.headers import Headers
 from filters.ext_authz import body
-from filters.framing import frame
-from filters.headers import Headers
 from tests.support.authz import allow, deny, ext_authz, per_route
 from tests.support.fakes import FakeServices, build_filter, new_context, start_call
 from tests.support.waiting import settle, until

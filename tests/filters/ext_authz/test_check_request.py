@@ -9,12 +9,12 @@ from google.protobuf.unknown_fields import UnknownFieldSet
 from hypothesis import given
 from hypothesis import strategies as st
 
-from filters.api import Filter
-from filters.call import Certificate, Connection
-from filters.chain import Chain
+from filters.core.base.call import Certificate, Connection
+from filters.core.base.headers import Headers
+from filters.core.chain.api import Filter
+from filters.core.chain.chain import Chain
+from filters.core.chain.recording import RecordedCall
 from filters.ext_authz import check_request
-from filters.headers import Headers
-from filters.recording import RecordedCall
 from tests.support.authz import ext_authz, names, per_route
 from tests.support.fakes import FakeServices, build_filter, grpc_headers, new_context, start_call
 

@@ -2,13 +2,13 @@ import asyncio
 
 import pytest
 
-from filters.api import Filter
-from filters.errors import ConfigError
+from filters.core.base.framing import frame
+from filters.core.base.headers import Headers
+from filters.core.base.status import Status
+from filters.core.chain.api import Filter
+from filters.core.reading.errors import ConfigError
 from filters.ext_authz.answers import MAX_CHANGES
 from filters.ext_authz.grpc_check import MAX_REMEMBERED_REPLIES
-from filters.framing import frame
-from filters.headers import Headers
-from filters.status import Status
 from tests.support.authz import allow, check_response, deny, ext_authz, option, per_route
 from tests.support.fakes import FakeServices, build_filter, new_context, start_call
 from tests.support.waiting import settle

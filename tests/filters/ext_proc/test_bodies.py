@@ -3,6 +3,10 @@
 import pytest
 from envoy.service.ext_proc.v3.external_processor_pb2 import ProcessingResponse
 
+from filters.core.base.framing import frame
+from filters.core.base.headers import Headers
+from filters.core.base.status import Status
+from filters.core.base.verdict import Reply
 from filters.ext_proc.streamed import (
     MAX_BACKLOG_BYTES,
     MAX_CHUNK_BYTES,
@@ -10,10 +14,6 @@ from filters.ext_proc.streamed import (
     MAX_UNSTOPPABLE_BACKLOG_BYTES,
 )
 from filters.ext_proc.tap import MAX_BODY_BYTES
-from filters.framing import frame
-from filters.headers import Headers
-from filters.status import Status
-from filters.verdict import Reply
 from tests.support.fakes import FakeServices, build_filter, new_context, start_call
 from tests.support.processed_call import ProcessedCall
 from tests.support.processor import SERVICE, answer, echo, ext_proc, mode, piece

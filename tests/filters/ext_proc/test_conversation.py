@@ -6,11 +6,11 @@ import weakref
 import pytest
 from envoy.service.ext_proc.v3.external_processor_pb2 import ProcessingResponse
 
+from filters.core.base.framing import frame
+from filters.core.base.headers import Headers
+from filters.core.base.status import Status
+from filters.core.base.verdict import Reply
 from filters.ext_proc import conversation, direction
-from filters.framing import frame
-from filters.headers import Headers
-from filters.status import Status
-from filters.verdict import Reply
 from tests.support.processed_call import ProcessedCall
 from tests.support.processor import SERVICE, answer, headers_of, immediate, mode, mutation
 from tests.support.waiting import settle

@@ -4,9 +4,9 @@ import asyncio
 
 import pytest
 
+from filters.core.base.framing import frame
+from filters.core.base.status import Status
 from filters.ext_proc.conversation import MESSAGES_PER_TURN
-from filters.framing import frame
-from filters.status import Status
 from tests.support.processed_call import ProcessedCall
 from tests.support.processor import answer, immediate, mode, mutation
 from tests.support.waiting import settle

@@ -7,11 +7,11 @@ from collections import deque
 import pytest
 from envoy.service.ext_proc.v3.external_processor_pb2 import ProcessingRequest, ProcessingResponse
 
+from filters.core.base.framing import frame
+from filters.core.base.headers import Headers
+from filters.core.base.status import Status
+from filters.core.base.verdict import Reply
 from filters.ext_proc import buffered, streamed
-from filters.framing import frame
-from filters.headers import Headers
-from filters.status import Status
-from filters.verdict import Reply
 from tests.support.fakes import FakeServices, build_filter, new_context, start_call
 from tests.support.processor import answer, echo, ext_proc, immediate, kind_of
 

@@ -1,7 +1,7 @@
 import pytest
 
-from filters.call import Call
-from filters.errors import ConfigError
+from filters.core.base.call import Call
+from filters.core.reading.errors import ConfigError
 from tests.support.fakes import build_filter, grpc_headers
 from tests.support.processor import SERVICE, ext_proc, mode, per_route
 

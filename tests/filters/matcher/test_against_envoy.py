@@ -4,11 +4,11 @@ from collections import Counter
 
 import pytest
 
-from filters.call import Connection
-from filters.chain import Chain
-from filters.explanation import as_lines
-from filters.headers import Headers
-from filters.recording import RecordedCall
+from filters.core.base.call import Connection
+from filters.core.base.headers import Headers
+from filters.core.chain.chain import Chain
+from filters.core.chain.explanation import as_lines
+from filters.core.chain.recording import RecordedCall
 from tests.support import configs, plain_http2
 from tests.support import matchers as m
 from tests.support.fakes import build_filter, new_context

@@ -3,9 +3,9 @@
 import pytest
 from envoy.config.common.matcher.v3.matcher_pb2 import Matcher as EnvoyMatcher
 
-from filters.call import Certificate, Connection
-from filters.errors import Where
-from filters.explanation import as_lines
+from filters.core.base.call import Certificate, Connection
+from filters.core.chain.explanation import as_lines
+from filters.core.reading.errors import Where
 from tests.support import matchers as m
 from tests.support.configs import extension
 

@@ -6,7 +6,7 @@ import pytest
 from envoy.config.rbac.v3.rbac_pb2 import Action
 from envoy.type.matcher.v3.http_inputs_pb2 import HttpRequestHeaderMatchInput
 
-from filters.errors import ConfigError, Where
+from filters.core.reading.errors import ConfigError, Where
 from filters.matcher.compiler import MatcherSpec
 from tests.support import matchers as m
 from tests.support.configs import extension

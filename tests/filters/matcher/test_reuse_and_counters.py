@@ -5,7 +5,7 @@ import weakref
 
 from envoy.config.rbac.v3.rbac_pb2 import Action
 
-from filters.errors import Where
+from filters.core.reading.errors import Where
 from filters.matcher import description
 from filters.matcher.compiler import MatcherSpec
 from filters.matcher.large import fingerprint

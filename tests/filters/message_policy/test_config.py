@@ -3,9 +3,9 @@ import os
 import pytest
 from google.protobuf.descriptor_pb2 import FileDescriptorSet
 
-from filters.errors import ConfigError
-from filters.framing import frame
-from filters.status import Status
+from filters.core.base.framing import frame
+from filters.core.base.status import Status
+from filters.core.reading.errors import ConfigError
 from tests.support.fakes import build_filter, start_call
 from tests.support.shop import CREATE, FILES, bare_policy, deny, encoded, order, policy, rate
 

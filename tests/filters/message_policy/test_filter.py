@@ -3,13 +3,13 @@ import asyncio
 import pytest
 from google.protobuf.wrappers_pb2 import StringValue
 
-from filters.api import Filter
-from filters.call import Call
-from filters.explanation import final_reply
-from filters.framing import frame
+from filters.core.base.call import Call
+from filters.core.base.framing import frame
+from filters.core.base.status import Status
+from filters.core.chain.api import Filter
+from filters.core.chain.explanation import final_reply
 from filters.message_policy import filter as message_policy
 from filters.message_policy import method
-from filters.status import Status
 from tests.support.fakes import build_filter, grpc_headers, new_context, start_call
 from tests.support.shop import CREATE, IMPORT, bare_policy, deny, order, policy, rate
 from tests.support.waiting import until

@@ -6,14 +6,14 @@ import warnings
 
 import pytest
 
-from filters.chain import Chain
-from filters.context import BuildContext, Environment
-from filters.framing import frame
-from filters.headers import Headers
+from filters.core.base.framing import frame
+from filters.core.base.headers import Headers
+from filters.core.chain.chain import Chain
+from filters.core.chain.context import BuildContext, Environment
+from filters.core.chain.recording import RecordedCall
 from filters.python import host
 from filters.python.registry import PythonRegistry
 from filters.python.testing import FilterTester, HttpAnswer, SideCallError
-from filters.recording import RecordedCall
 from tests.support.configs import extension, typed
 from tests.support.fakes import FakeServices, build_filter, start_call
 from tests.support.waiting import settle

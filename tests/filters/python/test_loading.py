@@ -4,8 +4,8 @@ import sys
 
 import pytest
 
-from filters.context import BuildContext
-from filters.errors import ConfigError
+from filters.core.chain.context import BuildContext
+from filters.core.reading.errors import ConfigError
 from filters.python.testing import FilterTester
 from proxy.cli.options import Policy
 from tests.support.configs import typed

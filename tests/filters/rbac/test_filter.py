@@ -2,10 +2,10 @@
 
 import pytest
 
-from filters.api import RouteSettings
-from filters.call import Certificate, Connection
-from filters.errors import ConfigError, Where
-from filters.explanation import final_reply
+from filters.core.base.call import Certificate, Connection
+from filters.core.chain.api import RouteSettings
+from filters.core.chain.explanation import final_reply
+from filters.core.reading.errors import ConfigError, Where
 from tests.support import matchers as m
 from tests.support.configs import typed
 from tests.support.fakes import build_filter, new_context, pack, start_call

@@ -2,8 +2,8 @@
 
 import random
 
-from filters.call import Call, Connection
-from filters.headers import Headers
+from filters.core.base.call import Call, Connection
+from filters.core.base.headers import Headers
 from tests.support import configs, plain_http2
 from tests.support import matchers as m
 from tests.support.fakes import build_filter, new_context

@@ -7,8 +7,8 @@ from google.protobuf import json_format
 from xds.type.v3.cel_pb2 import CelExpression
 
 from filters.cel.expression import read_expression
-from filters.context import Options
-from filters.errors import Where
+from filters.core.chain.context import Options
+from filters.core.reading.errors import Where
 from proxy.cli.main import main
 
 

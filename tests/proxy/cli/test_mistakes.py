@@ -34,7 +34,7 @@ EXPLAIN = [*PROGRAM, "explain", "-c", EXAMPLES / "rbac.yaml", "/shop.Orders/Crea
 )
 def test_a_wrong_flag_is_named(line, message, monkeypatch):
     monkeypatch.setattr(run, "_expect_signals", lambda: None)
-    monkeypatch.setattr("proxy.serve.serve", lambda *_: None)
+    monkeypatch.setattr("proxy.process.serve.serve", lambda *_: None)
     result = CliRunner().invoke(main, line.split())
     assert (result.exit_code, message in result.output) == (2, True), result.output
 

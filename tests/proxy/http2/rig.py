@@ -1,6 +1,6 @@
 """An engine with a recording owner and handlers, which check the interface's promises as they go."""
 
-from filters.headers import CONNECTION_HEADERS, index_fields, is_valid_name, is_valid_value
+from filters.core.base.headers import CONNECTION_HEADERS, index_fields, is_valid_name, is_valid_value
 from proxy.http2.fast import FastEngine
 from proxy.http2.interface import Settings
 from proxy.http2.reference import H2Engine

@@ -3,9 +3,9 @@ from collections import Counter
 
 import pytest
 
-from config.addresses import Address
-from config.clusters.balancing import Balancing
-from config.clusters.endpoints import Endpoint
+from config.resources.clusters.balancing import Balancing
+from config.resources.clusters.endpoints import Endpoint
+from filters.core.reading.addresses import Address
 from proxy.upstream.balancers import build_picker
 
 POLICIES = ["ROUND_ROBIN", "LEAST_REQUEST", "RANDOM", "RING_HASH"]

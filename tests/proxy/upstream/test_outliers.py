@@ -2,14 +2,14 @@ import pytest
 from envoy.config.cluster.v3 import cluster_pb2
 from google.protobuf.json_format import ParseDict
 
-from config.addresses import Address
-from config.clusters.cluster import ClusterSpec
-from config.clusters.endpoints import Assignment, Endpoint
-from config.clusters.protection import read_outliers
-from filters.errors import Where
-from filters.metrics import Metrics
-from proxy.limits import ServeOptions
-from proxy.network import Network
+from config.resources.clusters.cluster import ClusterSpec
+from config.resources.clusters.endpoints import Assignment, Endpoint
+from config.resources.clusters.protection import read_outliers
+from filters.core.base.metrics import Metrics
+from filters.core.reading.addresses import Address
+from filters.core.reading.errors import Where
+from proxy.net.limits import ServeOptions
+from proxy.net.network import Network
 from proxy.upstream import outliers
 from proxy.upstream.cluster import Cluster
 

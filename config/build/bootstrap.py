@@ -1,0 +1,129 @@
+"""The bootstrap file: the static resources, and where the dynamic ones come from."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from envoy.config.bootstrap.v3 import bootstrap_pb2
+from envoy.config.cluster.v3.cluster_pb2 import Cluster
+from envoy.config.core.v3.base_pb2 import Locality, Node
+from envoy.config.core.v3.config_source_pb2 import ApiConfigSource, ConfigSource
+from envoy.config.listener.v3.listener_pb2 import Listener
+from envoy.extensions.transport_sockets.tls.v3.secret_pb2 import Secret
+
+from config.build.builder import Builder
+from config.build.snapshot import Snapshot
+from config.loading.document import Document, load_document
+from config.loading.kinds import Key, Kind, Resource, Resources
+from config.resources.listeners.listener import Binding, read_binding
+from config.resources.sources import check_sources
+from filters.core.reading import addresses
+from filters.core.reading.errors import ConfigError, Problem, Problems, Where
+from filters.core.reading.fields import CHECKED_BY_READER, Fields
+from filters.formats.substitution import join_address
+
+FIELDS = Fields(
+    {
+        bootstrap_pb2.Bootstrap: "node static_resources dynamic_resources admin layered_runtime",
+        bootstrap_pb2.LayeredRuntime: "layers",
+        bootstrap_pb2.RuntimeLayer: "name admin_layer static_layer",
+        bootstrap_pb2.Bootstrap.StaticResources: "listeners clusters secrets",
+        bootstrap_pb2.Bootstrap.DynamicResources: "lds_config cds_config ads_config",
+        bootstrap_pb2.Admin: "address",
+        Node: "id cluster metadata locality user_agent_name user_agent_version client_features",
+        Locality: "region zone sub_zone",
+        **dict.fromkeys((Listener, Cluster, Secret, ConfigSource, ApiConfigSource), CHECKED_BY_READER),
+    },
+    addresses.FIELDS,
+)
+
+_STATIC = {"listeners": Kind.LISTENER, "clusters": Kind.CLUSTER, "secrets": Kind.SECRET}
+
+
+@dataclass(frozen=True, slots=True)
+class Bootstrap:
+    """Fit for use once `build_static` has passed, which reports its `problems` with its resources'."""
+
+    document: Document
+    path: Path | None
+    resources: Resources
+    admin: Binding | None
+    problems: tuple[Problem, ...]
+    warnings: tuple[Problem, ...]
+
+    @property
+    def message(self) -> Any:
+        return self.document.message
+
+    @property
+    def has_dynamic_clusters(self) -> bool:
+        return bool(self.message.dynamic_resources.HasField("cds_config"))
+
+    def build_static(self, builder: Builder) -> Snapshot:
+        """A snapshot of the static resources. Raises ConfigError with every mistake and its line."""
+        problems = list(self.problems)
+        try:
+            check_sources(self.message, self.resources, builder.references)
+        except ConfigError as error:
+            problems += error.problems
+        try:
+            snapshot = builder.build(self.resources, dynamic_clusters=self.has_dynamic_clusters)
+        except ConfigError as error:
+            problems += error.problems
+        problems = [problem for problem in problems if not self.document.explains(problem)]
+        if problems or self.document.problems:
+            raise ConfigError(*self.document.problems, *self.locate(problems))
+        return snapshot
+
+    def locate(self, problems: Iterable[Problem]) -> list[Problem]:
+        """Puts the file and line before each problem whose place is in this file."""
+        own = tuple(self.message.DESCRIPTOR.fields_by_name)
+        return [self.document.locate(p) if p.path.startswith(own) else p for p in problems]
+
+
+def load_bootstrap(path: Path) -> Bootstrap:
+    """Raises ConfigError only if the file cannot be read at all."""
+    return read_bootstrap(load_document(path, bootstrap_pb2.Bootstrap), path)
+
+
+def read_bootstrap(document: Document, path: Path | None = None) -> Bootstrap:
+    message, where = document.message, Where()
+    problems = Problems()
+    with problems:
+        FIELDS.check(message, where)
+    for at, layer in enumerate(message.layered_runtime.layers):
+        for name in sorted(layer.static_layer):
+            place = (where / "layered_runtime" / "layers" / at / "static_layer").key(name)
+            problems.add(place.error("Matchgate does not support runtime values"))
+    admin = None
+    with problems:
+        if message.admin.HasField("address"):
+            admin = read_binding(message.admin, where / "admin")
+    resources: dict[Key, Resource] = {}
+    for field, kind in _STATIC.items():
+        for at, item in enumerate(getattr(message.static_resources, field)):
+            place = where / "static_resources" / field / at
+            key = Key(kind, item.name or _name_for(item, kind, place))
+            if key in resources:
+                problems.add((place / "name").error(f"{resources[key].path} is named {key.name!r} too"))
+                key = Key(kind, place.path)
+            resources[key] = Resource(key, item.SerializeToString(deterministic=True), place.path, True)
+    try:
+        problems.raise_if_any()
+        found: tuple[Problem, ...] = ()
+    except ConfigError as error:
+        found = error.problems
+    return Bootstrap(document, path, resources, admin, found, tuple(where.warnings))
+
+
+def _name_for(item: Any, kind: Kind, where: Where) -> str:
+    """A listener may go without a name. It is then known by its address, which stays put across reloads."""
+    if kind is not Kind.LISTENER:
+        return where.path
+    socket_address = item.address.socket_address
+    return (
+        item.address.pipe.path
+        or join_address(socket_address.address, socket_address.port_value)
+        or where.path
+    )

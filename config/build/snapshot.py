@@ -1,0 +1,25 @@
+"""A whole config, built and ready to serve."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+
+from config.loading.kinds import Kind, Resources
+from config.resources.clusters.cluster import ClusterSpec
+from config.resources.listeners.listener import Listener
+from filters.core.chain.context import Shared
+from filters.core.reading.data_source import Stamps
+from filters.core.reading.errors import Problem
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshot:
+    listeners: Mapping[str, Listener] = field(default_factory=dict)
+    clusters: Mapping[str, ClusterSpec] = field(default_factory=dict)
+    shared: Mapping[Hashable, Shared] = field(default_factory=dict)
+    resources: Resources = field(default_factory=dict)  # what it was built from
+    files: Stamps = field(default_factory=dict)  # what it read, as each file was then
+    warnings: tuple[Problem, ...] = ()
+
+    def changes_more_than_endpoints(self, earlier: "Snapshot") -> bool:
+        old, new = earlier.resources, self.resources
+        return any(old.get(key) != new.get(key) for key in {*old, *new} if key.kind is not Kind.ENDPOINTS)

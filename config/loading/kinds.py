@@ -1,0 +1,65 @@
+"""Raw config resources, from a file or from xDS, before they are built into a snapshot."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any, NamedTuple
+
+from filters.core.reading.errors import ConfigError, Where
+
+
+class Kind(Enum):
+    """A resource type, by the full name of its message."""
+
+    LISTENER = "envoy.config.listener.v3.Listener"
+    ROUTES = "envoy.config.route.v3.RouteConfiguration"
+    CLUSTER = "envoy.config.cluster.v3.Cluster"
+    ENDPOINTS = "envoy.config.endpoint.v3.ClusterLoadAssignment"
+    SECRET = "envoy.extensions.transport_sockets.tls.v3.Secret"
+    EXTENSION = "envoy.config.core.v3.TypedExtensionConfig"
+
+    @property
+    def type_url(self) -> str:
+        return f"type.googleapis.com/{self.value}"
+
+
+class Key(NamedTuple):
+    kind: Kind
+    name: str
+
+
+@dataclass(frozen=True, slots=True)
+class Resource:
+    """One resource. It is held as bytes, which are immutable, cheap to compare and easy to send on."""
+
+    key: Key
+    data: bytes
+    # Where its errors start: `static_resources.listeners[0]` in a file, `listener["name"]` over xDS.
+    path: str
+    static: bool = False  # from the bootstrap
+
+
+Resources = Mapping[Key, Resource]
+
+
+@dataclass(frozen=True, slots=True)
+class Reference:
+    """A resource that another one needs."""
+
+    key: Key
+    # The `envoy.config.core.v3.ConfigSource` to fetch it from; None for clusters and static secrets.
+    source: Any | None = None
+    # The place of the source, or else of the name.
+    where: Where = field(default_factory=Where, compare=False)
+    # Unless xDS could still bring it, its absence is an error.
+    required: bool = False
+    # Whether the resource that names it waits for it before going live.
+    warms: bool = True
+
+
+class ResourceErrors(ConfigError):
+    """Errors, by the resource at fault, so that the other resources can still be applied."""
+
+    def __init__(self, by_resource: Mapping[Key, ConfigError]) -> None:
+        super().__init__(*(problem for error in by_resource.values() for problem in error.problems))
+        self.by_resource = by_resource

@@ -1,0 +1,1 @@
+"""What a config says and would do: explanations, dumps and supported fields."""

@@ -1,0 +1,225 @@
+"""What a config would do with a request, and why. Sends nothing, spends nothing and counts nothing."""
+
+import random
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+from config.build.snapshot import Snapshot
+from config.resources.listeners.connection_manager import ConnectionManager
+from config.resources.listeners.http_filters import ROUTER_NAME
+from config.resources.listeners.listener import FilterChain, Listener
+from filters.core.base.call import Certificate, Connection
+from filters.core.base.headers import Headers
+from filters.core.chain.api import Step
+from filters.core.chain.chain import Chain
+from filters.core.chain.explanation import as_lines, explain_filters, final_reply, reply_step
+from filters.core.chain.recording import RecordedCall
+from filters.core.reading.addresses import normal_ip
+from filters.core.reading.errors import did_you_mean
+from filters.matcher.inputs import quoted
+from filters.routing.route import NO_ROUTE, Route
+
+# Stand-ins for what differs from call to call, so that the same question gets the same answer.
+_REQUEST_ID = "00000000-0000-4000-8000-000000000000"
+_SOURCE_PORT = 50000
+# The kinds of step with which a filter says that another server, or a user's code, has the last word.
+_NOT_RUN = ("side_call", "descriptor", "python")
+
+
+class RequestError(ValueError):
+    """The description of the request is at fault."""
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    """A gRPC call to explain. Its `headers` replace the usual ones of the same name, even pseudo-headers."""
+
+    path: str
+    headers: Sequence[tuple[str, str]] = ()
+    listener: str | None = None  # None: the first
+    authority: str = "localhost"
+    source_address: str = "127.0.0.1"
+    server_name: str = ""
+    peer_identities: Sequence[str] = ()  # URI SANs, DNS SANs and a subject, told apart by their form
+    message: str | None = None  # as JSON
+
+
+def split_header(text: str) -> tuple[str, str]:
+    """Reads `name:value`. A pseudo-header's name starts with a colon of its own."""
+    colon = text.find(":", 1)
+    if colon < 0:
+        raise RequestError(f"{text!r} is not of the form name:value")
+    return text[:colon], text[colon + 1 :]
+
+
+def explain(snapshot: Snapshot, request: Request) -> list[Step]:
+    """The listener, the route, each filter that the call would meet, and last a step of kind "result"."""
+    listener = _find_listener(snapshot, request.listener)
+    chain, connection = _connect(listener, request)
+    headers = request_headers(request, connection)
+    steps = [_listener_step(snapshot, listener, chain, request)]
+    if chain is None:
+        return [*steps, _result("no filter chain takes the connection, so it is closed", outcome="close")]
+
+    call = RecordedCall(Chain(), headers, connection=connection)
+    route, route_step = _admit(chain.manager, call)
+    # Header formats can name the route, and this kind of call learns it only when it is made.
+    admitted, call = call, RecordedCall(route.chain, headers, connection=connection, route=route)
+    call.remote_address = admitted.remote_address
+    if request.message is not None:
+        call.state["explain.message"] = request.message
+    filters = explain_filters((entry for entry in route.chain.filters if entry[0] != ROUTER_NAME), call)
+    return [*steps, route_step, *filters, _outcome(snapshot, route, filters)]
+
+
+def _find_listener(snapshot: Snapshot, name: str | None) -> Listener:
+    if not snapshot.listeners:
+        raise RequestError("the config has no listener; for those that come over xDS, ask the admin server")
+    if name is None:
+        return next(iter(snapshot.listeners.values()))
+    if name not in snapshot.listeners:
+        raise RequestError(f"no listener is named {name!r}{did_you_mean(name, snapshot.listeners)}")
+    return snapshot.listeners[name]
+
+
+def _connect(listener: Listener, request: Request) -> tuple[FilterChain | None, Connection]:
+    source = normal_ip(request.source_address)
+    if source is None:
+        raise RequestError(f"the source address {request.source_address!r} is not an IP address")
+    address = listener.bindings[0].address
+    local = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address.host, address.host)
+    plain = Connection(source, _SOURCE_PORT, local, address.port)
+    secure = replace(
+        plain,
+        tls_version="TLSv1.3",
+        server_name=request.server_name,
+        peer_certificate=_certificate(request.peer_identities),
+    )
+    chain = None if request.server_name or request.peer_identities else listener.chain_for(plain, False)
+    chain = chain or listener.chain_for(secure, True)
+    return chain, secure if chain and chain.tls else plain
+
+
+def _certificate(identities: Sequence[str]) -> Certificate | None:
+    if not identities:
+        return None
+    uris = tuple(name for name in identities if ":" in name.partition("=")[0])
+    subjects = [name for name in identities if "=" in name and name not in uris]
+    if len(subjects) > 1:
+        raise RequestError("a certificate has only one subject")
+    return Certificate("".join(subjects), uris, tuple(n for n in identities if n not in (*uris, *subjects)))
+
+
+def request_headers(request: Request, connection: Connection) -> Headers:
+    usual = {
+        ":method": "POST",
+        ":scheme": "https" if connection.tls_version else "http",
+        ":path": request.path,
+        ":authority": request.authority,
+        "content-type": "application/grpc",
+        "te": "trailers",
+    }
+    given = {name.lower() for name, _ in request.headers}
+    if unknown := sorted(name for name in given if name.startswith(":") and name not in usual):
+        raise RequestError(f"a request has no pseudo-header {unknown[0]!r}")
+    try:
+        return Headers.of([*(pair for pair in usual.items() if pair[0] not in given), *request.headers])
+    except ValueError as error:
+        raise RequestError(str(error)) from None
+
+
+def _listener_step(
+    snapshot: Snapshot, listener: Listener, chain: FilterChain | None, request: Request
+) -> Step:
+    address = str(listener.bindings[0].address)
+    text = f"listener {listener.name} on {address}"
+    if request.listener is None and len(snapshot.listeners) > 1:
+        text += f" (the first of {len(snapshot.listeners)})"
+    step = Step(
+        "listener", text, {"name": listener.name, "address": address, "tls": bool(chain and chain.tls)}
+    )
+    if chain is not None and len(listener.chains) > 1:
+        position = next(at for at, each in enumerate(listener.chains) if each is chain)
+        name = chain.name or ("default" if chain.match is None else f"[{position}]")
+        step.steps.append(Step("filter_chain", f"filter chain {name}", {"name": name}))
+    if chain is not None and chain.tls is None and (request.server_name or request.peer_identities):
+        step.steps.append(
+            Step("note", "it is plaintext, so the call has no server name and no peer identity")
+        )
+    return step
+
+
+def _admit(manager: ConnectionManager, call: RecordedCall) -> tuple[Route, Step]:
+    """Prepares the call as a live one would be, but with dice that always fall the same way."""
+    headers = call.request_headers
+    own_id, dice = headers.get("x-request-id"), random.getstate()
+    try:
+        random.seed(0)
+        unthrown = random.getstate()
+        route = manager.admit(call)
+        by_chance = random.getstate() != unthrown
+    finally:
+        random.setstate(dice)
+    if headers.get("x-request-id") != own_id and "x-request-id" in headers:
+        headers.set("x-request-id", _REQUEST_ID)
+    if not route.virtual_host:
+        target = f"authority {quoted(headers.get(':authority') or '')} and path {quoted(call.path)}"
+        text = (
+            f"no route matches {target}" if route.reply is NO_ROUTE else "the call is refused before routing"
+        )
+        return route, Step("no_route", text)
+
+    facts = {"name": route.name, "virtual_host": route.virtual_host, "match": route.summary}
+    name = f"{route.name} " if route.name else ""
+    step = Step("route", f"route {name}({route.summary}) in virtual host {route.virtual_host}", facts)
+    weighted = None
+    for candidate in manager.routes.candidates(headers.index[b":authority"], headers.index[b":path"]):
+        # A weighted or a header's cluster gives a copy of the route, which shares its test of the path.
+        if candidate.matches_path is route.matches_path:
+            weighted = candidate if candidate.choices else None
+            break
+        text = (
+            f"route {candidate.name or f'({candidate.summary})'} comes first, but its other conditions fail"
+        )
+        step.steps.append(Step("passed_route", text, {"name": candidate.name, "match": candidate.summary}))
+    if weighted is not None:
+        route = _heaviest(weighted, step)
+    elif by_chance:
+        step.steps.append(Step("note", "a runtime_fraction applies, so some such calls take another route"))
+    return route, step
+
+
+def _heaviest(route: Route, step: Step) -> Route:
+    total = route.cumulative_weights[-1]
+    weights = [after - before for before, after in pairwise((0, *route.cumulative_weights))]
+    chosen = route.choices[weights.index(max(weights))]
+    for choice, weight in zip(route.choices, weights, strict=True):
+        text = f"{100 * weight / total:.4g}% to cluster {choice.cluster}"
+        facts = {"cluster": choice.cluster, "weight": weight}
+        step.steps.append(Step("weight", text + (", as explained here" if choice is chosen else ""), facts))
+    return chosen
+
+
+def _outcome(snapshot: Snapshot, route: Route, filters: list[Step]) -> Step:
+    if (reply := final_reply(filters)) is not None:
+        name = filters[-1].facts["name"]
+        return _result(
+            f"filter {name} ends the call; {reply.text}", outcome="reply", filter=name, **reply.facts
+        )
+    if route.reply is None and route.cluster in snapshot.clusters:
+        undecided = [step.facts["name"] for step in filters if _is_undecided(step)]
+        caveat = f", unless {' or '.join(undecided)} refuses" if undecided else ""
+        text = f"forward to cluster {route.cluster}{caveat}"
+        return _result(text, outcome="forward", cluster=route.cluster, undecided=undecided)
+    reply = reply_step(route.reply or route.no_cluster)
+    cause = "" if route.reply else f"there is no cluster {quoted(route.cluster)}; "
+    return _result(cause + reply.text, outcome="reply", **reply.facts)
+
+
+def _is_undecided(filter_step: Step) -> bool:
+    return any(step.kind in _NOT_RUN and step.facts for _, step in as_lines([filter_step]))
+
+
+def _result(text: str, **facts: object) -> Step:
+    return Step("result", f"result: {text}", facts)

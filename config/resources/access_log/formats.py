@@ -1,0 +1,89 @@
+"""Turning a finished call into one line of text or JSON."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+from google.protobuf.json_format import MessageToDict
+
+from config.resources.access_log.operators import OPERATORS
+from filters.core.base.headers import to_text
+from filters.core.reading.data_source import Stamps, read_data
+from filters.core.reading.errors import Where
+from filters.formats.substitution import Getter, parse_format, render
+
+Format = Callable[[Any], str]
+
+# Envoy's default, with the gRPC status and the reason in place of its upstream service time.
+DEFAULT_FORMAT = (
+    '[%START_TIME%] "%REQ(:METHOD)% %REQ(:PATH)% %PROTOCOL%" %RESPONSE_CODE% %RESPONSE_FLAGS% '
+    "%BYTES_RECEIVED% %BYTES_SENT% %DURATION% %GRPC_STATUS(SNAKE_STRING)% %RESPONSE_CODE_DETAILS% "
+    '"%REQ(X-FORWARDED-FOR)%" "%REQ(USER-AGENT)%" "%REQ(X-REQUEST-ID)%" "%REQ(:AUTHORITY)%" '
+    '"%UPSTREAM_HOST%"\n'
+)
+
+# What a client sent must not be able to end a line or a quoted field, or drive a terminal.
+_ESCAPES = {
+    **{code: f"\\x{code:02x}" for code in (*range(0x20), *range(0x7F, 0xA0))},
+    **{0xDC00 + byte: f"\\x{byte:02x}" for byte in range(0x80, 0x100)},
+    **{code: f"\\u{code:04x}" for code in (0x2028, 0x2029)},
+    ord('"'): '\\"',
+    ord("\\"): "\\\\",
+}
+
+
+def read_format(sink: Any, where: Where, stamps: Stamps) -> Format:
+    """From a `FileAccessLog`, `StdoutAccessLog` or `StderrAccessLog`."""
+    kind = sink.WhichOneof("access_log_format")
+    omit_empty = False
+    if kind == "log_format":
+        sink, where, omit_empty = sink.log_format, where / kind, sink.log_format.omit_empty_values
+        kind = sink.WhichOneof("format")
+        if kind is None:
+            raise where.error("one of text_format_source and json_format is required")
+    if kind is None:
+        return _text(DEFAULT_FORMAT, where, False)
+    value, where = getattr(sink, kind), where / kind
+    if kind.endswith("json_format"):
+        build = _json_value(MessageToDict(value), where, omit_empty)
+        return lambda call: json.dumps(build(call), separators=(",", ":")) + "\n"
+    text = to_text(read_data(value, where, stamps)) if kind == "text_format_source" else value
+    return _text(text or DEFAULT_FORMAT, where, omit_empty)
+
+
+def _text(text: str, where: Where, omit_empty: bool) -> Format:
+    def escaped(getter: Getter) -> Getter:
+        return lambda call: value.translate(_ESCAPES) if isinstance(value := getter(call), str) else value
+
+    # A format with no line end is nearly always a mistake.
+    parts = parse_format(text if text.endswith("\n") else text + "\n", where, OPERATORS)
+    parts = [part if isinstance(part, str) else escaped(part) for part in parts]
+    return lambda call: render(parts, call, "" if omit_empty else "-")
+
+
+def _json_value(template: Any, where: Where, omit_empty: bool) -> Callable[[Any], Any]:
+    if isinstance(template, dict):
+        fields = {key: _json_value(template[key], where.key(key), omit_empty) for key in sorted(template)}
+        return lambda call: {
+            key: value
+            for key, build in fields.items()
+            if (value := build(call)) is not None or not omit_empty
+        }
+    if isinstance(template, list):
+        items = [_json_value(item, where / at, omit_empty) for at, item in enumerate(template)]
+        return lambda call: [build(call) for build in items]
+    if not isinstance(template, str):
+        constant = int(template) if isinstance(template, float) and template.is_integer() else template
+        return lambda call: constant
+    parts = parse_format(template, where, OPERATORS)
+    if len(parts) == 1 and not isinstance(getter := parts[0], str):
+        # An operator that stands alone keeps its type.
+        return lambda call: _well_formed(getter(call))
+    return lambda call: _well_formed(render(parts, call, "" if omit_empty else "-"))
+
+
+def _well_formed(value: str | int | None) -> str | int | None:
+    """Many JSON readers refuse the lone surrogates that stand for bytes outside UTF-8."""
+    if isinstance(value, str) and not value.isascii():
+        return value.encode(errors="surrogateescape").decode(errors="replace")
+    return value

@@ -1,0 +1,109 @@
+"""The format operators that only a finished call has a value for."""
+
+from collections.abc import Mapping
+from typing import Protocol
+
+from filters.core.base.headers import Headers
+from filters.core.base.status import Status
+from filters.core.base.verdict import Reply
+from filters.formats import substitution
+from filters.formats.substitution import Getter, Operator, plain
+
+
+class FinishedCall(Protocol):
+    """What these operators read, beside what every `Exchange` has."""
+
+    bytes_received: int
+    bytes_sent: int
+    upstream_detail: str
+    local_reply: Reply | None
+    response_headers: Headers | None
+
+    @property
+    def duration(self) -> float: ...
+
+    @property
+    def grpc_status(self) -> Status | None: ...
+
+    @property
+    def client_left(self) -> bool: ...
+
+    @property
+    def upstream_host(self) -> str | None: ...
+
+    @property
+    def attempt_count(self) -> int: ...
+
+
+# Envoy's response flags, by the reason of a reply or the start of it.
+_FLAGS = {
+    "route_not_found": "NR",
+    "cluster_not_found": "NC",
+    "no_healthy_upstream": "UH",
+    "response_timeout": "UT",
+    "upstream_per_try_timeout": "UT",
+    "grpc_timeout": "DT",
+    "max_duration_timeout": "DT",
+    "stream_idle_timeout": "SI",
+    "upstream_reset_before_response_started{remote_connection_failure}": "UF",
+    "upstream_reset_before_response_started{overflow}": "UO",
+    "upstream_reset": "UR",
+    "overload": "OM",
+    "buffer_overflow": "OM",
+    "drop_overload": "DO",
+    "filter_config_not_found": "NFCF",
+    "ext_authz": "UAEX",
+    "local_rate_limited": "RL",
+    "request_rate_limited": "RL",
+    "rate_limited_by_quota": "RL",
+    "rate_limiter_error": "RLSE",
+    "path_not_plain": "DPE",
+    "path_normalization_failed": "DPE",
+    "host_mismatch": "DPE",
+    "invalid_authority": "DPE",
+    "missing_host_header": "DPE",
+    "missing_path_rejected": "DPE",
+}
+
+FLAGS = frozenset({*_FLAGS.values(), "DR"})
+
+
+def response_flag(call: FinishedCall) -> str | None:
+    if call.local_reply is None:
+        return "DR" if call.client_left else None
+    reason = call.local_reply.reason
+    return next((flag for start, flag in _FLAGS.items() if reason.startswith(start)), None)
+
+
+def _details(call: FinishedCall) -> str:
+    if call.local_reply is not None:
+        return call.local_reply.reason
+    return "downstream_remote_disconnect" if call.client_left else "via_upstream"
+
+
+def _camel(status: Status) -> str:
+    return {Status.OK: "OK", Status.CANCELLED: "Canceled"}.get(status) or status.name.title().replace("_", "")
+
+
+def _grpc_status(form: str) -> Getter:
+    forms = {"": _camel, "CAMEL_STRING": _camel, "SNAKE_STRING": lambda status: status.name, "NUMBER": int}
+    if form not in forms:
+        raise ValueError("it takes CAMEL_STRING, SNAKE_STRING or NUMBER")
+    spell: Getter = forms[form]  # type: ignore[assignment]
+    return lambda call: None if (status := call.grpc_status) is None else spell(status)
+
+
+OPERATORS: Mapping[str, Operator] = {
+    **substitution.OPERATORS,
+    "BYTES_RECEIVED": plain(lambda call: call.bytes_received),
+    "BYTES_SENT": plain(lambda call: call.bytes_sent),
+    "DURATION": plain(lambda call: int(call.duration * 1000)),
+    "GRPC_STATUS": _grpc_status,
+    "GRPC_STATUS_NUMBER": plain(_grpc_status("NUMBER")),
+    "RESPONSE_FLAGS": plain(response_flag),
+    "RESPONSE_CODE_DETAILS": plain(_details),
+    "UPSTREAM_HOST": plain(lambda call: call.upstream_host),
+    "UPSTREAM_REMOTE_ADDRESS": plain(lambda call: call.upstream_host),
+    "UPSTREAM_REQUEST_ATTEMPT_COUNT": plain(lambda call: call.attempt_count),
+    "UPSTREAM_TRANSPORT_FAILURE_REASON": plain(lambda call: call.upstream_detail or None),
+}

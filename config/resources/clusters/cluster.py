@@ -1,0 +1,184 @@
+"""A `Cluster`."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from envoy.config.cluster.v3 import cluster_pb2
+from envoy.config.core.v3.address_pb2 import TcpKeepalive
+from envoy.config.endpoint.v3.endpoint_pb2 import ClusterLoadAssignment
+from envoy.extensions.clusters.dns.v3.dns_cluster_pb2 import DnsCluster
+from envoy.extensions.upstreams.http.v3.http_protocol_options_pb2 import HttpProtocolOptions
+
+from config.loading.kinds import Key, Kind, Reference
+from config.resources import http2_options
+from config.resources.clusters import balancing, protection
+from config.resources.clusters.balancing import Balancing, read_balancing
+from config.resources.clusters.endpoints import Assignment, read_assignment
+from config.resources.clusters.protection import Breakers, HealthChecks, Outliers
+from config.resources.http2_options import Http2Options, read_http2_options
+from config.resources.tls import contexts
+from config.resources.tls.contexts import Tls, TlsPlan, read_transport_socket
+from filters.core.reading.data_source import Stamps
+from filters.core.reading.errors import Problems, Where
+from filters.core.reading.fields import CHECKED_BY_READER, Fields
+from filters.core.reading.typed import unpack
+from filters.core.reading.values import enum_name, positive_seconds, required, wrapped
+
+FIELDS = Fields(
+    {
+        cluster_pb2.Cluster: "name type cluster_type eds_cluster_config load_assignment connect_timeout "
+        "lb_policy load_balancing_policy ring_hash_lb_config least_request_lb_config round_robin_lb_config "
+        "common_lb_config health_checks outlier_detection circuit_breakers max_requests_per_connection "
+        "typed_extension_protocol_options http2_protocol_options common_http_protocol_options "
+        "dns_refresh_rate dns_lookup_family transport_socket upstream_connection_options "
+        "ignore_health_on_host_removal",
+        cluster_pb2.Cluster.CustomClusterType: "name typed_config",
+        cluster_pb2.Cluster.EdsClusterConfig: "eds_config service_name",
+        cluster_pb2.UpstreamConnectionOptions: "tcp_keepalive",
+        TcpKeepalive: "keepalive_probes keepalive_time keepalive_interval",
+        DnsCluster: "dns_refresh_rate dns_lookup_family all_addresses_in_single_endpoint",
+        HttpProtocolOptions: "common_http_protocol_options explicit_http_config "
+        "use_downstream_protocol_config auto_config",
+        HttpProtocolOptions.ExplicitHttpConfig: "http_protocol_options http2_protocol_options",
+        HttpProtocolOptions.UseDownstreamHttpConfig: "http_protocol_options http2_protocol_options",
+        HttpProtocolOptions.AutoHttpConfig: "http_protocol_options http2_protocol_options",
+        ClusterLoadAssignment: CHECKED_BY_READER,
+    },
+    balancing.FIELDS,
+    protection.FIELDS,
+    http2_options.FIELDS,
+    contexts.FIELDS,
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Dns:
+    refresh: float
+    family: str  # AUTO, V4_ONLY, V6_ONLY, V4_PREFERRED or ALL
+    logical: bool  # use only the first address of each name
+
+
+@dataclass(frozen=True, slots=True)
+class Transport:
+    """How connections are made. While this stays equal, a host's pool outlasts a swap."""
+
+    connect_timeout: float = 5.0
+    http2: Http2Options = field(default_factory=Http2Options)
+    tls: Tls | None = None
+    tcp_keepalive: tuple[int, int, int] | None = None  # idle, interval, probes; zero is the system's default
+
+
+@dataclass(frozen=True, slots=True)
+class ClusterSpec:
+    name: str
+    assignment: Assignment = field(default_factory=Assignment)
+    dns: Dns | None = None
+    transport: Transport = field(default_factory=Transport)
+    balancing: Balancing = field(default_factory=Balancing)
+    breakers: Breakers = field(default_factory=Breakers)
+    health_checks: HealthChecks | None = None
+    outliers: Outliers | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class ClusterPlan:
+    """A cluster without what other resources give it: its endpoints, if by EDS, and its secrets."""
+
+    spec: ClusterSpec
+    endpoints: Reference | None
+    tls: TlsPlan | None
+    says_http2: bool
+
+    @property
+    def references(self) -> list[Reference]:
+        return ([self.endpoints] if self.endpoints else []) + (self.tls.references if self.tls else [])
+
+
+def read_cluster(cluster: Any, where: Where, stamps: Stamps) -> ClusterPlan:
+    problems = Problems()
+    with problems:
+        FIELDS.check(cluster, where)
+    with problems:
+        name = required(cluster, "name", where)
+    with problems:
+        dns, assignment, endpoints = _read_discovery(cluster, where)
+    with problems:
+        http2, says_http2 = _read_protocol(cluster, where)
+    with problems:
+        tls = read_transport_socket(cluster, where, stamps, server_side=False)
+    with problems:
+        connect_timeout = positive_seconds(cluster, "connect_timeout", where, 5.0)
+    with problems:
+        policy = read_balancing(cluster, where)
+    with problems:
+        breakers = protection.read_breakers(cluster, where)
+    with problems:
+        health_checks = protection.read_health_checks(cluster, where)
+    with problems:
+        outliers = protection.read_outliers(cluster, where)
+    problems.raise_if_any()
+    transport = Transport(connect_timeout, http2, None, _read_tcp_keepalive(cluster))
+    spec = ClusterSpec(name, assignment, dns, transport, policy, breakers, health_checks, outliers)
+    return ClusterPlan(spec, endpoints, tls, says_http2)
+
+
+def _read_discovery(cluster: Any, where: Where) -> tuple[Dns | None, Assignment, Reference | None]:
+    if cluster.HasField("cluster_type"):
+        at_dns = where / "cluster_type" / "typed_config"
+        settings = unpack(cluster.cluster_type.typed_config, at_dns, [DnsCluster])
+        FIELDS.check(settings, at_dns)
+        kind = "LOGICAL_DNS" if settings.all_addresses_in_single_endpoint else "STRICT_DNS"
+    else:
+        settings, at_dns = cluster, where
+        kind = enum_name(cluster, "type", where, "STATIC STRICT_DNS LOGICAL_DNS EDS")
+    if kind == "EDS":
+        if cluster.HasField("load_assignment"):
+            (where / "load_assignment").warn("an EDS cluster takes its endpoints from EDS, not from here")
+        eds, at_eds = required(cluster, "eds_cluster_config", where), where / "eds_cluster_config"
+        key = Key(Kind.ENDPOINTS, eds.service_name or cluster.name)
+        return None, Assignment(), Reference(key, required(eds, "eds_config", at_eds), at_eds / "eds_config")
+    if cluster.HasField("eds_cluster_config"):
+        raise (where / "eds_cluster_config").error("this needs `type: EDS`")
+    assignment = read_assignment(
+        cluster.load_assignment, where / "load_assignment", allow_names=kind != "STATIC"
+    )
+    if kind == "STATIC":
+        return None, assignment, None
+    family = enum_name(settings, "dns_lookup_family", at_dns).replace("UNSPECIFIED", "AUTO")
+    refresh = protection.read_period(settings, "dns_refresh_rate", at_dns, 5.0)
+    return Dns(refresh, family, kind == "LOGICAL_DNS"), assignment, None
+
+
+def _read_protocol(cluster: Any, where: Where) -> tuple[Http2Options, bool]:
+    holder = common_holder = cluster
+    at_holder = at_common = where
+    says_http2 = cluster.HasField("http2_protocol_options")
+    for name, packed in cluster.typed_extension_protocol_options.items():
+        at_common = (where / "typed_extension_protocol_options").key(name)
+        common_holder = unpack(packed, at_common, [HttpProtocolOptions])
+        FIELDS.check(common_holder, at_common)
+        choice = common_holder.WhichOneof("upstream_protocol_options")
+        if choice is None:
+            raise at_common.error(
+                "one of explicit_http_config, use_downstream_protocol_config and auto_config is required"
+            )
+        holder, at_holder = getattr(common_holder, choice), at_common / choice
+        says_http2 = choice != "explicit_http_config" or holder.HasField("http2_protocol_options")
+    options = read_http2_options(
+        holder.http2_protocol_options,
+        at_holder / "http2_protocol_options",
+        common_holder.common_http_protocol_options,
+        at_common / "common_http_protocol_options",
+    )
+    if options.max_stream_duration:
+        place = at_common / "common_http_protocol_options" / "max_stream_duration"
+        raise place.error("this is not supported on a cluster; set it on the route")
+    calls = wrapped(cluster, "max_requests_per_connection", options.max_calls_per_connection)
+    return replace(options, max_calls_per_connection=calls), says_http2
+
+
+def _read_tcp_keepalive(cluster: Any) -> tuple[int, int, int] | None:
+    if not cluster.upstream_connection_options.HasField("tcp_keepalive"):
+        return None
+    tcp = cluster.upstream_connection_options.tcp_keepalive
+    return tcp.keepalive_time.value, tcp.keepalive_interval.value, tcp.keepalive_probes.value

@@ -1,0 +1,73 @@
+"""HTTP/2 settings of a connection, on either side of the proxy."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from envoy.config.core.v3 import protocol_pb2
+
+from filters.core.reading.errors import Where
+from filters.core.reading.fields import Fields
+from filters.core.reading.values import bounded, positive_seconds, seconds, wrapped
+
+_MAX_WINDOW = 2**31 - 1
+
+FIELDS = Fields(
+    {
+        protocol_pb2.Http2ProtocolOptions: "hpack_table_size max_concurrent_streams "
+        "initial_stream_window_size initial_connection_window_size connection_keepalive",
+        protocol_pb2.KeepaliveSettings: "interval timeout",
+        protocol_pb2.HttpProtocolOptions: "idle_timeout max_connection_duration max_headers_count "
+        "max_response_headers_kb max_stream_duration max_requests_per_connection "
+        "headers_with_underscores_action",
+    }
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Http2Options:
+    """Times are in seconds. Zero turns a timeout or a limit on a connection's life off."""
+
+    max_concurrent_streams: int = 1024
+    stream_window: int = 1 << 20
+    connection_window: int = 16 << 20
+    header_table_size: int = 4096
+    max_header_bytes: int = 60 << 10
+    max_header_count: int = 100
+    # None: the side's default. A number: a PING after that much silence, even with no call open.
+    keepalive_interval: float | None = None
+    keepalive_timeout: float = 20.0
+    idle_timeout: float = 3600.0
+    max_connection_duration: float = 0.0
+    max_calls_per_connection: int = 0
+    max_stream_duration: float = 0.0
+
+
+def read_http2_options(
+    http2: Any, at_http2: Where, common: Any, at_common: Where, max_header_kb: int | None = None
+) -> Http2Options:
+    """From an `Http2ProtocolOptions` and an `HttpProtocolOptions`, each with its place."""
+    usual = Http2Options()
+    keepalive, at_keepalive = http2.connection_keepalive, at_http2 / "connection_keepalive"
+    has_keepalive = http2.HasField("connection_keepalive")
+    if max_header_kb is None:
+        max_header_kb = bounded(common, "max_response_headers_kb", at_common, 60, 1, 8192)
+        if common.headers_with_underscores_action:
+            (at_common / "headers_with_underscores_action").warn("this has no effect on a cluster")
+    elif common.HasField("max_response_headers_kb"):
+        raise (at_common / "max_response_headers_kb").error("this belongs in a cluster")
+    return Http2Options(
+        bounded(http2, "max_concurrent_streams", at_http2, usual.max_concurrent_streams, 1, _MAX_WINDOW),
+        bounded(http2, "initial_stream_window_size", at_http2, usual.stream_window, 65535, _MAX_WINDOW),
+        bounded(
+            http2, "initial_connection_window_size", at_http2, usual.connection_window, 65535, _MAX_WINDOW
+        ),
+        wrapped(http2, "hpack_table_size", usual.header_table_size),
+        max_header_kb << 10,
+        bounded(common, "max_headers_count", at_common, usual.max_header_count, 1),
+        seconds(keepalive, "interval", at_keepalive) if has_keepalive else None,
+        positive_seconds(keepalive, "timeout", at_keepalive) if has_keepalive else usual.keepalive_timeout,
+        seconds(common, "idle_timeout", at_common, usual.idle_timeout),
+        seconds(common, "max_connection_duration", at_common),
+        wrapped(common, "max_requests_per_connection", 0),
+        seconds(common, "max_stream_duration", at_common),
+    )

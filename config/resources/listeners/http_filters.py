@@ -1,0 +1,193 @@
+"""A connection manager's `http_filters`, and the chain that they form on each route."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from envoy.config.core.v3.config_source_pb2 import ConfigSource, ExtensionConfigSource
+from envoy.extensions.filters.http.router.v3.router_pb2 import Router
+from envoy.extensions.filters.network.http_connection_manager.v3.http_connection_manager_pb2 import HttpFilter
+
+from config.loading.kinds import Key, Kind, Reference
+from filters.core.base.verdict import Reply
+from filters.core.chain.api import Filter, FilterType, Override, RouteSettings
+from filters.core.chain.chain import Chain
+from filters.core.chain.context import BuildContext
+from filters.core.chain.exchange import Exchange
+from filters.core.reading.errors import MAX_PROBLEMS, Problem, Problems, Where, did_you_mean
+from filters.core.reading.fields import CHECKED_BY_READER, Fields
+from filters.core.reading.harmless import HARMLESS_FILTERS
+from filters.core.reading.typed import name_of, type_name, unpack
+from filters.core.reading.values import required
+from filters.formats.header_changes import HeaderChange
+from filters.routing.route import FilterSettings, Route
+
+ROUTER_NAME = "envoy.filters.http.router"
+
+FIELDS = Fields(
+    {
+        HttpFilter: "name typed_config config_discovery is_optional disabled",
+        ExtensionConfigSource: "config_source default_config apply_default_config_without_warming type_urls",
+        ConfigSource: CHECKED_BY_READER,
+        # The router adds no x-envoy headers, so suppress_envoy_headers always holds.
+        Router: "suppress_envoy_headers",
+    }
+)
+
+# These hand their routes' overrides on to the filters inside them.
+_WRAPPERS = ("ExtensionWithMatcher", "Composite")
+_NO_CONFIG = Reply(500, reason="filter_config_not_found")
+
+Built = tuple[FilterType, Filter]
+
+
+@dataclass(frozen=True, slots=True)
+class Discovery:
+    """A filter whose config comes by ECDS."""
+
+    reference: Reference
+    type_names: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Slot:
+    name: str
+    disabled: bool  # unless a route turns it on
+    built: Built | None  # with `discovery`, the default
+    discovery: Discovery | None = None
+
+
+class _Unconfigured(Filter):
+    """Stands for a filter whose config has not arrived, and fails closed."""
+
+    def on_request_headers(self, call: Exchange) -> Reply:
+        return _NO_CONFIG
+
+
+class _ResponseChanges(Filter):
+    """A route's changes to response headers. As the chain's last filter, it sees a response first."""
+
+    def __init__(self, changes: Sequence[HeaderChange]) -> None:
+        self._changes = changes
+
+    def on_response_headers(self, call: Exchange) -> None:
+        assert call.response_headers is not None
+        for change in self._changes:
+            change(call.response_headers, call)
+
+
+def read_http_filters(messages: Sequence[Any], where: Where, context: BuildContext) -> list[Slot]:
+    problems = Problems()
+    slots = []
+    has_router = False
+    for at, message in enumerate(messages):
+        with problems:
+            if _is_router(message, where / at):
+                has_router = True
+                if at != len(messages) - 1 or message.disabled:
+                    raise (where / at).error("the router must be the last filter, and cannot be disabled")
+            elif (slot := _read_slot(message, where / at, context)) is not None:
+                slots.append(slot)
+    if not has_router:
+        problems.raise_if_any()
+        raise where.error(f"the last filter must be the router ({ROUTER_NAME})")
+    problems.raise_if_any()
+    return slots
+
+
+def _is_router(message: Any, where: Where) -> bool:
+    if message.WhichOneof("config_type") is None:
+        return bool(message.name == ROUTER_NAME)
+    where = where / "typed_config"
+    if type_name(message.typed_config, where) != name_of(Router):
+        return False
+    FIELDS.check(unpack(message.typed_config, where, [Router]), where)
+    return True
+
+
+def _read_slot(message: Any, where: Where, context: BuildContext) -> Slot | None:
+    name = required(message, "name", where)
+    context = context.named(name)
+    if not message.HasField("config_discovery"):
+        where = where / "typed_config"
+        kind = type_name(message.typed_config, where)
+        if kind in HARMLESS_FILTERS:
+            where.warn("this filter has no effect in Matchgate")
+            return None
+        if message.is_optional and not context.environment.registry.knows(kind):
+            where.warn("this optional filter is of an unsupported type, and is left out")
+            return None
+        return Slot(name, message.disabled, context.build_filter(message.typed_config, where))
+    source, where = message.config_discovery, where / "config_discovery"
+    names = tuple(url.rpartition("/")[2] for url in required(source, "type_urls", where))
+    config_source = required(source, "config_source", where)
+    warms = not source.apply_default_config_without_warming
+    reference = Reference(Key(Kind.EXTENSION, name), config_source, where / "config_source", warms=warms)
+    default = None
+    if source.apply_default_config_without_warming:
+        required(source, "default_config", where)
+    if source.HasField("default_config"):
+        default = context.build_filter(source.default_config, where / "default_config")
+    return Slot(name, message.disabled, default, Discovery(reference, names))
+
+
+class ChainMaker:
+    """Makes each route's chain. Routes that say the same of a filter share it, and if they can the chain."""
+
+    def __init__(self, slots: Sequence[Slot], context: BuildContext) -> None:
+        self._slots = slots
+        self._context = context
+        self._filters: dict[Hashable, Filter | None] = {}
+        self._chains: dict[Hashable, Chain] = {}
+        self._levels_seen: set[int] = set()
+        # Not kept with the routes, which may next serve other filters.
+        self.warnings: list[Problem] = []
+
+    def __call__(self, route: Route) -> Chain:
+        settings = route.filter_settings
+        self._warn_of_unused(settings)
+        found = [(slot.name, self._filter_for(slot, settings)) for slot in self._slots]
+        members = tuple((name, filter) for name, filter in found if filter is not None)
+        if route.response_changes:
+            return Chain([*members, (ROUTER_NAME, _ResponseChanges(route.response_changes))])
+        key = tuple((name, id(filter)) for name, filter in members)
+        if key not in self._chains:
+            self._chains[key] = Chain(members)
+        return self._chains[key]
+
+    def _filter_for(self, slot: Slot, settings: FilterSettings) -> Filter | None:
+        entries = [level[slot.name] for level in settings.levels if slot.name in level]
+        if entries[-1].disabled if entries else slot.disabled:
+            return None
+        overrides = [entry.override for entry in entries if entry.override is not None]
+        limits = settings.route_rate_limits, settings.host_rate_limits
+        key = (id(slot), *map(id, overrides), *map(id, limits), settings.include_host_rate_limits)
+        if key not in self._filters:
+            if slot.built is None:
+                self._filters[key] = _Unconfigured()
+            else:
+                filter_type, filter = slot.built
+                _check_types(overrides, filter_type)
+                route = RouteSettings(overrides, *limits, settings.include_host_rate_limits)
+                self._filters[key] = filter.for_route(route, self._context.named(slot.name))
+        return self._filters[key]
+
+    def _warn_of_unused(self, settings: FilterSettings) -> None:
+        names = {slot.name for slot in self._slots}
+        for level in settings.levels:
+            if id(level) not in self._levels_seen:
+                self._levels_seen.add(id(level))
+                for name in sorted(level.keys() - names):
+                    if len(self.warnings) < MAX_PROBLEMS:
+                        cause = f"no filter has this name{did_you_mean(name, names)}"
+                        self.warnings.append(Problem(level[name].where.path, cause))
+
+
+def _check_types(overrides: Sequence[Override], filter_type: FilterType) -> None:
+    if name_of(filter_type.config).endswith(_WRAPPERS):
+        return
+    accepted = tuple(dict if isinstance(kind, str) else kind for kind in filter_type.route_configs)
+    for override in overrides:
+        if not isinstance(override.config, accepted):
+            wanted = " or ".join(map(name_of, filter_type.route_configs)) or "no per-route config"
+            raise override.where.error(f"the filter of this name takes {wanted}")

@@ -1,0 +1,74 @@
+"""A route's `match`."""
+
+from collections.abc import Callable
+from typing import Any
+
+from envoy.config.route.v3.route_components_pb2 import QueryParameterMatcher, RouteMatch
+
+from filters.core.base.call import Call
+from filters.core.reading import string_match
+from filters.core.reading.errors import Problems, Where, read_each
+from filters.core.reading.fields import Fields
+from filters.core.reading.query_match import read_query_matcher
+from filters.core.reading.regex import read_regex
+from filters.core.reading.string_match import StringTest, read_header_matcher
+from filters.core.reading.values import FRACTION_FIELDS, fraction, sampled, wrapped
+
+FIELDS = Fields(
+    {
+        RouteMatch: "prefix path safe_regex path_separated_prefix case_sensitive headers query_parameters "
+        "grpc runtime_fraction",
+        QueryParameterMatcher: "name string_match present_match",
+    },
+    string_match.FIELDS,
+    FRACTION_FIELDS,
+)
+
+
+def read_path_match(match: Any, where: Where) -> tuple[StringTest, str]:
+    """A test of `:path`, and the same in words."""
+    kind = match.WhichOneof("path_specifier")
+    if kind == "safe_regex":
+        fullmatch = read_regex(match.safe_regex, where / kind).fullmatch
+        return lambda path: fullmatch(without_query(path)) is not None, f"regex {match.safe_regex.regex}"
+    if kind not in ("prefix", "path", "path_separated_prefix"):
+        raise where.error("one of prefix, path, path_separated_prefix and safe_regex is required")
+    text = getattr(match, kind)
+    if kind == "path_separated_prefix" and (text.endswith("/") or "?" in text or "#" in text or not text):
+        raise (where / kind).error("this cannot be empty, end in / or hold ? or #")
+    if wrapped(match, "case_sensitive", True):
+        return _path_test(kind, text.encode()), f"{kind} {text}"
+    test = _path_test(kind, text.encode().lower())
+    return lambda path: test(path.lower()), f"{kind} {text} (any case)"
+
+
+def read_conditions(match: Any, where: Where) -> tuple[Callable[[Call], bool], ...]:
+    """What a route asks of a call beside its path."""
+    problems = Problems()
+    conditions = []
+    for field, read in (("headers", _header_condition), ("query_parameters", read_query_matcher)):
+        with problems:
+            conditions += read_each(getattr(match, field), where / field, read)
+    problems.raise_if_any()
+    if match.HasField("grpc"):
+        conditions.append(lambda call: call.is_grpc)
+    if (share := fraction(match, "runtime_fraction", where, 1.0)) < 1.0:
+        conditions.append(lambda call: sampled(share))
+    return tuple(conditions)
+
+
+def without_query(path: bytes) -> bytes:
+    return path.partition(b"?")[0]
+
+
+def _path_test(kind: str, text: bytes) -> StringTest:
+    if kind == "prefix":
+        return lambda path: without_query(path).startswith(text)
+    if kind == "path":
+        return lambda path: without_query(path) == text
+    return lambda path: (without_query(path) + b"/").startswith(text + b"/")
+
+
+def _header_condition(matcher: Any, where: Where) -> Callable[[Call], bool]:
+    test = read_header_matcher(matcher, where)
+    return lambda call: test(call.request_headers)

@@ -1,0 +1,310 @@
+"""A `RouteConfiguration`, read without knowing which filters it will serve."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from itertools import accumulate
+from typing import Any
+
+from envoy.config.core.v3.base_pb2 import Metadata
+from envoy.config.route.v3 import route_components_pb2 as components
+from envoy.config.route.v3.route_pb2 import RouteConfiguration
+
+from config.loading.kinds import Key, Kind, Reference
+from config.resources.routes import forwarding, matching, redirects, retries
+from config.resources.routes.retries import RetryPolicy, read_retry_policy
+from filters.core.base.verdict import Reply
+from filters.core.chain.context import BuildContext
+from filters.core.reading import data_source
+from filters.core.reading.data_source import Stamps, read_data
+from filters.core.reading.errors import Problems, Where, read_each
+from filters.core.reading.fields import CHECKED_BY_READER, Fields
+from filters.core.reading.string_match import read_header_name
+from filters.core.reading.typed import name_of, type_name, unpack
+from filters.core.reading.values import enum_name, required, wrapped
+from filters.formats import header_changes
+from filters.formats.header_changes import HeaderChange, read_additions, read_removal
+from filters.routing.route import NO_CLUSTER, FilterSettings, PerFilter, Route
+
+_LEVEL = (
+    " request_headers_to_add request_headers_to_remove response_headers_to_add response_headers_to_remove"
+    " typed_per_filter_config"
+)
+
+FIELDS = Fields(
+    {
+        RouteConfiguration: "name virtual_hosts validate_clusters most_specific_header_mutations_wins "
+        "ignore_port_in_host_matching max_direct_response_body_size_bytes internal_only_headers" + _LEVEL,
+        components.VirtualHost: "name domains routes rate_limits retry_policy" + _LEVEL,
+        components.Route: "name match route redirect direct_response metadata" + _LEVEL,
+        components.RouteAction: "cluster cluster_header weighted_clusters cluster_not_found_response_code "
+        "prefix_rewrite regex_rewrite host_rewrite_literal host_rewrite_header auto_host_rewrite "
+        "append_x_forwarded_host timeout idle_timeout max_stream_duration max_grpc_timeout "
+        "grpc_timeout_offset retry_policy rate_limits include_vh_rate_limits hash_policy",
+        components.WeightedCluster: "clusters total_weight runtime_key_prefix",
+        components.WeightedCluster.ClusterWeight: "name weight host_rewrite_literal" + _LEVEL,
+        components.DirectResponseAction: "status body",
+        components.FilterConfig: "config is_optional disabled",
+        components.RateLimit: CHECKED_BY_READER,
+        Metadata: "filter_metadata typed_filter_metadata",
+    },
+    data_source.FIELDS,
+    forwarding.FIELDS,
+    header_changes.FIELDS,
+    matching.FIELDS,
+    redirects.FIELDS,
+    retries.FIELDS,
+)
+
+_NOT_FOUND_STATUSES = {"SERVICE_UNAVAILABLE": 503, "NOT_FOUND": 404, "INTERNAL_SERVER_ERROR": 500}
+
+
+@dataclass(frozen=True, slots=True)
+class VirtualHost:
+    domains: tuple[bytes, ...]
+    routes: tuple[Route, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class RoutesPlan:
+    hosts: tuple[VirtualHost, ...] = ()
+    ignore_port: bool = False
+    internal_only_headers: tuple[bytes, ...] = ()
+    references: list[Reference] = field(default_factory=list)
+
+
+@dataclass(frozen=True, slots=True)
+class _Level:
+    """What a route configuration, virtual host, route and weighted cluster can all say."""
+
+    request_changes: list[HeaderChange]
+    response_changes: list[HeaderChange]
+    per_filter: Mapping[str, PerFilter]
+
+
+def read_routes(
+    message: Any, where: Where, context: BuildContext, stamps: Stamps, inline: bool
+) -> RoutesPlan:
+    return _Reader(message, context, stamps, inline).read(where)
+
+
+class _Reader:
+    def __init__(self, message: Any, context: BuildContext, stamps: Stamps, inline: bool) -> None:
+        self._message = message
+        self._context = context
+        self._stamps = stamps
+        self._clusters_required = wrapped(message, "validate_clusters", inline)
+        self._references: list[Reference] = []
+        self._domains: set[bytes] = set()
+        self._problems = Problems()
+
+    def read(self, where: Where) -> RoutesPlan:
+        message = self._message
+        with self._problems:
+            FIELDS.check(message, where)
+        top = self._read_level(message, where, message.name)
+        hosts = []
+        for at, host in enumerate(message.virtual_hosts):
+            with self._problems:
+                hosts.append(self._read_host(host, where / "virtual_hosts" / at, top))
+        with self._problems:
+            at_internal = where / "internal_only_headers"
+            internal = tuple(read_each(message.internal_only_headers, at_internal, _read_internal_header))
+        self._problems.raise_if_any()
+        return RoutesPlan(tuple(hosts), message.ignore_port_in_host_matching, internal, self._references)
+
+    def _read_host(self, host: Any, where: Where, top: _Level) -> VirtualHost:
+        for needed in ("name", "domains"):
+            with self._problems:
+                required(host, needed, where)
+        scope = f"{self._message.name}/{host.name}"
+        domains = tuple(domain.encode().lower() for domain in host.domains)
+        for at, domain in enumerate(domains):
+            if domain in self._domains:
+                self._problems.add((where / "domains" / at).error(f"{host.domains[at]!r} is listed twice"))
+            self._domains.add(domain)
+        levels = [top, self._read_level(host, where, scope)]
+        base = Route(
+            virtual_host=host.name, filter_settings=FilterSettings(host_rate_limits=_rate_limits(host, where))
+        )
+        retry = None
+        with self._problems:
+            retry = read_retry_policy(host, where)
+        routes = []
+        seen: dict[str, int] = {}
+        for at, route in enumerate(host.routes):
+            # A scope has to survive the insertion of other routes, so it is not the position.
+            label = route.name or hashlib.sha256(route.match.SerializeToString()).hexdigest()[:12]
+            seen[label] = seen.get(label, 0) + 1
+            route_scope = f"{scope}/{label}" + (f"#{seen[label]}" if seen[label] > 1 else "")
+            with self._problems:
+                routes.append(
+                    self._read_route(route, where / "routes" / at, route_scope, base, levels, retry)
+                )
+        return VirtualHost(domains, tuple(routes))
+
+    def _read_route(
+        self,
+        message: Any,
+        where: Where,
+        scope: str,
+        base: Route,
+        outer: list[_Level],
+        host_retry: RetryPolicy | None,
+    ) -> Route:
+        levels = [*outer, self._read_level(message, where, scope)]
+        # A part with a mistake is left out, so that the others are still read.
+        route = replace(base, name=message.name)
+        if message.HasField("metadata"):
+            route = replace(route, metadata=Metadata.FromString(message.metadata.SerializeToString()))
+        with self._problems:
+            test, summary = matching.read_path_match(required(message, "match", where), where / "match")
+            route = replace(route, matches_path=test, summary=summary)
+        with self._problems:
+            route = replace(route, conditions=matching.read_conditions(message.match, where / "match"))
+        match message.WhichOneof("action"):
+            case "direct_response":
+                reply = self._read_direct_response(message.direct_response, where / "direct_response")
+                return self._under(levels, replace(route, reply=reply), [])
+            case "redirect":
+                reply, add_location = redirects.read_redirect(message, where / "redirect")
+                route = self._under(levels, replace(route, reply=reply), [])
+                return replace(route, response_changes=(add_location, *route.response_changes))
+            case "route":
+                route = self._with_policies(route, message.route, where / "route", host_retry)
+                return self._with_destination(route, message, where / "route", scope, levels)
+            case None:
+                raise where.error("one of route, redirect and direct_response is required")
+        return route  # the field check has refused its action
+
+    def _with_policies(
+        self, route: Route, action: Any, where: Where, host_retry: RetryPolicy | None
+    ) -> Route:
+        missing, timeouts, retry, hash_of = NO_CLUSTER, route.timeouts, host_retry, None
+        with self._problems:
+            status = _NOT_FOUND_STATUSES[enum_name(action, "cluster_not_found_response_code", where)]
+            missing = replace(NO_CLUSTER, http_status=status)
+        with self._problems:
+            timeouts = forwarding.read_timeouts(action, where)
+        with self._problems:
+            retry = read_retry_policy(action, where) or host_retry
+        with self._problems:
+            hash_of = forwarding.read_hash_policy(action, where)
+        return replace(
+            route,
+            no_cluster=missing,
+            host_from_endpoint=action.auto_host_rewrite.value,
+            timeouts=timeouts,
+            retry=retry,
+            hash_of=hash_of,
+            filter_settings=replace(
+                route.filter_settings,
+                route_rate_limits=_rate_limits(action, where),
+                include_host_rate_limits=action.include_vh_rate_limits.value,
+            ),
+        )
+
+    def _with_destination(
+        self, route: Route, message: Any, where: Where, scope: str, levels: list[_Level]
+    ) -> Route:
+        action = message.route
+        path_rewrite, host_rewrite = [], []
+        with self._problems:
+            path_rewrite = forwarding.read_path_rewrite(message, where)
+        with self._problems:
+            host_rewrite = forwarding.read_host_rewrite(action, where, action.append_x_forwarded_host)
+        if action.HasField("cluster_header"):
+            header = read_header_name(action.cluster_header, where / "cluster_header")
+            return self._under(levels, replace(route, cluster_header=header), host_rewrite + path_rewrite)
+        if not action.HasField("weighted_clusters"):
+            route = replace(route, cluster=self._cluster(action, "cluster", where))
+            return self._under(levels, route, host_rewrite + path_rewrite)
+
+        def read_choice(entry: Any, place: Where) -> Route:
+            level = self._read_level(entry, place, f"{scope}/{entry.name}")
+            choice = replace(route, cluster=self._cluster(entry, "name", place))
+            required(entry, "weight", place)
+            own_host = forwarding.read_host_rewrite(entry, place, action.append_x_forwarded_host)
+            return self._under([*levels, level], choice, (own_host or host_rewrite) + path_rewrite)
+
+        where = where / "weighted_clusters"
+        entries = required(action.weighted_clusters, "clusters", where)
+        choices = read_each(entries, where / "clusters", read_choice)
+        weights = tuple(accumulate(entry.weight.value for entry in entries))
+        if not weights[-1]:
+            raise (where / "clusters").error("the weights add up to zero")
+        return replace(route, choices=tuple(choices), cumulative_weights=weights)
+
+    def _under(self, levels: list[_Level], route: Route, rewrites: list[HeaderChange]) -> Route:
+        """The route with what its levels say. The level applied last wins."""
+        # In Envoy a weighted cluster, the fourth level, comes first either way.
+        order = levels[3:] + levels[:3] if self._message.most_specific_header_mutations_wins else levels[::-1]
+        return replace(
+            route,
+            request_changes=(*(change for level in order for change in level.request_changes), *rewrites),
+            response_changes=tuple(change for level in order for change in level.response_changes),
+            filter_settings=replace(
+                route.filter_settings, levels=tuple(level.per_filter for level in levels if level.per_filter)
+            ),
+        )
+
+    def _cluster(self, message: Any, name_field: str, where: Where) -> str:
+        name: str = getattr(message, name_field)
+        if not name:
+            raise (where / name_field).error("a cluster name is required")
+        if self._clusters_required:
+            self._context.needs.clusters.setdefault(name, where / name_field)
+        else:
+            self._references.append(Reference(Key(Kind.CLUSTER, name), None, where / name_field))
+        return name
+
+    def _read_direct_response(self, action: Any, where: Where) -> Reply:
+        if not 200 <= action.status < 600:
+            raise (where / "status").error("a status from 200 to 599 is required")
+        body = read_data(action.body, where / "body", self._stamps) if action.HasField("body") else b""
+        limit = wrapped(self._message, "max_direct_response_body_size_bytes", 4096)
+        if len(body) > limit:
+            raise (where / "body").error(f"this is over max_direct_response_body_size_bytes ({limit})")
+        return Reply(action.status, body, "direct_response")
+
+    def _read_level(self, message: Any, where: Where, scope: str) -> _Level:
+        changes: dict[str, list[HeaderChange]] = {"request": [], "response": []}
+        for side, found in changes.items():
+            remove, add = f"{side}_headers_to_remove", f"{side}_headers_to_add"
+            with self._problems:
+                found += read_each(getattr(message, remove), where / remove, read_removal)
+            with self._problems:
+                found += read_additions(getattr(message, add), where / add)
+        per_filter = {}
+        for name, packed in sorted(message.typed_per_filter_config.items()):
+            with self._problems:
+                entry = self._read_per_filter(
+                    name, packed, (where / "typed_per_filter_config").key(name), scope
+                )
+                if entry is not None:
+                    per_filter[name] = entry
+        return _Level(changes["request"], changes["response"], per_filter)
+
+    def _read_per_filter(self, name: str, packed: Any, where: Where, scope: str) -> PerFilter | None:
+        at_config = where
+        if type_name(packed, where) == name_of(components.FilterConfig):
+            wrapper = unpack(packed, where, [components.FilterConfig])
+            if wrapper.disabled or not wrapper.config.type_url:
+                return PerFilter(None, wrapper.disabled, where)
+            packed, at_config = wrapper.config, where / "config"
+            if wrapper.is_optional and not self._context.environment.registry.knows(
+                type_name(packed, at_config)
+            ):
+                at_config.warn("this optional config is of an unsupported type, and is left out")
+                return None
+        return PerFilter(self._context.named(name).read_override(packed, at_config, scope), False, where)
+
+
+def _read_internal_header(name: str, where: Where) -> bytes:
+    if (key := read_header_name(name, where)).startswith(b":"):
+        raise where.error("pseudo-headers and host cannot be removed")
+    return key
+
+
+def _rate_limits(owner: Any, where: Where) -> tuple[tuple[Any, Where], ...]:
+    return tuple((limit, where / "rate_limits" / at) for at, limit in enumerate(owner.rate_limits))

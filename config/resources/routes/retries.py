@@ -1,0 +1,126 @@
+"""A route's retry policy."""
+
+import random
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from envoy.config.route.v3 import route_components_pb2 as components
+from envoy.extensions.retry.host.previous_hosts.v3.previous_hosts_pb2 import PreviousHostsPredicate
+
+from filters.core.base.headers import Headers
+from filters.core.base.status import Status
+from filters.core.reading import string_match
+from filters.core.reading.errors import Where, did_you_mean
+from filters.core.reading.fields import Fields
+from filters.core.reading.string_match import read_header_matcher
+from filters.core.reading.typed import unpack
+from filters.core.reading.values import positive_seconds, required, seconds, wrapped
+
+MAX_HOST_PICKS = 100
+
+FIELDS = Fields(
+    {
+        components.RetryPolicy: "retry_on num_retries per_try_timeout retry_back_off retriable_status_codes "
+        "retriable_headers retriable_request_headers retry_host_predicate host_selection_retry_max_attempts",
+        components.RetryPolicy.RetryBackOff: "base_interval max_interval",
+        components.RetryPolicy.RetryHostPredicate: "name typed_config",
+    },
+    string_match.FIELDS,
+)
+
+_GRPC_CONDITIONS = {
+    "cancelled": Status.CANCELLED,
+    "deadline-exceeded": Status.DEADLINE_EXCEEDED,
+    "internal": Status.INTERNAL,
+    "resource-exhausted": Status.RESOURCE_EXHAUSTED,
+    "unavailable": Status.UNAVAILABLE,
+}
+_HTTP_CONDITIONS = {"5xx": range(500, 600), "gateway-error": (502, 503, 504), "retriable-4xx": (409,)}
+_ANY_RESET = {"5xx", "gateway-error", "reset"}
+_BEFORE_REQUEST = {"connect-failure", "reset-before-request"}
+_CONDITIONS = {
+    *_GRPC_CONDITIONS,
+    *_HTTP_CONDITIONS,
+    *_ANY_RESET,
+    *_BEFORE_REQUEST,
+    "refused-stream",
+    "retriable-status-codes",
+    "retriable-headers",
+}
+
+_HeaderTests = tuple[Callable[[Headers], bool], ...]
+
+
+@dataclass(frozen=True, slots=True)
+class RetryPolicy:
+    retries: int
+    on_reset: bool  # also covers a try that timed out
+    on_connect_failure: bool
+    on_refusal: bool
+    http_statuses: frozenset[bytes]
+    grpc_statuses: frozenset[bytes]
+    response_tests: _HeaderTests
+    request_tests: _HeaderTests
+    per_try_timeout: float
+    base_interval: float
+    max_interval: float
+    host_picks: int  # how often to pick again when a host has been tried already
+
+    def applies_to(self, request: Headers) -> bool:
+        return not self.request_tests or any(test(request) for test in self.request_tests)
+
+    def retries_response(self, response: Headers) -> bool:
+        # Trying again would only add to the load that a rate limit further on is shedding.
+        return b"x-envoy-ratelimited" not in response.index and (
+            response.index[b":status"] in self.http_statuses
+            or response.index.get(b"grpc-status") in self.grpc_statuses
+            or any(test(response) for test in self.response_tests)
+        )
+
+    def delay(self, retries_made: int) -> float:
+        return random.uniform(0, min(self.base_interval * (1 << min(retries_made, 30)), self.max_interval))
+
+
+def read_retry_policy(owner: Any, where: Where) -> RetryPolicy | None:
+    """The `retry_policy` of a route action or virtual host."""
+    if not owner.HasField("retry_policy"):
+        return None
+    policy, where = owner.retry_policy, where / "retry_policy"
+    conditions = {word.strip() for word in policy.retry_on.split(",")} - {""}
+    for word in sorted(conditions - _CONDITIONS):
+        raise (where / "retry_on").error(f"{word!r} is not supported{did_you_mean(word, _CONDITIONS)}")
+
+    def tests(field: str) -> _HeaderTests:
+        return tuple(
+            read_header_matcher(m, where / field / at) for at, m in enumerate(getattr(policy, field))
+        )
+
+    statuses = [code for word in conditions for code in _HTTP_CONDITIONS.get(word, ())]
+    if "retriable-status-codes" in conditions:
+        statuses += policy.retriable_status_codes
+    for at, predicate in enumerate(policy.retry_host_predicate):
+        place = where / "retry_host_predicate" / at / "typed_config"
+        unpack(predicate.typed_config, place, [PreviousHostsPredicate])
+    picks = min(max(policy.host_selection_retry_max_attempts, 1), MAX_HOST_PICKS)
+    if policy.HasField("retry_back_off"):
+        required(policy.retry_back_off, "base_interval", where / "retry_back_off")
+    base = positive_seconds(policy.retry_back_off, "base_interval", where / "retry_back_off", 0.025)
+    longest = positive_seconds(policy.retry_back_off, "max_interval", where / "retry_back_off", 10 * base)
+    if longest < base:
+        raise (where / "retry_back_off" / "max_interval").error("this cannot be below base_interval")
+    on_reset = bool(conditions & _ANY_RESET)
+    return RetryPolicy(
+        wrapped(policy, "num_retries", 1),
+        on_reset,
+        on_reset or bool(conditions & _BEFORE_REQUEST),
+        on_reset or "refused-stream" in conditions,
+        frozenset(b"%d" % code for code in statuses),
+        frozenset(b"%d" % status for word, status in _GRPC_CONDITIONS.items() if word in conditions),
+        tests("retriable_headers") if "retriable-headers" in conditions else (),
+        tests("retriable_request_headers"),
+        seconds(policy, "per_try_timeout", where),
+        base,
+        longest,
+        picks if policy.retry_host_predicate else 0,
+    )

@@ -1,0 +1,261 @@
+"""Keeps the proxy's config current: from xDS, from the bootstrap file, and from certificate files."""
+
+import asyncio
+import logging
+import time
+from collections import Counter
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from config.build.bootstrap import Bootstrap, load_bootstrap
+from config.build.builder import Builder
+from config.loading.kinds import Kind, Reference, Resource, Resources
+from config.loading.xds_types import APIS, path_of
+from config.resources.sources import Server, Sources
+from config.xds.background import freeze_heap, in_background
+from config.xds.logs import QuietLog
+from config.xds.replies import Replies
+from config.xds.status import describe_failure, describe_servers, describe_types, states
+from config.xds.store import Failure, Receipt, Store
+from config.xds.subscriptions import Subscriptions, names_by_server
+from config.xds.swapper import Install, Swapper, internal_error
+from config.xds.transport import Names
+from config.xds.updates import Update, unreadable
+from config.xds.watching import POLL_INTERVAL, FileChanges
+from filters.core.base.metrics import Gauge
+from filters.core.chain.context import Environment
+from filters.core.reading.data_source import Stamps, stamp_of
+from filters.core.reading.errors import ConfigError, Problem
+
+logger = logging.getLogger(__name__)
+
+
+class ConfigManager:
+    """`install` makes a snapshot live, or raises ResourceErrors and changes nothing."""
+
+    def __init__(self, bootstrap: Bootstrap, environment: Environment, install: Install) -> None:
+        self.ready = asyncio.Event()
+        self.bootstrap = bootstrap
+        self._environment = environment
+        self._builder = Builder(environment)
+        self._store = Store(self._references)
+        self._swapper = Swapper(self._store, self._builder, install, environment.metrics)
+        self._subscriptions = Subscriptions(bootstrap.message.node, environment, self)
+        self._replies = Replies(environment.metrics)
+        self._log = QuietLog(logger)
+        self._inbox: list[Update] = []
+        self._wake = asyncio.Event()
+        self._timer: asyncio.TimerHandle | None = None
+        self._lock = asyncio.Lock()
+        self._tasks: list[asyncio.Task[None]] = []
+        self._warned: frozenset[Problem] = frozenset()
+        self._reload_error: Failure | None = None
+        self._gauges: dict[tuple[Kind, str], Gauge] = {}
+        self._bootstrap_changes = FileChanges()
+        self._bootstrap_changes.poll(filter(None, [bootstrap.path]))
+        self._reloads = {
+            outcome: environment.metrics.counter(
+                "matchgate_config_reloads_total", "Reloads of the bootstrap.", outcome=outcome
+            )
+            for outcome in ("accepted", "rejected")
+        }
+
+    @property
+    def resources(self) -> Resources:
+        """What the live snapshot was built from."""
+        return self._swapper.snapshot.resources
+
+    async def start(self) -> None:
+        """Returns once the static resources that need nothing from xDS are live. Raises ConfigError."""
+        freeze_heap()
+        async with self._lock:
+            await self._load(self.bootstrap, self._builder)
+        self._tasks += asyncio.create_task(self._run()), asyncio.create_task(self._watch_data_files())
+
+    async def reload(self) -> bool:
+        """Reads the bootstrap and certificate files again. After a mistake, logs it and returns False."""
+        async with self._lock:
+            try:
+                bootstrap = self.bootstrap
+                if bootstrap.path is not None:
+                    bootstrap = await in_background(partial(load_bootstrap, bootstrap.path))
+                # A builder of its own, as the live one would forget the dynamic resources.
+                await self._load(bootstrap, Builder(self._environment))
+            except Exception as caught:
+                error = caught if isinstance(caught, ConfigError) else internal_error(caught, self._log)
+                logger.error("the config was not reloaded, and the last good one serves:\n%s", error)
+                self._reload_error = Failure("", str(error))
+                self._wake.set()
+            else:
+                logger.info("reloaded the config")
+                self._reload_error = None
+            self._reloads["rejected" if self._reload_error else "accepted"].value += 1
+            return self._reload_error is None
+
+    def watch(self) -> None:
+        """From now on, reloads when the bootstrap file changes."""
+        if self.bootstrap.path is not None:
+            self._tasks.append(asyncio.create_task(self._watch_bootstrap(self.bootstrap.path)))
+
+    def status(self) -> dict[str, Any]:
+        """Takes microseconds for each resource, and may be called from any thread."""
+        return {
+            "ready": self.ready.is_set(),
+            "reload_error": describe_failure(self._reload_error),
+            "servers": describe_servers(list(self._subscriptions.transports.values())),
+            "types": describe_types(self._store, self._replies.types),
+        }
+
+    async def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        self._subscriptions.update({})
+        if self._timer is not None:
+            self._timer.cancel()
+
+    def deliver(self, update: Update) -> None:
+        self._inbox.append(update)
+        self._wake.set()
+
+    def versions(self, server: Server, kind: Kind) -> Mapping[str, str]:
+        held = {k.name: e for k, e in dict(self._store.wanted).items() if k.kind is kind}
+        # A server can report the removal of a listener or cluster only if it is told that it is held.
+        return {
+            name: e.version for name, e in held.items() if e.server == server and (e.version or e.is_root)
+        }
+
+    def connection_changed(self) -> None:
+        self._wake.set()
+
+    async def _load(self, bootstrap: Bootstrap, checker: Builder) -> None:
+        store = self._store
+        before = store.sources, dict(store.wanted)
+        # While it is held, the matchers that it compiled are not compiled again.
+        checked = await in_background(partial(bootstrap.build_static, checker))
+        try:
+            _refuse_fixed_changes(self.bootstrap.message, bootstrap.message)
+            sources = Sources(bootstrap.message, bootstrap.resources)
+            await in_background(partial(store.set_static, sources, bootstrap.resources))
+            await self._swapper.swap_all(*self._circumstances())
+        except ConfigError as error:
+            store.restore(*before)
+            raise ConfigError(*bootstrap.locate(error.problems)) from None
+        self.bootstrap = bootstrap
+        for warning in bootstrap.locate([*bootstrap.warnings, *sources.warnings, *checked.warnings]):
+            logger.warning("%s", warning)
+        self._warned |= set(checked.warnings)
+        await self._after_swap(time.monotonic())
+
+    async def _run(self) -> None:
+        while True:
+            await self._wake.wait()
+            async with self._lock:
+                self._wake.clear()
+                await self._take_updates()
+
+    async def _take_updates(self) -> None:
+        updates, self._inbox, started = self._inbox, [], time.monotonic()
+        receipts, expired = await in_background(
+            lambda: ([self._receive(update) for update in updates], self._store.expire(started))
+        )
+        for entry in expired:
+            self._log.warning(f"{path_of(entry.resource.key)} was dropped, as its ttl ran out")
+            if entry.server in self._subscriptions.transports:
+                self._subscriptions.transports[entry.server].forget_version(entry.resource.key.kind)
+        await self._swapper.swap_what_fits(*self._circumstances())
+        for update, receipt in zip(updates, receipts, strict=True):
+            self._replies.add(update, receipt, self._store.waits.shortest_timeout, time.monotonic())
+        await self._after_swap(started)
+
+    def _receive(self, update: Update) -> Receipt:
+        try:
+            return self._store.receive(update.server, update.read())
+        except Exception as error:
+            return Receipt(unreadable(update.kind, internal_error(error, self._log).problems))
+
+    def _references(self, resource: Resource) -> list[Reference]:
+        try:
+            return self._builder.references(resource)
+        except ConfigError:
+            raise
+        except Exception as error:
+            (problem,) = internal_error(error, self._log).problems
+            raise ConfigError(Problem(resource.path, problem.cause)) from None
+
+    def _circumstances(self) -> tuple[frozenset[Server], bool]:
+        starting = not self.ready.is_set()
+        return frozenset() if starting else self._subscriptions.lost, starting
+
+    async def _after_swap(self, inbox_emptied_at: float) -> None:
+        """Subscribes and answers. An ACK is not overdue while what it waits for may be in the inbox."""
+        names, counts, deadlines = await in_background(self._survey)
+        self._subscriptions.update(names)
+        if self._store.is_complete:
+            self.ready.set()
+        self._update_gauges(counts)
+        self._replies.send_due(self._store.warming, inbox_emptied_at)
+        if self._timer is not None:
+            self._timer.cancel()
+        if upcoming := [each for each in (*deadlines, self._replies.next_deadline) if each is not None]:
+            delay = max(min(upcoming) - time.monotonic(), 0.001)
+            self._timer = asyncio.get_running_loop().call_later(delay, self._wake.set)
+
+    def _survey(self) -> tuple[dict[Server, Names], Counter[tuple[Kind, str]], list[float | None]]:
+        store, warnings = self._store, self._swapper.snapshot.warnings
+        for warning in self.bootstrap.locate(each for each in warnings if each not in self._warned):
+            self._log.warning(str(warning))
+        self._warned = frozenset(warnings)
+        counts = Counter((key.kind, state) for key, state in states(store))
+        deadlines = [store.waits.start_clocks(time.monotonic()), store.next_expiry]
+        return names_by_server(store.needed()), counts, deadlines
+
+    def _update_gauges(self, counts: Counter[tuple[Kind, str]]) -> None:
+        for kind, state in counts.keys() - self._gauges.keys():
+            self._gauges[kind, state] = self._environment.metrics.gauge(
+                "matchgate_xds_resources",
+                "Resources, by their state.",
+                type=APIS[kind].short_name,
+                state=state,
+            )
+        for labels, gauge in self._gauges.items():
+            gauge.value = counts[labels]
+
+    async def _watch_bootstrap(self, path: Path) -> None:
+        while True:
+            await asyncio.sleep(POLL_INTERVAL)
+            if await asyncio.to_thread(self._bootstrap_changes.poll, [path]):
+                await self.reload()
+
+    async def _watch_data_files(self) -> None:
+        previous: Stamps = {}
+        tried: Stamps = {}
+        while True:
+            await asyncio.sleep(POLL_INTERVAL)
+            if not (files := self._swapper.snapshot.files):
+                continue
+            current = await asyncio.to_thread(_stamps_now, files)
+            # Only once they have stopped changing: a key and its certificate are written one after the other.
+            if current == previous and current not in (files, tried):
+                tried = current
+                async with self._lock:
+                    try:
+                        await self._swapper.swap_all(*self._circumstances())
+                    except ConfigError as error:
+                        self._log.warning(f"changed files were not applied: {error}")
+                    await self._after_swap(0.0)
+            previous = current
+
+
+def _stamps_now(files: Stamps) -> Stamps:
+    return {path: stamp_of(path) for path in files}
+
+
+def _refuse_fixed_changes(old: Any, new: Any) -> None:
+    fixed = [
+        name for name in ("node", "dynamic_resources", "admin") if getattr(old, name) != getattr(new, name)
+    ]
+    if fixed:
+        raise ConfigError(*(Problem(name, "changing this needs a restart") for name in fixed))

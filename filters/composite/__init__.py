@@ -1,0 +1,1 @@
+"""Filters that a matcher chooses or skips."""

@@ -1,0 +1,1 @@
+"""What every filter stands on: the chain, above reading config, above a call and its headers."""

@@ -1,0 +1,1 @@
+"""A call, its headers and its status, and the small tools that any layer may use."""

@@ -1,0 +1,104 @@
+"""A call, as filters and matchers see it."""
+
+import time
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from filters.core.base.headers import Headers, to_text
+
+if TYPE_CHECKING:
+    from filters.core.base.verdict import Reply
+
+
+@dataclass(frozen=True, slots=True)
+class Certificate:
+    """What a TLS certificate says of its holder."""
+
+    subject: str = ""  # RFC 4514
+    uri_sans: tuple[str, ...] = ()
+    dns_sans: tuple[str, ...] = ()
+    sha256: str = ""  # of the DER form, in hex
+    pem: str = ""
+
+    @property
+    def principal(self) -> str:
+        """Envoy's choice: the first URI SAN, else the first DNS SAN, else the subject."""
+        return next(iter(self.uri_sans + self.dns_sans), self.subject)
+
+
+@dataclass(frozen=True, slots=True)
+class Connection:
+    """The client's connection. Addresses are IPs without brackets, or socket paths with port 0."""
+
+    source_address: str = "127.0.0.1"
+    source_port: int = 0
+    destination_address: str = "127.0.0.1"
+    destination_port: int = 0
+    id: int = 0
+    tls_version: str = ""  # empty in plaintext
+    server_name: str = ""  # SNI
+    peer_certificate: Certificate | None = None  # set only when it was verified
+    local_certificate: Certificate | None = None
+
+
+class Call:
+    """One request and its response. This base holds data alone, which is all that a matcher needs."""
+
+    __slots__ = (
+        "_metadata",
+        "_remote_address",
+        "_state",
+        "connection",
+        "local_reply",
+        "request_headers",
+        "response_headers",
+        "start_time",
+    )
+
+    def __init__(self, request_headers: Headers, connection: Connection | None = None) -> None:
+        self.request_headers = request_headers
+        self.connection = connection or Connection()
+        self.start_time = time.time()
+        self.response_headers: Headers | None = None
+        # Set when the proxy or a filter answered in the backend's place.
+        self.local_reply: Reply | None = None
+        self._remote_address = ""
+        self._state: dict[object, Any] | None = None
+        self._metadata: dict[str, dict[str, Any]] | None = None
+
+    @property
+    def path(self) -> str:
+        return to_text(self.request_headers.index.get(b":path", b""))
+
+    @property
+    def remote_address(self) -> str:
+        """The client's IP as Envoy finds it: the peer's, or the trusted entry of `x-forwarded-for`."""
+        return self._remote_address or self.connection.source_address
+
+    @remote_address.setter
+    def remote_address(self, address: str) -> None:
+        self._remote_address = address
+
+    @property
+    def is_grpc(self) -> bool:
+        return is_grpc_content_type(self.request_headers.index.get(b"content-type", b""))
+
+    @property
+    def state(self) -> dict[object, Any]:
+        """Room for what a filter remembers between its hooks. A built-in filter's key is itself."""
+        if self._state is None:
+            self._state = {}
+        return self._state
+
+    @property
+    def metadata(self) -> dict[str, dict[str, Any]]:
+        """Envoy's dynamic metadata: JSON-like values by namespace, for later filters and the access log."""
+        if self._metadata is None:
+            self._metadata = {}
+        return self._metadata
+
+
+def is_grpc_content_type(content_type: bytes) -> bool:
+    return content_type == b"application/grpc" or content_type.startswith(
+        (b"application/grpc+", b"application/grpc;")
+    )

@@ -1,0 +1,1 @@
+"""The filter API, and running filters on a call."""

@@ -1,0 +1,105 @@
+"""A sequence of filters, reduced to the hooks that they use."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any
+
+from filters.core.base.verdict import Reply, Verdict
+from filters.core.chain.api import Filter
+
+if TYPE_CHECKING:
+    from filters.core.chain.exchange import Exchange
+
+Hook = Callable[["Exchange"], Verdict]
+
+
+def uses(filter: Filter, hook: str) -> bool:
+    """Whether a filter has a hook of its own, from its class or set on the instance."""
+    return getattr(getattr(filter, hook), "__func__", None) is not getattr(Filter, hook)
+
+
+class Chain:
+    """`filters` pairs each filter with the name that config gave it."""
+
+    __slots__ = ("done_hooks", "filters", "request_hooks", "response_hooks")
+
+    def __init__(self, filters: Iterable[tuple[str, Filter]] = ()) -> None:
+        self.filters = tuple(filters)
+        members = [filter for _, filter in self.filters]
+        self.request_hooks: tuple[Hook, ...] = tuple(
+            f.on_request_headers for f in members if uses(f, "on_request_headers")
+        )
+        # A re-routed call may meet a filter twice, but it has only one response and one end.
+        self.response_hooks: tuple[Hook, ...] = tuple(
+            dict.fromkeys(f.on_response_headers for f in reversed(members) if uses(f, "on_response_headers"))
+        )
+        self.done_hooks = tuple(dict.fromkeys(f.on_done for f in members if uses(f, "on_done")))
+
+    def continued_by(self, other: "Chain", hooks_run: int, new_metadata: bool) -> "Chain":
+        """For a re-routed call: the filters that have run, then those of `other` that are owed a say."""
+        hooked = [entry for entry in self.filters if uses(entry[1], "on_request_headers")]
+        ran, waiting = hooked[:hooks_run], hooked[hooks_run:]
+        owed = [
+            entry
+            for entry in other.filters
+            if entry not in ran or entry in waiting or (new_metadata and entry[1].reads_route_metadata)
+        ]
+        return Chain(ran + owed)
+
+
+def run_hooks(hooks: Iterable[Hook], call: "Exchange") -> Verdict:
+    """Runs several hooks as if they were one, for a filter that holds a chain."""
+    remaining = iter(hooks)
+    verdict = _run_until_verdict(remaining, call)
+    return verdict if verdict is None or isinstance(verdict, Reply) else _Rest(verdict, remaining, call)
+
+
+def _run_until_verdict(remaining: Iterator[Hook], call: "Exchange") -> Verdict:
+    reply_before = call.local_reply
+    for hook in remaining:
+        if call.finished or call.local_reply is not reply_before:
+            break
+        verdict = hook(call)
+        if verdict is not None:
+            return verdict
+    return None
+
+
+class _Rest(asyncio.Future[Any]):
+    """The verdict of the hooks that remain after one has paused.
+
+    It is no task, since a task that is cancelled before its first step leaves that pause running.
+    """
+
+    def __init__(self, pause: Awaitable[Reply | None], remaining: Iterator[Hook], call: "Exchange") -> None:
+        super().__init__()
+        self._remaining = remaining
+        self._call = call
+        self._wait_for(pause)
+
+    def cancel(self, msg: Any = None) -> bool:
+        self._pause.cancel()
+        return super().cancel(msg)
+
+    def _wait_for(self, pause: Awaitable[Reply | None]) -> None:
+        self._pause = asyncio.ensure_future(pause)
+        self._pause.add_done_callback(self._go_on)
+        # The hook itself may have ended the call.
+        if self.cancelled():
+            self._pause.cancel()
+
+    def _go_on(self, pause: asyncio.Future[Any]) -> None:
+        if pause.cancelled():
+            self.cancel()
+            return
+        try:
+            verdict = pause.result()
+            if verdict is None and not self.cancelled():
+                verdict = _run_until_verdict(self._remaining, self._call)
+            if isinstance(verdict, Awaitable):
+                self._wait_for(verdict)
+            elif not self.cancelled():
+                self.set_result(verdict)
+        except Exception as error:
+            if not self.cancelled():
+                self.set_exception(error)

@@ -1,0 +1,132 @@
+"""Reading a `GrpcService`. A `google_grpc` target becomes a cluster, so both kinds share one data path."""
+
+import hashlib
+import ipaddress
+from typing import Any
+
+from envoy.config.cluster.v3.cluster_pb2 import Cluster
+from envoy.config.core.v3.base_pb2 import DataSource, HeaderValue
+from envoy.config.core.v3.grpc_service_pb2 import GrpcService
+from envoy.extensions.transport_sockets.tls.v3.common_pb2 import SubjectAltNameMatcher
+from envoy.extensions.transport_sockets.tls.v3.tls_pb2 import UpstreamTlsContext
+
+from filters.core.base.channel import DEFAULT_MAX_MESSAGE_BYTES, GrpcTarget
+from filters.core.base.headers import Headers, is_valid_value
+from filters.core.reading.errors import Where
+from filters.core.reading.fields import CHECKED_BY_READER, Fields
+from filters.core.reading.values import seconds
+from filters.formats.substitution import read_constant
+
+OWN_CLUSTER_PREFIX = "google_grpc/"
+
+_Google = GrpcService.GoogleGrpc
+
+FIELDS = Fields(
+    {
+        GrpcService: "envoy_grpc google_grpc timeout initial_metadata",
+        # Matchgate adds no Envoy headers to side calls, so skip_envoy_headers always holds.
+        GrpcService.EnvoyGrpc: "cluster_name authority max_receive_message_length skip_envoy_headers",
+        _Google: "target_uri stat_prefix channel_credentials",
+        _Google.ChannelCredentials: "ssl_credentials",
+        _Google.SslCredentials: "root_certs private_key cert_chain",
+        DataSource: "filename inline_bytes inline_string environment_variable",
+        HeaderValue: "key value raw_value",
+    }
+)
+
+# For the table of a filter that has a `GrpcService`: `BuildContext.channel` checks it.
+GRPC_SERVICE = Fields({GrpcService: CHECKED_BY_READER})
+
+
+def read_grpc_service(service: Any, where: Where) -> tuple[GrpcTarget, Any | None]:
+    """The target, and for `google_grpc` the cluster that it names."""
+    FIELDS.check(service, where)
+    cluster = None
+    max_message_bytes = DEFAULT_MAX_MESSAGE_BYTES
+    if service.HasField("envoy_grpc"):
+        name = service.envoy_grpc.cluster_name
+        if not name:
+            raise (where / "envoy_grpc" / "cluster_name").error("a cluster name is required")
+        authority = service.envoy_grpc.authority or name
+        max_message_bytes = service.envoy_grpc.max_receive_message_length.value or max_message_bytes
+    elif service.HasField("google_grpc"):
+        cluster, authority = _cluster_for(service.google_grpc, where / "google_grpc")
+        name = cluster.name
+    else:
+        raise where.error("one of envoy_grpc and google_grpc is required")
+    if not is_valid_value(authority.encode()):
+        raise where.error(f"{authority!r} cannot be sent as an :authority")
+
+    metadata = Headers.of()
+    for at, header in enumerate(service.initial_metadata):
+        try:
+            if header.key.startswith(":") or header.key.lower() == "host":
+                raise ValueError("metadata cannot be a pseudo-header")
+            value = header.raw_value or read_constant(header.value, where / "initial_metadata" / at / "value")
+            metadata.add(header.key, value)
+        except ValueError as error:
+            raise (where / "initial_metadata" / at).error(str(error)) from None
+    timeout = seconds(service, "timeout", where) or None
+    return GrpcTarget(name, authority.encode(), timeout, tuple(metadata.fields), max_message_bytes), cluster
+
+
+def _cluster_for(google: Any, where: Where) -> tuple[Any, str]:
+    digest = hashlib.sha256(google.SerializeToString(deterministic=True)).hexdigest()[:8]
+    cluster = Cluster(name=f"{OWN_CLUSTER_PREFIX}{google.target_uri}/{digest}")
+    cluster.http2_protocol_options.SetInParent()
+    cluster.load_assignment.cluster_name = cluster.name
+    address = cluster.load_assignment.endpoints.add().lb_endpoints.add().endpoint.address
+
+    target: str = google.target_uri
+    if target.startswith("unix:"):
+        address.pipe.path = target.removeprefix("unix:").removeprefix("//")
+        host = authority = "localhost"
+    else:
+        authority = target
+        for scheme in ("dns:///", "dns:", "ipv4:", "ipv6:"):
+            authority = authority.removeprefix(scheme)
+        host, port = _split_host_and_port(authority, where / "target_uri")
+        address.socket_address.address, address.socket_address.port_value = host, port
+        if not _is_ip(host):
+            cluster.type = Cluster.STRICT_DNS
+            cluster.dns_lookup_family = Cluster.ALL
+    if google.channel_credentials.HasField("ssl_credentials"):
+        cluster.transport_socket.name = "envoy.transport_sockets.tls"
+        cluster.transport_socket.typed_config.Pack(_tls(google.channel_credentials.ssl_credentials, host))
+    return cluster, authority
+
+
+def _split_host_and_port(authority: str, where: Where) -> tuple[str, int]:
+    host, colon, port = authority.rpartition(":")
+    if not colon or authority.endswith("]"):
+        host, port = authority, "443"
+    host = host.removeprefix("[").removesuffix("]")
+    plausible = host and not set(host) & set("/, ") and (":" not in host or _is_ip(host))
+    if not (plausible and port.isascii() and port.isdigit() and len(port) <= 5 and 0 < int(port) < 65536):
+        raise where.error("expected HOST:PORT, dns:///HOST:PORT or unix:PATH")
+    return host, int(port)
+
+
+def _tls(credentials: Any, host: str) -> Any:
+    """As gRPC does, this verifies the host name, against the system's roots unless others are given."""
+    tls = UpstreamTlsContext(sni="" if _is_ip(host) else host)
+    validation = tls.common_tls_context.validation_context
+    if credentials.HasField("root_certs"):
+        validation.trusted_ca.CopyFrom(credentials.root_certs)
+    else:
+        validation.system_root_certs.SetInParent()
+    san_type = SubjectAltNameMatcher.IP_ADDRESS if _is_ip(host) else SubjectAltNameMatcher.DNS
+    validation.match_typed_subject_alt_names.add(san_type=san_type).matcher.exact = host
+    if credentials.HasField("cert_chain") or credentials.HasField("private_key"):
+        tls.common_tls_context.tls_certificates.add(
+            certificate_chain=credentials.cert_chain, private_key=credentials.private_key
+        )
+    return tls
+
+
+def _is_ip(host: str) -> bool:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return False
+    return True

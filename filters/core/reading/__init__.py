@@ -1,0 +1,1 @@
+"""Reading config: errors that name their place, field tables and common messages."""

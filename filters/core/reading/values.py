@@ -1,0 +1,97 @@
+"""Readers for the small messages that config uses everywhere."""
+
+import random
+from typing import Any, TypeVar
+
+from envoy.config.core.v3.base_pb2 import RuntimeFractionalPercent
+from envoy.type.v3.percent_pb2 import FractionalPercent
+
+from filters.core.reading.errors import Where
+from filters.core.reading.fields import Fields
+
+# Matchgate has no runtime layer, so a runtime_key always resolves to its default_value.
+FRACTION_FIELDS = Fields(
+    {RuntimeFractionalPercent: "default_value runtime_key", FractionalPercent: "numerator denominator"}
+)
+
+_DENOMINATORS = {
+    FractionalPercent.HUNDRED: 100,
+    FractionalPercent.TEN_THOUSAND: 10_000,
+    FractionalPercent.MILLION: 1_000_000,
+}
+
+# Protobuf's own limit: 10,000 years.
+_LONGEST_SECONDS = 315_576_000_000
+
+_Default = TypeVar("_Default")
+
+
+def seconds(message: Any, field: str, where: Where, default: float = 0.0) -> float:
+    """A `Duration` field of `message`, which is at `where`."""
+    if not message.HasField(field):
+        return default
+    duration = getattr(message, field)
+    if duration.seconds < 0 or duration.nanos < 0:
+        raise (where / field).error("a duration cannot be negative")
+    if duration.seconds > _LONGEST_SECONDS or duration.nanos >= 10**9:
+        raise (where / field).error("this duration is out of range")
+    return float(duration.seconds + duration.nanos / 1e9)
+
+
+def wrapped(message: Any, field: str, default: _Default) -> _Default:
+    """A wrapper field, such as a `UInt32Value`."""
+    value: _Default = getattr(message, field).value if message.HasField(field) else default
+    return value
+
+
+def positive_seconds(message: Any, field: str, where: Where, default: float | None = None) -> float:
+    """As `seconds`, for a field that cannot be zero. Without a default it is required."""
+    value = seconds(message, field, where, default or 0.0)
+    if not value:
+        raise (where / field).error("a duration above zero is required")
+    return value
+
+
+def bounded(message: Any, field: str, where: Where, default: int, low: int, high: int = 2**32 - 1) -> int:
+    """An integer wrapper field that has a range."""
+    value = wrapped(message, field, default)
+    if not low <= value <= high:
+        raise (where / field).error(f"this must be from {low} to {high}")
+    return value
+
+
+def enum_name(message: Any, field: str, where: Where, supported: str = "") -> str:
+    """The name of an enum field's value, which must be one of the `supported` names if any are given."""
+    number = getattr(message, field)
+    value = message.DESCRIPTOR.fields_by_name[field].enum_type.values_by_number.get(number)
+    if value is None:
+        raise (where / field).error(f"{number} is not a known value")
+    if supported and value.name not in supported.split():
+        raise (where / field).error(f"{value.name} is not supported; use {' or '.join(supported.split())}")
+    return str(value.name)
+
+
+def required(message: Any, field: str, where: Where) -> Any:
+    """A field that must be set, or not empty."""
+    value = getattr(message, field)
+    if not (message.HasField(field) if message.DESCRIPTOR.fields_by_name[field].has_presence else value):
+        raise (where / field).error("this field is required")
+    return value
+
+
+def fraction(message: Any, field: str, where: Where, default: float) -> float:
+    """A `FractionalPercent` or `RuntimeFractionalPercent` field, from 0 to 1."""
+    if not message.HasField(field):
+        return default
+    percent = getattr(message, field)
+    if isinstance(percent, RuntimeFractionalPercent):
+        if not percent.HasField("default_value"):
+            raise (where / field / "default_value").error("this field is required")
+        percent = percent.default_value
+    if percent.denominator not in _DENOMINATORS:
+        raise (where / field).error("the denominator must be HUNDRED, TEN_THOUSAND or MILLION")
+    return float(min(1.0, percent.numerator / _DENOMINATORS[percent.denominator]))
+
+
+def sampled(share: float) -> bool:
+    return share >= 1.0 or random.random() < share

@@ -1,0 +1,1 @@
+"""`%OPERATOR%` format strings, and the header changes that use them."""

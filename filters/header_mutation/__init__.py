@@ -1,0 +1,1 @@
+"""The header mutation filter."""

@@ -1,0 +1,180 @@
+"""The header mutation filter: adds and removes headers and trailers."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from envoy.config.common.mutation_rules.v3 import mutation_rules_pb2
+from envoy.extensions.filters.http.header_mutation.v3.header_mutation_pb2 import (
+    HeaderMutation,
+    HeaderMutationPerRoute,
+    Mutations,
+)
+
+from filters.core.base.call import Call
+from filters.core.base.headers import Headers
+from filters.core.base.verdict import Verdict
+from filters.core.chain.api import Filter, FilterType, RouteSettings, Step
+from filters.core.chain.body import Tap
+from filters.core.chain.chain import Chain
+from filters.core.chain.context import BuildContext
+from filters.core.chain.exchange import Exchange
+from filters.core.chain.recording import RecordedCall
+from filters.core.reading import string_match
+from filters.core.reading.errors import Problems, Where
+from filters.core.reading.fields import Fields
+from filters.formats import header_changes
+from filters.formats.header_changes import HeaderChange, read_addition, read_removal
+from filters.matcher.inputs import quoted
+
+# The fields of `Mutations`, and what each one changes.
+_TARGETS = {
+    "request_mutations": "request headers",
+    "request_trailers_mutations": "request trailers",
+    "response_mutations": "response headers",
+    "response_trailers_mutations": "response trailers",
+}
+_VERBS = ("add", "add if absent", "set", "replace if present")  # by `HeaderAppendAction`
+
+# For each of those fields: the changes, each with its description.
+_Plan = dict[str, list[tuple[HeaderChange, str]]]
+
+
+class _TrailerChanges(Tap):
+    __slots__ = ("_call", "_changes")
+
+    def __init__(self, changes: Sequence[HeaderChange], call: Exchange) -> None:
+        super().__init__()
+        self._changes = changes
+        self._call = call
+
+    def on_trailers(self, trailers: Headers) -> Verdict:
+        for change in self._changes:
+            change(trailers, self._call)
+        self.send_trailers(trailers)
+        return None
+
+
+def _on_request(headers: Sequence[HeaderChange], trailers: Sequence[HeaderChange], call: Exchange) -> None:
+    for change in headers:
+        change(call.request_headers, call)
+    if trailers and not call.request_headers_only:
+        call.tap_request(_TrailerChanges(trailers, call))
+
+
+def _on_response(headers: Sequence[HeaderChange], trailers: Sequence[HeaderChange], call: Exchange) -> None:
+    assert call.response_headers is not None
+    for change in headers:
+        change(call.response_headers, call)
+    if trailers and not call.response_headers_only:
+        call.tap_response(_TrailerChanges(trailers, call))
+
+
+class HeaderMutationFilter(Filter):
+    def __init__(self, plan: _Plan, most_specific_wins: bool) -> None:
+        self._plan = plan
+        self._most_specific_wins = most_specific_wins
+        for side, hook in (("request", _on_request), ("response", _on_response)):
+            headers = [change for change, _ in plan[f"{side}_mutations"]]
+            trailers = [change for change, _ in plan[f"{side}_trailers_mutations"]]
+            if headers or trailers:
+                setattr(self, f"on_{side}_headers", partial(hook, headers, trailers))
+
+    def for_route(self, route: RouteSettings, context: BuildContext) -> Filter:
+        if not route.overrides:
+            return self
+        levels = [_read_plan(each.config.mutations, each.where / "mutations") for each in route.overrides]
+        plans = [self._plan, *(levels if self._most_specific_wins else reversed(levels))]
+        merged = {field: [entry for plan in plans for entry in plan[field]] for field in _TARGETS}
+        return HeaderMutationFilter(merged, self._most_specific_wins)
+
+    def explain(self, call: Call) -> list[Step]:
+        """Changes the call's request headers, so that later filters are explained on what they would see."""
+        exchange = (
+            call
+            if isinstance(call, Exchange)
+            else RecordedCall(Chain(), call.request_headers, connection=call.connection)
+        )
+        headers, steps = call.request_headers, []
+        for change, text in self._plan["request_mutations"]:
+            before = headers.index.copy()
+            change(headers, exchange)
+            changed = {
+                name.decode(): headers.get(name)
+                for name in before | headers.index
+                if before.get(name) != headers.index.get(name)
+            }
+            effects = [
+                f"{name} is now {'absent' if value is None else quoted(value)}"
+                for name, value in changed.items()
+            ]
+            line = f"request headers: {text} ({'; '.join(effects) or 'no change'})"
+            steps.append(Step("mutation", line, {"target": "request headers", "changed": changed}))
+        return steps + [step for step in self.describe() if step.facts["target"] != "request headers"]
+
+    def describe(self) -> list[Step]:
+        return [
+            Step("mutation", f"{target}: {text}", {"target": target})
+            for field, target in _TARGETS.items()
+            for _, text in self._plan[field]
+        ]
+
+
+def _read_plan(mutations: Any, where: Where) -> _Plan:
+    plan: _Plan = {field: [] for field in _TARGETS}
+    problems = Problems()
+    for field, changes in plan.items():
+        for at, mutation in enumerate(getattr(mutations, field)):
+            with problems:
+                changes.append(_read_mutation(mutation, where / field / at))
+    problems.raise_if_any()
+    return plan
+
+
+def _read_mutation(mutation: Any, where: Where) -> tuple[HeaderChange, str]:
+    kind = mutation.WhichOneof("action")
+    if kind == "remove":
+        return read_removal(mutation.remove, where / kind), f"remove {mutation.remove.lower()}"
+    if kind == "append":
+        option = mutation.append
+        change = read_addition(option, where / kind)
+        verb = (
+            "set" if option.HasField("append") and not option.append.value else _VERBS[option.append_action]
+        )
+        return change, f"{verb} {option.header.key.lower()}"
+    if kind is None:
+        raise where.error("one of remove, append and remove_on_match is required")
+    matcher = mutation.remove_on_match.key_matcher
+    test = string_match.read_string_matcher(matcher, where / kind / "key_matcher")
+
+    def remove_matching(headers: Headers, call: Exchange) -> None:
+        for name in [name for name in headers.index if not name.startswith(b":") and test(name)]:
+            headers.remove(name)
+
+    pattern = matcher.WhichOneof("match_pattern")
+    text = matcher.safe_regex.regex if pattern == "safe_regex" else getattr(matcher, pattern)
+    return remove_matching, f"remove names by {pattern} {quoted(text)}"
+
+
+def _build(config: Any, where: Where, context: BuildContext) -> Filter:
+    plan = _read_plan(config.mutations, where / "mutations")
+    return HeaderMutationFilter(plan, config.most_specific_header_mutations_wins)
+
+
+FILTER_TYPE = FilterType(
+    "envoy.filters.http.header_mutation",
+    HeaderMutation,
+    _build,
+    Fields(
+        {
+            HeaderMutation: "mutations most_specific_header_mutations_wins",
+            HeaderMutationPerRoute: "mutations",
+            Mutations: " ".join(_TARGETS),
+            mutation_rules_pb2.HeaderMutation: "remove append remove_on_match",
+            mutation_rules_pb2.HeaderMutation.RemoveOnMatch: "key_matcher",
+        },
+        header_changes.FIELDS,
+        string_match.FIELDS,
+    ),
+    (HeaderMutationPerRoute,),
+)

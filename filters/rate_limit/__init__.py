@@ -1,0 +1,1 @@
+"""The three rate limiters, and what they share."""

@@ -1,0 +1,235 @@
+"""The actions of an `envoy.config.route.v3.RateLimit`. Each gives one entry of a descriptor."""
+
+import ipaddress
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from envoy.config.core.v3.extension_pb2 import TypedExtensionConfig
+from envoy.config.route.v3.route_components_pb2 import QueryParameterMatcher, RateLimit
+from envoy.extensions.rate_limit_descriptors.expr.v3.expr_pb2 import Descriptor as ExprDescriptor
+from envoy.type.metadata.v3.metadata_pb2 import MetadataKey
+from google.protobuf.struct_pb2 import Struct
+
+from filters.cel.errors import EvaluationError
+from filters.cel.expression import compile_text, read_expr
+from filters.core.base.headers import to_bytes
+from filters.core.chain.context import BuildContext
+from filters.core.reading import string_match
+from filters.core.reading.errors import Where
+from filters.core.reading.fields import Fields
+from filters.core.reading.query_match import query_parameter, read_query_matcher
+from filters.core.reading.typed import name_of, type_name, unpack
+from filters.core.reading.values import bounded, enum_name, required, wrapped
+from filters.matcher.inputs import read_string_input
+
+_Action = RateLimit.Action
+
+FIELDS = Fields(
+    {
+        RateLimit: "stage disable_key actions limit hits_addend apply_on_stream_done",
+        RateLimit.Override: "dynamic_metadata",
+        RateLimit.Override.DynamicMetadata: "metadata_key",
+        RateLimit.HitsAddend: "number format",
+        _Action: "source_cluster destination_cluster request_headers query_parameters remote_address "
+        "generic_key header_value_match dynamic_metadata metadata extension masked_remote_address "
+        "query_parameter_value_match",
+        _Action.RequestHeaders: "header_name descriptor_key skip_if_absent",
+        _Action.QueryParameters: "query_parameter_name descriptor_key skip_if_absent",
+        _Action.MaskedRemoteAddress: "v4_prefix_mask_len v6_prefix_mask_len",
+        _Action.GenericKey: "descriptor_value descriptor_key",
+        _Action.HeaderValueMatch: "descriptor_key descriptor_value expect_match headers",
+        _Action.QueryParameterValueMatch: "descriptor_key descriptor_value expect_match query_parameters",
+        _Action.DynamicMetaData: "descriptor_key metadata_key default_value",
+        _Action.MetaData: "descriptor_key metadata_key default_value source skip_if_absent",
+        QueryParameterMatcher: "name string_match present_match",
+        MetadataKey: "key path",
+        MetadataKey.PathSegment: "key",
+        TypedExtensionConfig: "name typed_config",
+        ExprDescriptor: "descriptor_key skip_if_error text parsed",
+    },
+    string_match.FIELDS,
+)
+
+# Takes a live call, or for `explain` a plain one.
+Getter = Callable[[Any], bytes | None]
+
+
+@dataclass(frozen=True, slots=True)
+class Action:
+    """A call without a value gets no descriptor, or if `optional` a descriptor without this entry."""
+
+    key: str
+    value: Getter
+    optional: bool = False
+    omit_empty: bool = False
+
+
+def read_action(action: Any, where: Where, context: BuildContext) -> Action:
+    kind = action.WhichOneof("action_specifier")
+    if kind is None:
+        raise where.error("an action such as request_headers or generic_key is required")
+    if kind == "source_cluster":
+        node_cluster = context.environment.node_cluster.encode()
+        return Action(kind, lambda call: node_cluster)
+    if kind == "extension":
+        return _extension(action.extension, where / kind, context)
+    return _READERS[kind](getattr(action, kind), where / kind)
+
+
+def read_metadata_key(holder: Any, where: Where, from_route: bool = False) -> Callable[[Any], object]:
+    """Looks up `holder.metadata_key` in a call's dynamic metadata, or in its route's."""
+    where = where / "metadata_key"
+    namespace = required(holder.metadata_key, "key", where)
+    path = [required(step, "key", where / "path" / at) for at, step in enumerate(holder.metadata_key.path)]
+    if not path:
+        raise (where / "path").error("at least one key is required")
+
+    def look_up(call: Any) -> object:
+        if from_route:
+            metadata = getattr(getattr(call, "route", None), "metadata", None)
+            value = None if metadata is None else metadata.filter_metadata.get(namespace)
+        else:
+            value = call.metadata.get(namespace)
+        for key in path:
+            value = value[key] if isinstance(value, dict | Struct) and key in value else None
+        return value
+
+    return look_up
+
+
+def _destination_cluster(config: Any, where: Where) -> Action:
+    def value(call: Any) -> bytes | None:
+        route = getattr(call, "route", None)
+        return None if route is None else route.cluster.encode() or None
+
+    return Action("destination_cluster", value)
+
+
+def _request_headers(config: Any, where: Where) -> Action:
+    name = string_match.read_header_name(config.header_name, where / "header_name")
+
+    def first_copy(call: Any) -> bytes | None:
+        headers = call.request_headers
+        value: bytes | None = headers.index.get(name)
+        # The joined value would give a client a new bucket for each copy that it adds.
+        if value is not None and len(headers.fields) != len(headers.index) and name != b"cookie":
+            value = next((field[1] for field in headers.fields if field[0] == name), value)
+        return value
+
+    return Action(required(config, "descriptor_key", where), first_copy, config.skip_if_absent)
+
+
+def _query_parameters(config: Any, where: Where) -> Action:
+    name = required(config, "query_parameter_name", where).encode()
+    key = required(config, "descriptor_key", where)
+    return Action(key, lambda call: query_parameter(call, name), config.skip_if_absent)
+
+
+def _client_ip(call: Any) -> str | None:
+    """None for a client on a Unix socket."""
+    address: str = call.remote_address
+    return address if address and "/" not in address and not address.startswith("@") else None
+
+
+def _remote_address(config: Any, where: Where) -> Action:
+    return Action("remote_address", lambda call: None if (ip := _client_ip(call)) is None else ip.encode())
+
+
+def _masked_remote_address(config: Any, where: Where) -> Action:
+    v4 = bounded(config, "v4_prefix_mask_len", where, 32, 0, 32)
+    v6 = bounded(config, "v6_prefix_mask_len", where, 128, 0, 128)
+
+    def network(call: Any) -> bytes | None:
+        if (ip := _client_ip(call)) is None:
+            return None
+        return str(ipaddress.ip_network((ip, v6 if ":" in ip else v4), strict=False)).encode()
+
+    return Action("masked_remote_address", network)
+
+
+def _generic_key(config: Any, where: Where) -> Action:
+    value = required(config, "descriptor_value", where).encode()
+    return Action(config.descriptor_key or "generic_key", lambda call: value)
+
+
+def _when(config: Any, where: Where, default_key: str, holds: Callable[[Any], bool]) -> Action:
+    value = required(config, "descriptor_value", where).encode()
+    expected = wrapped(config, "expect_match", True)
+    return Action(
+        config.descriptor_key or default_key, lambda call: value if holds(call) == expected else None
+    )
+
+
+def _header_value_match(config: Any, where: Where) -> Action:
+    tests = [
+        string_match.read_header_matcher(m, where / "headers" / at) for at, m in enumerate(config.headers)
+    ]
+    if not tests:
+        raise (where / "headers").error("at least one header matcher is required")
+    return _when(
+        config, where, "header_match", lambda call: all(test(call.request_headers) for test in tests)
+    )
+
+
+def _query_parameter_value_match(config: Any, where: Where) -> Action:
+    tests = [
+        read_query_matcher(m, where / "query_parameters" / at) for at, m in enumerate(config.query_parameters)
+    ]
+    if not tests:
+        raise (where / "query_parameters").error("at least one parameter matcher is required")
+    return _when(config, where, "query_match", lambda call: all(test(call) for test in tests))
+
+
+def _dynamic_metadata(config: Any, where: Where, from_route: bool = False, optional: bool = False) -> Action:
+    look_up = read_metadata_key(config, where, from_route)
+    default: bytes | None = config.default_value.encode() or None
+
+    def value(call: Any) -> bytes | None:
+        found = look_up(call)
+        return to_bytes(found) if found and isinstance(found, str) else default
+
+    return Action(required(config, "descriptor_key", where), value, optional)
+
+
+def _metadata(config: Any, where: Where) -> Action:
+    from_route = enum_name(config, "source", where) == "ROUTE_ENTRY"
+    return _dynamic_metadata(config, where, from_route, config.skip_if_absent)
+
+
+def _extension(extension: Any, where: Where, context: BuildContext) -> Action:
+    name = required(extension, "name", where)
+    if type_name(extension.typed_config, where / "typed_config") != name_of(ExprDescriptor):
+        return Action(name, read_string_input(extension, where, context), omit_empty=True)
+    where = where / "typed_config"
+    config = unpack(extension.typed_config, where, [ExprDescriptor])
+    if config.HasField("parsed"):
+        expression = read_expr(config.parsed, where / "parsed", context.options, result="any")
+    else:
+        text = required(config, "text", where)
+        expression = compile_text(text, where / "text", context.options, result="any")
+
+    def value(call: Any) -> bytes | None:
+        try:
+            result = expression.evaluate(call)
+        except EvaluationError:
+            return None
+        if isinstance(result, str | bytes):
+            return to_bytes(result)
+        return str(result).lower().encode() if isinstance(result, int | float) else None
+
+    return Action(required(config, "descriptor_key", where), value, config.skip_if_error)
+
+
+_READERS: dict[str, Callable[[Any, Where], Action]] = {
+    "destination_cluster": _destination_cluster,
+    "request_headers": _request_headers,
+    "query_parameters": _query_parameters,
+    "remote_address": _remote_address,
+    "masked_remote_address": _masked_remote_address,
+    "generic_key": _generic_key,
+    "header_value_match": _header_value_match,
+    "query_parameter_value_match": _query_parameter_value_match,
+    "dynamic_metadata": _dynamic_metadata,
+    "metadata": _metadata,
+}

@@ -1,0 +1,137 @@
+"""`RateLimit` messages as rules that describe a call, and which of them apply on a route."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from filters.core.base.headers import to_text
+from filters.core.chain.api import RouteSettings
+from filters.core.chain.context import BuildContext
+from filters.core.reading.errors import Problems, Where
+from filters.formats.substitution import parse_format
+from filters.rate_limit.common.actions import FIELDS, Action, read_action, read_metadata_key
+
+MAX_STAGE = 10
+MAX_HITS = 1_000_000_000
+
+# The keys of its entries, and their values.
+Descriptor = tuple[tuple[str, ...], tuple[bytes, ...]]
+
+
+@dataclass(frozen=True, slots=True)
+class Rule:
+    actions: Sequence[Action]
+    describe: Callable[[Any], Descriptor | None]
+    # What the call costs, where that is not 1. A call for which it gives None gets no descriptor.
+    hits: Callable[[Any], int | None] | None
+    limit_override: Callable[[Any], object] | None
+    stage: int
+    has_disable_key: bool
+    when_done: bool
+
+
+def spell(descriptor: Descriptor) -> str:
+    return ", ".join(f"{key}={to_text(value)!r}" for key, value in zip(*descriptor, strict=True))
+
+
+def read_stage(stage: int, where: Where) -> int:
+    if stage > MAX_STAGE:
+        raise (where / "stage").error(f"this must be at most {MAX_STAGE}")
+    return stage
+
+
+def read_own_rules(config: Any, where: Where, context: BuildContext) -> list[Rule]:
+    """The `rate_limits` inside a filter's config or per-route config."""
+    placed = [(message, where / "rate_limits" / at) for at, message in enumerate(config.rate_limits)]
+    for message, place in placed:
+        if message.HasField("stage") or message.disable_key:
+            raise place.error("stage and disable_key work only in a route's or virtual host's rate_limits")
+    return _read_rules(placed, context)
+
+
+def read_route_rules(route: RouteSettings, stage: int, host_option: str, context: BuildContext) -> list[Rule]:
+    """The rules of a route and its virtual host. `host_option` names a `VhRateLimitsOptions` value."""
+    placed = list(route.route_rate_limits)
+    if (
+        route.include_host_rate_limits
+        or host_option == "INCLUDE"
+        or (host_option == "OVERRIDE" and not placed)
+    ):
+        placed += route.host_rate_limits
+    return [rule for rule in _read_rules(placed, context) if rule.stage == stage]
+
+
+def _read_rules(placed: Iterable[tuple[Any, Where]], context: BuildContext) -> list[Rule]:
+    problems, rules = Problems(), []
+    for message, where in placed:
+        with problems:
+            rules.append(_read_rule(message, where, context))
+    problems.raise_if_any()
+    return rules
+
+
+def _read_rule(message: Any, where: Where, context: BuildContext) -> Rule:
+    FIELDS.check(message, where)
+    if not message.actions:
+        raise (where / "actions").error("at least one action is required")
+    problems, actions = Problems(), []
+    for at, action in enumerate(message.actions):
+        with problems:
+            actions.append(read_action(action, where / "actions" / at, context))
+    problems.raise_if_any()
+    limit_override = None
+    if message.HasField("limit"):
+        limit_override = read_metadata_key(
+            message.limit.dynamic_metadata, where / "limit" / "dynamic_metadata"
+        )
+    return Rule(
+        actions,
+        _describer(actions),
+        _read_hits(message.hits_addend, where / "hits_addend") if message.HasField("hits_addend") else None,
+        limit_override,
+        read_stage(message.stage.value, where),
+        bool(message.disable_key),
+        message.apply_on_stream_done,
+    )
+
+
+def _describer(actions: Sequence[Action]) -> Callable[[Any], Descriptor | None]:
+    if len(actions) == 1 and not actions[0].omit_empty:
+        only_key, get = (actions[0].key,), actions[0].value
+        return lambda call: None if (value := get(call)) is None else (only_key, (value,))
+
+    def describe(call: Any) -> Descriptor | None:
+        keys, values = [], []
+        for action in actions:
+            value = action.value(call)
+            if value is None:
+                if not action.optional:
+                    return None
+            elif value or not action.omit_empty:
+                keys.append(action.key)
+                values.append(value)
+        return (tuple(keys), tuple(values)) if keys else None
+
+    return describe
+
+
+def _read_hits(addend: Any, where: Where) -> Callable[[Any], int | None]:
+    if addend.HasField("number") == bool(addend.format):
+        raise where.error("exactly one of number and format is required")
+    if not addend.format:
+        number: int = addend.number.value
+        if number > MAX_HITS:
+            raise (where / "number").error(f"this must be at most {MAX_HITS}")
+        return lambda call: number
+    get, *rest = parse_format(addend.format, where / "format")
+    if rest or isinstance(get, str):
+        raise (where / "format").error("this must be a single operator, such as %REQ(x-cost)%")
+
+    def hits(call: Any) -> int | None:
+        try:
+            amount = float(str(get(call)))
+        except ValueError:
+            return None
+        return int(amount) if 0 <= amount <= MAX_HITS else None
+
+    return hits

@@ -1,0 +1,1 @@
+"""Admission and route tables, as a call meets them."""

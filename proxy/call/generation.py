@@ -1,0 +1,23 @@
+"""A snapshot in service."""
+
+from collections.abc import Callable, Mapping
+
+from config.build.snapshot import Snapshot
+from proxy.telemetry.log_files import LogFile
+from proxy.upstream.cluster import Cluster
+
+
+class Generation:
+    """A call keeps the generation that it began in. One that has been replaced ends with its last call."""
+
+    __slots__ = ("calls", "clusters", "log_files", "on_last_call", "snapshot")
+
+    def __init__(
+        self, snapshot: Snapshot, clusters: Mapping[str, Cluster], log_files: Mapping[str, LogFile]
+    ) -> None:
+        self.snapshot = snapshot
+        self.clusters = clusters
+        self.log_files = log_files
+        self.calls = 0
+        # Set once it has been replaced.
+        self.on_last_call: Callable[[], None] | None = None

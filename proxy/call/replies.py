@@ -1,0 +1,36 @@
+"""What a client is told when its backend gives no response. The words are Envoy's: people match on them."""
+
+from filters.core.base.status import Status
+from filters.core.base.verdict import Reply
+from proxy.call.deadlines import RESPONSE_TIMEOUT
+from proxy.upstream.request import Failure
+
+TOO_MANY_CALLS = Reply(503, b"the proxy has too many open calls", "overload")
+OVER_BUDGET = Reply.grpc(
+    Status.RESOURCE_EXHAUSTED, "the proxy is out of buffer space", reason="buffer_overflow"
+)
+SHUTTING_DOWN = Reply(503, b"the proxy is shutting down", "shutdown")
+DROPPED = Reply(503, b"drop overload", "drop_overload")
+RESET_IN_RESPONSE = Reply(
+    503, b"upstream reset after the response began", "upstream_reset_after_response_started"
+)
+
+
+def _reset(words: str, tag: str) -> Reply:
+    body = f"upstream connect error or disconnect/reset before headers. reset reason: {words}"
+    return Reply(503, body.encode(), f"upstream_reset_before_response_started{{{tag}}}")
+
+
+_BY_CAUSE = {
+    "no_host": Reply(503, b"no healthy upstream", "no_healthy_upstream"),
+    "overflow": _reset("overflow", "overflow"),
+    "connect": _reset("remote connection failure", "remote_connection_failure"),
+    "refused": _reset("remote refused stream reset", "remote_refused_stream_reset"),
+    "reset": _reset("remote reset", "remote_reset"),
+    "timeout": Reply(RESPONSE_TIMEOUT.http_status, RESPONSE_TIMEOUT.body, "upstream_per_try_timeout"),
+}
+
+
+def reply_for(failure: Failure) -> Reply:
+    """Leaves out the failure's detail, which could tell a client about the network behind the proxy."""
+    return _BY_CAUSE[failure.cause]

@@ -1,0 +1,1 @@
+"""Sockets, TLS, batched writes and the clock."""

@@ -1,0 +1,117 @@
+"""What all the connections of a process share: batched writes, a clock, and the limit on buffered bytes."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from time import monotonic
+from typing import TYPE_CHECKING
+
+from config.resources.http2_options import Http2Options
+from filters.core.base.metrics import Metrics
+from proxy.http2.interface import Engine, Owner, Settings
+from proxy.net.limits import TICK_SECONDS, ServeOptions
+
+if TYPE_CHECKING:
+    from proxy.net.connection import Http2Connection
+    from proxy.upstream.side_call import SideCall
+
+# Filters and replies can make bytes that were never read, so the clock also asks for a count.
+_TICKS_PER_COUNT = 5
+
+_log = logging.getLogger(__name__)
+
+
+class Network:
+    def __init__(self, options: ServeOptions, metrics: Metrics) -> None:
+        self.loop = asyncio.get_running_loop()
+        self.connections: set[Http2Connection] = set()
+        self.side_calls: set[SideCall] = set()
+        self._engine_class = _engine_class(options.engine)
+        self._unflushed: list[Http2Connection] = []
+        self._max_buffered = options.max_buffered_mib << 20
+        # Whatever is buffered was read first. So the total needs a count only when this has run out.
+        self.bytes_until_count = self._max_buffered
+        self._buffered = metrics.gauge(
+            "matchgate_buffered_bytes", "Bytes held for slow peers and filters, at the last count."
+        )
+        self._shed = metrics.counter(
+            "matchgate_buffer_overflows_total",
+            "Streams and connections ended to keep buffered bytes in bounds.",
+        )
+        self._ticks = 0
+        self._last_bug_at = -1
+        self._clock = self.loop.call_later(TICK_SECONDS, self._tick)
+
+    def new_engine(self, owner: Owner, options: Http2Options, *, client: bool) -> Engine:
+        settings = Settings(
+            max_concurrent_streams=options.max_concurrent_streams,
+            stream_window=options.stream_window,
+            connection_window=options.connection_window,
+            header_table_size=options.header_table_size,
+            max_header_bytes=options.max_header_bytes,
+            max_header_count=options.max_header_count,
+        )
+        return self._engine_class(owner, settings, client=client)
+
+    def flush_soon(self, connection: "Http2Connection") -> None:
+        """One write per connection for all that a turn of the event loop produced."""
+        if not self._unflushed:
+            self.loop.call_soon(self._flush)
+        self._unflushed.append(connection)
+
+    def count_buffered(self) -> None:
+        """Over the limit, frees the largest holdings until a quarter of it is free."""
+        holdings = [holding for connection in self.connections for holding in connection.holdings()]
+        holdings += [holding for call in self.side_calls for holding in call.holdings()]
+        total = sum(holding.size for holding in holdings)
+        if total > self._max_buffered:
+            for holding in sorted(holdings, key=lambda h: (h.harmless, h.size), reverse=True):
+                if total <= self._max_buffered * 3 // 4:
+                    break
+                if holding.release is not None:
+                    holding.release()
+                    total -= holding.size
+                    self._shed.value += not holding.harmless
+        self._buffered.value = total
+        self.bytes_until_count = max(self._max_buffered - total, self._max_buffered // 16)
+
+    def report_bug(self, consequence: str) -> None:
+        """Logs the exception that is being handled, but only one a tick: a peer may be able to repeat it."""
+        if self._last_bug_at != self._ticks:
+            self._last_bug_at = self._ticks
+            _log.exception("internal error; %s", consequence)
+
+    def close(self) -> None:
+        self._clock.cancel()
+        for connection in list(self.connections):
+            connection.abort("the proxy is shutting down")
+
+    def _flush(self) -> None:
+        connections, self._unflushed = self._unflushed, []
+        for connection in connections:
+            try:
+                connection.flush()
+            except Exception:
+                connection.crash()
+
+    def _tick(self) -> None:
+        self._clock = self.loop.call_later(TICK_SECONDS, self._tick)
+        self._ticks += 1
+        now = monotonic()
+        for connection in list(self.connections):
+            try:
+                connection.tick(now)
+            except Exception:
+                connection.crash()
+        if self._buffered.value > self._max_buffered // 4 or not self._ticks % _TICKS_PER_COUNT:
+            self.count_buffered()
+
+
+def _engine_class(name: str) -> Callable[..., Engine]:
+    if name == "h2":
+        from proxy.http2.reference import H2Engine
+
+        return H2Engine
+    from proxy.http2.fast import FastEngine
+
+    return FastEngine

@@ -1,0 +1,1 @@
+"""A running proxy: its start, signals, workers and exit."""

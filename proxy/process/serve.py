@@ -1,0 +1,94 @@
+"""The life of `matchgate run`: start, signals, drain and exit."""
+
+import asyncio
+import contextlib
+import logging
+import signal
+from collections.abc import Coroutine
+from dataclasses import replace
+
+import uvloop
+
+from config.build.bootstrap import Bootstrap
+from config.xds.manager import ConfigManager
+from filters.core.base.metrics import Metrics
+from filters.core.reading.errors import ConfigError
+from proxy.cli.options import Policy
+from proxy.net.limits import ServeOptions
+from proxy.process.setup import prepare_process
+from proxy.process.workers.link import Briefing
+from proxy.process.workers.single import SingleProcess
+from proxy.process.workers.supervisor import Supervisor
+
+_log = logging.getLogger(__name__)
+
+
+def serve(bootstrap: Bootstrap, policy: Policy, options: ServeOptions) -> None:
+    """Returns after a drain. Raises ConfigError if the proxy cannot start."""
+    prepare_process(options)
+    uvloop.run(_serve(bootstrap, policy, options))
+
+
+async def _serve(bootstrap: Bootstrap, policy: Policy, options: ServeOptions) -> None:
+    metrics = Metrics()
+    node_cluster = bootstrap.message.node.cluster
+    workers: Supervisor | SingleProcess
+    if options.concurrency > 1:
+        workers = Supervisor(Briefing(policy, options, node_cluster), metrics)
+    else:
+        workers = SingleProcess(options, metrics)
+    environment = replace(policy.environment(workers.services), metrics=metrics, node_cluster=node_cluster)
+    manager = ConfigManager(bootstrap, environment, workers.install)
+    stops: asyncio.Queue[None] = asyncio.Queue()
+    hangup, draining = asyncio.Event(), asyncio.Event()
+    loop = asyncio.get_running_loop()
+    loop.add_signal_handler(signal.SIGHUP, hangup.set)
+    # `matchgate run` has held it back until now.
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, stops.put_nowait, None)
+
+    async with contextlib.AsyncExitStack() as cleanup:
+        cleanup.push_async_callback(workers.close)
+        cleanup.push_async_callback(manager.close)
+        await workers.start()
+        if not await _unless_stopped(manager.start(), stops):
+            await _unless_stopped(workers.drain(options.drain_time), stops)
+            return
+        if bootstrap.admin is not None:
+            # Imported here, so that calls are served without waiting for aiohttp.
+            from proxy.admin.server import AdminServer
+
+            admin = AdminServer(manager, workers, draining)
+            cleanup.push_async_callback(admin.close)
+            try:
+                await admin.start(bootstrap.admin)
+            except ConfigError as error:
+                raise ConfigError(*bootstrap.locate(error.problems)) from None
+        if options.watch:
+            manager.watch()
+        reloading = asyncio.create_task(_reload_on(hangup, manager))
+        await stops.get()
+
+        reloading.cancel()
+        draining.set()
+        _log.info("draining for up to %g s", options.drain_time)
+        await _unless_stopped(workers.drain(options.drain_time), stops)
+
+
+async def _unless_stopped(work: Coroutine[None, None, None], stops: asyncio.Queue[None]) -> bool:
+    """False if a signal came first, and then the work is cancelled."""
+    working, stopped = asyncio.create_task(work), asyncio.create_task(stops.get())
+    await asyncio.wait([working, stopped], return_when=asyncio.FIRST_COMPLETED)
+    if not stopped.cancel():
+        working.cancel()
+        await asyncio.gather(working, return_exceptions=True)
+        return False
+    working.result()
+    return True
+
+
+async def _reload_on(hangup: asyncio.Event, manager: ConfigManager) -> None:
+    while await hangup.wait():
+        hangup.clear()
+        await manager.reload()

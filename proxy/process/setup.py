@@ -1,0 +1,22 @@
+"""Settings of the whole process, for the supervisor and each worker alike."""
+
+import contextlib
+import gc
+import logging
+import resource
+
+from proxy.net.limits import ServeOptions
+from proxy.telemetry.log_files import stderr_handler
+
+
+def prepare_process(options: ServeOptions) -> None:
+    logging.basicConfig(
+        level=options.log_level.upper(),
+        format="%(asctime)s %(levelname)s %(message)s",
+        handlers=[stderr_handler()],
+    )
+    with contextlib.suppress(ValueError, OSError):
+        hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
+    # Calls make no reference cycles, so the collector's usual pace would be wasted work.
+    gc.set_threshold(50_000, 10, 10)

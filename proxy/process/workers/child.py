@@ -1,0 +1,111 @@
+"""The supervisor's handle on one worker process."""
+
+import asyncio
+import contextlib
+import itertools
+import socket
+import subprocess
+import sys
+from typing import Any
+
+from config.loading.kinds import Resources
+from filters.core.reading.addresses import Address
+from proxy.process.workers.link import Briefing, Link
+
+PING_SECONDS = 1.0
+
+
+class WorkerGoneError(Exception):
+    pass
+
+
+class Child:
+    def __init__(self, process: subprocess.Popen[bytes], link: Link) -> None:
+        self.pid = process.pid
+        # What it serves.
+        self.resources: Resources = {}
+        self.addresses: set[Address] = set()
+        self._process = process
+        self._link = link
+        self._numbers = itertools.count()
+        self._answers = 0
+        self._questions: dict[int, asyncio.Future[Any]] = {}
+        self._listening = asyncio.create_task(self._listen())
+
+    @classmethod
+    async def start(cls, briefing: Briefing, shared_memory_fd: int) -> "Child":
+        stream, their_stream = socket.socketpair()
+        courier, their_courier = socket.socketpair(type=socket.SOCK_DGRAM)
+        with their_stream, their_courier:
+            fds = their_stream.fileno(), their_courier.fileno(), shared_memory_fd
+            # -P keeps the working directory, which may hold a config.py, off the import path. In a session of
+            # its own, a worker hears of Ctrl-C only from the supervisor.
+            command = [sys.executable, "-P", "-m", "proxy.process.workers.worker", *map(str, fds)]
+            process = subprocess.Popen(
+                command, stdin=subprocess.DEVNULL, pass_fds=fds, start_new_session=True
+            )
+        link = await Link.over(stream, courier)
+        link.send(briefing)
+        return cls(process, link)
+
+    async def ask(self, method: str, *arguments: object, timeout: float) -> Any:
+        """Calls a method of `Worker`. Raises WorkerGoneError or TimeoutError."""
+        if self._listening.done():
+            raise WorkerGoneError
+        number = next(self._numbers)
+        answer = self._questions[number] = asyncio.get_running_loop().create_future()
+        self._link.send((number, method, arguments))
+        try:
+            return await asyncio.wait_for(answer, timeout)
+        finally:
+            del self._questions[number]
+
+    async def hand_over(self, address: Address, sock: socket.socket, timeout: float) -> None:
+        """The worker then has the only copy, so the socket takes no connection once its worker is dead."""
+        try:
+            with sock:
+                self._link.send_socket(sock)
+        except OSError:
+            raise WorkerGoneError from None
+        await self.ask("adopt", address, timeout=timeout)
+
+    async def falls_silent(self, seconds: float) -> bool:
+        """True once it has answered nothing for that long, and False once it has gone.
+
+        Missed pings are counted, not time, so that pausing the whole machine makes no worker look stuck.
+        """
+        missed = 0
+        while missed * PING_SECONDS < seconds:
+            answers = self._answers
+            self._link.send((next(self._numbers), "ping", ()))
+            await asyncio.wait([self._listening], timeout=PING_SECONDS)
+            if self._listening.done():
+                return False
+            # One that has never answered is still starting, which its first swap puts a limit on.
+            missed = missed + 1 if self._answers == answers > 0 else 0
+        return True
+
+    async def ended(self) -> int:
+        """Waits for the process to end, and returns its exit status."""
+        await asyncio.shield(self._listening)
+        while (status := self._process.poll()) is None:
+            await asyncio.sleep(0.01)
+        return status
+
+    def terminate(self) -> None:
+        self._process.terminate()
+
+    def kill(self) -> None:
+        self._process.kill()
+
+    async def _listen(self) -> None:
+        with contextlib.suppress(EOFError):
+            while True:
+                number, result = await self._link.receive()
+                self._answers += 1
+                if number in self._questions and not self._questions[number].done():
+                    self._questions[number].set_result(result)
+        self._link.close()
+        for answer in self._questions.values():
+            if not answer.done():
+                answer.set_exception(WorkerGoneError())

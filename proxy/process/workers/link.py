@@ -1,0 +1,58 @@
+"""The private connection between the supervisor and one worker."""
+
+import asyncio
+import pickle
+import socket
+from typing import Any, NamedTuple
+
+from proxy.cli.options import Policy
+from proxy.net.limits import ServeOptions
+
+
+class Briefing(NamedTuple):
+    """The first thing that a worker is sent."""
+
+    policy: Policy
+    options: ServeOptions
+    node_cluster: str
+
+
+class Link:
+    """Carries pickled values. That is safe because no other process can hold either end."""
+
+    def __init__(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, courier: socket.socket
+    ) -> None:
+        self._reader = reader
+        self._writer = writer
+        self._courier = courier
+
+    @classmethod
+    async def over(cls, stream: socket.socket, courier: socket.socket) -> "Link":
+        """`courier` is a datagram socket, which carries file descriptors."""
+        courier.setblocking(False)
+        return cls(*await asyncio.open_unix_connection(sock=stream), courier)
+
+    def send(self, value: Any) -> None:
+        if not self._writer.is_closing():
+            data = pickle.dumps(value)
+            self._writer.writelines([len(data).to_bytes(8), data])
+
+    async def receive(self) -> Any:
+        """Raises EOFError once the other process has gone."""
+        try:
+            size = int.from_bytes(await self._reader.readexactly(8))
+            return pickle.loads(await self._reader.readexactly(size))
+        except OSError:
+            raise EOFError from None
+
+    def send_socket(self, sock: socket.socket) -> None:
+        socket.send_fds(self._courier, [b"s"], [sock.fileno()])
+
+    def receive_socket(self) -> socket.socket:
+        """The socket must have been sent already."""
+        return socket.socket(fileno=socket.recv_fds(self._courier, 1, 1)[1][0])
+
+    def close(self) -> None:
+        self._writer.close()
+        self._courier.close()

@@ -1,0 +1,33 @@
+"""With one worker there is no supervisor: the process serves by itself."""
+
+from typing import Any
+
+from config.build.snapshot import Snapshot
+from filters.core.base.metrics import Metrics
+from proxy.net.limits import ServeOptions
+from proxy.process.inspection import Topic, inspect
+from proxy.process.runtime import Runtime
+
+
+class SingleProcess:
+    """Has the interface of `Supervisor`."""
+
+    is_serving = True
+
+    def __init__(self, options: ServeOptions, metrics: Metrics) -> None:
+        self.services = Runtime(options, metrics)
+        self.install = self.services.install
+        self.drain = self.services.drain
+        self.close = self.services.close
+        self._metrics = metrics
+        self._workers = metrics.gauge("matchgate_workers", "Worker processes that serve.")
+
+    @property
+    def snapshot(self) -> Snapshot:
+        return self.services.generation.snapshot
+
+    async def start(self) -> None:
+        self._workers.value = 1
+
+    async def inspect(self, topic: Topic) -> list[Any]:
+        return [inspect(topic, self.services, self._metrics)]

@@ -1,0 +1,238 @@
+"""Runs the workers: it gives each the same config, restarts one that dies, and sums what they report.
+
+A swap has two steps. Every worker builds the new snapshot, and only if all succeed are they told to serve it.
+"""
+
+import asyncio
+import contextlib
+import logging
+import os
+import tempfile
+from collections.abc import Awaitable
+from dataclasses import replace
+from time import monotonic
+from typing import Any, TypeVar
+
+from config.build.snapshot import Snapshot
+from config.loading.kinds import Key, ResourceErrors
+from filters.core.base.metrics import Metrics, Sample
+from filters.core.reading.addresses import Address
+from filters.core.reading.errors import ConfigError, Problem
+from proxy.downstream.sockets import SharedSocket, open_new_sockets
+from proxy.process.inspection import Topic
+from proxy.process.runtime import MAX_FLUSH_SECONDS, Runtime
+from proxy.process.workers.child import Child, WorkerGoneError
+from proxy.process.workers.link import Briefing
+from proxy.process.workers.totals import Totals
+
+# A worker that takes longer over a step of a swap is killed and started again.
+MAX_SWAP_SECONDS = 300.0
+MAX_REPORT_SECONDS = 5.0
+# A worker that drains for this much longer than it was told to is killed.
+MAX_DRAIN_OVERRUN_SECONDS = 3.0
+# The kernel goes on giving connections to a worker that is stuck, so one that is silent this long is killed.
+MAX_SILENT_SECONDS = 30.0
+# The wait before a restart doubles from the first to the second while a worker keeps dying young.
+RESTART_SECONDS = (0.1, 10.0)
+
+_Result = TypeVar("_Result")
+
+_log = logging.getLogger(__name__)
+
+
+class Supervisor:
+    def __init__(self, briefing: Briefing, metrics: Metrics) -> None:
+        self._briefing = briefing
+        self._metrics = metrics
+        self._shared_memory = _anonymous_file()
+        # It has clusters but no listeners: the way to the management servers. It maps the workers' buckets,
+        # so that an explanation tells what is left in them.
+        self.services = Runtime(briefing.options, metrics, self._shared_memory)
+        self.snapshot = Snapshot()
+        self._sockets: dict[Address, SharedSocket] = {}
+        self._children: set[Child] = set()  # those that serve, or are about to
+        self._started: set[Child] = set()
+        self._keepers: list[asyncio.Task[None]] = []
+        self._swapping = asyncio.Lock()
+        self._totals = Totals()
+        self._workers = metrics.gauge("matchgate_workers", "Worker processes that serve.")
+        self._restarts = metrics.counter("matchgate_worker_restarts_total", "Workers that died.")
+
+    @property
+    def is_serving(self) -> bool:
+        return bool(self._children)
+
+    async def start(self) -> None:
+        for _ in range(self._briefing.options.concurrency):
+            child = await self._start_child()
+            self._children.add(child)
+            self._keepers.append(asyncio.create_task(self._keep(child)))
+        self._workers.value = len(self._children)
+
+    async def install(self, snapshot: Snapshot) -> None:
+        async with self._swapping:
+            opened = open_new_sockets(snapshot, self._sockets, SharedSocket)
+            children = list(self._children)
+            results = await asyncio.gather(*(self._step(c, self._prepare(c, snapshot)) for c in children))
+            if error := _refusal(results):
+                for shared in opened.values():
+                    shared.close()
+                raise error
+            wanted = {binding.address for each in snapshot.listeners.values() for binding in each.bindings}
+            self._sockets.update(opened)
+            for address in self._sockets.keys() - wanted:
+                self._sockets.pop(address).close()
+            self.snapshot = snapshot
+            await self.services.install(_clusters_alone(snapshot))
+            await asyncio.gather(*(self._step(c, self._commit(c)) for c in children if c in self._children))
+
+    async def inspect(self, topic: Topic) -> list[Any]:
+        """Each worker's report."""
+        children = list(self._children)
+        questions = (child.ask("inspect", topic, timeout=MAX_REPORT_SECONDS) for child in children)
+        answers = await asyncio.gather(*questions, return_exceptions=True)
+        reports = {c: a for c, a in zip(children, answers, strict=True) if isinstance(a, list)}
+        if topic == "metrics":
+            return [self._sum(reports)]
+        return list(reports.values())
+
+    async def drain(self, seconds: float) -> None:
+        self._stop_keeping()
+        for shared in self._sockets.values():
+            shared.close()
+        await self._drain_workers(seconds)
+
+    async def close(self) -> None:
+        self._stop_keeping()
+        await self._drain_workers(0)
+        for child in self._started:
+            child.terminate()
+        await self._until_ended(MAX_FLUSH_SECONDS + 3)
+        for child in self._started:
+            child.kill()
+        await self._until_ended(1)
+        await self.services.close()
+        os.close(self._shared_memory)
+
+    async def _drain_workers(self, seconds: float) -> None:
+        """Also one that has just been started again, which may have calls before it counts as serving."""
+
+        async def drain(child: Child) -> None:
+            try:
+                await child.ask("drain", seconds, timeout=seconds + MAX_DRAIN_OVERRUN_SECONDS)
+            except (WorkerGoneError, TimeoutError):
+                child.kill()
+
+        await asyncio.gather(*map(drain, self._started))
+
+    async def _until_ended(self, seconds: float) -> None:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(asyncio.gather(*(child.ended() for child in self._started)), seconds)
+
+    def _sum(self, reports: dict[Child, list[Sample]]) -> list[Sample]:
+        for child, samples in reports.items():
+            if child in self._children:
+                self._totals.update(child, samples)
+        self._totals.update(self, self._metrics.samples())
+        return self._totals.samples()
+
+    def _stop_keeping(self) -> None:
+        for keeper in self._keepers:
+            keeper.cancel()
+
+    async def _start_child(self) -> Child:
+        child = await Child.start(self._briefing, self._shared_memory)
+        self._started.add(child)
+        return child
+
+    async def _keep(self, child: Child) -> None:
+        delay = RESTART_SECONDS[0]
+        while True:
+            born = monotonic()
+            if await child.falls_silent(MAX_SILENT_SECONDS):
+                _log.error("worker %d has not answered for %g s", child.pid, MAX_SILENT_SECONDS)
+                child.kill()
+            status = await child.ended()
+            self._started.discard(child)
+            self._dismiss(child)
+            self._restarts.value += 1
+            is_young = monotonic() - born < RESTART_SECONDS[1]
+            delay = min(2 * delay, RESTART_SECONDS[1]) if is_young else RESTART_SECONDS[0]
+            _log.error("worker %d ended with status %d; another starts in %g s", child.pid, status, delay)
+            child = await self._replacement(delay)
+            async with self._swapping:
+                await self._step(child, self._catch_up(child))
+
+    async def _replacement(self, delay: float) -> Child:
+        while True:
+            await asyncio.sleep(delay)
+            try:
+                return await self._start_child()
+            except OSError as error:
+                _log.error("cannot start a worker: %s", error.strerror)
+                delay = RESTART_SECONDS[1]
+
+    async def _catch_up(self, child: Child) -> None:
+        if errors := await self._prepare(child, self.snapshot):
+            raise ResourceErrors(errors)
+        await self._commit(child)
+        self._children.add(child)
+        self._workers.value = len(self._children)
+
+    async def _prepare(self, child: Child, snapshot: Snapshot) -> dict[Key, ConfigError]:
+        changed = [each for key, each in snapshot.resources.items() if child.resources.get(key) != each]
+        removed = [key for key in child.resources if key not in snapshot.resources]
+        errors: dict[Key, ConfigError] = await child.ask(
+            "prepare", changed, removed, timeout=MAX_SWAP_SECONDS
+        )
+        return errors
+
+    async def _commit(self, child: Child) -> None:
+        for address in self._sockets.keys() - child.addresses:
+            await child.hand_over(address, self._sockets[address].new_copy(), MAX_SWAP_SECONDS)
+        await child.ask("commit", timeout=MAX_SWAP_SECONDS)
+        child.resources, child.addresses = self.snapshot.resources, set(self._sockets)
+
+    async def _step(self, child: Child, step: Awaitable[_Result]) -> _Result | None:
+        """A worker that fails a step must not go on with the old config, so it is replaced."""
+        try:
+            return await step
+        except (WorkerGoneError, TimeoutError, OSError, ConfigError) as error:
+            if not isinstance(error, WorkerGoneError):
+                _log.error(
+                    "worker %d cannot take the config: %s", child.pid, str(error) or "it does not answer"
+                )
+            child.kill()
+            self._dismiss(child)
+            return None
+
+    def _dismiss(self, child: Child) -> None:
+        self._children.discard(child)
+        self._totals.retire(child)
+        self._workers.value = len(self._children)
+
+
+def _refusal(results: list[dict[Key, ConfigError] | None]) -> ConfigError | None:
+    """Why a config cannot go live, from what each worker made of it. None stands for a worker that died."""
+    if errors := next(filter(None, results), None):
+        return ResourceErrors(errors)
+    if results and all(result is None for result in results):
+        # Their successors would die of it too, and nothing would serve.
+        return ConfigError(Problem("", "every worker died while it built this config"))
+    return None
+
+
+def _clusters_alone(snapshot: Snapshot) -> Snapshot:
+    """Without health checks, which would add to what the workers send to every backend."""
+    clusters = {
+        name: spec if spec.health_checks is None else replace(spec, health_checks=None)
+        for name, spec in snapshot.clusters.items()
+    }
+    return Snapshot(clusters=clusters)
+
+
+def _anonymous_file() -> int:
+    if hasattr(os, "memfd_create"):
+        return os.memfd_create("matchgate")
+    with tempfile.TemporaryFile() as file:
+        return os.dup(file.fileno())

@@ -1,0 +1,124 @@
+"""A worker process: it serves what the supervisor sends, and leaves when the supervisor does."""
+
+import asyncio
+import contextlib
+import logging
+import signal
+import socket
+import sys
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import uvloop
+
+from config.build.builder import Builder
+from config.build.snapshot import Snapshot
+from config.loading.kinds import Key, Resource, ResourceErrors
+from config.xds.background import freeze_heap, in_background
+from config.xds.retiring import retire
+from filters.core.base.metrics import Metrics
+from filters.core.reading.addresses import Address
+from filters.core.reading.errors import ConfigError
+from proxy.process.inspection import Topic, inspect
+from proxy.process.runtime import Runtime
+from proxy.process.setup import prepare_process
+from proxy.process.workers.link import Briefing, Link
+
+_log = logging.getLogger(__name__)
+
+
+class Worker:
+    """The public methods are what the supervisor can ask for."""
+
+    def __init__(self, link: Link, briefing: Briefing, shared_memory_fd: int) -> None:
+        self._link = link
+        self._metrics = Metrics()
+        self.runtime = Runtime(briefing.options, self._metrics, shared_memory_fd)
+        environment = briefing.policy.environment(self.runtime)
+        self._builder = Builder(
+            replace(environment, metrics=self._metrics, node_cluster=briefing.node_cluster)
+        )
+        self._prepared: Snapshot | None = None
+        self._sockets: dict[Address, socket.socket] = {}
+
+    async def prepare(self, changed: list[Resource], removed: list[Key]) -> dict[Key, ConfigError]:
+        """Builds the next snapshot and returns its errors. Nothing serves it until `commit`."""
+        resources = {**self.runtime.generation.snapshot.resources, **{each.key: each for each in changed}}
+        for key in removed:
+            del resources[key]
+        try:
+            # The supervisor has checked the references, and it knows whether CDS is in use.
+            self._prepared = await in_background(
+                partial(self._builder.build, resources, dynamic_clusters=True)
+            )
+            self.runtime.logs.check(self._prepared)
+        except ResourceErrors as errors:
+            return dict(errors.by_resource)
+        return {}
+
+    async def adopt(self, address: Address) -> None:
+        self._sockets[address] = self._link.receive_socket()
+
+    async def commit(self) -> None:
+        snapshot, sockets, self._prepared, self._sockets = self._prepared, self._sockets, None, {}
+        assert snapshot is not None
+        replaced = self.runtime.generation.snapshot
+        await self.runtime.install_on(snapshot, sockets)
+        retire(replaced)
+
+    async def inspect(self, topic: Topic) -> Any:
+        """None after a failure, which must not cost the worker its calls."""
+        try:
+            return inspect(topic, self.runtime, self._metrics)
+        except Exception:
+            _log.exception("a worker cannot report its %s", topic)
+            return None
+
+    async def ping(self) -> None:
+        """The answer shows that the event loop turns."""
+
+    async def drain(self, seconds: float) -> None:
+        await self.runtime.drain(seconds)
+
+
+async def _obey(link: Link, worker: Worker) -> None:
+    async def answer(number: int, method: str, arguments: tuple[Any, ...]) -> None:
+        link.send((number, await getattr(worker, method)(*arguments)))
+
+    async with asyncio.TaskGroup() as answers:
+        with contextlib.suppress(EOFError):
+            while True:
+                answers.create_task(answer(*await link.receive()))
+
+
+async def _serve(stream_fd: int, courier_fd: int, shared_memory_fd: int) -> None:
+    link = await Link.over(socket.socket(fileno=stream_fd), socket.socket(fileno=courier_fd))
+    briefing: Briefing = await link.receive()
+    prepare_process(briefing.options)
+    worker = Worker(link, briefing, shared_memory_fd)
+    freeze_heap()
+    stopping = asyncio.Event()
+    asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, stopping.set)
+    obeying = asyncio.create_task(_obey(link, worker))
+    obeying.add_done_callback(lambda _: stopping.set())
+    await stopping.wait()
+    await worker.runtime.drain(briefing.options.drain_time)
+    await worker.runtime.close()
+    if obeying.done():
+        obeying.result()
+
+
+def main() -> None:
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    try:
+        uvloop.run(_serve(*map(int, sys.argv[1:])))
+    except ConfigError as error:
+        _log.error("a worker cannot start: %s", error)
+        sys.exit(1)
+    except EOFError:
+        sys.exit(1)
+
+
+if __name__ == "__main__":
+    main()

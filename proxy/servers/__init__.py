@@ -1,0 +1,1 @@
+"""The bundled servers: the control plane and the quota server."""

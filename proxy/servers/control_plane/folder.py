@@ -1,0 +1,150 @@
+"""A folder of resource files, read and checked as a whole."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from envoy.service.discovery.v3.discovery_pb2 import DiscoveryResponse
+from google.protobuf import any_pb2
+
+from config.build.builder import Builder
+from config.loading.document import SUFFIXES, Document, load_documents
+from config.loading.kinds import Key, Kind, Resource, ResourceErrors
+from config.loading.xds_types import path_of
+from config.resources.sources import FIELDS as SOURCE_FIELDS
+from filters.core.chain.context import Environment
+from filters.core.reading.errors import ConfigError, Problem, Problems, Where, did_you_mean
+from proxy.servers.control_plane.catalog import Catalog, Served, catalog_of, key_of, prepare
+
+MAX_FILES = 10_000
+
+
+@dataclass(frozen=True, slots=True)
+class _Found:
+    document: Document
+    packed: any_pb2.Any
+    path: str
+
+    def located(self, error: ConfigError) -> ConfigError:
+        return ConfigError(*map(self.document.locate, error.problems))
+
+    @property
+    def place(self) -> str:
+        return self.document.locate(Problem(self.path, "")).path
+
+
+class Folder:
+    """With `schema_only` it takes resources that Matchgate itself would refuse."""
+
+    def __init__(self, path: Path, environment: Environment, schema_only: bool = False) -> None:
+        self._path = path
+        self._options = environment.options
+        self._builder = None if schema_only else Builder(environment)
+        self._prepared: dict[tuple[str, bytes], Served] = {}
+
+    def files(self) -> list[Path]:
+        """Hidden names are left out: editors' drafts, and the inner workings of a Kubernetes volume."""
+
+        def refuse(error: OSError) -> None:
+            raise ConfigError(Problem(str(error.filename), f"cannot read the folder: {error.strerror}"))
+
+        files: list[Path] = []
+        for parent, folders, names in os.walk(self._path, onerror=refuse, followlinks=True):
+            folders[:] = [name for name in folders if not name.startswith(".")]
+            files += (
+                Path(parent, n) for n in names if n.lower().endswith(SUFFIXES) and not n.startswith(".")
+            )
+            if len(files) > MAX_FILES:
+                raise ConfigError(Problem(str(self._path), f"there are more than {MAX_FILES} files"))
+        return sorted(files)
+
+    def load(self) -> tuple[Catalog, list[Problem]]:
+        """The resources and the warnings. Raises `ConfigError`, with each mistake's file and line."""
+        found = self._read()
+        warnings = [] if self._builder is None else _check(found, self._builder)
+        problems = Problems()
+        prepared = {}
+        for each in found.values():
+            content = each.packed.type_url, each.packed.value
+            try:
+                known = self._prepared.get(content)
+                prepared[content] = known or prepare(each.packed, Where(each.path), self._options)
+            except ConfigError as error:
+                problems.add(each.located(error))
+        problems.raise_if_any()
+        self._prepared = prepared
+        return catalog_of(prepared.values()), warnings
+
+    def _read(self) -> dict[Key, _Found]:
+        files = self.files()
+        if not files:
+            # More likely a wrong path or an unmounted volume than a wish to stop every node.
+            cause = "there is no YAML or JSON file here; to serve nothing, add one with `resources: []`"
+            raise ConfigError(Problem(str(self._path), cause))
+        problems = Problems()
+        found: dict[Key, _Found] = {}
+        for path in files:
+            with problems:
+                for each in _resources_in(path):
+                    try:
+                        key = key_of(each.packed, Where(each.path))
+                        if (first := found.setdefault(key, each)) is not each:
+                            raise Where(each.path).error(f"{path_of(key)} is already at {first.place}")
+                    except ConfigError as error:
+                        problems.add(each.located(error))
+        problems.raise_if_any()
+        return found
+
+
+def _resources_in(path: Path) -> Iterator[_Found]:
+    """A file lists its resources under `resources`, or holds them bare."""
+    documents = load_documents(path, DiscoveryResponse)
+    bare = all(document.problems and not document.message.resources for document in documents)
+    if bare:
+        documents = load_documents(path, any_pb2.Any)
+    if mistakes := [problem for document in documents for problem in document.problems]:
+        raise ConfigError(*mistakes)
+    for document in documents:
+        if bare:
+            yield _Found(document, document.message, "")
+        else:
+            for at, packed in enumerate(document.message.resources):
+                yield _Found(document, packed, f"resources[{at}]")
+
+
+def _check(found: dict[Key, _Found], builder: Builder) -> list[Problem]:
+    """Builds the resources as a proxy would. Returns the warnings."""
+    resources = {key: Resource(key, each.packed.value, each.path) for key, each in found.items()}
+    problems = Problems()
+    warnings: list[Problem] = []
+    for key, resource in resources.items():
+        try:
+            references = builder.references(resource)
+        except ConfigError as error:
+            problems.add(found[key].located(error))
+            continue
+        for reference in references:
+            if reference.source is not None:
+                try:
+                    SOURCE_FIELDS.check(reference.source, reference.where)
+                except ConfigError as error:
+                    problems.add(found[key].located(error))
+            if reference.key in found:
+                continue
+            near = did_you_mean(reference.key.name, (k.name for k in found if k.kind is reference.key.kind))
+            cause = f"{path_of(reference.key)} is not in this folder"
+            source = reference.source
+            if source is not None and (source.HasField("ads") or source.HasField("self")):
+                problems.add(found[key].located(reference.where.error(cause + near)))
+            elif source is None and reference.key.kind is Kind.CLUSTER:
+                doubt = reference.where.error(f"{cause}, so each node's bootstrap must have it{near}")
+                warnings += found[key].located(doubt).problems
+    problems.raise_if_any()
+    try:
+        builder.build(resources, dynamic_clusters=True)
+    except ResourceErrors as errors:
+        for key, error_of_one in errors.by_resource.items():
+            problems.add(found[key].located(error_of_one) if key in found else error_of_one)
+    problems.raise_if_any()
+    return warnings

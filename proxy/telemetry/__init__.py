@@ -1,0 +1,1 @@
+"""What leaves the proxy about its calls: logs and metrics."""

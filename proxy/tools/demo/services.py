@@ -1,0 +1,66 @@
+"""The demo's backend, authorizer and processor: ordinary grpcio servers, as they would be behind Envoy."""
+
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import grpc
+from envoy.service.auth.v3.external_auth_pb2 import CheckRequest, CheckResponse
+from envoy.service.ext_proc.v3.external_processor_pb2 import ProcessingRequest, ProcessingResponse
+
+from filters.core.base.status import Status
+
+TOKEN = "Bearer demo"
+STAMP = "x-processed-by"
+
+# An open stream holds a thread.
+MAX_OPEN_CALLS = 512
+
+
+def start_backend() -> tuple[Any, int]:
+    """`Say` echoes one message, and `Chat` each of many."""
+    return _start(
+        "demo.Echo",
+        {
+            "Say": grpc.unary_unary_rpc_method_handler(lambda message, context: message),
+            "Chat": grpc.stream_stream_rpc_method_handler(lambda messages, context: messages),
+        },
+    )
+
+
+def start_authorizer() -> tuple[Any, int]:
+    check = grpc.unary_unary_rpc_method_handler(
+        _check, CheckRequest.FromString, CheckResponse.SerializeToString
+    )
+    return _start("envoy.service.auth.v3.Authorization", {"Check": check})
+
+
+def start_processor() -> tuple[Any, int]:
+    process = grpc.stream_stream_rpc_method_handler(
+        _process, ProcessingRequest.FromString, ProcessingResponse.SerializeToString
+    )
+    return _start("envoy.service.ext_proc.v3.ExternalProcessor", {"Process": process})
+
+
+def _check(request: Any, context: Any) -> Any:
+    if request.attributes.request.http.headers.get("authorization") == TOKEN:
+        return CheckResponse(status={"code": Status.OK})
+    denial = {"status": {"code": 403}, "body": "the authorizer wants a valid token"}
+    return CheckResponse(status={"code": Status.PERMISSION_DENIED}, denied_response=denial)
+
+
+def _process(requests: Iterator[Any], context: Any) -> Iterator[Any]:
+    stamp = {"header_mutation": {"set_headers": [{"header": {"key": STAMP, "raw_value": b"demo-processor"}}]}}
+    for request in requests:
+        if request.HasField("request_headers"):
+            yield ProcessingResponse(request_headers={})
+        else:
+            yield ProcessingResponse(response_headers={"response": stamp})
+
+
+def _start(service: str, methods: Mapping[str, Any]) -> tuple[Any, int]:
+    handler = grpc.method_handlers_generic_handler(service, methods)
+    server = grpc.server(ThreadPoolExecutor(MAX_OPEN_CALLS), [handler], options=[("grpc.so_reuseport", 0)])
+    port = server.add_insecure_port("127.0.0.1:0")
+    server.start()
+    return server, port

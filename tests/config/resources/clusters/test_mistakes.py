@@ -1,0 +1,62 @@
+import pytest
+
+from config.build.builder import Builder
+from filters.core.reading.errors import ConfigError
+from proxy.cli.options import Policy
+from tests.support import configs
+from tests.support.in_process import load
+
+CHECK = {
+    "timeout": "1s",
+    "interval": "1s",
+    "unhealthy_threshold": 1,
+    "healthy_threshold": 1,
+    "grpc_health_check": {},
+}
+BLINK = "0.000001s"
+
+
+def problem_of(cluster=None, action=None):
+    listener = configs.listener(10000, routes=[configs.route(action=action)])
+    bootstrap = load(configs.bootstrap([listener], [configs.cluster("backend", 1, **(cluster or {}))]))
+    with pytest.raises(ConfigError) as caught:
+        bootstrap.build_static(Builder(Policy().environment()))
+    return str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("fields", "place"),
+    [
+        ({"health_checks": [CHECK | {"interval": BLINK}]}, "health_checks[0].interval"),
+        ({"health_checks": [CHECK, CHECK]}, "health_checks[1]"),
+        ({"outlier_detection": {"interval": BLINK}}, "outlier_detection.interval"),
+        ({"outlier_detection": {"max_ejection_percent": 101}}, "max_ejection_percent"),
+        ({"type": "STRICT_DNS", "dns_refresh_rate": BLINK}, "dns_refresh_rate"),
+        ({"lb_policy": "MAGLEV"}, "lb_policy"),
+        (
+            {"lb_policy": "RING_HASH", "ring_hash_lb_config": {"minimum_ring_size": 1 << 20}},
+            "minimum_ring_size",
+        ),
+        (
+            {
+                "typed_extension_protocol_options": {},
+                "common_http_protocol_options": {"max_stream_duration": "1s"},
+            },
+            "common_http_protocol_options.max_stream_duration",
+        ),
+    ],
+)
+def test_a_cluster(fields, place):
+    assert f"{place}: " in problem_of(fields)
+
+
+@pytest.mark.parametrize(
+    ("policy", "words"),
+    [
+        ({"retry_on": "unavailble"}, "'unavailable'"),
+        ({"retry_back_off": {"max_interval": "1s"}}, "base_interval"),
+        ({"retry_back_off": {"base_interval": "2s", "max_interval": "1s"}}, "cannot be below base_interval"),
+    ],
+)
+def test_a_retry_policy(policy, words):
+    assert words in problem_of(action={"retry_policy": policy})
