@@ -7,7 +7,7 @@ from tests.support.processes import ROOT
 EXAMPLES = ROOT / "examples"
 
 
-def load_example(name, ports):
+def load_example(name, ports, folder=EXAMPLES):
     """The example as a dict, with each port in `ports` replaced by the one that it maps to."""
 
     def moved(node, key=None):
@@ -22,4 +22,4 @@ def load_example(name, ports):
                 node = node.replace(f":{old}", f":{new}")
         return node
 
-    return moved(yaml.safe_load((EXAMPLES / f"{name}.yaml").read_text(encoding="utf-8")))
+    return moved(yaml.safe_load((folder / f"{name}.yaml").read_text(encoding="utf-8")))
