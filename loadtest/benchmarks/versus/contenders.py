@@ -1,5 +1,6 @@
 """Starting each proxy, with one worker and its default settings."""
 
+import os
 import shutil
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,9 @@ from loadtest.benchmarks.versus.policies import PYTHON_FILTER_SOURCE
 from loadtest.benchmarks.versus.workloads import Workload
 
 OURS, UNCOMPILED, H2_ENGINE = "Matchgate", "Matchgate, uncompiled", "Matchgate, h2 engine"
-THEIRS, HAPROXY = "Envoy", "HAProxy"
+THEIRS, HAPROXY, OTHER_BUILD = "Envoy", "HAProxy", "Matchgate, other build"
+# A folder made by `pip install --no-deps --target`, to compare two versions in one run.
+_OTHER_FOLDER = os.environ.get("BENCH_BESIDE", "")
 
 # Both proxies refuse the 1,025th open call by default.
 _ROOM_FOR_IDLE_STREAMS = {"circuit_breakers": {"thresholds": [{"max_requests": 20_000}]}}
@@ -40,7 +43,7 @@ class Contender:
 
 
 def names_for(workload: Workload) -> list[str]:
-    names = [OURS, THEIRS, UNCOMPILED]
+    names = [OURS, THEIRS, UNCOMPILED, *([OTHER_BUILD] if _OTHER_FOLDER else [])]
     if workload.name in ("unary", "h2load"):
         names += [H2_ENGINE, *([HAPROXY] if shutil.which("haproxy") else [])]
     return names
@@ -68,7 +71,8 @@ def start(
     if name == THEIRS:
         command = [ENVOY, "--disable-hot-restart", "--concurrency", 1, "--log-level", "error"]
     else:
-        command = ["env", f"PYTHONPATH={'' if name == UNCOMPILED else INSTALLED}", MATCHGATE, "run"]
+        folder = {UNCOMPILED: "", OTHER_BUILD: _OTHER_FOLDER}.get(name, INSTALLED)
+        command = ["env", f"PYTHONPATH={folder}", MATCHGATE, "run"]
         command += ["--log-level", "error", "--http2-engine", "h2" if name == H2_ENGINE else "fast"]
         command += ["--filter", f"bench.Tenants={processes.write('tenants.py', PYTHON_FILTER_SOURCE)}"]
     process = processes.start([*command, "-c", processes.write(f"{port}.json", config)], port, cores)
