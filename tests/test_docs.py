@@ -11,7 +11,7 @@ from filters.core.chain.context import BuildContext
 from filters.core.reading.errors import ConfigError
 from filters.ext_proc.counters import Counters
 from proxy.cli.loading import load_offline
-from proxy.cli.options import Policy
+from proxy.process.settings import ConfigFlags
 from proxy.servers.control_plane.folder import Folder
 from proxy.servers.quota.settings import load_settings
 from proxy.upstream.stats import ClusterStats
@@ -33,7 +33,7 @@ BLOCKS = {
     if found[2] in ("yaml", "yml")
 }
 CLUSTERS = ("backend", "authz", "processor", "ratelimit", "quota", "xds")
-POLICY = Policy(python_filters=(f"acme.Tenants={EXAMPLES}/filters/tenants.py",))
+POLICY = ConfigFlags(python_filters=(f"acme.Tenants={EXAMPLES}/filters/tenants.py",))
 LISTS = ("http_filters", "routes", "clusters", "listeners")
 MAPPINGS = ("matcher", "bootstrap", "connection_manager", "resources", "quota-server")
 HOLE = "HOLE"

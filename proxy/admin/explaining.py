@@ -11,7 +11,7 @@ _TEXTS = ("path", "listener", "authority", "source_address", "server_name", "mes
 _LISTS = ("header", "peer_identity")
 
 
-def read_question(pairs: Iterable[tuple[str, Any]]) -> Request:
+def read_question(pairs: Iterable[tuple[str, object]]) -> Request:
     """`header` (as name:value) and `peer_identity` may be repeated, be lists, or hold one per line."""
     texts: dict[str, Any] = {}
     lists: dict[str, list[str]] = {name: [] for name in _LISTS}
@@ -32,7 +32,7 @@ def read_question(pairs: Iterable[tuple[str, Any]]) -> Request:
     )
 
 
-def json_pairs(body: object) -> Iterable[tuple[str, Any]]:
+def json_pairs(body: object) -> Iterable[tuple[str, object]]:
     if not isinstance(body, Mapping):
         raise RequestError("the body must be a JSON object")
     if isinstance(body.get("message"), dict):

@@ -5,10 +5,11 @@ import json
 import logging
 from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from aiohttp import web
 
+from config.build.snapshot import Snapshot
 from config.loading.kinds import Key
 from config.loading.xds_types import APIS
 from config.report.dump import config_dump
@@ -20,11 +21,9 @@ from filters.core.chain.api import Step
 from filters.core.chain.explanation import as_json
 from proxy.admin.explaining import json_pairs, read_question
 from proxy.admin.page import STYLE, render_page
+from proxy.admin.reports import Topic, merge, prune
 from proxy.admin.secrecy import Secrets
 from proxy.downstream.sockets import describe_socket, open_socket
-from proxy.process.inspection import merge, prune
-from proxy.process.workers.single import SingleProcess
-from proxy.process.workers.supervisor import Supervisor
 from proxy.telemetry import prometheus
 
 MAX_REQUEST_BYTES = 1 << 20
@@ -41,10 +40,21 @@ _Result = TypeVar("_Result")
 _log = logging.getLogger(__name__)
 
 
+class Workers(Protocol):
+    """The processes that serve calls."""
+
+    @property
+    def is_serving(self) -> bool: ...
+
+    @property
+    def snapshot(self) -> Snapshot: ...
+
+    async def inspect(self, topic: Topic) -> list[Any]:
+        """Each worker's report. Metrics come summed, as one."""
+
+
 class AdminServer:
-    def __init__(
-        self, manager: ConfigManager, workers: Supervisor | SingleProcess, draining: asyncio.Event
-    ) -> None:
+    def __init__(self, manager: ConfigManager, workers: Workers, draining: asyncio.Event) -> None:
         self._manager = manager
         self._workers = workers
         self._draining = draining
@@ -145,7 +155,7 @@ class AdminServer:
             body=page.encode(errors="backslashreplace"), content_type="text/html", charset="utf-8"
         )
 
-    async def _answer(self, pairs: Iterable[tuple[str, Any]]) -> list[Step]:
+    async def _answer(self, pairs: Iterable[tuple[str, object]]) -> list[Step]:
         snapshot = self._workers.snapshot
         steps = explain(snapshot, read_question(pairs))
         await self._read_config(partial(self._secrets.hide, steps, snapshot.resources.values()))
@@ -157,7 +167,7 @@ class AdminServer:
             return await in_background(job)
 
 
-async def _parameters(request: web.Request) -> Iterable[tuple[str, Any]]:
+async def _parameters(request: web.Request) -> Iterable[tuple[str, object]]:
     if request.method != "POST":
         return request.query.items()
     try:

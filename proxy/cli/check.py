@@ -4,7 +4,8 @@ from pathlib import Path
 
 import click
 
-from proxy.cli.options import Policy, config_option, policy_options
+from proxy.cli.options import config_flags, config_option
+from proxy.process.settings import ConfigFlags
 
 _EXAMPLES = """\b
 Examples:
@@ -15,15 +16,15 @@ Examples:
 
 @click.command("check", epilog=_EXAMPLES)
 @config_option()
-@policy_options
-def command(config_path: Path, policy: Policy) -> None:
+@config_flags
+def command(config_path: Path, flags: ConfigFlags) -> None:
     """Validate a config file. Reports every mistake, and exits with 1 if there is any.
 
     It opens no port and calls no server.
     """
     from proxy.cli.loading import load_offline
 
-    bootstrap, snapshot = load_offline(config_path, policy)
+    bootstrap, snapshot = load_offline(config_path, flags)
     for warning in bootstrap.locate(bootstrap.warnings + snapshot.warnings):
         click.echo(f"warning: {warning}", err=True)
     click.echo(f"{config_path}: OK")

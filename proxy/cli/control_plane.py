@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from proxy.cli.options import Policy, policy_options
+from proxy.cli.options import config_flags
+from proxy.process.settings import ConfigFlags
 
 if TYPE_CHECKING:
     from proxy.servers.control_plane.folder import Folder
@@ -36,7 +37,7 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
     is_flag=True,
     help="Check only field names, types and CEL, so that Envoy can be sent what Matchgate would refuse.",
 )
-@policy_options
+@config_flags
 def command(
     directory: Path,
     listen: str,
@@ -45,7 +46,7 @@ def command(
     tls_client_ca: Path | None,
     check_only: bool,
     schema_only: bool,
-    policy: Policy,
+    flags: ConfigFlags,
 ) -> None:
     """Serve the YAML and JSON resources in DIR over ADS, and push each change that passes its check."""
     import signal
@@ -57,7 +58,7 @@ def command(
 
     host = _host_of(listen)
     credentials = _credentials(tls_cert, tls_key, tls_client_ca)
-    environment = policy.environment()
+    environment = flags.environment()
     folder = Folder(directory, environment, schema_only)
     changes = FileChanges()
     changes.poll(folder.files())

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from proxy.cli.options import Policy, config_option, header_option, policy_options
+from proxy.cli.options import config_flags, config_option, header_option
+from proxy.process.settings import ConfigFlags
 
 if TYPE_CHECKING:
     from filters.core.chain.api import Step
@@ -50,7 +51,7 @@ def _check_json(ctx: click.Context, param: click.Parameter, text: str | None) ->
 )
 @click.option("--message", metavar="JSON", callback=_check_json, help="The request message.")
 @click.option("--json", "wants_json", is_flag=True, help="Print JSON, for scripts.")
-@policy_options
+@config_flags
 def command(
     config_path: Path,
     path: str,
@@ -62,7 +63,7 @@ def command(
     peer_identities: tuple[str, ...],
     message: str | None,
     wants_json: bool,
-    policy: Policy,
+    flags: ConfigFlags,
 ) -> None:
     """Show how a request would be routed and matched, and why. Nothing is sent.
 
@@ -72,7 +73,7 @@ def command(
     from filters.core.chain.explanation import as_json, as_lines
     from proxy.cli.loading import load_offline
 
-    _, snapshot = load_offline(config_path, policy)
+    _, snapshot = load_offline(config_path, flags)
     path = path if path.startswith("/") else f"/{path}"
     try:
         pairs = [split_header(header) for header in headers]

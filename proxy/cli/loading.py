@@ -6,11 +6,11 @@ from pathlib import Path
 from config.build.bootstrap import Bootstrap, load_bootstrap
 from config.build.builder import Builder
 from config.build.snapshot import Snapshot
-from proxy.cli.options import Policy
+from proxy.process.settings import ConfigFlags
 
 
-def load_offline(config_path: Path, policy: Policy) -> tuple[Bootstrap, Snapshot]:
+def load_offline(config_path: Path, flags: ConfigFlags) -> tuple[Bootstrap, Snapshot]:
     """Raises ConfigError, with a line for each mistake."""
     bootstrap = load_bootstrap(config_path)
-    environment = replace(policy.environment(), node_cluster=bootstrap.message.node.cluster)
+    environment = replace(flags.environment(), node_cluster=bootstrap.message.node.cluster)
     return bootstrap, bootstrap.build_static(Builder(environment))

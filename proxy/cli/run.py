@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from filters.core.reading.errors import ConfigError, Problem
-from proxy.cli.options import Policy, config_option, policy_options
+from proxy.cli.options import config_flags, config_option
 from proxy.net.limits import ServeOptions
+from proxy.process.settings import ConfigFlags
 
 if TYPE_CHECKING:
     from config.build.bootstrap import Bootstrap
@@ -89,13 +90,13 @@ Signals:
     default=_USUAL.log_level,
     help="Of the log on stderr. debug says why a connection was refused.",
 )
-@policy_options
+@config_flags
 def command(
     config_path: Path | None,
     upstreams: tuple[str, ...],
     listen: str | None,
     admin: str | None,
-    policy: Policy,
+    flags: ConfigFlags,
     **serve_options: Any,
 ) -> None:
     """Run the proxy, from a config file or in front of the backends that --upstream names."""
@@ -111,12 +112,12 @@ def command(
     if config_path is not None:
         if listen or admin:
             raise click.UsageError("--listen and --admin go with --upstream; a file names its own addresses")
-        serve(load_bootstrap(config_path), policy, options)
+        serve(load_bootstrap(config_path), flags, options)
         return
     if options.watch:
         raise click.UsageError("--watch needs a file to watch: -c FILE")
     try:
-        serve(_bootstrap_from_flags(upstreams, listen or _DEFAULT_LISTEN, admin), policy, options)
+        serve(_bootstrap_from_flags(upstreams, listen or _DEFAULT_LISTEN, admin), flags, options)
     except ConfigError as error:
         raise ConfigError(*map(_at_its_flag, error.problems)) from None
 

@@ -13,31 +13,30 @@ from config.build.bootstrap import Bootstrap
 from config.xds.manager import ConfigManager
 from filters.core.base.metrics import Metrics
 from filters.core.reading.errors import ConfigError
-from proxy.cli.options import Policy
 from proxy.net.limits import ServeOptions
+from proxy.process.settings import ConfigFlags, WorkerSettings
 from proxy.process.setup import prepare_process
-from proxy.process.workers.link import Briefing
 from proxy.process.workers.single import SingleProcess
 from proxy.process.workers.supervisor import Supervisor
 
 _log = logging.getLogger(__name__)
 
 
-def serve(bootstrap: Bootstrap, policy: Policy, options: ServeOptions) -> None:
+def serve(bootstrap: Bootstrap, flags: ConfigFlags, options: ServeOptions) -> None:
     """Returns after a drain. Raises ConfigError if the proxy cannot start."""
     prepare_process(options)
-    uvloop.run(_serve(bootstrap, policy, options))
+    uvloop.run(_serve(bootstrap, flags, options))
 
 
-async def _serve(bootstrap: Bootstrap, policy: Policy, options: ServeOptions) -> None:
+async def _serve(bootstrap: Bootstrap, flags: ConfigFlags, options: ServeOptions) -> None:
     metrics = Metrics()
     node_cluster = bootstrap.message.node.cluster
     workers: Supervisor | SingleProcess
     if options.concurrency > 1:
-        workers = Supervisor(Briefing(policy, options, node_cluster), metrics)
+        workers = Supervisor(WorkerSettings(flags, options, node_cluster), metrics)
     else:
         workers = SingleProcess(options, metrics)
-    environment = replace(policy.environment(workers.services), metrics=metrics, node_cluster=node_cluster)
+    environment = replace(flags.environment(workers.services), metrics=metrics, node_cluster=node_cluster)
     manager = ConfigManager(bootstrap, environment, workers.install)
     stops: asyncio.Queue[None] = asyncio.Queue()
     hangup, draining = asyncio.Event(), asyncio.Event()

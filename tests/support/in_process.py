@@ -13,9 +13,9 @@ from config.build.bootstrap import read_bootstrap
 from config.build.builder import Builder
 from config.loading.document import parse_document
 from filters.core.base.metrics import Metrics
-from proxy.cli.options import Policy
 from proxy.net.limits import ServeOptions
 from proxy.process.runtime import Runtime
+from proxy.process.settings import ConfigFlags
 from tests.support import configs
 from tests.support.backend import channel_to, unary
 from tests.support.waiting import free_port, wait_until
@@ -37,7 +37,7 @@ class InProcess(logging.Handler):
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()
         self.runtime = self.run(lambda: Runtime(options or ServeOptions(), self.metrics))
-        environment = Policy(python_filters=python_filters).environment(self.runtime)
+        environment = ConfigFlags(python_filters=python_filters).environment(self.runtime)
         self.builder = Builder(replace(environment, metrics=self.metrics))
         self.swap(*clusters, **listener)
         self.channel = channel_to(self.port)

@@ -10,7 +10,8 @@ from typing import Any
 
 from config.loading.kinds import Resources
 from filters.core.reading.addresses import Address
-from proxy.process.workers.link import Briefing, Link
+from proxy.process.settings import WorkerSettings
+from proxy.process.workers.link import Link
 
 PING_SECONDS = 1.0
 
@@ -33,19 +34,19 @@ class Child:
         self._listening = asyncio.create_task(self._listen())
 
     @classmethod
-    async def start(cls, briefing: Briefing, shared_memory_fd: int) -> "Child":
+    async def start(cls, settings: WorkerSettings, shared_memory_fd: int) -> "Child":
         stream, their_stream = socket.socketpair()
-        courier, their_courier = socket.socketpair(type=socket.SOCK_DGRAM)
-        with their_stream, their_courier:
-            fds = their_stream.fileno(), their_courier.fileno(), shared_memory_fd
+        fd_channel, their_channel = socket.socketpair(type=socket.SOCK_DGRAM)
+        with their_stream, their_channel:
+            fds = their_stream.fileno(), their_channel.fileno(), shared_memory_fd
             # -P keeps the working directory, which may hold a config.py, off the import path. In a session of
             # its own, a worker hears of Ctrl-C only from the supervisor.
             command = [sys.executable, "-P", "-m", "proxy.process.workers.worker", *map(str, fds)]
             process = subprocess.Popen(
                 command, stdin=subprocess.DEVNULL, pass_fds=fds, start_new_session=True
             )
-        link = await Link.over(stream, courier)
-        link.send(briefing)
+        link = await Link.over(stream, fd_channel)
+        link.send(settings)
         return cls(process, link)
 
     async def ask(self, method: str, *arguments: object, timeout: float) -> Any:

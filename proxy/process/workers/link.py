@@ -3,35 +3,24 @@
 import asyncio
 import pickle
 import socket
-from typing import Any, NamedTuple
-
-from proxy.cli.options import Policy
-from proxy.net.limits import ServeOptions
-
-
-class Briefing(NamedTuple):
-    """The first thing that a worker is sent."""
-
-    policy: Policy
-    options: ServeOptions
-    node_cluster: str
+from typing import Any
 
 
 class Link:
     """Carries pickled values. That is safe because no other process can hold either end."""
 
     def __init__(
-        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, courier: socket.socket
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, fd_channel: socket.socket
     ) -> None:
         self._reader = reader
         self._writer = writer
-        self._courier = courier
+        self._fd_channel = fd_channel
 
     @classmethod
-    async def over(cls, stream: socket.socket, courier: socket.socket) -> "Link":
-        """`courier` is a datagram socket, which carries file descriptors."""
-        courier.setblocking(False)
-        return cls(*await asyncio.open_unix_connection(sock=stream), courier)
+    async def over(cls, stream: socket.socket, fd_channel: socket.socket) -> "Link":
+        """`fd_channel` is a datagram socket, which carries file descriptors."""
+        fd_channel.setblocking(False)
+        return cls(*await asyncio.open_unix_connection(sock=stream), fd_channel)
 
     def send(self, value: Any) -> None:
         if not self._writer.is_closing():
@@ -47,12 +36,12 @@ class Link:
             raise EOFError from None
 
     def send_socket(self, sock: socket.socket) -> None:
-        socket.send_fds(self._courier, [b"s"], [sock.fileno()])
+        socket.send_fds(self._fd_channel, [b"s"], [sock.fileno()])
 
     def receive_socket(self) -> socket.socket:
         """The socket must have been sent already."""
-        return socket.socket(fileno=socket.recv_fds(self._courier, 1, 1)[1][0])
+        return socket.socket(fileno=socket.recv_fds(self._fd_channel, 1, 1)[1][0])
 
     def close(self) -> None:
         self._writer.close()
-        self._courier.close()
+        self._fd_channel.close()

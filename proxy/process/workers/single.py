@@ -4,8 +4,8 @@ from typing import Any
 
 from config.build.snapshot import Snapshot
 from filters.core.base.metrics import Metrics
+from proxy.admin.reports import Topic, inspect
 from proxy.net.limits import ServeOptions
-from proxy.process.inspection import Topic, inspect
 from proxy.process.runtime import Runtime
 
 
@@ -30,4 +30,4 @@ class SingleProcess:
         self._workers.value = 1
 
     async def inspect(self, topic: Topic) -> list[Any]:
-        return [inspect(topic, self.services, self._metrics)]
+        return [inspect(topic, self.services.generation, self._metrics)]

@@ -18,11 +18,11 @@ from config.loading.kinds import Key, ResourceErrors
 from filters.core.base.metrics import Metrics, Sample
 from filters.core.reading.addresses import Address
 from filters.core.reading.errors import ConfigError, Problem
+from proxy.admin.reports import Topic
 from proxy.downstream.sockets import SharedSocket, open_new_sockets
-from proxy.process.inspection import Topic
 from proxy.process.runtime import MAX_FLUSH_SECONDS, Runtime
+from proxy.process.settings import WorkerSettings
 from proxy.process.workers.child import Child, WorkerGoneError
-from proxy.process.workers.link import Briefing
 from proxy.process.workers.totals import Totals
 
 # A worker that takes longer over a step of a swap is killed and started again.
@@ -41,13 +41,13 @@ _log = logging.getLogger(__name__)
 
 
 class Supervisor:
-    def __init__(self, briefing: Briefing, metrics: Metrics) -> None:
-        self._briefing = briefing
+    def __init__(self, settings: WorkerSettings, metrics: Metrics) -> None:
+        self._settings = settings
         self._metrics = metrics
         self._shared_memory = _anonymous_file()
         # It has clusters but no listeners: the way to the management servers. It maps the workers' buckets,
         # so that an explanation tells what is left in them.
-        self.services = Runtime(briefing.options, metrics, self._shared_memory)
+        self.services = Runtime(settings.options, metrics, self._shared_memory)
         self.snapshot = Snapshot()
         self._sockets: dict[Address, SharedSocket] = {}
         self._children: set[Child] = set()  # those that serve, or are about to
@@ -63,7 +63,7 @@ class Supervisor:
         return bool(self._children)
 
     async def start(self) -> None:
-        for _ in range(self._briefing.options.concurrency):
+        for _ in range(self._settings.options.concurrency):
             child = await self._start_child()
             self._children.add(child)
             self._keepers.append(asyncio.create_task(self._keep(child)))
@@ -87,7 +87,6 @@ class Supervisor:
             await asyncio.gather(*(self._step(c, self._commit(c)) for c in children if c in self._children))
 
     async def inspect(self, topic: Topic) -> list[Any]:
-        """Each worker's report."""
         children = list(self._children)
         questions = (child.ask("inspect", topic, timeout=MAX_REPORT_SECONDS) for child in children)
         answers = await asyncio.gather(*questions, return_exceptions=True)
@@ -141,7 +140,7 @@ class Supervisor:
             keeper.cancel()
 
     async def _start_child(self) -> Child:
-        child = await Child.start(self._briefing, self._shared_memory)
+        child = await Child.start(self._settings, self._shared_memory)
         self._started.add(child)
         return child
 

@@ -20,10 +20,11 @@ from config.xds.retiring import retire
 from filters.core.base.metrics import Metrics
 from filters.core.reading.addresses import Address
 from filters.core.reading.errors import ConfigError
-from proxy.process.inspection import Topic, inspect
+from proxy.admin.reports import Topic, inspect
 from proxy.process.runtime import Runtime
+from proxy.process.settings import WorkerSettings
 from proxy.process.setup import prepare_process
-from proxy.process.workers.link import Briefing, Link
+from proxy.process.workers.link import Link
 
 _log = logging.getLogger(__name__)
 
@@ -31,13 +32,13 @@ _log = logging.getLogger(__name__)
 class Worker:
     """The public methods are what the supervisor can ask for."""
 
-    def __init__(self, link: Link, briefing: Briefing, shared_memory_fd: int) -> None:
+    def __init__(self, link: Link, settings: WorkerSettings, shared_memory_fd: int) -> None:
         self._link = link
         self._metrics = Metrics()
-        self.runtime = Runtime(briefing.options, self._metrics, shared_memory_fd)
-        environment = briefing.policy.environment(self.runtime)
+        self.runtime = Runtime(settings.options, self._metrics, shared_memory_fd)
+        environment = settings.flags.environment(self.runtime)
         self._builder = Builder(
-            replace(environment, metrics=self._metrics, node_cluster=briefing.node_cluster)
+            replace(environment, metrics=self._metrics, node_cluster=settings.node_cluster)
         )
         self._prepared: Snapshot | None = None
         self._sockets: dict[Address, socket.socket] = {}
@@ -67,10 +68,10 @@ class Worker:
         await self.runtime.install_on(snapshot, sockets)
         retire(replaced)
 
-    async def inspect(self, topic: Topic) -> Any:
+    async def inspect(self, topic: Topic) -> object:
         """None after a failure, which must not cost the worker its calls."""
         try:
-            return inspect(topic, self.runtime, self._metrics)
+            return inspect(topic, self.runtime.generation, self._metrics)
         except Exception:
             _log.exception("a worker cannot report its %s", topic)
             return None
@@ -92,18 +93,18 @@ async def _obey(link: Link, worker: Worker) -> None:
                 answers.create_task(answer(*await link.receive()))
 
 
-async def _serve(stream_fd: int, courier_fd: int, shared_memory_fd: int) -> None:
-    link = await Link.over(socket.socket(fileno=stream_fd), socket.socket(fileno=courier_fd))
-    briefing: Briefing = await link.receive()
-    prepare_process(briefing.options)
-    worker = Worker(link, briefing, shared_memory_fd)
+async def _serve(stream_fd: int, channel_fd: int, shared_memory_fd: int) -> None:
+    link = await Link.over(socket.socket(fileno=stream_fd), socket.socket(fileno=channel_fd))
+    settings: WorkerSettings = await link.receive()
+    prepare_process(settings.options)
+    worker = Worker(link, settings, shared_memory_fd)
     freeze_heap()
     stopping = asyncio.Event()
     asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, stopping.set)
     obeying = asyncio.create_task(_obey(link, worker))
     obeying.add_done_callback(lambda _: stopping.set())
     await stopping.wait()
-    await worker.runtime.drain(briefing.options.drain_time)
+    await worker.runtime.drain(settings.options.drain_time)
     await worker.runtime.close()
     if obeying.done():
         obeying.result()

@@ -16,8 +16,8 @@ from filters.core.base.call import Call, Connection
 from filters.core.base.headers import Headers
 from filters.core.reading.errors import ConfigError
 from filters.core.reading.typed import unsupported_type
-from proxy.cli.options import Policy
 from proxy.downstream.sockets import open_socket
+from proxy.process.settings import ConfigFlags
 from tests.support.certificates import Pki, downstream_tls, inline, upstream_tls
 from tests.support.configs import bootstrap, cluster, extension, listener, route, route_config
 from tests.support.loading import as_yaml, parse, read
@@ -30,7 +30,7 @@ KEEPALIVE = {"level": socket.SOL_SOCKET, "name": socket.SO_KEEPALIVE, "int_value
 
 def build(main=None, backend=BACKEND, builder=None, **fields):
     loaded = read_bootstrap(parse(as_yaml(bootstrap([main or listener(1)], [backend], **fields))))
-    return loaded.build_static(builder or Builder(Policy().environment()))
+    return loaded.build_static(builder or Builder(ConfigFlags().environment()))
 
 
 def mistakes(**parts):
@@ -147,7 +147,7 @@ def test_a_field_from_a_newer_control_plane_is_not_dropped():
     data = Cluster(name="a").SerializeToString() + b"\xf8\x3e\x01"
     resource = Resource(Key(Kind.CLUSTER, "a"), data, "cluster")
     with pytest.raises(ConfigError, match="field number 1007 is not known"):
-        Builder(Policy().environment()).references(resource)
+        Builder(ConfigFlags().environment()).references(resource)
 
 
 def test_socket_options_reach_accepted_connections():
@@ -185,7 +185,7 @@ def test_underscores_can_refuse_a_request():
 
 
 def test_a_file_is_read_again_even_if_its_size_and_time_are_kept(tmp_path):
-    body, builder = tmp_path / "body", Builder(Policy().environment())
+    body, builder = tmp_path / "body", Builder(ConfigFlags().environment())
     reply = {"match": {"prefix": "/"}, "direct_response": {"status": 200, "body": {"filename": str(body)}}}
     snapshots = []
     for text in ("one", "two"):
@@ -201,7 +201,7 @@ def test_a_warning_about_routes_ends_when_the_listener_gains_their_filter():
         key = Key(kind, name)
         return {key: Resource(key, read(as_yaml(config), message_class).SerializeToString(), name)}
 
-    builder = Builder(Policy().environment())
+    builder = Builder(ConfigFlags().environment())
     routes = resource(Kind.ROUTES, "routes", route_config(**switch(disabled=True)), RouteConfiguration)
     rds = {"route_config_name": "routes", "config_source": {"ads": {}}}
     causes = []

@@ -10,7 +10,7 @@ from config.build.bootstrap import read_bootstrap
 from config.build.builder import Builder
 from config.loading.document import load_document, parse_document
 from filters.core.reading.errors import ConfigError
-from proxy.cli.options import Policy
+from proxy.process.settings import ConfigFlags
 from tests.support.certificates import Pki, downstream_tls, upstream_tls
 from tests.support.configs import bootstrap, cluster, listener
 from tests.support.examples import EXAMPLES
@@ -20,7 +20,7 @@ from tests.support.random_configs import spoil
 from tests.support.routing_scenarios import SCENARIOS
 
 ROUNDS = int(os.environ.get("CONFIG_ROUNDS", "60"))
-POLICY = Policy(python_filters=(f"acme.Tenants={EXAMPLES}/filters/tenants.py",))
+POLICY = ConfigFlags(python_filters=(f"acme.Tenants={EXAMPLES}/filters/tenants.py",))
 ROUTING = ["paths", "rewrites", "levels", "redirects", "filter_off", "origin_internal"]
 
 

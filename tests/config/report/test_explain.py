@@ -11,7 +11,7 @@ from config.report.explain import Request, RequestError, explain
 from filters.core.chain.explanation import as_lines
 from proxy.cli.loading import load_offline
 from proxy.cli.main import main
-from proxy.cli.options import Policy
+from proxy.process.settings import ConfigFlags
 from tests.support import configs
 from tests.support import matchers as m
 from tests.support.examples import EXAMPLES
@@ -84,7 +84,7 @@ def path(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def lines(path):
-    snapshot = load_offline(path, Policy())[1]
+    snapshot = load_offline(path, ConfigFlags())[1]
     return lambda *args, **fields: [line for line, _ in as_lines(explain(snapshot, Request(*args, **fields)))]
 
 

@@ -7,7 +7,7 @@ import pytest
 from filters.core.chain.context import BuildContext
 from filters.core.reading.errors import ConfigError
 from filters.python.testing import FilterTester
-from proxy.cli.options import Policy
+from proxy.process.settings import ConfigFlags
 from tests.support.configs import typed
 from tests.support.examples import EXAMPLES
 from tests.support.fakes import build_filter, start_call
@@ -17,7 +17,7 @@ DECLARED = "SETTINGS = {'name': str, 'limit': 5, 'ratio': 0.5, 'on': False, 'any
 
 
 def build(name, /, *flags, overrides=(), **value):
-    context = BuildContext(Policy(python_filters=flags).environment(), "main", "filter")
+    context = BuildContext(ConfigFlags(python_filters=flags).environment(), "main", "filter")
     overrides = [typed("xds.type.v3.TypedStruct", type_url=kind, value=each) for kind, each in overrides]
     return build_filter(typed("xds.type.v3.TypedStruct", type_url=name, value=value), context, overrides)
 
@@ -130,7 +130,7 @@ def installed(tmp_path, monkeypatch):
 
 
 def test_an_installed_filter_is_imported_only_when_config_names_it(installed):
-    assert Policy().environment().registry.knows("acme.Good") and "acme_good" not in sys.modules
+    assert ConfigFlags().environment().registry.knows("acme.Good") and "acme_good" not in sys.modules
     assert start_call(build("acme.Good", a="b")).local_reply.body == b"{'a': 'b'}"
     with pytest.raises(ConfigError, match=r"typed_config: .*acme_broken.py:2: ZeroDivisionError"):
         build("acme.Broken")

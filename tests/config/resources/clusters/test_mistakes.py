@@ -2,7 +2,7 @@ import pytest
 
 from config.build.builder import Builder
 from filters.core.reading.errors import ConfigError
-from proxy.cli.options import Policy
+from proxy.process.settings import ConfigFlags
 from tests.support import configs
 from tests.support.in_process import load
 
@@ -20,7 +20,7 @@ def problem_of(cluster=None, action=None):
     listener = configs.listener(10000, routes=[configs.route(action=action)])
     bootstrap = load(configs.bootstrap([listener], [configs.cluster("backend", 1, **(cluster or {}))]))
     with pytest.raises(ConfigError) as caught:
-        bootstrap.build_static(Builder(Policy().environment()))
+        bootstrap.build_static(Builder(ConfigFlags().environment()))
     return str(caught.value)
 
 

@@ -13,7 +13,7 @@ from config.loading.xds_types import APIS
 from filters.core.chain.context import Options
 from filters.core.reading.errors import ConfigError
 from proxy.cli.main import main
-from proxy.cli.options import Policy
+from proxy.process.settings import ConfigFlags
 from proxy.servers.control_plane.catalog import prepare_all
 from proxy.servers.control_plane.folder import Folder
 from tests.support import configs, matchers
@@ -27,7 +27,7 @@ def load(folder, files, **options):
     for name, content in files.items():
         (folder / name).parent.mkdir(exist_ok=True)
         (folder / name).write_text(content if isinstance(content, str) else yaml.safe_dump(content))
-    return Folder(folder, Policy().environment(), **options).load()
+    return Folder(folder, ConfigFlags().environment(), **options).load()
 
 
 def guarded(text):

@@ -2,14 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 from config.resources.listeners.http_filters import ROUTER_NAME
 from config.resources.listeners.listener import FilterChain, Listener
-from filters.core.base.metrics import Metrics
+from filters.core.base.metrics import Metrics, Sample
 from filters.core.chain.api import Step
 from filters.routing.route import Route
-from proxy.process.runtime import Runtime
+from proxy.call.generation import Generation
 from proxy.upstream.host import Host
 
 Topic = Literal["metrics", "clusters", "listeners"]
@@ -22,11 +22,10 @@ MAX_DESCRIBED_DEPTH = 64
 _COUNTS = ("hits", "errors", "active_calls", "connections")
 
 
-def inspect(topic: Topic, runtime: Runtime, metrics: Metrics) -> Any:
+def inspect(topic: Topic, generation: Generation, metrics: Metrics) -> list[Sample] | list[Step]:
     """Samples for "metrics", and steps for the others."""
     if topic == "metrics":
         return metrics.samples()
-    generation = runtime.generation
     if topic == "listeners":
         return prune([_listener(listener) for listener in generation.snapshot.listeners.values()])
     return [
