@@ -95,7 +95,7 @@ class ClientConnection(Http2Connection):
         self.stats.connections.value += 1
         self.stats.active_connections.value += 1
         destination = host_and_port(transport.get_extra_info("sockname"))
-        self.info = Connection(*self._source, *destination, next(port.census.connection_ids))
+        self.info = Connection(*self._source, *destination, next(self.network.connection_ids))
         if self._source[1]:
             with contextlib.suppress(OSError):
                 transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -2,7 +2,6 @@
 
 import asyncio
 import errno
-import itertools
 import logging
 import socket
 from collections.abc import Callable
@@ -14,7 +13,6 @@ from proxy.call.generation import Generation
 from proxy.downstream.connection import ClientConnection
 from proxy.downstream.sockets import describe_socket
 from proxy.downstream.stats import ListenerStats
-from proxy.net.limits import ServeOptions
 from proxy.net.network import Network
 
 _ACCEPTS_PER_TURN = 64
@@ -24,25 +22,14 @@ _OUT_OF_RESOURCES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 _log = logging.getLogger(__name__)
 
 
-class Census:
-    """What the process's limits count, over all ports."""
-
-    __slots__ = ("calls", "connection_ids", "connections", "max_calls", "max_connections")
-
-    def __init__(self, options: ServeOptions) -> None:
-        self.calls = self.connections = 0
-        self.max_calls, self.max_connections = options.max_calls, options.max_connections
-        self.connection_ids = itertools.count(1)
-
-
 class Port:
     listener: Listener
     generation: Generation
     stats: ListenerStats
 
-    def __init__(self, sock: socket.socket, network: Network, census: Census, metrics: Metrics) -> None:
+    def __init__(self, sock: socket.socket, network: Network, metrics: Metrics) -> None:
         self.network = network
-        self.census = census
+        self.census = network.open_counts
         self.connections: set[ClientConnection] = set()
         self.is_open = True
         self._socket = sock

@@ -258,6 +258,7 @@ class FastEngine(Framer):
                     NOTHING if end else BODY,
                     UNKNOWN_LENGTH if text is None else int(text),
                 )
+                stream.engine = self
                 self._owner.on_request(stream, Headers(fields, index), end)
                 return
         if not self._closed:

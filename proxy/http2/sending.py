@@ -110,6 +110,7 @@ class Sender(Engine):
         stream = Stream(stream_id, self._peer_window, self._stream_window, HEAD, UNKNOWN_LENGTH)
         self.streams[stream_id] = stream
         stream.handler = handler
+        stream.engine = self
         for field in fields:
             if field[0] == b":method":
                 stream.method = field[1]

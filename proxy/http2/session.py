@@ -10,7 +10,9 @@ from proxy.http2.limits import Budgets, too_much
 from proxy.http2.sending import Sender
 from proxy.http2.streams import BODY, HEAD, NOTHING, Stream
 from proxy.http2.wire import LARGEST_STREAM_ID, LARGEST_WINDOW, ConnectionFault, StreamFault
+from proxy.stream.stream import Reset
 
+_CAUSES: dict[int, int] = {cause: cause for cause in Reset}
 _WRONG_LENGTH = "the body's length is not what the headers promised"
 _NOT_READING = "the peer does not read what it is sent"
 
@@ -69,9 +71,9 @@ class Session(Sender):
         if handler is None:
             return
         if self._client:
-            handler.on_upstream_reset(code, reason)
+            handler.on_upstream_reset(_CAUSES.get(code, code), reason)
         else:
-            handler.on_downstream_reset(code, reason)
+            handler.on_downstream_reset(_CAUSES.get(code, code), reason)
 
     def _refuse(self, stream_id: int, fault: StreamFault) -> None:
         """Answers a stream error. A client is not charged: it has no more of them than it opened streams."""
@@ -147,6 +149,7 @@ class Session(Sender):
             return
         stream = Stream(stream_id, self._peer_window, self._stream_window, NOTHING if end else BODY, length)
         self.streams[stream_id] = stream
+        stream.engine = self
         self._owner.on_request(stream, headers, end)
 
     def _on_response(self, stream: Stream, fields: list[Field], end: bool) -> None:

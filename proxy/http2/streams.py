@@ -4,6 +4,7 @@ from collections import deque
 from typing import Any, Final
 
 from filters.core.base.headers import Field
+from proxy.stream import stream
 
 # What the peer may send next.
 HEAD: Final = 0
@@ -46,13 +47,13 @@ class Backlog:
         return chunk
 
 
-class Stream:
+class Stream(stream.Stream):
     """An engine's owner uses only `id` and `handler`."""
 
     __slots__ = (
         "backlog",
+        "engine",
         "expects",
-        "handler",
         "id",
         "method",
         "paused",
@@ -64,6 +65,7 @@ class Stream:
 
     # A ServerHandler or a ClientHandler, by the engine's role. None once nothing more is to be heard.
     handler: Any
+    engine: Any
     # Only a client sets it: it decides whether the response has a body.
     method: bytes
 
@@ -81,3 +83,39 @@ class Stream:
         self.sending = True
         self.backlog: Backlog | None = None
         self.paused = False
+
+    @property
+    def protocol(self) -> str:
+        return "HTTP/2"
+
+    @property
+    def is_open(self) -> bool:
+        return self.id in self.engine.streams
+
+    @property
+    def queued_bytes(self) -> int:
+        return 0 if self.backlog is None else self.backlog.size
+
+    def send_interim(self, fields: list[Field]) -> None:
+        self.engine.send_headers(self, fields, False)
+
+    def send_headers(self, fields: list[Field], end: bool) -> None:
+        self.engine.send_headers(self, fields, end)
+
+    def send_data(self, data: bytes, end: bool) -> bool:
+        return bool(self.engine.send_data(self, data, end))
+
+    def send_trailers(self, fields: list[Field]) -> None:
+        self.engine.send_headers(self, fields, True)
+
+    def reset(self, cause: stream.Reset) -> None:
+        self.engine.reset(self, cause)
+
+    def abandon(self) -> None:
+        self.engine.abandon(self)
+
+    def pause_reading(self) -> None:
+        self.paused = True
+
+    def resume_reading(self) -> None:
+        self.engine.resume_reading(self)

@@ -2,28 +2,20 @@
 
 import asyncio
 import ssl
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from time import monotonic
-from typing import Any, NamedTuple
+from typing import Any
 
 from config.resources.http2_options import Http2Options
 from filters.core.base.headers import Headers
 from proxy.http2.interface import Engine, ErrorCode
 from proxy.http2.streams import Stream
 from proxy.net.limits import LINGER_SECONDS, STALLED_WRITE_SECONDS, WRITE_BUFFER_BYTES
-from proxy.net.network import Network
+from proxy.net.network import Holding, Network
 from proxy.net.tls import TlsSession, describe_error
 
 _PEER_CLOSED = "the peer closed the connection"
-
-
-class Holding(NamedTuple):
-    """Buffered bytes, and how to free them, if they may be. A harmless release fails no call."""
-
-    size: int
-    release: Callable[[], object] | None
-    harmless: bool = False
 
 
 class Http2Connection(asyncio.Protocol):

@@ -1,15 +1,16 @@
 """What all the connections of a process share: batched writes, a clock, and the limit on buffered bytes."""
 
 import asyncio
+import itertools
 import logging
 from collections.abc import Callable
 from time import monotonic
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from config.resources.http2_options import Http2Options
 from filters.core.base.metrics import Metrics
 from proxy.http2.interface import Engine, Owner, Settings
-from proxy.net.limits import TICK_SECONDS, ServeOptions
+from proxy.net.limits import TICK_SECONDS, OpenCounts, ServeOptions
 
 if TYPE_CHECKING:
     from proxy.net.connection import Http2Connection
@@ -21,9 +22,19 @@ _TICKS_PER_COUNT = 5
 _log = logging.getLogger(__name__)
 
 
+class Holding(NamedTuple):
+    """Buffered bytes, and how to free them, if they may be. A harmless release fails no call."""
+
+    size: int
+    release: Callable[[], object] | None
+    harmless: bool = False
+
+
 class Network:
     def __init__(self, options: ServeOptions, metrics: Metrics) -> None:
         self.loop = asyncio.get_running_loop()
+        self.open_counts = OpenCounts(options)
+        self.connection_ids = itertools.count(1)
         self.connections: set[Http2Connection] = set()
         self.side_calls: set[SideCall] = set()
         self._engine_class = _engine_class(options.engine)

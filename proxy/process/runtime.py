@@ -14,7 +14,7 @@ from filters.core.chain.context import Shared
 from filters.core.reading.addresses import Address
 from proxy.call.generation import Generation
 from proxy.call.replies import SHUTTING_DOWN
-from proxy.downstream.port import Census, Port
+from proxy.downstream.port import Port
 from proxy.downstream.sockets import open_new_sockets, open_socket
 from proxy.net.limits import ServeOptions
 from proxy.net.network import Network
@@ -48,7 +48,6 @@ class Runtime:
         self.logs = LogFiles(metrics)
         self.generation = Generation(Snapshot(), {}, {})
         self._metrics = metrics
-        self._census = Census(options)
         self._replaced: set[Generation] = set()
         self._warming: Mapping[str, Cluster] = {}
         self._shared: dict[int, Shared] = {}
@@ -134,7 +133,7 @@ class Runtime:
         wanted = {b.address: listener for listener in snapshot.listeners.values() for b in listener.bindings}
         self._close_ports([address for address in self.ports if address not in wanted])
         for address, sock in sockets.items():
-            self.ports[address] = Port(sock, self.network, self._census, self._metrics)
+            self.ports[address] = Port(sock, self.network, self._metrics)
         for address, port in self.ports.items():
             port.serve(wanted[address], self.generation)
 

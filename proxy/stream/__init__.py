@@ -1,0 +1,1 @@
+"""The interface that each protocol implements: what a call sees of a stream, and a socket of an engine."""
