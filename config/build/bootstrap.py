@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from envoy.config.bootstrap.v3 import bootstrap_pb2
 from envoy.config.cluster.v3.cluster_pb2 import Cluster
@@ -21,7 +20,6 @@ from config.resources.sources import check_sources
 from filters.core.reading import addresses
 from filters.core.reading.errors import ConfigError, Problem, Problems, Where
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
-from filters.formats.substitution import join_address
 
 FIELDS = Fields(
     {
@@ -45,7 +43,7 @@ _STATIC = {"listeners": Kind.LISTENER, "clusters": Kind.CLUSTER, "secrets": Kind
 class Bootstrap:
     """Fit for use once `build_static` has passed, which reports its `problems` with its resources'."""
 
-    document: Document
+    document: Document[bootstrap_pb2.Bootstrap]
     path: Path | None
     resources: Resources
     admin: Binding | None
@@ -53,12 +51,12 @@ class Bootstrap:
     warnings: tuple[Problem, ...]
 
     @property
-    def message(self) -> Any:
+    def message(self) -> bootstrap_pb2.Bootstrap:
         return self.document.message
 
     @property
     def has_dynamic_clusters(self) -> bool:
-        return bool(self.message.dynamic_resources.HasField("cds_config"))
+        return self.message.dynamic_resources.HasField("cds_config")
 
     def build_static(self, builder: Builder) -> Snapshot:
         """A snapshot of the static resources. Raises ConfigError with every mistake and its line."""
@@ -87,7 +85,7 @@ def load_bootstrap(path: Path) -> Bootstrap:
     return read_bootstrap(load_document(path, bootstrap_pb2.Bootstrap), path)
 
 
-def read_bootstrap(document: Document, path: Path | None = None) -> Bootstrap:
+def read_bootstrap(document: Document[bootstrap_pb2.Bootstrap], path: Path | None = None) -> Bootstrap:
     message, where = document.message, Where()
     problems = Problems()
     with problems:
@@ -104,7 +102,7 @@ def read_bootstrap(document: Document, path: Path | None = None) -> Bootstrap:
     for field, kind in _STATIC.items():
         for at, item in enumerate(getattr(message.static_resources, field)):
             place = where / "static_resources" / field / at
-            key = Key(kind, item.name or _name_for(item, kind, place))
+            key = Key(kind, item.name or _name_for(item, place))
             if key in resources:
                 problems.add((place / "name").error(f"{resources[key].path} is named {key.name!r} too"))
                 key = Key(kind, place.path)
@@ -117,13 +115,9 @@ def read_bootstrap(document: Document, path: Path | None = None) -> Bootstrap:
     return Bootstrap(document, path, resources, admin, found, tuple(where.warnings))
 
 
-def _name_for(item: Any, kind: Kind, where: Where) -> str:
+def _name_for(item: Listener | Cluster | Secret, where: Where) -> str:
     """A listener may go without a name. It is then known by its address, which stays put across reloads."""
-    if kind is not Kind.LISTENER:
+    if not isinstance(item, Listener):
         return where.path
-    socket_address = item.address.socket_address
-    return (
-        item.address.pipe.path
-        or join_address(socket_address.address, socket_address.port_value)
-        or where.path
-    )
+    socket = item.address.socket_address
+    return item.address.pipe.path or str(addresses.Address(socket.address, socket.port_value)) or where.path

@@ -1,7 +1,6 @@
 """The bootstrap that `matchgate run --upstream HOST:PORT` stands for."""
 
 import json
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ from envoy.config.bootstrap.v3 import bootstrap_pb2
 
 from config.build.bootstrap import Bootstrap, read_bootstrap
 from config.loading.document import parse_document
-from filters.core.reading.addresses import Address, normal_ip
+from filters.core.reading.addresses import Address, normal_ip, split_host_and_port
 
 _EXTENSIONS = "type.googleapis.com/envoy.extensions."
 # With no file to raise Envoy's usual 1,024 in, long-lived streams should not meet a circuit breaker.
@@ -22,12 +21,9 @@ def parse_address(text: str) -> Address:
         return Address(text.removeprefix("unix:"), 0, True)
     if "://" in text:
         raise ValueError(f"expected HOST:PORT without a scheme, not {text!r}; TLS needs a config file")
-    host, _, port = text.rpartition(":")
-    host = host.removeprefix("[").removesuffix("]")
-    is_host = normal_ip(host) is not None or re.fullmatch(r"[\w.-]+", host)
-    if not (is_host and port.isascii() and port.isdigit() and len(port) <= 5 and int(port) < 65536):
+    if (address := split_host_and_port(text)) is None:
         raise ValueError(f"expected HOST:PORT or unix:PATH, not {text!r}")
-    return Address(host, int(port))
+    return address
 
 
 def quick_bootstrap(listen: Address, upstreams: Sequence[Address], admin: Address | None) -> Bootstrap:

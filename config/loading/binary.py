@@ -1,18 +1,22 @@
 """Binary protobuf. It has no lines, so a mistake is located by its field's path alone."""
 
-from typing import Any
+from typing import Any, TypeVar
 
+from google.protobuf.any_pb2 import Any as Packed
+from google.protobuf.message import Message
 from google.protobuf.unknown_fields import UnknownFieldSet
 
 from config.loading.places import ROOT, Place, Places
 from config.loading.scalars import time_mistake
-from config.loading.schema import ANY, is_map
+from config.loading.schema import is_map
 from config.loading.source import UnreadableError
 from config.loading.tasks import Task, run
 from config.loading.tree import check_depth
 from config.loading.types import find_message_class
 from filters.core.reading import typed
 from filters.core.reading.errors import MAX_PROBLEMS, ConfigError, Problem, Where
+
+_M = TypeVar("_M", bound=Message)
 
 
 class BinaryReader:
@@ -22,9 +26,9 @@ class BinaryReader:
         self.places = Places(0)
         self.problems: list[Problem] = []
 
-    def read(self, data: bytes, message_class: Any) -> Any:
+    def read(self, data: bytes, message_class: type[_M]) -> _M:
         try:
-            message = typed.decode(message_class, data, Where())
+            message: _M = typed.decode(message_class, data, Where())
         except ConfigError as error:
             raise UnreadableError(
                 f"{error} (a file with this extension is read as binary protobuf)"
@@ -37,7 +41,7 @@ class BinaryReader:
         if len(self.problems) < MAX_PROBLEMS:
             self.problems.append(Problem(self.places.path(place), cause))
 
-    def _message(self, message: Any, place: Place, depth: int) -> Task:
+    def _message(self, message: Message, place: Place, depth: int) -> Task:
         check_depth(depth, 0)
         descriptor = message.DESCRIPTOR
         unknown: Any = UnknownFieldSet(message)
@@ -50,7 +54,7 @@ class BinaryReader:
                 )
         if (cause := time_mistake(message)) is not None:
             self._fail(place, cause)
-        if descriptor.full_name == ANY:
+        if isinstance(message, Packed):
             if (content := self._unpack(message, place)) is not None:
                 yield self._message(content, place, depth + 1)
             return
@@ -68,7 +72,7 @@ class BinaryReader:
             elif field.message_type is not None:
                 yield self._message(value, here, depth + 1)
 
-    def _unpack(self, packed: Any, place: Place) -> Any | None:
+    def _unpack(self, packed: Packed, place: Place) -> Message | None:
         """Whether an unknown type matters is left to the code that would use it."""
         found = find_message_class(packed.type_url.rpartition("/")[2])
         try:

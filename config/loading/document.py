@@ -5,7 +5,9 @@ import re
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path, PurePath
-from typing import Any
+from typing import Generic, TypeVar
+
+from google.protobuf.message import Message
 
 from config.loading.binary import BinaryReader
 from config.loading.json_reader import JsonReader
@@ -29,11 +31,13 @@ _TAB_WIDTHS = (2, 4, 8)
 _MISSING_RESOURCE = re.compile(r"there is no (cluster|secret) named ")
 _UNSUPPORTED = "not support"
 
+_M = TypeVar("_M", bound=Message)
 
-class Document:
+
+class Document(Generic[_M]):
     """`message` holds whatever could be read. It is fit for use only if there are no `problems`."""
 
-    def __init__(self, name: str, message: Any, places: Places, problems: Iterable[Problem]) -> None:
+    def __init__(self, name: str, message: _M, places: Places, problems: Iterable[Problem]) -> None:
         self.name = name
         self.message = message
         self.problems = tuple(problems)
@@ -68,21 +72,21 @@ class Document:
         return any(name is None or name in places.failed for name in names)
 
 
-def load_document(path: str | PathLike[str], message_class: Any) -> Document:
+def load_document(path: str | PathLike[str], message_class: type[_M]) -> Document[_M]:
     """Raises ConfigError if the file cannot be read at all. Its extension tells its format."""
     return parse_document(_read(path), str(path), message_class)
 
 
-def load_documents(path: str | PathLike[str], message_class: Any) -> list[Document]:
+def load_documents(path: str | PathLike[str], message_class: type[_M]) -> list[Document[_M]]:
     """For a file with any number of messages: as YAML documents, as a list, or both."""
     return parse_documents(_read(path), str(path), message_class)
 
 
-def parse_document(data: bytes, name: str, message_class: Any) -> Document:
+def parse_document(data: bytes, name: str, message_class: type[_M]) -> Document[_M]:
     return _parse(data, name, message_class, several=False)[0]
 
 
-def parse_documents(data: bytes, name: str, message_class: Any) -> list[Document]:
+def parse_documents(data: bytes, name: str, message_class: type[_M]) -> list[Document[_M]]:
     return _parse(data, name, message_class, several=True)
 
 
@@ -93,7 +97,7 @@ def _read(path: str | PathLike[str]) -> bytes:
         raise error.in_file(str(path)) from None
 
 
-def _parse(data: bytes, name: str, message_class: Any, several: bool) -> list[Document]:
+def _parse(data: bytes, name: str, message_class: type[_M], several: bool) -> list[Document[_M]]:
     try:
         check_size(len(data))
         if not data:
@@ -109,7 +113,7 @@ def _parse(data: bytes, name: str, message_class: Any, several: bool) -> list[Do
         raise error.in_file(name) from None
 
 
-def _read_text(text: str, name: str, message_class: Any, several: bool) -> list[Document]:
+def _read_text(text: str, name: str, message_class: type[_M], several: bool) -> list[Document[_M]]:
     suffix = PurePath(name).suffix.lower()
     if not text or text.isspace():
         raise UnreadableError("the file is empty")
@@ -119,8 +123,8 @@ def _read_text(text: str, name: str, message_class: Any, several: bool) -> list[
 
 
 def _read_despite_tabs(
-    error: TabIndentError, text: str, name: str, message_class: Any, several: bool
-) -> list[Document]:
+    error: TabIndentError, text: str, name: str, message_class: type[_M], several: bool
+) -> list[Document[_M]]:
     """Finds the file's other mistakes too, by taking tabs to have the width that leaves the fewest."""
     readings = []
     for width in _TAB_WIDTHS:
@@ -157,13 +161,13 @@ def _roots(tree: Tree, several: bool) -> list[Node]:
     return tree.documents
 
 
-def _read_tree(reader: Reader, name: str, message_class: Any) -> Document:
+def _read_tree(reader: Reader, name: str, message_class: type[_M]) -> Document[_M]:
     message = message_class()
     reader.read(message)
     return Document(name, message, reader.places, (located(name, *found) for found in reader.problems))
 
 
-def _read_binary(data: bytes, name: str, message_class: Any) -> Document:
+def _read_binary(data: bytes, name: str, message_class: type[_M]) -> Document[_M]:
     reader = BinaryReader()
     message = reader.read(data, message_class)
     return Document(name, message, reader.places, (located(name, 0, found) for found in reader.problems))

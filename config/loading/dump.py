@@ -4,7 +4,9 @@ import base64
 import math
 from typing import Any
 
+from google.protobuf.any_pb2 import Any as Packed
 from google.protobuf.descriptor import FieldDescriptor
+from google.protobuf.message import Message
 
 from config.loading.limits import MAX_DEPTH
 from config.loading.scalars import NULL_VALUE
@@ -28,7 +30,7 @@ _NOT_FINITE = {"inf": "Infinity", "-inf": "-Infinity", "nan": "NaN"}
 _MAX_EXACT_INTEGER = 2**53
 
 
-def message_to_json(message: Any) -> dict[str, Any]:
+def message_to_json(message: Message) -> dict[str, Any]:
     """Protobuf's JSON mapping, in snake_case. An `Any` that cannot be opened has its bytes under `value`."""
     result: dict[str, Any] = {}
     run(_message(message, result, "value", 1))
@@ -84,7 +86,7 @@ def _field(field: Any, value: Any, holder: Any, key: str | int, depth: int) -> T
             yield _message(item, item_holder, item_key, depth)
 
 
-def _any(packed: Any, holder: Any, key: str | int, depth: int) -> Task:
+def _any(packed: Packed, holder: Any, key: str | int, depth: int) -> Task:
     result = holder[key] = {"@type": packed.type_url} if packed.type_url else {}
     content = _unpack(packed) if depth < MAX_DEPTH else None
     if content is None:
@@ -97,7 +99,7 @@ def _any(packed: Any, holder: Any, key: str | int, depth: int) -> Task:
             yield _field(field, value, result, field.name, depth + 1)
 
 
-def _unpack(packed: Any) -> Any | None:
+def _unpack(packed: Packed) -> Message | None:
     found = find_message_class(packed.type_url.rpartition("/")[2])
     try:
         return None if found is None else typed.decode(found, packed.value, Where())

@@ -1,6 +1,10 @@
 """Protobuf's JSON mapping, for YAML and JSON files, with the liberties that Envoy's users take."""
 
+from collections.abc import Callable
 from typing import Any
+
+from google.protobuf.any_pb2 import Any as Packed
+from google.protobuf.struct_pb2 import NULL_VALUE, ListValue, Struct, Value
 
 from config.loading import scalars
 from config.loading.places import Place
@@ -12,7 +16,7 @@ from config.loading.types import find_message_class
 
 _TYPED_STRUCTS = ("xds.type.v3.TypedStruct", "udpa.type.v1.TypedStruct")
 # These may be written as a scalar, or as a mapping of their fields like any other message.
-_SHORT_FORMS = {
+_SHORT_FORMS: dict[str, Callable[[Any, str], None]] = {
     "google.protobuf.Duration": scalars.set_duration,
     "google.protobuf.Timestamp": scalars.set_timestamp,
     "google.protobuf.FieldMask": scalars.set_field_mask,
@@ -46,7 +50,7 @@ class JsonReader(Reader):
     def _map_entries(self, node: Node, place: Place) -> Entries:
         return self._entries(node, place)
 
-    def _any(self, node: Node, packed: Any, place: Place) -> Task:
+    def _any(self, node: Node, packed: Packed, place: Place) -> Task:
         entries = list(self._entries(node, place, 'a mapping with an "@type"'))
         if not entries:
             return
@@ -57,7 +61,7 @@ class JsonReader(Reader):
         found = self._class_for(self._texts[type_node], packed, place, self._lines[type_node])
         if found is None:
             return
-        content = found()
+        content: Any = found()
         if content.DESCRIPTOR.full_name in _TYPED_STRUCTS:
             yield self._typed_struct(entries, content, packed, place)
             return
@@ -70,7 +74,7 @@ class JsonReader(Reader):
             yield self._fields(entries, content, place)
         packed.value = content.SerializePartialToString(deterministic=True)
 
-    def _typed_struct(self, entries: Entries, content: Any, packed: Any, place: Place) -> Task:
+    def _typed_struct(self, entries: Entries, content: Any, packed: Packed, place: Place) -> Task:
         """With a known type inside, the result is the same as if that type had been written directly."""
         url, others = self._take(entries, ("type_url", "typeUrl"), place)
         value, others = self._take(others, ("value",), place)
@@ -121,7 +125,7 @@ class JsonReader(Reader):
                 return f'"@type" is missing; did you mean it in place of {self._texts[key]!r}?'
         return '"@type" is missing'
 
-    def _struct(self, node: Node, struct: Any, place: Place) -> Task:
+    def _struct(self, node: Node, struct: Struct, place: Place) -> Task:
         struct.SetInParent()
         seen: dict[str, Place] = {}
         for key, item in self._entries(node, place):
@@ -134,12 +138,12 @@ class JsonReader(Reader):
             seen[name] = self.places.add(place, name, self._lines[key], is_key=not name.isidentifier())
             yield self._value(item, struct.fields[name], seen[name])
 
-    def _list_value(self, node: Node, values: Any, place: Place) -> Task:
+    def _list_value(self, node: Node, values: ListValue, place: Place) -> Task:
         values.SetInParent()
         for index, item in enumerate(self._tree.items(node)):
             yield self._value(item, values.values.add(), self.places.add(place, index, self._lines[item]))
 
-    def _value(self, node: Node, value: Any, place: Place) -> Task:
+    def _value(self, node: Node, value: Value, place: Place) -> Task:
         kind = self._kinds[node]
         if kind == MAPPING:
             return self._struct(node, value.struct_value, place)
@@ -147,7 +151,7 @@ class JsonReader(Reader):
             return self._list_value(node, value.list_value, place)
         scalar = None if kind == NULL else self._scalar(scalars.untyped, node, place)
         if scalar is None:
-            value.null_value = 0
+            value.null_value = NULL_VALUE
         elif isinstance(scalar, str):
             value.string_value = scalar
         elif isinstance(scalar, bool):

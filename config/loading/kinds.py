@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from envoy.config.core.v3.config_source_pb2 import ConfigSource
 
 from filters.core.reading.errors import ConfigError, Where
 
@@ -47,8 +49,8 @@ class Reference:
     """A resource that another one needs."""
 
     key: Key
-    # The `envoy.config.core.v3.ConfigSource` to fetch it from; None for clusters and static secrets.
-    source: Any | None = None
+    # Where to fetch it from; None for clusters and static secrets.
+    source: ConfigSource | None = None
     # The place of the source, or else of the name.
     where: Where = field(default_factory=Where, compare=False)
     # Unless xDS could still bring it, its absence is an error.

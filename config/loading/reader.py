@@ -8,6 +8,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
+from google.protobuf.any_pb2 import Any as Packed
+from google.protobuf.message import Message
+
 from config.loading.places import ROOT, Place, Places
 from config.loading.scalars import Converter, ScalarError, null_value, time_mistake
 from config.loading.schema import Slot, nearest_field, nearest_type, slots_of
@@ -38,7 +41,7 @@ class Reader(ABC):
         self._kinds, self._lines, self._texts = tree.kinds, tree.lines, tree.texts
         self._guessed: set[Place] = set()
 
-    def read(self, message: Any) -> None:
+    def read(self, message: Message) -> None:
         with contextlib.suppress(_TooManyProblemsError):
             run(self._message(self._root, message, ROOT))
         self.problems.sort(key=lambda found: found[0])
@@ -200,7 +203,7 @@ class Reader(ABC):
             if self._kinds[node] != NULL and (task := self._field(slot, node, message, here)) is not None:
                 yield task
 
-    def _class_for(self, type_url: str, packed: Any, place: Place, line: int) -> Any | None:
+    def _class_for(self, type_url: str, packed: Packed, place: Place, line: int) -> type[Message] | None:
         """Gives an `Any` its type."""
         prefix, slash, name = type_url.strip().rpartition("/")
         found = find_message_class(name)

@@ -8,8 +8,10 @@ from decimal import Decimal
 from functools import partial
 from typing import Any
 
+from envoy.type.v3.percent_pb2 import Percent
 from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.duration_pb2 import Duration
+from google.protobuf.field_mask_pb2 import FieldMask
 from google.protobuf.timestamp_pb2 import Timestamp
 
 from config.loading.tree import NULL, NUMBER, PLAIN, QUOTED, shown
@@ -103,7 +105,7 @@ def untyped(text: str, kind: int) -> str | bool | float:
     return text if math.isinf(value) or is_long_integer else value
 
 
-def set_duration(message: Any, text: str) -> None:
+def set_duration(message: Duration, text: str) -> None:
     match = _DURATION.fullmatch(text.strip())
     if match is None:
         raise ScalarError(f"expected a duration in seconds, such as '0.25s', found {shown(text)}")
@@ -120,14 +122,14 @@ def set_duration(message: Any, text: str) -> None:
     message.seconds, message.nanos = int(seconds), int(seconds % 1 * 10**9)
 
 
-def set_timestamp(message: Any, text: str) -> None:
+def set_timestamp(message: Timestamp, text: str) -> None:
     try:
         message.FromJsonString(text)
     except (ValueError, OverflowError):
         raise ScalarError(f"expected a time such as '2026-01-02T03:04:05Z', found {shown(text)}") from None
 
 
-def time_mistake(message: Any) -> str | None:
+def time_mistake(message: object) -> str | None:
     """What is wrong with a `Duration` or `Timestamp` that was given by its fields."""
     if isinstance(message, _TIMES):
         try:
@@ -137,14 +139,14 @@ def time_mistake(message: Any) -> str | None:
     return None
 
 
-def set_field_mask(message: Any, text: str) -> None:
+def set_field_mask(message: FieldMask, text: str) -> None:
     paths = (path.strip() for path in text.split(","))
     message.paths.extend(
         re.sub("[A-Z]", lambda upper: f"_{upper[0].lower()}", path) for path in paths if path
     )
 
 
-def set_percent(message: Any, text: str) -> None:
+def set_percent(message: Percent, text: str) -> None:
     message.value = _float(math.inf, text.removesuffix("%"), PLAIN)
 
 

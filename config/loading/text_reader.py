@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+from google.protobuf.any_pb2 import Any as Packed
+
 from config.loading.places import Place
 from config.loading.reader import Reader
 from config.loading.schema import ANY
@@ -22,7 +24,7 @@ class TextReader(Reader):
             return self._expanded_any(entries, message, place)
         return self._fields(entries, message, place)
 
-    def _expanded_any(self, entries: list[tuple[Node, Node]], packed: Any, place: Place) -> Task:
+    def _expanded_any(self, entries: list[tuple[Node, Node]], packed: Packed, place: Place) -> Task:
         (key, node), *others = entries
         if others:
             self._fail(place, "an Any holds one [type URL] and nothing else", self._lines[others[0][0]])

@@ -7,13 +7,14 @@ from collections.abc import Iterable
 from typing import Any
 
 from google.protobuf import descriptor_pool, message_factory
+from google.protobuf.message import Message
 
 _WELL_KNOWN = "any api duration empty field_mask source_context struct timestamp type wrappers"
 # xds-protos ships a sample under this name, which the standard library's package hides.
 _NOT_IMPORTABLE = "test."
 
 
-def find_message_class(full_name: str) -> Any | None:
+def find_message_class(full_name: str) -> type[Message] | None:
     """Imports nothing but the generated modules of xds-protos and protobuf, whatever the name says."""
     if not (full_name.isascii() and full_name.replace(".", "_").isidentifier()):
         return None
@@ -79,7 +80,7 @@ def _roots() -> frozenset[str]:
     return frozenset(folder.partition(".")[0] for folder in _modules_by_folder())
 
 
-def _known_class(full_name: str) -> Any | None:
+def _known_class(full_name: str) -> type[Message] | None:
     try:
         return message_factory.GetMessageClass(descriptor_pool.Default().FindMessageTypeByName(full_name))
     except KeyError:

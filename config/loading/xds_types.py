@@ -1,7 +1,6 @@
 """What the xDS protocol says about each resource type."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from envoy.config.cluster.v3.cluster_pb2 import Cluster
 from envoy.config.core.v3.extension_pb2 import TypedExtensionConfig
@@ -9,6 +8,7 @@ from envoy.config.endpoint.v3.endpoint_pb2 import ClusterLoadAssignment
 from envoy.config.listener.v3.listener_pb2 import Listener
 from envoy.config.route.v3.route_pb2 import RouteConfiguration
 from envoy.extensions.transport_sockets.tls.v3.secret_pb2 import Secret
+from google.protobuf.message import Message
 from google.protobuf.wrappers_pb2 import StringValue
 
 from config.loading.kinds import Key, Kind
@@ -25,13 +25,15 @@ ADS_SERVICE = "envoy.service.discovery.v3.AggregatedDiscoveryService"
 class Api:
     short_name: str  # in metrics, logs and the status
     noun: str  # starts the path of an error
-    message: Any
+    message: type[Message]
     service: str
     method: str  # follows `Stream` or `Delta`
     rest_name: str
 
 
-def _api(short_name: str, noun: str, message: Any, package: str, subject: str, rest_name: str) -> Api:
+def _api(
+    short_name: str, noun: str, message: type[Message], package: str, subject: str, rest_name: str
+) -> Api:
     service = f"envoy.service.{package}.v3.{subject}DiscoveryService"
     return Api(short_name, noun, message, service, f"{subject}s", rest_name)
 

@@ -22,7 +22,7 @@ _SECTIONS = {
 }
 
 
-def config_dump(bootstrap: Any, resources: Resources, versions: dict[Key, str]) -> dict[str, Any]:
+def config_dump(bootstrap: Bootstrap, resources: Resources, versions: dict[Key, str]) -> dict[str, Any]:
     # The static resources have sections of their own.
     outline = Bootstrap()
     for field, value in bootstrap.ListFields():

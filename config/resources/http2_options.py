@@ -1,9 +1,8 @@
 """HTTP/2 settings of a connection, on either side of the proxy."""
 
 from dataclasses import dataclass
-from typing import Any
 
-from envoy.config.core.v3 import protocol_pb2
+from envoy.config.core.v3.protocol_pb2 import Http2ProtocolOptions, HttpProtocolOptions, KeepaliveSettings
 
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields
@@ -13,10 +12,10 @@ _MAX_WINDOW = 2**31 - 1
 
 FIELDS = Fields(
     {
-        protocol_pb2.Http2ProtocolOptions: "hpack_table_size max_concurrent_streams "
+        Http2ProtocolOptions: "hpack_table_size max_concurrent_streams "
         "initial_stream_window_size initial_connection_window_size connection_keepalive",
-        protocol_pb2.KeepaliveSettings: "interval timeout",
-        protocol_pb2.HttpProtocolOptions: "idle_timeout max_connection_duration max_headers_count "
+        KeepaliveSettings: "interval timeout",
+        HttpProtocolOptions: "idle_timeout max_connection_duration max_headers_count "
         "max_response_headers_kb max_stream_duration max_requests_per_connection "
         "headers_with_underscores_action",
     }
@@ -43,9 +42,12 @@ class Http2Options:
 
 
 def read_http2_options(
-    http2: Any, at_http2: Where, common: Any, at_common: Where, max_header_kb: int | None = None
+    http2: Http2ProtocolOptions,
+    at_http2: Where,
+    common: HttpProtocolOptions,
+    at_common: Where,
+    max_header_kb: int | None = None,
 ) -> Http2Options:
-    """From an `Http2ProtocolOptions` and an `HttpProtocolOptions`, each with its place."""
     usual = Http2Options()
     keepalive, at_keepalive = http2.connection_keepalive, at_http2 / "connection_keepalive"
     has_keepalive = http2.HasField("connection_keepalive")

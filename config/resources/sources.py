@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Final
 
+from envoy.config.bootstrap.v3.bootstrap_pb2 import Bootstrap
 from envoy.config.core.v3.base_pb2 import WatchedDirectory
 from envoy.config.core.v3.config_source_pb2 import (
     AggregatedConfigSource,
@@ -41,6 +42,7 @@ FIELDS = Fields(
     GRPC_SERVICE,
 )
 
+_WILDCARD_SOURCES: Final = ((Kind.CLUSTER, "cds_config"), (Kind.LISTENER, "lds_config"))
 _DELTA = (ApiConfigSource.DELTA_GRPC, ApiConfigSource.AGGREGATED_DELTA_GRPC)
 _AGGREGATED = (ApiConfigSource.AGGREGATED_GRPC, ApiConfigSource.AGGREGATED_DELTA_GRPC)
 _GRPC = (ApiConfigSource.GRPC, *_DELTA, *_AGGREGATED)
@@ -96,7 +98,7 @@ class Source:
 class Sources:
     """The sources that a bootstrap names, and the reader of those that its resources name."""
 
-    def __init__(self, bootstrap: Any, static: Resources) -> None:
+    def __init__(self, bootstrap: Bootstrap, static: Resources) -> None:
         self._static = static
         dynamic, where = bootstrap.dynamic_resources, Where("dynamic_resources")
         self.warnings = where.warnings
@@ -106,18 +108,18 @@ class Sources:
             self.ads = self._read_api(dynamic.ads_config, where / "ads_config", None)
         self.wildcards = {
             kind: self.read(getattr(dynamic, name), where / name, kind, None)
-            for kind, name in ((Kind.CLUSTER, "cds_config"), (Kind.LISTENER, "lds_config"))
+            for kind, name in _WILDCARD_SOURCES
             if dynamic.HasField(name)
         }
 
-    def read(self, source: Any, where: Where, kind: Kind, parent: Server | None) -> Source:
+    def read(self, source: ConfigSource, where: Where, kind: Kind, parent: Server | None) -> Source:
         """`parent` sent the resource that names this source; it is None for the bootstrap."""
         FIELDS.check(source, where)
         _check_version(source.resource_api_version, where / "resource_api_version")
         timeout = seconds(source, "initial_fetch_timeout", where, DEFAULT_FETCH_TIMEOUT) or None
         return Source(self._read_server(source, where, kind, parent), timeout)
 
-    def _read_server(self, source: Any, where: Where, kind: Kind, parent: Server | None) -> Server:
+    def _read_server(self, source: ConfigSource, where: Where, kind: Kind, parent: Server | None) -> Server:
         match source.WhichOneof("config_source_specifier"):
             case "ads":
                 if self.ads is None:
@@ -141,7 +143,7 @@ class Sources:
                 return FileServer(kind, path, Path(directory) if directory else None)
         raise where.error("one of ads, self, api_config_source and path_config_source is required")
 
-    def _read_api(self, api: Any, where: Where, kind: Kind | None) -> Server:
+    def _read_api(self, api: ApiConfigSource, where: Where, kind: Kind | None) -> Server:
         _check_version(api.transport_api_version, where / "transport_api_version")
         if api.api_type in _GRPC:
             return self._read_grpc(api, where, kind)
@@ -151,7 +153,7 @@ class Sources:
             raise (where / "api_type").error("must be GRPC, DELTA_GRPC or REST")
         return self._read_rest(api, where, kind)
 
-    def _read_grpc(self, api: Any, where: Where, kind: Kind | None) -> GrpcServer:
+    def _read_grpc(self, api: ApiConfigSource, where: Where, kind: Kind | None) -> GrpcServer:
         if api.cluster_names:
             raise (where / "cluster_names").error("this is for REST; gRPC takes grpc_services")
         if not api.grpc_services:
@@ -180,7 +182,7 @@ class Sources:
             tuple(own_clusters),
         )
 
-    def _read_rest(self, api: Any, where: Where, kind: Kind) -> RestServer:
+    def _read_rest(self, api: ApiConfigSource, where: Where, kind: Kind) -> RestServer:
         if api.grpc_services:
             raise (where / "grpc_services").error("this is for gRPC; REST takes cluster_names")
         if not api.cluster_names:
@@ -204,7 +206,7 @@ class Sources:
 
 
 def check_sources(
-    bootstrap: Any, static: Resources, references: Callable[[Resource], list[Reference]]
+    bootstrap: Bootstrap, static: Resources, references: Callable[[Resource], list[Reference]]
 ) -> None:
     """Raises ConfigError for the sources in a bootstrap. Other mistakes in its resources are passed over."""
     sources = Sources(bootstrap, static)
@@ -221,7 +223,7 @@ def check_sources(
     problems.raise_if_any()
 
 
-def _read_rate_limit(api: Any, where: Where) -> tuple[int, float] | None:
+def _read_rate_limit(api: ApiConfigSource, where: Where) -> tuple[int, float] | None:
     if not api.HasField("rate_limit_settings"):
         return None
     burst = wrapped(api.rate_limit_settings, "max_tokens", 100)

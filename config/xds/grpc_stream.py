@@ -11,7 +11,7 @@ from config.loading.xds_types import ADS_SERVICE, APIS, kind_of
 from config.resources.sources import MAX_RESPONSE_BYTES, GrpcServer
 from config.xds.topics import DeltaTopic, Topic, Unanswered, WorldTopic
 from config.xds.transport import Client, Names, Transport
-from config.xds.updates import Update, Verdict, read_delta_response, read_response
+from config.xds.updates import Update, Verdict, read_response
 from filters.core.base.backoff import Backoff
 from filters.core.base.channel import SideStream
 from filters.core.base.status import Status
@@ -79,7 +79,7 @@ class GrpcStream(Transport):
             return
         unanswered = Unanswered(response.nonce, len(message))
         self._topics[kind].unanswered.append(unanswered)
-        read = partial(read_delta_response if delta else read_response, response, kind)
+        read = partial(read_response, response, kind)
         self._client.receiver.deliver(Update(self._server, kind, read, partial(self._answer, unanswered)))
         self._limit_reading()
 

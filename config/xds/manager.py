@@ -15,18 +15,16 @@ from config.loading.kinds import Kind, Reference, Resource, Resources
 from config.loading.xds_types import APIS, path_of
 from config.resources.sources import Server, Sources
 from config.xds.background import freeze_heap, in_background
-from config.xds.logs import QuietLog
 from config.xds.replies import Replies
 from config.xds.status import describe_failure, describe_servers, describe_types, states
 from config.xds.store import Failure, Receipt, Store
 from config.xds.subscriptions import Subscriptions, names_by_server
 from config.xds.swapper import Install, Swapper, internal_error
-from config.xds.transport import Names
+from config.xds.transport import Names, peer_log
 from config.xds.updates import Update, unreadable
 from config.xds.watching import POLL_INTERVAL, FileChanges
 from filters.core.base.metrics import Gauge
 from filters.core.chain.context import Environment
-from filters.core.reading.data_source import Stamps, stamp_of
 from filters.core.reading.errors import ConfigError, Problem
 
 logger = logging.getLogger(__name__)
@@ -44,7 +42,7 @@ class ConfigManager:
         self._swapper = Swapper(self._store, self._builder, install, environment.metrics)
         self._subscriptions = Subscriptions(bootstrap.message.node, environment, self)
         self._replies = Replies(environment.metrics)
-        self._log = QuietLog(logger)
+        self._log = peer_log(logger)
         self._inbox: list[Update] = []
         self._wake = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
@@ -136,7 +134,7 @@ class ConfigManager:
         # While it is held, the matchers that it compiled are not compiled again.
         checked = await in_background(partial(bootstrap.build_static, checker))
         try:
-            _refuse_fixed_changes(self.bootstrap.message, bootstrap.message)
+            _refuse_fixed_changes(self.bootstrap, bootstrap)
             sources = Sources(bootstrap.message, bootstrap.resources)
             await in_background(partial(store.set_static, sources, bootstrap.resources))
             await self._swapper.swap_all(*self._circumstances())
@@ -230,32 +228,20 @@ class ConfigManager:
                 await self.reload()
 
     async def _watch_data_files(self) -> None:
-        previous: Stamps = {}
-        tried: Stamps = {}
+        changes = FileChanges(reported={})
         while True:
             await asyncio.sleep(POLL_INTERVAL)
-            if not (files := self._swapper.snapshot.files):
-                continue
-            current = await asyncio.to_thread(_stamps_now, files)
-            # Only once they have stopped changing: a key and its certificate are written one after the other.
-            if current == previous and current not in (files, tried):
-                tried = current
+            files = self._swapper.snapshot.files
+            if files and await asyncio.to_thread(changes.poll, files) and changes.latest != files:
                 async with self._lock:
                     try:
                         await self._swapper.swap_all(*self._circumstances())
                     except ConfigError as error:
                         self._log.warning(f"changed files were not applied: {error}")
                     await self._after_swap(0.0)
-            previous = current
 
 
-def _stamps_now(files: Stamps) -> Stamps:
-    return {path: stamp_of(path) for path in files}
-
-
-def _refuse_fixed_changes(old: Any, new: Any) -> None:
-    fixed = [
-        name for name in ("node", "dynamic_resources", "admin") if getattr(old, name) != getattr(new, name)
-    ]
-    if fixed:
+def _refuse_fixed_changes(old: Bootstrap, new: Bootstrap) -> None:
+    names = ("node", "dynamic_resources", "admin")
+    if fixed := [name for name in names if getattr(old.message, name) != getattr(new.message, name)]:
         raise ConfigError(*(Problem(name, "changing this needs a restart") for name in fixed))

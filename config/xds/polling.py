@@ -56,7 +56,7 @@ class _Poller(Transport):
     async def _poll(self, from_scratch: bool) -> float:
         """Returns the time until the next poll."""
 
-    async def _submit(self, load: Callable[[], Document]) -> Verdict:
+    async def _submit(self, load: Callable[[], Document[DiscoveryResponse]]) -> Verdict:
         kind = self._origin.kind
         verdict: asyncio.Future[Verdict] = asyncio.get_running_loop().create_future()
 

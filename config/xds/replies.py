@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 from config.loading.kinds import Key, Kind
 from config.loading.xds_types import APIS
-from config.xds.logs import QuietLog
 from config.xds.store import Failure, Receipt
+from config.xds.transport import peer_log
 from config.xds.updates import Update, Verdict
 from filters.core.base.metrics import Counter, Metrics
 from filters.core.reading.errors import Problem
@@ -44,8 +44,8 @@ class Replies:
         self._counters: dict[tuple[Kind, str], Counter] = {}
         self._held: list[_Held] = []
         # Apart, so that a stream of good updates cannot crowd out a rejection.
-        self._news, self._warnings = QuietLog(logger), QuietLog(logger)
-        self._rejections = {kind: QuietLog(logger) for kind in APIS}
+        self._news, self._warnings = peer_log(logger), peer_log(logger)
+        self._rejections = {kind: peer_log(logger) for kind in APIS}
 
     @property
     def next_deadline(self) -> float | None:

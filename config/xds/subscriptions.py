@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from importlib.metadata import version
-from typing import Any
+
+from envoy.config.core.v3.base_pb2 import Node
 
 from config.loading.kinds import Key, Kind
 from config.loading.xds_types import WILDCARD, WILDCARD_KINDS
@@ -27,7 +28,7 @@ def names_by_server(needed: Mapping[Key, Source]) -> dict[Server, Names]:
 
 
 class Subscriptions:
-    def __init__(self, node: Any, environment: Environment, receiver: Receiver) -> None:
+    def __init__(self, node: Node, environment: Environment, receiver: Receiver) -> None:
         self._client = Client(_introduced(node), environment, receiver)
         self.transports: dict[Server, Transport] = {}
 
@@ -51,8 +52,8 @@ class Subscriptions:
         return FilePoller(server, self._client)
 
 
-def _introduced(node: Any) -> Any:
-    introduced = type(node)()
+def _introduced(node: Node) -> Node:
+    introduced = Node()
     introduced.CopyFrom(node)
     introduced.user_agent_name = node.user_agent_name or "matchgate"
     if node.WhichOneof("user_agent_version_type") is None:

@@ -11,11 +11,12 @@ from config.loading.kinds import Key, Kind, Resource, ResourceErrors
 from config.loading.xds_types import APIS, WILDCARD, path_of
 from config.resources.sources import GrpcServer, Server
 from config.xds.background import in_background
-from config.xds.logs import QuietLog
 from config.xds.retiring import retire
 from config.xds.store import Store
+from config.xds.transport import peer_log
 from config.xds.warming import Entries, Entry
 from filters.core.base.metrics import Metrics
+from filters.core.base.sparse_log import SparseLog
 from filters.core.reading.errors import ConfigError, Problem
 
 logger = logging.getLogger(__name__)
@@ -31,7 +32,7 @@ class Swapper:
         self._store = store
         self._builder = builder
         self._install = install
-        self._log = QuietLog(logger)
+        self._log = peer_log(logger)
         self._swaps = metrics.counter("matchgate_config_swaps_total", "Configs that went live.")
 
     async def swap_all(self, lost: Container[Server], starting: bool) -> None:
@@ -96,7 +97,7 @@ class Swapper:
         return bool(culprits)
 
 
-def internal_error(error: Exception, log: QuietLog) -> ConfigError:
+def internal_error(error: Exception, log: SparseLog) -> ConfigError:
     """A fault of Matchgate's own costs the update that brought it out, and nothing more."""
     log.error(f"applying config failed: {error!r}", error)
     return ConfigError(Problem("", f"internal error: {error!r}"))

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from envoy.service.discovery.v3.discovery_pb2 import DeltaDiscoveryRequest, DiscoveryRequest
 
@@ -20,6 +19,8 @@ MIN_REPEAT_GAP = 0.02
 MAX_REPEAT_GAP = 1.0
 # How many names that were unsubscribed from are remembered, for `Topic.take_returned`.
 MAX_FORMER_NAMES = 10_000
+
+Request = DiscoveryRequest | DeltaDiscoveryRequest
 
 
 @dataclass(slots=True)
@@ -64,7 +65,7 @@ class Topic(ABC):
             return 0.0 if has_news else self._quiet_until
         return 0.0 if renamed and self._may_change_names() else None
 
-    def take_request(self, now: float) -> Any:
+    def take_request(self, now: float) -> Request:
         verdict = None
         if verdicts := self._verdicts():
             verdict = verdicts[0]
@@ -117,7 +118,7 @@ class Topic(ABC):
     def _may_change_names(self) -> bool: ...
 
     @abstractmethod
-    def _request(self, names: frozenset[str], answering: bool) -> Any: ...
+    def _request(self, names: frozenset[str], answering: bool) -> Request: ...
 
 
 class WorldTopic(Topic):
@@ -143,7 +144,7 @@ class WorldTopic(Topic):
         # With the old nonce the request would be stale, and with the new one it would be an answer.
         return not self.unanswered
 
-    def take_request(self, now: float) -> Any:
+    def take_request(self, now: float) -> Request:
         if len(self.unanswered) > 1 and self._told is not None:
             # The nonce of this answer is stale, so the server may or may not heed its names.
             dropped, told = self._dropped, self._told
@@ -152,7 +153,7 @@ class WorldTopic(Topic):
             return request
         return super().take_request(now)
 
-    def _request(self, names: frozenset[str], answering: bool) -> Any:
+    def _request(self, names: frozenset[str], answering: bool) -> Request:
         return DiscoveryRequest(
             type_url=self.kind.type_url,
             version_info=self.version,
@@ -171,7 +172,7 @@ class DeltaTopic(Topic):
     def _may_change_names(self) -> bool:
         return True
 
-    def _request(self, names: frozenset[str], answering: bool) -> Any:
+    def _request(self, names: frozenset[str], answering: bool) -> Request:
         told = self._told or frozenset()
         return DeltaDiscoveryRequest(
             type_url=self.kind.type_url,

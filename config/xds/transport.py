@@ -5,25 +5,33 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+
+from envoy.config.core.v3.base_pb2 import Node
 
 from config.loading.kinds import Kind
 from config.resources.sources import Server
-from config.xds.logs import QuietLog
 from config.xds.updates import Receiver
+from filters.core.base.sparse_log import SparseLog
 from filters.core.chain.context import Environment
 
 logger = logging.getLogger(__name__)
 
+MAX_LINES_PER_MINUTE = 20
+
 # The names wanted of each type. A wildcard subscription is the one name "*".
 Names = Mapping[Kind, frozenset[str]]
+
+
+def peer_log(to: logging.Logger) -> SparseLog:
+    """For lines that a server can cause."""
+    return SparseLog(to, lines=MAX_LINES_PER_MINUTE, seconds=60)
 
 
 @dataclass(frozen=True, slots=True)
 class Client:
     """What every transport of one process is given."""
 
-    node: Any
+    node: Node
     environment: Environment
     receiver: Receiver
 
@@ -39,7 +47,7 @@ class Transport(ABC):
         self.last_error = ""
         self.since = time.time()
         self._client = client
-        self._log = QuietLog(logger)
+        self._log = peer_log(logger)
         metrics = client.environment.metrics
         self._open_gauge = metrics.gauge(
             "matchgate_xds_connections", "Working xDS streams, polls and file watches.", server=self.name

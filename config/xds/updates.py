@@ -3,21 +3,20 @@
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
-from envoy.service.discovery.v3 import discovery_pb2
+from envoy.service.discovery.v3.discovery_pb2 import DeltaDiscoveryResponse, DiscoveryResponse, Resource
+from google.protobuf.any_pb2 import Any as Packed
 from google.protobuf.message import DecodeError
 
+from config.loading.document import Document
 from config.loading.kinds import Key, Kind
 from config.loading.xds_types import WILDCARD_KINDS, kind_of, name_in, path_of
 from config.resources.sources import Server
 from filters.core.base.status import Status
 from filters.core.reading.errors import MAX_PROBLEMS, Problem
 
-if TYPE_CHECKING:
-    from config.loading.document import Document
-
-_WRAPPER = discovery_pb2.Resource.DESCRIPTOR.full_name
+_WRAPPER = Resource.DESCRIPTOR.full_name
 _RESOURCE_AT = re.compile(r"(?:^|: )resources\[(\d+)\]")
 
 
@@ -42,7 +41,7 @@ class Contents:
     problems: list[Problem] = field(default_factory=list)
     # Why the server itself could not send a resource.
     server_errors: dict[str, str] = field(default_factory=dict)
-    document: "Document | None" = None
+    document: Document[DiscoveryResponse] | None = None
 
     def locate(self, problem: Problem) -> Problem:
         """For a file, turns a path that starts at a resource's name into one with a line."""
@@ -89,14 +88,15 @@ class Receiver(Protocol):
     def connection_changed(self) -> None: ...
 
 
-def read_response(response: Any, kind: Kind) -> Contents:
-    """A `DiscoveryResponse`."""
+def read_response(response: DiscoveryResponse | DeltaDiscoveryResponse, kind: Kind) -> Contents:
+    if isinstance(response, DeltaDiscoveryResponse):
+        return _read_delta(response, kind)
     contents = _start(response, kind, response.version_info)
     contents.complete = kind in WILDCARD_KINDS and not contents.problems
     for at, packed in enumerate(response.resources):
         try:
             if packed.type_url.rpartition("/")[2] == _WRAPPER:
-                _add_wrapped(contents, discovery_pb2.Resource.FromString(packed.value), at)
+                _add_wrapped(contents, Resource.FromString(packed.value), at)
             else:
                 _add(contents, packed, "", Item(None, contents.version, None, at))
         except DecodeError:
@@ -107,8 +107,7 @@ def read_response(response: Any, kind: Kind) -> Contents:
     return contents
 
 
-def read_delta_response(response: Any, kind: Kind) -> Contents:
-    """A `DeltaDiscoveryResponse`."""
+def _read_delta(response: DeltaDiscoveryResponse, kind: Kind) -> Contents:
     contents = _start(response, kind, response.system_version_info)
     if contents.problems:
         return contents
@@ -122,8 +121,8 @@ def read_delta_response(response: Any, kind: Kind) -> Contents:
     return contents
 
 
-def read_document(document: "Document", kind: Kind) -> Contents:
-    """A `DiscoveryResponse` from a file or from REST. A mistake costs only the resource that it is in."""
+def read_document(document: Document[DiscoveryResponse], kind: Kind) -> Contents:
+    """From a file or from REST. A mistake costs only the resource that it is in."""
     contents = read_response(document.message, kind)
     contents.document = document
     contents.problems = [document.locate(problem) for problem in contents.problems]
@@ -147,7 +146,7 @@ def unreadable(kind: Kind, problems: tuple[Problem, ...]) -> Contents:
     return Contents(kind, "", problems=list(problems))
 
 
-def _start(response: Any, kind: Kind, version: str) -> Contents:
+def _start(response: DiscoveryResponse | DeltaDiscoveryResponse, kind: Kind, version: str) -> Contents:
     contents = Contents(kind, version)
     if response.type_url and kind_of(response.type_url) is not kind:
         contents.spoil(Problem("type_url", f"expected {kind.type_url}, not {response.type_url!r}"))
@@ -158,7 +157,7 @@ def _start(response: Any, kind: Kind, version: str) -> Contents:
     return contents
 
 
-def _add_wrapped(contents: Contents, wrapper: Any, at: int) -> None:
+def _add_wrapped(contents: Contents, wrapper: Resource, at: int) -> None:
     name = wrapper.name or wrapper.resource_name.name
     ttl = max(0.0, wrapper.ttl.seconds + wrapper.ttl.nanos / 1e9) if wrapper.HasField("ttl") else None
     item = Item(None, wrapper.version or contents.version, ttl, at)
@@ -168,7 +167,7 @@ def _add_wrapped(contents: Contents, wrapper: Any, at: int) -> None:
         _keep(contents, name, item)
 
 
-def _add(contents: Contents, packed: Any, wrapper_name: str, item: Item) -> None:
+def _add(contents: Contents, packed: Packed, wrapper_name: str, item: Item) -> None:
     expected, data = contents.kind.value, packed.value
     try:
         name = name_in(data)

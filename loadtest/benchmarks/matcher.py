@@ -14,6 +14,7 @@ from google.protobuf.any_pb2 import Any as Packed
 from xds.type.matcher.v3.cel_pb2 import CelMatcher
 from xds.type.matcher.v3.http_inputs_pb2 import HttpAttributesCelMatchInput
 from xds.type.matcher.v3.matcher_pb2 import Matcher
+from xds.type.v3.cel_pb2 import CelExpression
 
 from config.xds.background import freeze_heap, in_background
 from filters.core.base.call import Call
@@ -73,9 +74,8 @@ def _list(size: int) -> Any:
         else:
             text = f"request.headers['x-tenant'] == '{tenant}' && request.path.startsWith('/shop.')"
             _put(rule.predicate.single_predicate.input, HttpAttributesCelMatchInput())
-            _put(
-                rule.predicate.single_predicate.custom_match, CelMatcher(expr_match={"cel_expr_string": text})
-            )
+            cel = CelMatcher(expr_match=CelExpression(cel_expr_string=text))
+            _put(rule.predicate.single_predicate.custom_match, cel)
     return matcher
 
 

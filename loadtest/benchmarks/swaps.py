@@ -10,15 +10,17 @@ from typing import Any
 
 from envoy.config.cluster.v3.cluster_pb2 import Cluster
 from envoy.config.listener.v3.listener_pb2 import Listener
-from envoy.config.rbac.v3.rbac_pb2 import Action
+from envoy.config.rbac.v3 import rbac_pb2
 from envoy.extensions.filters.http.rbac.v3.rbac_pb2 import RBAC
 from envoy.extensions.filters.http.router.v3.router_pb2 import Router
 from envoy.extensions.filters.network.http_connection_manager.v3.http_connection_manager_pb2 import (
     HttpConnectionManager,
 )
 from envoy.type.matcher.v3.http_inputs_pb2 import HttpRequestHeaderMatchInput
+from google.protobuf.json_format import ParseDict
 from xds.type.matcher.v3.cel_pb2 import CelMatcher
 from xds.type.matcher.v3.http_inputs_pb2 import HttpAttributesCelMatchInput
+from xds.type.v3.cel_pb2 import CelExpression
 
 from config.loading.document import parse_document
 from config.loading.kinds import Key, Kind
@@ -43,16 +45,16 @@ def _policy(rules: int, version: int) -> Any:
     policy = RBAC()
     for at in range(rules):
         rule, tenant = policy.matcher.matcher_list.matchers.add(), f"tenant-{version}-{at}"
-        _put(rule.on_match.action, Action(name=tenant, action="DENY"), tenant)
+        _put(rule.on_match.action, rbac_pb2.Action(name=tenant, action=rbac_pb2.RBAC.DENY), tenant)
         predicate = rule.predicate.single_predicate
         if at % 4 == 3:
             text = f"request.headers['x-tenant'] == '{tenant}' && request.path.startsWith('/bench.')"
             _put(predicate.input, HttpAttributesCelMatchInput())
-            _put(predicate.custom_match, CelMatcher(expr_match={"cel_expr_string": text}))
+            _put(predicate.custom_match, CelMatcher(expr_match=CelExpression(cel_expr_string=text)))
         else:
             _put(predicate.input, HttpRequestHeaderMatchInput(header_name="x-tenant"))
             setattr(predicate.value_match, "prefix" if at % 4 == 2 else "exact", tenant)
-    _put(policy.matcher.on_no_match.action, Action(name="others"))
+    _put(policy.matcher.on_no_match.action, rbac_pb2.Action(name="others"))
     return policy
 
 
@@ -65,12 +67,14 @@ class _Pusher:
         """A swap that changes every rule. Every tenth also moves the route to a new cluster."""
         self._version += 1
         name = f"backend-{self._version // 10}"
-        routes = [{"match": {"prefix": "/"}, "route": {"cluster": name, "timeout": {}}}]
+        routes = [{"match": {"prefix": "/"}, "route": {"cluster": name, "timeout": "0s"}}]
         hosts = [{"name": "all", "domains": ["*"], "routes": routes}]
-        manager = HttpConnectionManager(stat_prefix="main", route_config={"virtual_hosts": hosts})
+        manager = ParseDict(
+            {"route_config": {"virtual_hosts": hosts}}, HttpConnectionManager(stat_prefix="main")
+        )
         _put(manager.http_filters.add(), _policy(rules, self._version), "policy")
         _put(manager.http_filters.add(), Router(), "router")
-        listener = Listener(name="main", address=address(self._port))
+        listener = ParseDict({"address": address(self._port)}, Listener(name="main"))
         _put(listener.filter_chains.add().filters.add(), manager)
         backend = parse_document(
             json.dumps(cluster(name, self._backend_port)).encode(), name, Cluster

@@ -1,7 +1,6 @@
 """A cluster's load-balancing policy, in its older and its typed form."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 from envoy.config.cluster.v3.cluster_pb2 import Cluster, LoadBalancingPolicy
 from envoy.config.core.v3.extension_pb2 import TypedExtensionConfig
@@ -49,12 +48,13 @@ class Balancing:
     max_ring_size: int = MAX_RING_SIZE
 
 
-def read_balancing(cluster: Any, where: Where) -> Balancing:
+def read_balancing(cluster: Cluster, where: Where) -> Balancing:
     common = cluster.common_lb_config
     panic = read_percent(common, "healthy_panic_threshold", where / "common_lb_config", 0.5)
+    locality: RingHash | LocalityLbConfig | Cluster.CommonLbConfig
     if cluster.HasField("load_balancing_policy"):
         policy, settings, where = _first_known_policy(cluster, where / "load_balancing_policy" / "policies")
-        locality = settings if policy == "RING_HASH" else settings.locality_lb_config
+        locality = settings if isinstance(settings, RingHash) else settings.locality_lb_config
     else:
         policy = enum_name(cluster, "lb_policy", where, " ".join(_TYPED.values()))
         field = "ring_hash_lb_config" if policy == "RING_HASH" else "least_request_lb_config"
@@ -71,7 +71,9 @@ def read_balancing(cluster: Any, where: Where) -> Balancing:
     return balancing
 
 
-def _first_known_policy(cluster: Any, where: Where) -> tuple[str, Any, Where]:
+def _first_known_policy(
+    cluster: Cluster, where: Where
+) -> tuple[str, RoundRobin | LeastRequest | Random | RingHash, Where]:
     known = [name_of(policy_type) for policy_type in _TYPED]
     name = ""
     for at, entry in enumerate(cluster.load_balancing_policy.policies):

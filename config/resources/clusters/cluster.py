@@ -1,9 +1,8 @@
 """A `Cluster`."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
-from envoy.config.cluster.v3 import cluster_pb2
+from envoy.config.cluster.v3.cluster_pb2 import Cluster, UpstreamConnectionOptions
 from envoy.config.core.v3.address_pb2 import TcpKeepalive
 from envoy.config.endpoint.v3.endpoint_pb2 import ClusterLoadAssignment
 from envoy.extensions.clusters.dns.v3.dns_cluster_pb2 import DnsCluster
@@ -26,15 +25,15 @@ from filters.core.reading.values import enum_name, positive_seconds, required, w
 
 FIELDS = Fields(
     {
-        cluster_pb2.Cluster: "name type cluster_type eds_cluster_config load_assignment connect_timeout "
+        Cluster: "name type cluster_type eds_cluster_config load_assignment connect_timeout "
         "lb_policy load_balancing_policy ring_hash_lb_config least_request_lb_config round_robin_lb_config "
         "common_lb_config health_checks outlier_detection circuit_breakers max_requests_per_connection "
         "typed_extension_protocol_options http2_protocol_options common_http_protocol_options "
         "dns_refresh_rate dns_lookup_family transport_socket upstream_connection_options "
         "ignore_health_on_host_removal",
-        cluster_pb2.Cluster.CustomClusterType: "name typed_config",
-        cluster_pb2.Cluster.EdsClusterConfig: "eds_config service_name",
-        cluster_pb2.UpstreamConnectionOptions: "tcp_keepalive",
+        Cluster.CustomClusterType: "name typed_config",
+        Cluster.EdsClusterConfig: "eds_config service_name",
+        UpstreamConnectionOptions: "tcp_keepalive",
         TcpKeepalive: "keepalive_probes keepalive_time keepalive_interval",
         DnsCluster: "dns_refresh_rate dns_lookup_family all_addresses_in_single_endpoint",
         HttpProtocolOptions: "common_http_protocol_options explicit_http_config "
@@ -94,7 +93,7 @@ class ClusterPlan:
         return ([self.endpoints] if self.endpoints else []) + (self.tls.references if self.tls else [])
 
 
-def read_cluster(cluster: Any, where: Where, stamps: Stamps) -> ClusterPlan:
+def read_cluster(cluster: Cluster, where: Where, stamps: Stamps) -> ClusterPlan:
     problems = Problems()
     with problems:
         FIELDS.check(cluster, where)
@@ -122,12 +121,13 @@ def read_cluster(cluster: Any, where: Where, stamps: Stamps) -> ClusterPlan:
     return ClusterPlan(spec, endpoints, tls, says_http2)
 
 
-def _read_discovery(cluster: Any, where: Where) -> tuple[Dns | None, Assignment, Reference | None]:
+def _read_discovery(cluster: Cluster, where: Where) -> tuple[Dns | None, Assignment, Reference | None]:
+    settings: Cluster | DnsCluster
     if cluster.HasField("cluster_type"):
         at_dns = where / "cluster_type" / "typed_config"
-        settings = unpack(cluster.cluster_type.typed_config, at_dns, [DnsCluster])
-        FIELDS.check(settings, at_dns)
-        kind = "LOGICAL_DNS" if settings.all_addresses_in_single_endpoint else "STRICT_DNS"
+        dns: DnsCluster = unpack(cluster.cluster_type.typed_config, at_dns, [DnsCluster])
+        FIELDS.check(dns, at_dns)
+        settings, kind = dns, "LOGICAL_DNS" if dns.all_addresses_in_single_endpoint else "STRICT_DNS"
     else:
         settings, at_dns = cluster, where
         kind = enum_name(cluster, "type", where, "STATIC STRICT_DNS LOGICAL_DNS EDS")
@@ -135,7 +135,7 @@ def _read_discovery(cluster: Any, where: Where) -> tuple[Dns | None, Assignment,
         if cluster.HasField("load_assignment"):
             (where / "load_assignment").warn("an EDS cluster takes its endpoints from EDS, not from here")
         eds, at_eds = required(cluster, "eds_cluster_config", where), where / "eds_cluster_config"
-        key = Key(Kind.ENDPOINTS, eds.service_name or cluster.name)
+        key = Key(Kind.ENDPOINTS, cluster.eds_cluster_config.service_name or cluster.name)
         return None, Assignment(), Reference(key, required(eds, "eds_config", at_eds), at_eds / "eds_config")
     if cluster.HasField("eds_cluster_config"):
         raise (where / "eds_cluster_config").error("this needs `type: EDS`")
@@ -149,35 +149,32 @@ def _read_discovery(cluster: Any, where: Where) -> tuple[Dns | None, Assignment,
     return Dns(refresh, family, kind == "LOGICAL_DNS"), assignment, None
 
 
-def _read_protocol(cluster: Any, where: Where) -> tuple[Http2Options, bool]:
-    holder = common_holder = cluster
+def _read_protocol(cluster: Cluster, where: Where) -> tuple[Http2Options, bool]:
+    http2, common = cluster.http2_protocol_options, cluster.common_http_protocol_options
     at_holder = at_common = where
     says_http2 = cluster.HasField("http2_protocol_options")
     for name, packed in cluster.typed_extension_protocol_options.items():
         at_common = (where / "typed_extension_protocol_options").key(name)
-        common_holder = unpack(packed, at_common, [HttpProtocolOptions])
-        FIELDS.check(common_holder, at_common)
-        choice = common_holder.WhichOneof("upstream_protocol_options")
+        typed: HttpProtocolOptions = unpack(packed, at_common, [HttpProtocolOptions])
+        FIELDS.check(typed, at_common)
+        choice = typed.WhichOneof("upstream_protocol_options")
         if choice is None:
             raise at_common.error(
                 "one of explicit_http_config, use_downstream_protocol_config and auto_config is required"
             )
-        holder, at_holder = getattr(common_holder, choice), at_common / choice
-        says_http2 = choice != "explicit_http_config" or holder.HasField("http2_protocol_options")
-    options = read_http2_options(
-        holder.http2_protocol_options,
-        at_holder / "http2_protocol_options",
-        common_holder.common_http_protocol_options,
-        at_common / "common_http_protocol_options",
-    )
+        http2, at_holder = getattr(typed, choice).http2_protocol_options, at_common / choice
+        common, explicit = typed.common_http_protocol_options, typed.explicit_http_config
+        says_http2 = choice != "explicit_http_config" or explicit.HasField("http2_protocol_options")
+    at_common /= "common_http_protocol_options"
+    options = read_http2_options(http2, at_holder / "http2_protocol_options", common, at_common)
     if options.max_stream_duration:
-        place = at_common / "common_http_protocol_options" / "max_stream_duration"
+        place = at_common / "max_stream_duration"
         raise place.error("this is not supported on a cluster; set it on the route")
     calls = wrapped(cluster, "max_requests_per_connection", options.max_calls_per_connection)
     return replace(options, max_calls_per_connection=calls), says_http2
 
 
-def _read_tcp_keepalive(cluster: Any) -> tuple[int, int, int] | None:
+def _read_tcp_keepalive(cluster: Cluster) -> tuple[int, int, int] | None:
     if not cluster.upstream_connection_options.HasField("tcp_keepalive"):
         return None
     tcp = cluster.upstream_connection_options.tcp_keepalive

@@ -1,10 +1,10 @@
 """A `ClusterLoadAssignment`."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from envoy.config.core.v3.base_pb2 import Locality
 from envoy.config.endpoint.v3 import endpoint_components_pb2 as components
+from envoy.config.endpoint.v3.endpoint_components_pb2 import LbEndpoint, LocalityLbEndpoints
 from envoy.config.endpoint.v3.endpoint_pb2 import ClusterLoadAssignment
 
 from filters.core.reading import addresses
@@ -20,8 +20,8 @@ FIELDS = Fields(
         ClusterLoadAssignment: "cluster_name endpoints policy",
         ClusterLoadAssignment.Policy: "overprovisioning_factor drop_overloads",
         ClusterLoadAssignment.Policy.DropOverload: "category drop_percentage",
-        components.LocalityLbEndpoints: "locality lb_endpoints load_balancing_weight priority",
-        components.LbEndpoint: "endpoint health_status load_balancing_weight",
+        LocalityLbEndpoints: "locality lb_endpoints load_balancing_weight priority",
+        LbEndpoint: "endpoint health_status load_balancing_weight",
         components.Endpoint: "address hostname",
         Locality: "region zone sub_zone",
     },
@@ -48,7 +48,7 @@ class Assignment:
     drop_share: float = 0.0
 
 
-def read_assignment(message: Any, where: Where, *, allow_names: bool = False) -> Assignment:
+def read_assignment(message: ClusterLoadAssignment, where: Where, *, allow_names: bool = False) -> Assignment:
     problems = Problems()
     with problems:
         FIELDS.check(message, where)
@@ -71,8 +71,10 @@ def read_assignment(message: Any, where: Where, *, allow_names: bool = False) ->
     return Assignment(tuple(endpoints), factor / 100, 1 - kept)
 
 
-def _read_endpoint(entry: Any, where: Where, group: Any, position: int, allow_names: bool) -> Endpoint:
-    endpoint = required(entry, "endpoint", where)
+def _read_endpoint(
+    entry: LbEndpoint, where: Where, group: LocalityLbEndpoints, position: int, allow_names: bool
+) -> Endpoint:
+    endpoint: components.Endpoint = required(entry, "endpoint", where)
     # The only metadata that would change where a call goes.
     if "hash_key" in entry.metadata.filter_metadata.get("envoy.lb", ()):
         raise (where / "metadata").error("Matchgate does not support hash_key in envoy.lb")

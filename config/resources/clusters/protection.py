@@ -1,12 +1,13 @@
 """What keeps calls away from a failing backend: health checks, outlier detection and circuit breakers."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from envoy.config.cluster.v3.circuit_breaker_pb2 import CircuitBreakers
+from envoy.config.cluster.v3.cluster_pb2 import Cluster
 from envoy.config.cluster.v3.outlier_detection_pb2 import OutlierDetection
 from envoy.config.core.v3.health_check_pb2 import HealthCheck
 from envoy.type.v3.percent_pb2 import Percent
+from google.protobuf.message import Message
 
 from filters.core.base.headers import is_valid_value
 from filters.core.reading.errors import Where
@@ -79,7 +80,7 @@ class Breakers:
     retry_share: float = 0.0  # of the open calls; the larger of this and `max_retries` holds
 
 
-def read_percent(message: Any, field: str, where: Where, default: float) -> float:
+def read_percent(message: Message, field: str, where: Where, default: float) -> float:
     """A `Percent` field, from 0 to 1."""
     value = wrapped(message, field, default * 100)
     if not 0 <= value <= 100:
@@ -87,20 +88,20 @@ def read_percent(message: Any, field: str, where: Where, default: float) -> floa
     return value / 100
 
 
-def read_period(message: Any, field: str, where: Where, default: float | None = None) -> float:
+def read_period(message: Message, field: str, where: Where, default: float | None = None) -> float:
     period = positive_seconds(message, field, where, default)
     if period < MIN_PERIOD_SECONDS:
         raise (where / field).error("this must be at least 0.001s")
     return period
 
 
-def read_health_checks(cluster: Any, where: Where) -> HealthChecks | None:
+def read_health_checks(cluster: Cluster, where: Where) -> HealthChecks | None:
     if not cluster.health_checks:
         return None
     if len(cluster.health_checks) > 1:
         raise (where / "health_checks" / 1).error("a cluster can have only one health check")
     check, where = cluster.health_checks[0], where / "health_checks" / 0
-    grpc = required(check, "grpc_health_check", where)
+    grpc: HealthCheck.GrpcHealthCheck = required(check, "grpc_health_check", where)
     authority = (grpc.authority or cluster.name).encode()
     if not is_valid_value(authority):
         raise (where / "grpc_health_check" / "authority").error("this cannot be sent as an :authority")
@@ -117,7 +118,7 @@ def read_health_checks(cluster: Any, where: Where) -> HealthChecks | None:
     )
 
 
-def read_outliers(cluster: Any, where: Where) -> Outliers | None:
+def read_outliers(cluster: Cluster, where: Where) -> Outliers | None:
     if not cluster.HasField("outlier_detection"):
         return None
     message, where = cluster.outlier_detection, where / "outlier_detection"
@@ -147,7 +148,7 @@ def read_outliers(cluster: Any, where: Where) -> Outliers | None:
     )
 
 
-def read_breakers(cluster: Any, where: Where) -> Breakers:
+def read_breakers(cluster: Cluster, where: Where) -> Breakers:
     usual = Breakers()
     # Routes have no priority here, so only the thresholds of the default one can apply.
     for at, limits in enumerate(cluster.circuit_breakers.thresholds):

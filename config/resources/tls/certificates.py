@@ -1,11 +1,13 @@
 """What a certificate says, and the checks on a peer that follow the verification of its chain."""
 
 import base64
-import binascii
 import hashlib
 import ssl
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+
+from envoy.extensions.transport_sockets.tls.v3.common_pb2 import CertificateValidationContext
 
 from filters.core.base.call import Certificate
 from filters.core.reading.errors import Where
@@ -148,8 +150,7 @@ class PeerRules:
         return ""
 
 
-def read_peer_rules(validation: Any, where: Where) -> PeerRules:
-    """From a `CertificateValidationContext`."""
+def read_peer_rules(validation: CertificateValidationContext, where: Where) -> PeerRules:
     sans = []
     for at, typed in enumerate(validation.match_typed_subject_alt_names):
         place = where / "match_typed_subject_alt_names" / at
@@ -162,12 +163,12 @@ def read_peer_rules(validation: Any, where: Where) -> PeerRules:
         test = read_string_matcher(matcher, where / "match_subject_alt_names" / at)
         sans.append(SanRule(tuple(_SAN_TYPES.split()), test, matcher.exact))
 
-    def digests(field: str, decode: Any, form: str) -> list[bytes]:
+    def digests(field: str, decode: Callable[[str], bytes], form: str) -> list[bytes]:
         found = []
         for at, text in enumerate(getattr(validation, field)):
             try:
                 found.append(decode(text))
-            except (ValueError, binascii.Error):
+            except ValueError:
                 found.append(b"")
             if len(found[-1]) != 32:
                 raise (where / field / at).error(f"expected a SHA-256 digest in {form}")

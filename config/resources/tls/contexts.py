@@ -4,12 +4,19 @@ import hashlib
 import ssl
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Final, TypeVar
 
+from envoy.config.cluster.v3.cluster_pb2 import Cluster
 from envoy.config.core.v3.base_pb2 import TransportSocket
 from envoy.config.core.v3.config_source_pb2 import ConfigSource
+from envoy.config.listener.v3.listener_components_pb2 import FilterChain
 from envoy.extensions.transport_sockets.raw_buffer.v3.raw_buffer_pb2 import RawBuffer
-from envoy.extensions.transport_sockets.tls.v3 import common_pb2, secret_pb2, tls_pb2
+from envoy.extensions.transport_sockets.tls.v3 import common_pb2, secret_pb2
+from envoy.extensions.transport_sockets.tls.v3.tls_pb2 import (
+    CommonTlsContext,
+    DownstreamTlsContext,
+    UpstreamTlsContext,
+)
 
 from config.loading.kinds import Key, Kind, Reference
 from config.resources.tls import secrets
@@ -24,11 +31,11 @@ from filters.core.reading.values import enum_name, required
 FIELDS = Fields(
     {
         TransportSocket: "name typed_config",
-        tls_pb2.DownstreamTlsContext: "common_tls_context require_client_certificate",
-        tls_pb2.UpstreamTlsContext: "common_tls_context sni auto_host_sni auto_sni_san_validation",
-        tls_pb2.CommonTlsContext: "tls_params tls_certificates tls_certificate_sds_secret_configs "
+        DownstreamTlsContext: "common_tls_context require_client_certificate",
+        UpstreamTlsContext: "common_tls_context sni auto_host_sni auto_sni_san_validation",
+        CommonTlsContext: "tls_params tls_certificates tls_certificate_sds_secret_configs "
         "validation_context validation_context_sds_secret_config combined_validation_context alpn_protocols",
-        tls_pb2.CommonTlsContext.CombinedCertificateValidationContext: "default_validation_context "
+        CommonTlsContext.CombinedCertificateValidationContext: "default_validation_context "
         "validation_context_sds_secret_config",
         common_pb2.TlsParameters: "tls_minimum_protocol_version tls_maximum_protocol_version cipher_suites "
         "ecdh_curves",
@@ -130,12 +137,15 @@ class Tls:
         return context
 
 
-def read_transport_socket(owner: Any, where: Where, stamps: Stamps, *, server_side: bool) -> TlsPlan | None:
-    """The `transport_socket` of a filter chain or cluster. None means plaintext."""
+def read_transport_socket(
+    owner: Cluster | FilterChain, where: Where, stamps: Stamps, *, server_side: bool
+) -> TlsPlan | None:
+    """None means plaintext."""
     if not owner.HasField("transport_socket"):
         return None
     where = where / "transport_socket" / "typed_config"
-    tls_type = tls_pb2.DownstreamTlsContext if server_side else tls_pb2.UpstreamTlsContext
+    tls_type = DownstreamTlsContext if server_side else UpstreamTlsContext
+    message: DownstreamTlsContext | UpstreamTlsContext | RawBuffer
     message = unpack(owner.transport_socket.typed_config, where, [tls_type, RawBuffer])
     if isinstance(message, RawBuffer):
         return None
@@ -151,7 +161,7 @@ def read_transport_socket(owner: Any, where: Where, stamps: Stamps, *, server_si
         versions, ciphers = _read_parameters(common.tls_params, at_common / "tls_params")
     with problems:
         curve = _read_curve(common.tls_params.ecdh_curves, at_common / "tls_params" / "ecdh_curves")
-    if not server_side and message.sni and not _can_be_sent(message.sni):
+    if isinstance(message, UpstreamTlsContext) and message.sni and not _can_be_sent(message.sni):
         problems.add((where / "sni").error(f"{message.sni!r} is not a host name"))
     if common.alpn_protocols and "h2" not in ",".join(common.alpn_protocols).split(","):
         (at_common / "alpn_protocols").warn("Matchgate speaks only HTTP/2, and offers h2 instead")
@@ -160,7 +170,7 @@ def read_transport_socket(owner: Any, where: Where, stamps: Stamps, *, server_si
     content = [owner.transport_socket.typed_config.value, trust.authorities, trust.revocations, *inline]
     fingerprint = hashlib.sha256(repr((server_side, content)).encode()).digest()
     shared = (server_side, key_pairs, trust, trust_secret, versions, ciphers, curve, where, fingerprint)
-    if server_side:
+    if isinstance(message, DownstreamTlsContext):
         return TlsPlan(*shared, require_client_certificate=message.require_client_certificate.value)
     if message.auto_sni_san_validation and not (message.sni or message.auto_host_sni):
         raise (where / "auto_sni_san_validation").error("this needs sni or auto_host_sni")
@@ -192,7 +202,7 @@ def build_tls(plan: TlsPlan, find_secret: Callable[[Key], Secret | None]) -> Tls
     return Tls(plan, trust, pairs, tuple(map(maker.new_context, pairs or [None])))
 
 
-def _secret_reference(config: Any, where: Where) -> Reference:
+def _secret_reference(config: secret_pb2.SdsSecretConfig, where: Where) -> Reference:
     key = Key(Kind.SECRET, required(config, "name", where))
     if config.HasField("sds_config"):
         return Reference(key, config.sds_config, where / "sds_config")
@@ -200,7 +210,7 @@ def _secret_reference(config: Any, where: Where) -> Reference:
 
 
 def _read_key_pairs(
-    common: Any, where: Where, stamps: Stamps, server_side: bool
+    common: CommonTlsContext, where: Where, stamps: Stamps, server_side: bool
 ) -> tuple[KeyPair | Reference, ...]:
     pairs: list[KeyPair | Reference] = [
         read_key_pair(message, where / "tls_certificates" / at, stamps)
@@ -215,13 +225,14 @@ def _read_key_pairs(
     return tuple(pairs)
 
 
-def _read_trust(common: Any, where: Where, stamps: Stamps) -> tuple[Trust, Reference | None]:
+def _read_trust(common: CommonTlsContext, where: Where, stamps: Stamps) -> tuple[Trust, Reference | None]:
+    holder: CommonTlsContext | CommonTlsContext.CombinedCertificateValidationContext
     holder, inline = common, "validation_context"
     if common.HasField("combined_validation_context"):
         holder, inline = common.combined_validation_context, "default_validation_context"
         where = where / "combined_validation_context"
     trust = read_trust(getattr(holder, inline), where / inline, stamps)
-    named = "validation_context_sds_secret_config"
+    named: Final = "validation_context_sds_secret_config"
     return trust, _secret_reference(getattr(holder, named), where / named) if holder.HasField(named) else None
 
 
@@ -247,7 +258,9 @@ def _read_curve(names: Sequence[str], where: Where) -> str:
     return _CURVES[chosen]
 
 
-def _read_parameters(parameters: Any, where: Where) -> tuple[tuple[ssl.TLSVersion, ssl.TLSVersion], str]:
+def _read_parameters(
+    parameters: common_pb2.TlsParameters, where: Where
+) -> tuple[tuple[ssl.TLSVersion, ssl.TLSVersion], str]:
     lowest = enum_name(parameters, "tls_minimum_protocol_version", where)
     if lowest not in ("TLS_AUTO", *_VERSIONS):
         (where / "tls_minimum_protocol_version").warn("HTTP/2 needs TLS 1.2, which is the minimum instead")

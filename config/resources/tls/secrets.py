@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Literal
 
 from envoy.config.core.v3.base_pb2 import WatchedDirectory
 from envoy.extensions.transport_sockets.tls.v3 import common_pb2, secret_pb2
@@ -105,7 +105,7 @@ class Trust:
 Secret = KeyPair | Trust
 
 
-def read_secret(secret: Any, where: Where, stamps: Stamps) -> Secret:
+def read_secret(secret: secret_pb2.Secret, where: Where, stamps: Stamps) -> Secret:
     FIELDS.check(secret, where)
     if secret.HasField("tls_certificate"):
         return read_key_pair(secret.tls_certificate, where / "tls_certificate", stamps)
@@ -114,7 +114,7 @@ def read_secret(secret: Any, where: Where, stamps: Stamps) -> Secret:
     raise where.error("one of tls_certificate and validation_context is required")
 
 
-def read_key_pair(message: Any, where: Where, stamps: Stamps) -> KeyPair:
+def read_key_pair(message: common_pb2.TlsCertificate, where: Where, stamps: Stamps) -> KeyPair:
     problems = Problems()
     with problems:
         chain = read_data(required(message, "certificate_chain", where), where / "certificate_chain", stamps)
@@ -142,8 +142,8 @@ def read_key_pair(message: Any, where: Where, stamps: Stamps) -> KeyPair:
     return pair
 
 
-def read_trust(message: Any, where: Where, stamps: Stamps) -> Trust:
-    def pem(name: str, what: str) -> bytes:
+def read_trust(message: common_pb2.CertificateValidationContext, where: Where, stamps: Stamps) -> Trust:
+    def pem(name: Literal["trusted_ca", "crl"], what: str) -> bytes:
         if not message.HasField(name):
             return b""
         data = read_data(getattr(message, name), where / name, stamps)

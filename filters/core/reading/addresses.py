@@ -1,7 +1,8 @@
 """Socket addresses."""
 
 import ipaddress
-from typing import Any, NamedTuple
+import re
+from typing import NamedTuple
 
 from envoy.config.core.v3 import address_pb2
 
@@ -50,29 +51,37 @@ def normal_ip(text: str) -> str | None:
         return None
 
 
+def split_host_and_port(text: str) -> Address | None:
+    """Reads HOST:PORT or [IPV6]:PORT. None for anything else."""
+    host, _, port = text.rpartition(":")
+    host = host.removeprefix("[").removesuffix("]")
+    is_host = normal_ip(host) or re.fullmatch(r"[\w.-]+", host)
+    is_port = re.fullmatch("[0-9]{1,5}", port) and int(port) < 65536
+    return Address(host, int(port)) if is_host and is_port else None
+
+
 def without_port(authority: bytes) -> bytes:
     host, colon, port = authority.rpartition(b":")
     is_bare_ipv6 = b":" in host and not host.endswith(b"]")
     return host if colon and port.isdigit() and not is_bare_ipv6 else authority
 
 
-def read_network(cidr: Any, where: Where) -> Network:
-    """A `CidrRange`."""
+def read_network(cidr: address_pb2.CidrRange, where: Where) -> Network:
     try:
         return ipaddress.ip_network((cidr.address_prefix, cidr.prefix_len.value), strict=False)
     except ValueError:
         raise where.error("this is not an IP address with a prefix length") from None
 
 
-def read_address(address: Any, where: Where, *, allow_names: bool = False) -> Address:
+def read_address(address: address_pb2.Address, where: Where, *, allow_names: bool = False) -> Address:
     if address.HasField("pipe"):
-        path = required(address.pipe, "path", where / "pipe")
+        path: str = required(address.pipe, "path", where / "pipe")
         if len(path.encode()) > MAX_SOCKET_PATH_BYTES or "\0" in path:
             raise (where / "pipe" / "path").error(f"a socket path has at most {MAX_SOCKET_PATH_BYTES} bytes")
         if address.pipe.mode > 0o777:
             raise (where / "pipe" / "mode").error("a mode is at most 511, which is 777 in octal")
         return Address(path, 0, True)
-    socket_address = required(address, "socket_address", where)
+    socket_address: address_pb2.SocketAddress = required(address, "socket_address", where)
     where = where / "socket_address"
     enum_name(socket_address, "protocol", where, "TCP")
     name = required(socket_address, "address", where)

@@ -2,7 +2,6 @@
 
 import os
 import stat
-from typing import Any
 
 from envoy.config.core.v3.base_pb2 import DataSource
 
@@ -26,14 +25,14 @@ def stamp_of(path: str) -> Stamp:
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-def read_data(source: Any, where: Where, stamps: Stamps) -> bytes:
+def read_data(source: DataSource, where: Where, stamps: Stamps) -> bytes:
     kind = source.WhichOneof("specifier")
     if kind == "filename":
         return _read_file(source.filename, where / kind, stamps)
     if kind == "inline_bytes":
-        return bytes(source.inline_bytes)
+        return source.inline_bytes
     if kind == "inline_string":
-        return str(source.inline_string).encode()
+        return source.inline_string.encode()
     if kind == "environment_variable":
         value = os.environb.get(source.environment_variable.encode())
         if value is None:

@@ -12,16 +12,19 @@ import hpack
 import uvloop
 from envoy.service.auth.v3.external_auth_pb2 import CheckResponse
 from envoy.service.ext_proc.v3.external_processor_pb2 import ProcessingResponse
+from google.protobuf.json_format import ParseDict
 
 from loadtest.benchmarks.versus import wire
 
 # From the data of a frame and the number of frames before it on the stream.
 Answer = Callable[[bytes, int], bytes]
 
-_ALLOWED = wire.grpc_message(CheckResponse(status={}, ok_response={}).SerializeToString())
+_ALLOWED = wire.grpc_message(
+    ParseDict({"status": {}, "ok_response": {}}, CheckResponse()).SerializeToString()
+)
 _GO_ON = [
-    wire.grpc_message(response.SerializeToString())
-    for response in (ProcessingResponse(request_headers={}), ProcessingResponse(response_headers={}))
+    wire.grpc_message(ParseDict({phase: {}}, ProcessingResponse()).SerializeToString())
+    for phase in ("request_headers", "response_headers")
 ]
 _ANSWERS: tuple[Answer, ...] = (
     lambda data, earlier: data,
