@@ -8,13 +8,13 @@ from google.protobuf.unknown_fields import UnknownFieldSet
 
 from config.loading.places import ROOT, Place, Places
 from config.loading.scalars import time_mistake
-from config.loading.schema import is_map
 from config.loading.source import UnreadableError
 from config.loading.tasks import Task, run
 from config.loading.tree import check_depth
 from config.loading.types import find_message_class
 from filters.core.reading import typed
 from filters.core.reading.errors import MAX_PROBLEMS, ConfigError, Problem, Where
+from filters.core.reading.fields import is_map
 
 _M = TypeVar("_M", bound=Message)
 
@@ -60,16 +60,18 @@ class BinaryReader:
             return
         for field, value in message.ListFields():
             here = self.places.add(place, field.name, 0)
+            if field.message_type is None:
+                continue
             if is_map(field):
                 if field.message_type.fields_by_name["value"].message_type is not None:
                     for key in value:
                         yield self._message(
                             value[key], self.places.add(here, str(key), 0, is_key=True), depth + 1
                         )
-            elif field.message_type is not None and field.is_repeated:
+            elif field.is_repeated:
                 for index, item in enumerate(value):
                     yield self._message(item, self.places.add(here, index, 0), depth + 1)
-            elif field.message_type is not None:
+            else:
                 yield self._message(value, here, depth + 1)
 
     def _unpack(self, packed: Packed, place: Place) -> Message | None:

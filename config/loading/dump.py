@@ -10,20 +10,12 @@ from google.protobuf.message import Message
 
 from config.loading.limits import MAX_DEPTH
 from config.loading.scalars import NULL_VALUE
-from config.loading.schema import (
-    ANY,
-    LIST_VALUE,
-    SPECIAL_TYPES,
-    STRUCT,
-    TEXT_TYPES,
-    VALUE,
-    WRAPPERS,
-    is_map,
-)
+from config.loading.schema import ANY, LIST_VALUE, SPECIAL_TYPES, STRUCT, TEXT_TYPES, VALUE, WRAPPERS
 from config.loading.tasks import Task, run
 from config.loading.types import find_message_class
 from filters.core.reading import typed
 from filters.core.reading.errors import ConfigError, Where
+from filters.core.reading.fields import is_map
 
 _LONG_INTEGERS = (FieldDescriptor.CPPTYPE_INT64, FieldDescriptor.CPPTYPE_UINT64)
 _NOT_FINITE = {"inf": "Infinity", "-inf": "-Infinity", "nan": "NaN"}

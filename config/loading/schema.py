@@ -7,6 +7,7 @@ from typing import Any
 
 from config.loading.scalars import NULL_VALUE, Converter, converter
 from config.loading.types import message_names
+from filters.core.reading.fields import is_map
 
 ANY = "google.protobuf.Any"
 VALUE = "google.protobuf.Value"
@@ -41,10 +42,6 @@ def slots_of(descriptor: Any, text_format: bool) -> dict[str, Slot]:
         slots.setdefault(field.json_name, slots[field.name])
         slots.setdefault(field.camelcase_name, slots[field.name])
     return slots
-
-
-def is_map(field: Any) -> bool:
-    return field.message_type is not None and bool(field.message_type.GetOptions().map_entry)
 
 
 def nearest_field(name: str, descriptor: Any, cutoff: float) -> str | None:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Final
 
 from envoy.config.bootstrap.v3.bootstrap_pb2 import Bootstrap
 from envoy.config.core.v3.base_pb2 import WatchedDirectory
@@ -42,7 +41,6 @@ FIELDS = Fields(
     GRPC_SERVICE,
 )
 
-_WILDCARD_SOURCES: Final = ((Kind.CLUSTER, "cds_config"), (Kind.LISTENER, "lds_config"))
 _DELTA = (ApiConfigSource.DELTA_GRPC, ApiConfigSource.AGGREGATED_DELTA_GRPC)
 _AGGREGATED = (ApiConfigSource.AGGREGATED_GRPC, ApiConfigSource.AGGREGATED_DELTA_GRPC)
 _GRPC = (ApiConfigSource.GRPC, *_DELTA, *_AGGREGATED)
@@ -106,13 +104,13 @@ class Sources:
         if dynamic.HasField("ads_config"):
             FIELDS.check(dynamic.ads_config, where / "ads_config")
             self.ads = self._read_api(dynamic.ads_config, where / "ads_config", None)
-        self.wildcards = {
-            kind: self.read(getattr(dynamic, name), where / name, kind, None)
-            for kind, name in _WILDCARD_SOURCES
-            if dynamic.HasField(name)
-        }
+        self.wildcards: dict[Kind, Source] = {}
+        if dynamic.HasField("cds_config"):
+            self.wildcards[Kind.CLUSTER] = self.read(dynamic.cds_config, where / "cds_config", Kind.CLUSTER)
+        if dynamic.HasField("lds_config"):
+            self.wildcards[Kind.LISTENER] = self.read(dynamic.lds_config, where / "lds_config", Kind.LISTENER)
 
-    def read(self, source: ConfigSource, where: Where, kind: Kind, parent: Server | None) -> Source:
+    def read(self, source: ConfigSource, where: Where, kind: Kind, parent: Server | None = None) -> Source:
         """`parent` sent the resource that names this source; it is None for the bootstrap."""
         FIELDS.check(source, where)
         _check_version(source.resource_api_version, where / "resource_api_version")
@@ -219,7 +217,7 @@ def check_sources(
         for reference in found:
             if reference.source is not None:
                 with problems:
-                    sources.read(reference.source, reference.where, reference.key.kind, None)
+                    sources.read(reference.source, reference.where, reference.key.kind)
     problems.raise_if_any()
 
 

@@ -231,8 +231,9 @@ class ConfigManager:
         changes = FileChanges(reported={})
         while True:
             await asyncio.sleep(POLL_INTERVAL)
-            files = self._swapper.snapshot.files
-            if files and await asyncio.to_thread(changes.poll, files) and changes.latest != files:
+            if not (files := self._swapper.snapshot.files):
+                continue
+            if await asyncio.to_thread(changes.poll, files) and changes.latest != files:
                 async with self._lock:
                     try:
                         await self._swapper.swap_all(*self._circumstances())

@@ -12,6 +12,7 @@ from filters.cel import messages, times, types
 from filters.cel.errors import EvaluationError
 from filters.cel.messages import ANY, LIST_VALUE, STRUCT, VALUE, WRAPPERS
 from filters.cel.values import kind_of, type_of
+from filters.core.reading.fields import is_map
 
 _MAX_EXACT_IN_JSON = 2**53 - 1
 # The message that carries each kind of value inside an `Any`.
@@ -41,7 +42,7 @@ def construct(descriptor: Any, names: tuple[str, ...], *values: Any) -> Any:
 
 
 def _set_field(message: Any, field: Any, value: Any) -> None:
-    if messages.is_map(field):
+    if is_map(field):
         _require(value, "map")
         key_field, value_field = field.message_type.fields
         entries = messages.stored(message, field)

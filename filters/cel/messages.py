@@ -15,6 +15,7 @@ from filters.cel.errors import EvaluationError
 from filters.cel.types import Type
 from filters.cel.values import MAX_UINT, MIN_INT, Blob, ListView, Map, UInt, quote
 from filters.core.base.headers import to_bytes
+from filters.core.reading.fields import is_map
 
 # Each `Any` is decoded afresh, so protobuf's own limit on nesting does not reach through it.
 MAX_MESSAGE_DEPTH = 100
@@ -52,10 +53,6 @@ _CONVERTERS: dict[str, Callable[[Any], Any]] = {
     "string": to_bytes,
     "bytes": Blob,
 }
-
-
-def is_map(field: Any) -> bool:
-    return bool(field.is_repeated and field.message_type and field.message_type.GetOptions().map_entry)
 
 
 def message_type(descriptor: Any) -> Type:

@@ -11,6 +11,7 @@ from typing import Any
 from filters.core.base.call import Certificate
 from filters.core.base.headers import Headers, is_valid_name, lookup_name, to_text
 from filters.core.chain.exchange import Exchange
+from filters.core.reading.addresses import join_address
 from filters.core.reading.errors import Where, did_you_mean
 
 # None stands for a value that this call does not have.
@@ -32,12 +33,6 @@ def plain(getter: Getter) -> Operator:
         return getter
 
     return operator
-
-
-def join_address(host: str, port: int) -> str:
-    if not port:
-        return host
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
 def _header(block: Callable[[Exchange], Headers | None]) -> Operator:

@@ -6,6 +6,8 @@ from heapq import merge
 from itertools import islice
 from typing import Any
 
+from filters.core.reading.fields import is_map
+
 _KEYS_SORTED_AT_ONCE = 5000
 # From a matcher down to the rules of its list or map.
 _LEVELS_TAKEN_APART = 2
@@ -32,7 +34,7 @@ def _pieces(message: Any, levels: int) -> Iterator[bytes]:
     for field, value in fields:
         if field.message_type is None:
             yield repr(value).encode()
-        elif field.message_type.GetOptions().map_entry:
+        elif is_map(field):
             for key in sorted_keys(value):
                 yield key.encode()
                 yield _whole(value[key])

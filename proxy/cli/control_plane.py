@@ -53,10 +53,12 @@ def command(
     import threading
 
     from config.xds.watching import POLL_INTERVAL, FileChanges
+    from filters.core.reading.addresses import join_address, split_host_and_port
     from proxy.servers.control_plane.folder import Folder
     from proxy.servers.control_plane.server import ControlPlane
 
-    host = _host_of(listen)
+    if (address := split_host_and_port(listen)) is None:
+        raise click.BadParameter("expected HOST:PORT, such as 127.0.0.1:18000", param_hint="--listen")
     credentials = _credentials(tls_cert, tls_key, tls_client_ca)
     environment = flags.environment()
     folder = Folder(directory, environment, schema_only)
@@ -69,7 +71,7 @@ def command(
     if check_only:
         click.echo(f"{directory}: {count} valid resources")
         return
-    if tls_client_ca is None and not _is_loopback(host):
+    if tls_client_ca is None and not _is_loopback(address.host):
         click.echo("warning: without --tls-client-ca, whoever can connect can read every resource", err=True)
 
     stop = threading.Event()
@@ -77,7 +79,7 @@ def command(
         signal.signal(number, lambda *_: stop.set())
     with ControlPlane(listen, credentials=credentials, on_event=_show) as plane:
         plane.publish_catalog(catalog)
-        _say(f"serving {count} resources from {directory} on {host}:{plane.port}")
+        _say(f"serving {count} resources from {directory} on {join_address(address.host, plane.port)}")
         while not stop.wait(POLL_INTERVAL):
             if changes.poll(_files_or_none(folder)):
                 _reload(folder, plane)
@@ -125,23 +127,16 @@ def _show(event: "Event") -> None:
 def _say(line: str) -> None:
     import time
 
-    from config.xds.logs import printable
+    from filters.core.base.sparse_log import printable
 
     click.echo(f"{time.strftime('%H:%M:%S')} {printable(line)}")
-
-
-def _host_of(listen: str) -> str:
-    host, _, port = listen.rpartition(":")
-    if not (host and port.isascii() and port.isdigit() and len(port) <= 5 and int(port) < 65536):
-        raise click.BadParameter("expected HOST:PORT, such as 127.0.0.1:18000", param_hint="--listen")
-    return host
 
 
 def _is_loopback(host: str) -> bool:
     import ipaddress
 
     try:
-        return ipaddress.ip_address(host.strip("[]")).is_loopback
+        return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
 

@@ -44,20 +44,20 @@ def command(config_path: Path, listen: str, redis_url: str | None, check_only: b
     import asyncio
     import logging
 
+    from filters.core.reading.addresses import split_host_and_port
     from proxy.servers.quota.settings import load_settings
 
-    host, _, port = listen.rpartition(":")
-    if not (host and port.isascii() and port.isdigit() and len(port) <= 5 and int(port) < 65536):
+    if split_host_and_port(listen) is None:
         raise click.BadParameter("expected HOST:PORT, such as 127.0.0.1:18081", param_hint="--listen")
     settings = load_settings(config_path)
     if check_only:
         click.echo(f"{config_path}: valid")
         return
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
-    asyncio.run(_serve(settings, host, port, redis_url))
+    asyncio.run(_serve(settings, listen, redis_url))
 
 
-async def _serve(settings: "Settings", host: str, port: str, redis_url: str | None) -> None:
+async def _serve(settings: "Settings", listen: str, redis_url: str | None) -> None:
     import asyncio
     import signal
 
@@ -75,8 +75,8 @@ async def _serve(settings: "Settings", host: str, port: str, redis_url: str | No
         )
         raise click.BadParameter(expected, param_hint="--redis") from None
     try:
-        bound = server.listen(f"{host}:{port}")
+        bound = server.listen(listen)
     except OSError as error:
         raise click.ClickException(str(error)) from None
-    click.echo(f"serving quotas on {host}:{bound}")
+    click.echo(f"serving quotas on {listen.rpartition(':')[0]}:{bound}")
     await server.serve(stop)

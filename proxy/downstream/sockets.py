@@ -11,9 +11,8 @@ from typing import Any, TypeVar
 from config.build.snapshot import Snapshot
 from config.loading.kinds import Key, Kind, ResourceErrors
 from config.resources.listeners.listener import Binding
-from filters.core.reading.addresses import Address
+from filters.core.reading.addresses import Address, join_address
 from filters.core.reading.errors import ConfigError
-from filters.formats.substitution import join_address
 
 
 class SharedSocket:

@@ -1,7 +1,6 @@
 """Reading a `GrpcService`. A `google_grpc` target becomes a cluster, so both kinds share one data path."""
 
 import hashlib
-import ipaddress
 from typing import Any
 
 from envoy.config.cluster.v3.cluster_pb2 import Cluster
@@ -12,6 +11,7 @@ from envoy.extensions.transport_sockets.tls.v3.tls_pb2 import UpstreamTlsContext
 
 from filters.core.base.channel import DEFAULT_MAX_MESSAGE_BYTES, GrpcTarget
 from filters.core.base.headers import Headers, is_valid_value
+from filters.core.reading.addresses import normal_ip, split_host_and_port
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
 from filters.core.reading.values import seconds
@@ -85,9 +85,13 @@ def _cluster_for(google: Any, where: Where) -> tuple[Any, str]:
         authority = target
         for scheme in ("dns:///", "dns:", "ipv4:", "ipv6:"):
             authority = authority.removeprefix(scheme)
-        host, port = _split_host_and_port(authority, where / "target_uri")
-        address.socket_address.address, address.socket_address.port_value = host, port
-        if not _is_ip(host):
+        has_port = ":" in authority and not authority.endswith("]")
+        server = split_host_and_port(authority if has_port else f"{authority}:443")
+        if server is None or not server.port:
+            raise (where / "target_uri").error("expected HOST:PORT, dns:///HOST:PORT or unix:PATH")
+        host = address.socket_address.address = server.host
+        address.socket_address.port_value = server.port
+        if not normal_ip(host):
             cluster.type = Cluster.STRICT_DNS
             cluster.dns_lookup_family = Cluster.ALL
     if google.channel_credentials.HasField("ssl_credentials"):
@@ -96,37 +100,18 @@ def _cluster_for(google: Any, where: Where) -> tuple[Any, str]:
     return cluster, authority
 
 
-def _split_host_and_port(authority: str, where: Where) -> tuple[str, int]:
-    host, colon, port = authority.rpartition(":")
-    if not colon or authority.endswith("]"):
-        host, port = authority, "443"
-    host = host.removeprefix("[").removesuffix("]")
-    plausible = host and not set(host) & set("/, ") and (":" not in host or _is_ip(host))
-    if not (plausible and port.isascii() and port.isdigit() and len(port) <= 5 and 0 < int(port) < 65536):
-        raise where.error("expected HOST:PORT, dns:///HOST:PORT or unix:PATH")
-    return host, int(port)
-
-
 def _tls(credentials: Any, host: str) -> Any:
     """As gRPC does, this verifies the host name, against the system's roots unless others are given."""
-    tls = UpstreamTlsContext(sni="" if _is_ip(host) else host)
+    tls = UpstreamTlsContext(sni="" if normal_ip(host) else host)
     validation = tls.common_tls_context.validation_context
     if credentials.HasField("root_certs"):
         validation.trusted_ca.CopyFrom(credentials.root_certs)
     else:
         validation.system_root_certs.SetInParent()
-    san_type = SubjectAltNameMatcher.IP_ADDRESS if _is_ip(host) else SubjectAltNameMatcher.DNS
+    san_type = SubjectAltNameMatcher.IP_ADDRESS if normal_ip(host) else SubjectAltNameMatcher.DNS
     validation.match_typed_subject_alt_names.add(san_type=san_type).matcher.exact = host
     if credentials.HasField("cert_chain") or credentials.HasField("private_key"):
         tls.common_tls_context.tls_certificates.add(
             certificate_chain=credentials.cert_chain, private_key=credentials.private_key
         )
     return tls
-
-
-def _is_ip(host: str) -> bool:
-    try:
-        ipaddress.ip_address(host)
-    except ValueError:
-        return False
-    return True

@@ -9,7 +9,6 @@ from envoy.config.core.v3 import address_pb2
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.values import enum_name, required
-from filters.formats.substitution import join_address
 
 # The room in `sockaddr_un`.
 MAX_SOCKET_PATH_BYTES = 107
@@ -49,6 +48,12 @@ def normal_ip(text: str) -> str | None:
         return str(ipaddress.ip_address(text))
     except ValueError:
         return None
+
+
+def join_address(host: str, port: int) -> str:
+    if not port:
+        return host
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
 def split_host_and_port(text: str) -> Address | None:

@@ -65,7 +65,7 @@ class Fields:
                     problems.add((where / field.name).error("Matchgate does not support this field"))
             elif field.message_type is None:
                 continue
-            elif field.message_type.GetOptions().map_entry:
+            elif is_map(field):
                 if _has_fields_to_check(field.message_type.fields_by_name["value"].message_type):
                     yield from ((value[key], (where / field.name).key(key)) for key in sorted(value))
             elif not _has_fields_to_check(field.message_type):
@@ -74,6 +74,10 @@ class Fields:
                 yield from ((item, where / field.name / at) for at, item in enumerate(value))
             else:
                 yield value, where / field.name
+
+
+def is_map(field: Any) -> bool:
+    return field.message_type is not None and bool(field.message_type.GetOptions().map_entry)
 
 
 def _has_fields_to_check(descriptor: Descriptor | None) -> bool:

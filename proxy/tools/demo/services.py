@@ -7,6 +7,7 @@ from typing import Any
 import grpc
 from envoy.service.auth.v3.external_auth_pb2 import CheckRequest, CheckResponse
 from envoy.service.ext_proc.v3.external_processor_pb2 import ProcessingRequest, ProcessingResponse
+from google.protobuf.json_format import ParseDict
 
 from filters.core.base.status import Status
 
@@ -42,20 +43,24 @@ def start_processor() -> tuple[Any, int]:
     return _start("envoy.service.ext_proc.v3.ExternalProcessor", {"Process": process})
 
 
-def _check(request: Any, context: Any) -> Any:
+def _check(request: CheckRequest, context: Any) -> CheckResponse:
     if request.attributes.request.http.headers.get("authorization") == TOKEN:
-        return CheckResponse(status={"code": Status.OK})
+        return ParseDict({"status": {"code": Status.OK}}, CheckResponse())
     denial = {"status": {"code": 403}, "body": "the authorizer wants a valid token"}
-    return CheckResponse(status={"code": Status.PERMISSION_DENIED}, denied_response=denial)
+    return ParseDict(
+        {"status": {"code": Status.PERMISSION_DENIED}, "denied_response": denial}, CheckResponse()
+    )
 
 
-def _process(requests: Iterator[Any], context: Any) -> Iterator[Any]:
-    stamp = {"header_mutation": {"set_headers": [{"header": {"key": STAMP, "raw_value": b"demo-processor"}}]}}
+def _process(requests: Iterator[ProcessingRequest], context: Any) -> Iterator[ProcessingResponse]:
     for request in requests:
+        response = ProcessingResponse()
         if request.HasField("request_headers"):
-            yield ProcessingResponse(request_headers={})
+            response.request_headers.SetInParent()
         else:
-            yield ProcessingResponse(response_headers={"response": stamp})
+            stamp = response.response_headers.response.header_mutation.set_headers.add().header
+            stamp.key, stamp.raw_value = STAMP, b"demo-processor"
+        yield response
 
 
 def _start(service: str, methods: Mapping[str, Any]) -> tuple[Any, int]:

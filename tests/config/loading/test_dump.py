@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from config.loading.dump import message_to_json
-from config.loading.schema import is_map
 from config.loading.types import find_message_class, message_names
+from filters.core.reading.fields import is_map
 from tests.support.loading import as_yaml, read
 
 NAMES = sorted(name for name in message_names() if name.startswith(("envoy.", "xds.", "google.api.expr.")))
