@@ -9,7 +9,7 @@ from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.message import Message
 
 from config.loading.limits import MAX_DEPTH
-from config.loading.scalars import NULL_VALUE
+from config.loading.scalars import MAX_EXACT_INTEGER, NULL_VALUE
 from config.loading.schema import ANY, LIST_VALUE, SPECIAL_TYPES, STRUCT, TEXT_TYPES, VALUE, WRAPPERS
 from config.loading.tasks import Task, run
 from config.loading.types import find_message_class
@@ -19,7 +19,6 @@ from filters.core.reading.fields import is_map
 
 _LONG_INTEGERS = (FieldDescriptor.CPPTYPE_INT64, FieldDescriptor.CPPTYPE_UINT64)
 _NOT_FINITE = {"inf": "Infinity", "-inf": "-Infinity", "nan": "NaN"}
-_MAX_EXACT_INTEGER = 2**53
 
 
 def message_to_json(message: Message) -> dict[str, Any]:
@@ -49,7 +48,7 @@ def _message(message: Any, holder: Any, key: str | int, depth: int) -> Task:
             holder[key] = None
         elif message.number_value.is_integer() and kind == "number_value":
             number = message.number_value
-            holder[key] = int(number) if abs(number) <= _MAX_EXACT_INTEGER else number
+            holder[key] = int(number) if abs(number) <= MAX_EXACT_INTEGER else number
         else:
             yield _field(fields[kind], getattr(message, kind), holder, key, depth - 1)
     else:

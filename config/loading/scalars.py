@@ -60,7 +60,7 @@ _SECONDS_PER_UNIT = {
 }
 _MAX_DURATION_SECONDS = 315_576_000_000
 _TIMES = (Duration, Timestamp)
-_MAX_EXACT_INTEGER = 2**53
+MAX_EXACT_INTEGER = 2**53
 _MAX_CHOICES_SHOWN = 8
 
 
@@ -99,7 +99,7 @@ def untyped(text: str, kind: int) -> str | bool | float:
     if number is None or (kind != NUMBER and _SPELLING_MATTERS.fullmatch(text)):
         return text
     value = float(number)
-    is_long_integer = not -_MAX_EXACT_INTEGER <= number <= _MAX_EXACT_INTEGER and (
+    is_long_integer = not -MAX_EXACT_INTEGER <= number <= MAX_EXACT_INTEGER and (
         text.lstrip("-").isdigit() or _OTHER_BASE.fullmatch(text)
     )
     return text if math.isinf(value) or is_long_integer else value

@@ -22,7 +22,7 @@ MAX_FILES = 10_000
 
 @dataclass(frozen=True, slots=True)
 class _Found:
-    document: Document
+    document: Document[DiscoveryResponse] | Document[any_pb2.Any]
     packed: any_pb2.Any
     path: str
 
@@ -99,18 +99,15 @@ class Folder:
 
 def _resources_in(path: Path) -> Iterator[_Found]:
     """A file lists its resources under `resources`, or holds them bare."""
-    documents = load_documents(path, DiscoveryResponse)
-    bare = all(document.problems and not document.message.resources for document in documents)
-    if bare:
-        documents = load_documents(path, any_pb2.Any)
-    if mistakes := [problem for document in documents for problem in document.problems]:
+    lists, bare = load_documents(path, DiscoveryResponse), []
+    if all(document.problems and not document.message.resources for document in lists):
+        lists, bare = [], load_documents(path, any_pb2.Any)
+    if mistakes := [problem for each in lists or bare for problem in each.problems]:
         raise ConfigError(*mistakes)
-    for document in documents:
-        if bare:
-            yield _Found(document, document.message, "")
-        else:
-            for at, packed in enumerate(document.message.resources):
-                yield _Found(document, packed, f"resources[{at}]")
+    yield from (_Found(document, document.message, "") for document in bare)
+    for document in lists:
+        for at, packed in enumerate(document.message.resources):
+            yield _Found(document, packed, f"resources[{at}]")
 
 
 def _check(found: dict[Key, _Found], builder: Builder) -> list[Problem]:
