@@ -5,7 +5,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from envoy.config.cluster.v3.cluster_pb2 import Cluster
 from google.protobuf import any_pb2, json_format
+from google.protobuf.message import Message
 
 from config.loading.kinds import Key, Kind
 from config.loading.types import import_types_in
@@ -55,11 +57,11 @@ def prepare(packed: any_pb2.Any, where: Where, options: Options) -> Served:
     key = key_of(packed, where)
     message = decode(APIS[key.kind].message, packed.value, where)
     data = check_expressions(message, where, options)
-    endpoints = (message.eds_cluster_config.service_name or key.name) if key.kind is Kind.CLUSTER else ""
+    endpoints = (message.eds_cluster_config.service_name or key.name) if isinstance(message, Cluster) else ""
     return Served(key, data, _digest(data), endpoints)
 
 
-def prepare_all(resources: Iterable[Any], options: Options) -> Catalog:
+def prepare_all(resources: Iterable[Message | dict[str, Any]], options: Options) -> Catalog:
     """Each resource is a message, or its JSON form with an "@type". Raises `ConfigError`."""
     prepared: dict[Key, Served] = {}
     problems = Problems()
@@ -73,7 +75,7 @@ def prepare_all(resources: Iterable[Any], options: Options) -> Catalog:
     return catalog_of(prepared.values())
 
 
-def _pack(resource: Any, where: Where) -> any_pb2.Any:
+def _pack(resource: Message | dict[str, Any], where: Where) -> any_pb2.Any:
     packed = any_pb2.Any()
     if not isinstance(resource, dict):
         packed.Pack(resource)

@@ -1,9 +1,9 @@
 """Turning CEL text into checked expressions, which is the only form that every xDS client takes."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from google.protobuf import any_pb2
+from google.protobuf.message import Message
 from xds.type.v3.cel_pb2 import CelExpression
 
 from config.loading.types import find_message_class
@@ -15,10 +15,10 @@ from filters.core.reading.typed import decode, type_name, unpack
 _TEXT_FIELD_NAMES = (b"cel_expr_string", b"celExprString")
 
 
-def check_expressions(message: Any, where: Where, options: Options) -> bytes:
+def check_expressions(message: Message, where: Where, options: Options) -> bytes:
     """Replaces each `cel_expr_string`, inside `Any` too. Equal messages come out as equal bytes."""
     problems = Problems()
-    opened: list[tuple[Any, Any]] = []
+    opened: list[tuple[any_pb2.Any, Message]] = []
     pending = [(message, where)]
     while pending:
         node, place = pending.pop()
@@ -33,11 +33,10 @@ def check_expressions(message: Any, where: Where, options: Options) -> bytes:
     problems.raise_if_any()
     for packed, inner in reversed(opened):
         packed.Pack(inner, deterministic=True)
-    data: bytes = message.SerializeToString(deterministic=True)
-    return data
+    return message.SerializeToString(deterministic=True)
 
 
-def _compile(expression: Any, where: Where, options: Options) -> None:
+def _compile(expression: CelExpression, where: Where, options: Options) -> None:
     if not expression.cel_expr_string:
         return
     compiled = compile_text(expression.cel_expr_string, where / "cel_expr_string", options, result="any")
@@ -45,7 +44,7 @@ def _compile(expression: Any, where: Where, options: Options) -> None:
     expression.cel_expr_checked.CopyFrom(compiled.checked())
 
 
-def _open(packed: any_pb2.Any, where: Where) -> Any | None:
+def _open(packed: any_pb2.Any, where: Where) -> Message | None:
     outer_name = packed.type_url.rpartition("/")[2]
     outer = find_message_class(outer_name)
     if outer is None:
@@ -59,7 +58,7 @@ def _open(packed: any_pb2.Any, where: Where) -> Any | None:
     return decode(outer, packed.value, where)
 
 
-def _children(message: Any, where: Where) -> Iterator[tuple[Any, Where]]:
+def _children(message: Message, where: Where) -> Iterator[tuple[Message, Where]]:
     for field, value in message.ListFields():
         if field.message_type is None:
             continue

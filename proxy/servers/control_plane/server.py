@@ -17,12 +17,13 @@ from typing import Any
 
 import grpc
 from envoy.service.discovery.v3.discovery_pb2 import DeltaDiscoveryRequest, DiscoveryRequest
+from google.protobuf.message import Message
 
 from config.loading.xds_types import ADS_SERVICE
 from filters.core.chain.context import Options
 from filters.core.reading.errors import ConfigError, Problem
 from proxy.servers.control_plane.catalog import Catalog, prepare_all
-from proxy.servers.control_plane.session import Answer, Session
+from proxy.servers.control_plane.session import Answer, Request, Response, Session
 
 MAX_NODES = 1000
 MAX_NAMES_PER_NODE = 1_000_000
@@ -57,7 +58,7 @@ class _Node:
     peer: str
     changed: threading.Condition
     # At most one response of each type, as the next waits for its answer.
-    outbox: deque[Any] = field(default_factory=deque)
+    outbox: deque[Response] = field(default_factory=deque)
     announced: bool = False
     ended: bool = False
 
@@ -72,7 +73,7 @@ class ControlPlane:
         self,
         address: str = "127.0.0.1:0",
         *,
-        credentials: Any | None = None,
+        credentials: grpc.ServerCredentials | None = None,
         options: Options | None = None,
         on_event: Callable[[Event], None] = lambda event: None,
     ) -> None:
@@ -107,7 +108,7 @@ class ControlPlane:
             raise ConfigError(Problem(address, "cannot listen here; is the port in use?")) from None
         self._server.start()
 
-    def publish(self, resources: Iterable[Any]) -> None:
+    def publish(self, resources: Iterable[Message | dict[str, Any]]) -> None:
         """Replaces all resources. Each is a message, or its JSON form with an "@type"."""
         self.publish_catalog(prepare_all(resources, self._options))
 
@@ -137,7 +138,9 @@ class ControlPlane:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _serve(self, delta: bool, requests: Iterator[Any], context: Any) -> Iterator[Any]:
+    def _serve(
+        self, delta: bool, requests: Iterator[Request], context: grpc.ServicerContext
+    ) -> Iterator[Response]:
         node = _Node(Session(delta), context.peer(), threading.Condition(self._lock))
         threading.Thread(target=self._read, args=(node, requests), daemon=True).start()
         while True:
@@ -150,7 +153,7 @@ class ControlPlane:
         if node.session.name_count > MAX_NAMES_PER_NODE:
             context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, f"over {MAX_NAMES_PER_NODE} names")
 
-    def _read(self, node: _Node, requests: Iterator[Any]) -> None:
+    def _read(self, node: _Node, requests: Iterator[Request]) -> None:
         try:
             with contextlib.suppress(grpc.RpcError):
                 for request in requests:
@@ -166,7 +169,7 @@ class ControlPlane:
                 if node.announced:
                     self._on_event(Presence(node.session.node, node.peer, node.session.delta, False))
 
-    def _receive(self, node: _Node, request: Any) -> None:
+    def _receive(self, node: _Node, request: Request) -> None:
         with self._lock:
             answer = node.session.receive(request)
             if not node.announced:

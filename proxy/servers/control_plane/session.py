@@ -8,13 +8,21 @@ it may be keeping an answer back until it has that.
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
-from envoy.service.discovery.v3.discovery_pb2 import DeltaDiscoveryResponse, DiscoveryResponse, Resource
+from envoy.service.discovery.v3.discovery_pb2 import (
+    DeltaDiscoveryRequest,
+    DeltaDiscoveryResponse,
+    DiscoveryRequest,
+    DiscoveryResponse,
+    Resource,
+)
 
 from config.loading.kinds import Key, Kind
 from config.loading.xds_types import APIS, WILDCARD, WILDCARD_KINDS, kind_of
 from proxy.servers.control_plane.catalog import Catalog, Served, version_of
+
+Request = DiscoveryRequest | DeltaDiscoveryRequest
+Response = DiscoveryResponse | DeltaDiscoveryResponse
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,7 +75,7 @@ class Session:
     def name_count(self) -> int:
         return sum(len(each.names) for each in self._subscriptions.values())
 
-    def receive(self, request: Any) -> Answer | None:
+    def receive(self, request: Request) -> Answer | None:
         self.node = self.node or request.node.id
         kind = kind_of(request.type_url)
         if kind is None:
@@ -81,7 +89,7 @@ class Session:
             subscription.answered, subscription.error = True, error
             subscription.refused = set() if error is None else set(subscription.last_names)
             answer = Answer(self.node, kind, subscription.version, error)
-        if self.delta:
+        if isinstance(request, DeltaDiscoveryRequest):
             added = set(request.resource_names_subscribe)
             names = (subscription.names - set(request.resource_names_unsubscribe)) | added
             self._subscribe(subscription, names, added, bool(added))
@@ -93,7 +101,7 @@ class Session:
             self._subscribe(subscription, names, names - subscription.names, bool(names))
         return answer
 
-    def responses(self, catalog: Catalog) -> Iterator[Any]:
+    def responses(self, catalog: Catalog) -> Iterator[Response]:
         """Those that are due now."""
         clear = True  # whether every earlier type is in place
         for kind in APIS:
@@ -119,7 +127,7 @@ class Session:
 
     def _update(
         self, subscription: _Subscription, catalog: Catalog, everything: bool, remove: bool
-    ) -> Iterator[Any]:
+    ) -> Iterator[Response]:
         if not subscription.answered or not (everything or subscription.owed):
             return
         kind, sent, owed = subscription.kind, subscription.sent, subscription.owed
@@ -167,7 +175,7 @@ class Session:
                     del endpoints.sent[name]
                     endpoints.owed.add(name)
 
-    def _response(self, subscription: _Subscription, changed: dict[str, Served], gone: set[str]) -> Any:
+    def _response(self, subscription: _Subscription, changed: dict[str, Served], gone: set[str]) -> Response:
         kind, nonce, version = subscription.kind, subscription.nonce, subscription.version
         if self.delta:
             return DeltaDiscoveryResponse(

@@ -4,7 +4,8 @@ import math
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+
+from envoy.service.rate_limit_quota.v3.rlqs_pb2 import RateLimitQuotaUsageReports as UsageReports
 
 from filters.rate_limit.quota.bucket import BucketId
 from proxy.servers.quota.outbox import ALLOW_ALL, DENY_ALL, Outbox, token_bucket, units
@@ -15,6 +16,8 @@ from proxy.servers.quota.shares import Account, Member, averaging_time, has_chan
 # leaves the others alone.
 MAX_UNITS_PER_LIMIT = 100_000
 MAX_DOMAIN_BYTES = 1024
+
+_Usage = UsageReports.BucketQuotaUsage
 
 
 class BadReportError(ValueError):
@@ -48,8 +51,7 @@ class Fleet:
         self.refusals = 0
         self._units: Counter[FleetLimit | None] = Counter()
 
-    def report(self, proxy: Proxy, reports: Any, now: float) -> None:
-        """Takes a `RateLimitQuotaUsageReports`."""
+    def report(self, proxy: Proxy, reports: UsageReports, now: float) -> None:
         proxy.domain = proxy.domain or reports.domain
         if not 0 < len(proxy.domain.encode()) <= MAX_DOMAIN_BYTES:
             raise BadReportError(f"the first report needs a domain, of at most {MAX_DOMAIN_BYTES} bytes")
@@ -124,7 +126,7 @@ class Fleet:
         self.urgent.add(bucket)
         return bucket
 
-    def _measure(self, bucket: FleetBucket, member: Member, usage: Any, now: float) -> None:
+    def _measure(self, bucket: FleetBucket, member: Member, usage: _Usage, now: float) -> None:
         if usage.time_elapsed.seconds + usage.time_elapsed.nanos / 1e9 < (now - member.reported_at) / 2:
             # This does not reach back to the last report, so the proxy dropped the bucket and began again.
             member.assigned_at = -math.inf

@@ -3,7 +3,6 @@
 import asyncio
 import math
 from itertools import islice
-from typing import Any
 
 from envoy.service.rate_limit_quota.v3.rlqs_pb2 import RateLimitQuotaResponse
 from envoy.type.v3.ratelimit_strategy_pb2 import RateLimitStrategy
@@ -28,7 +27,7 @@ def units(id: BucketId) -> int:
     return 1 + sum(len(key) + len(value) + 16 for key, value in id) // ID_CHARACTERS_PER_UNIT
 
 
-def token_bucket(limit: FleetLimit, share: float) -> Any:
+def token_bucket(limit: FleetLimit, share: float) -> RateLimitStrategy:
     """Envoy needs a fill interval in whole seconds, and does not notice when only that changes."""
     interval = min(math.ceil(TOKENS_PER_FILL / limit.rate), LONGEST_FILL_INTERVAL)
     strategy = RateLimitStrategy()
@@ -43,12 +42,12 @@ class Outbox:
 
     def __init__(self, time_to_live: float) -> None:
         self._time_to_live = round(time_to_live * 1000)
-        self._waiting: dict[BucketId, Any | None] = {}
+        self._waiting: dict[BucketId, RateLimitStrategy | None] = {}
         self._units = 0
         self._stirred = asyncio.Event()
         self._is_closed = False
 
-    def put(self, id: BucketId, strategy: Any | None) -> None:
+    def put(self, id: BucketId, strategy: RateLimitStrategy | None) -> None:
         """Assigns a strategy, or with None abandons the bucket."""
         if id not in self._waiting:
             if self._units >= MAX_WAITING_UNITS:
@@ -61,14 +60,14 @@ class Outbox:
         self._is_closed = True
         self._stirred.set()
 
-    async def next_response(self) -> Any | None:
+    async def next_response(self) -> RateLimitQuotaResponse | None:
         """None once the outbox is closed and empty."""
         while not (self._waiting or self._is_closed):
             self._stirred.clear()
             await self._stirred.wait()
         return self.take()
 
-    def take(self) -> Any | None:
+    def take(self) -> RateLimitQuotaResponse | None:
         if not self._waiting:
             return None
         response = RateLimitQuotaResponse()

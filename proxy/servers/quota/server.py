@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import math
 from collections.abc import AsyncIterator
 from time import monotonic
 from typing import Any
@@ -11,6 +10,7 @@ import grpc
 from envoy.service.rate_limit_quota.v3.rlqs_pb2 import RateLimitQuotaUsageReports
 from google.protobuf.message import DecodeError
 
+from filters.core.base.sparse_log import SparseLog
 from filters.rate_limit.quota.stream import METHOD
 from proxy.servers.quota.balancer import Balancer
 from proxy.servers.quota.fleet import BadReportError, Fleet, Proxy
@@ -35,8 +35,6 @@ _OPTIONS = [
     ("grpc.http2.max_ping_strikes", 0),
 ]
 
-_log = logging.getLogger(__name__)
-
 
 class QuotaServer:
     """Made and used on an event loop."""
@@ -47,7 +45,7 @@ class QuotaServer:
         self._replicas = None if redis_url is None else Replicas(redis_url, lease)
         self._fleet = Fleet(settings)
         self._balancer = Balancer(self._fleet, self._replicas)
-        self._warned_at = -math.inf
+        self._log = SparseLog(logging.getLogger(__name__), seconds=WARNING_GAP)
         self._outboxes: set[Outbox] = set()
         service, _, method = METHOD.decode()[1:].partition("/")
         handler = grpc.method_handlers_generic_handler(
@@ -109,9 +107,9 @@ class QuotaServer:
                 self._fleet.report(proxy, RateLimitQuotaUsageReports.FromString(message), monotonic())
                 if self._fleet.urgent:
                     self._balancer.wake()
-                if self._fleet.refusals > refusals and monotonic() - self._warned_at >= WARNING_GAP:
-                    self._warned_at = monotonic()
-                    _log.warning("a limit has no room for more buckets of domain %r", proxy.domain[:100])
+                if self._fleet.refusals > refusals:
+                    domain = proxy.domain[:100]
+                    self._log.warning(f"a limit has no room for more buckets of domain {domain!r}")
         except DecodeError:
             return "not a RateLimitQuotaUsageReports message"
         except BadReportError as error:
