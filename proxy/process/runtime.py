@@ -20,6 +20,7 @@ from proxy.net.limits import ServeOptions
 from proxy.net.network import Network
 from proxy.telemetry.log_files import LogFiles
 from proxy.upstream.cluster import Cluster
+from proxy.upstream.monitor import ClusterMonitor
 from proxy.upstream.side_call import ClusterChannel
 
 if TYPE_CHECKING:
@@ -48,6 +49,7 @@ class Runtime:
         self.logs = LogFiles(metrics)
         self.generation = Generation(Snapshot(), {}, {})
         self._metrics = metrics
+        self._monitors: dict[str, ClusterMonitor] = {}
         self._replaced: set[Generation] = set()
         self._warming: Mapping[str, Cluster] = {}
         self._shared: dict[int, Shared] = {}
@@ -77,15 +79,16 @@ class Runtime:
             if name not in self.clusters
         }
         self.clusters.update(fresh)
+        self._monitors.update({name: ClusterMonitor(cluster) for name, cluster in fresh.items()})
         self._warming = clusters = {name: self.clusters[name] for name in snapshot.clusters}
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(MAX_WARMING_SECONDS):
-                for cluster in fresh.values():
-                    await cluster.warm.wait()
+                for monitor in [self._monitors[name] for name in fresh]:
+                    await monitor.warm.wait()
 
         # No await from here on: no call sees half of a swap.
         for name, spec in snapshot.clusters.items():
-            clusters[name].update(spec)
+            self._monitors[name].update(spec)
         if snapshot.changes_more_than_endpoints(self.generation.snapshot):
             for state in self._shared.values():
                 state.on_config_change()
@@ -174,4 +177,5 @@ class Runtime:
             except Exception:
                 _log.exception("closing a filter's state failed")
         for name in self.clusters.keys() - clusters_in_use:
-            self.clusters.pop(name).close()
+            del self.clusters[name]
+            self._monitors.pop(name).close()

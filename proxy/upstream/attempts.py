@@ -1,12 +1,8 @@
 """What a call remembers once its first attempt has failed."""
 
-from typing import TYPE_CHECKING
-
 from config.resources.routes.retries import RetryPolicy
+from proxy.upstream.cluster import Cluster
 from proxy.upstream.host import Host
-
-if TYPE_CHECKING:
-    from proxy.upstream.cluster import Cluster
 
 # How often to ask the balancer for a host that has not been tried, after a refusal.
 _PICKS_FOR_ANOTHER_HOST = 8
@@ -21,7 +17,7 @@ class Attempts:
         self._tried: set[Host | None] = set()
         self._counted = False  # among the cluster's active retries
 
-    def allow_retry(self, cluster: "Cluster", policy: RetryPolicy, failed_host: Host | None) -> bool:
+    def allow_retry(self, cluster: Cluster, policy: RetryPolicy, failed_host: Host | None) -> bool:
         """Takes one retry from the policy and from the cluster's circuit breaker, if both have one."""
         self.release(cluster)
         stats, breakers = cluster.stats, cluster.spec.breakers
@@ -35,16 +31,16 @@ class Attempts:
         stats.retries["policy"].value += 1
         return True
 
-    def release(self, cluster: "Cluster") -> None:
+    def release(self, cluster: Cluster) -> None:
         cluster.stats.active_retries.value -= self._counted
         self._counted = False
 
-    def another_host(self, cluster: "Cluster", failed_host: Host | None) -> Host | None:
+    def another_host(self, cluster: Cluster, failed_host: Host | None) -> Host | None:
         self._tried.add(failed_host)
         picks = (cluster.pick(None) for _ in range(_PICKS_FOR_ANOTHER_HOST))
         return next((host for host in picks if host not in self._tried), None)
 
-    def pick(self, cluster: "Cluster", call_hash: int | None, policy: RetryPolicy | None) -> Host | None:
+    def pick(self, cluster: Cluster, call_hash: int | None, policy: RetryPolicy | None) -> Host | None:
         host = cluster.pick(call_hash)
         for _ in range(policy.host_picks if policy else 0):
             if host not in self._tried:

@@ -7,8 +7,7 @@ of any kind, less 33 a second. These limits stay under both.
 
 from collections import deque
 
-from proxy.http2.interface import Engine, ErrorCode
-from proxy.http2.streams import Stream
+from proxy.stream.stream import Reset, Stream
 
 # At either of these, the connection takes no more calls. "Early" is before the response's headers.
 MAX_EARLY_CANCELS = 100
@@ -34,24 +33,24 @@ class Cancellations:
     def are_too_many(self) -> bool:
         return self._early >= MAX_EARLY_CANCELS or self._recent >= MAX_CANCELS
 
-    def cancel(self, engine: Engine, stream: Stream, is_early: bool) -> None:
+    def cancel(self, stream: Stream, is_early: bool) -> None:
         """Either way, the stream's handler hears nothing more."""
         if self._recent >= MAX_CANCEL_BURST or (is_early and self._early >= MAX_EARLY_CANCELS):
             stream.handler = None
-            engine.pause_reading(stream)
+            stream.pause_reading()
             self.waiting.append((self._ticks + WAIT_TICKS, stream))
             return
         self._recent += 1
         self._early += is_early
         self._early_ever += is_early
-        engine.reset(stream, ErrorCode.CANCEL)
+        stream.reset(Reset.CANCELLED)
 
-    def tick(self, engine: Engine, calls_ended: int) -> None:
+    def tick(self, calls_ended: int) -> None:
         self._ticks += 1
         self._recent = max(0, self._recent - CANCELS_PER_TICK)
         if self._early_ever * _CALLS_PER_EARLY_CANCEL <= calls_ended:
             self._early = max(0, self._early - EARLY_CANCELS_PER_TICK)
         while self.waiting and self.waiting[0][0] <= self._ticks and self._recent < MAX_CANCEL_BURST:
             stream = self.waiting.popleft()[1]
-            self._recent += stream.id in engine.streams
-            engine.reset(stream, ErrorCode.CANCEL)
+            self._recent += stream.is_open
+            stream.reset(Reset.CANCELLED)

@@ -3,19 +3,21 @@
 import asyncio
 import logging
 import random
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from contextlib import closing
 
 from google.protobuf.message import DecodeError
 from google.protobuf.wrappers_pb2 import Int32Value, StringValue
 
+from config.resources.clusters.cluster import ClusterSpec
+from config.resources.clusters.endpoints import Assignment, Endpoint
 from config.resources.clusters.protection import HealthChecks
 from filters.core.base.channel import GrpcTarget, RpcError, UnaryCall
+from filters.core.base.metrics import Metrics
 from filters.core.base.status import Status
+from proxy.upstream.cluster import Cluster
 from proxy.upstream.host import Host
 from proxy.upstream.side_call import ClusterChannel
-
-if TYPE_CHECKING:
-    from proxy.upstream.cluster import Cluster
 
 _CHECK = b"/grpc.health.v1.Health/Check"
 _SERVING = 1
@@ -23,16 +25,20 @@ _SERVING = 1
 _log = logging.getLogger(__name__)
 
 
-async def watch_health(cluster: "Cluster", host: Host, settings: HealthChecks) -> None:
+async def watch_health(
+    cluster: Cluster, host: Host, settings: HealthChecks, on_change: Callable[[], None]
+) -> None:
     """Checks one host until it is cancelled."""
-    probe = cluster.probe_of(host)
-    try:
-        await _keep_checking(cluster, host, probe, settings)
-    finally:
-        probe.close()
+    # A cluster of their own, since checks must not wait behind calls nor count as calls.
+    alone = Assignment((Endpoint(host.endpoint.address, host.endpoint.hostname),))
+    spec = ClusterSpec(cluster.spec.name, alone, None, cluster.spec.transport)
+    with closing(Cluster(spec, cluster.network, Metrics())) as probe:
+        await _keep_checking(cluster, host, probe, settings, on_change)
 
 
-async def _keep_checking(cluster: "Cluster", host: Host, probe: "Cluster", settings: HealthChecks) -> None:
+async def _keep_checking(
+    cluster: Cluster, host: Host, probe: Cluster, settings: HealthChecks, on_change: Callable[[], None]
+) -> None:
     """The first result counts at once; later ones by threshold."""
     channel = ClusterChannel(GrpcTarget(cluster.spec.name, settings.authority), lambda name: probe)
     contrary_results = 0
@@ -40,7 +46,7 @@ async def _keep_checking(cluster: "Cluster", host: Host, probe: "Cluster", setti
         fault = await _check(channel, settings)
         if fault.startswith(Status.DEADLINE_EXCEEDED.name):
             # The fault may be the connection's, and TCP can take many minutes to give up.
-            probe.hosts[host.endpoint.address].renew_pool()
+            probe.renew_pool(probe.hosts[host.endpoint.address])
         passed = not fault
         cluster.stats.health_checks["passed" if passed else "failed"].value += 1
         contrary_results = 0 if passed == host.passes_checks else contrary_results + 1
@@ -52,7 +58,8 @@ async def _keep_checking(cluster: "Cluster", host: Host, probe: "Cluster", setti
                 state = "healthy" if passed else f"unhealthy: {fault}"
                 _log.info("cluster %r finds %s %s", cluster.spec.name, host.endpoint.address, state)
             host.passes_checks, contrary_results = passed, 0
-            cluster.on_health_known()
+            cluster.rebalance()
+            on_change()
         interval = settings.interval if host.passes_checks else settings.unhealthy_interval
         await asyncio.sleep(interval + random.uniform(0, settings.jitter))
 

@@ -23,7 +23,6 @@ from config.resources.tls.contexts import Tls
 from filters.core.base.channel import HttpResponse, RpcError
 from filters.core.base.headers import CONNECTION_HEADERS, Headers, to_bytes
 from filters.core.base.status import Status
-from filters.core.reading.addresses import normal_ip
 from proxy.upstream.cluster import Cluster
 from proxy.upstream.host import Host
 from proxy.upstream.pool import Pool
@@ -102,10 +101,6 @@ class Session:
         self._open_requests = 0
         self._closing: asyncio.Future[None] | None = None
         self._tls_context: asyncio.Future[ssl.SSLContext] | None = None
-        self._server_name = ""
-        if (tls := pool.settings.tls) is not None:
-            from_host = tls.plan.sni_from_host and normal_ip(pool.hostname) is None and pool.hostname
-            self._server_name = from_host or tls.plan.sni
         limit = max(1, cluster.spec.breakers.max_connections)
         self._session = aiohttp.ClientSession(
             connector=aiohttp.UnixConnector(pool.address.socket_path, limit=limit)
@@ -147,7 +142,7 @@ class Session:
                     data=body or None,
                     allow_redirects=False,
                     ssl=context or True,
-                    server_hostname=self._server_name or None,
+                    server_hostname=self._pool.server_name or None,
                 ) as response:
                     began = True
                     return await _read(response)
@@ -167,7 +162,9 @@ class Session:
             raise RpcError(Status.UNAVAILABLE, "the cluster's secrets have not arrived")
         if self._tls_context is None:
             # Loading authorities is slow, and the cluster's own context offers only HTTP/2.
-            self._tls_context = asyncio.ensure_future(asyncio.to_thread(_new_context, tls, self._server_name))
+            self._tls_context = asyncio.ensure_future(
+                asyncio.to_thread(_new_context, tls, self._pool.server_name)
+            )
         return (
             self._tls_context.result()
             if self._tls_context.done()

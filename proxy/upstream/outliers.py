@@ -1,21 +1,30 @@
 """Outlier detection: taking hosts whose calls fail out of the rotation for a while."""
 
+import asyncio
 import logging
 import statistics
 from dataclasses import dataclass
 from time import monotonic
-from typing import TYPE_CHECKING
+from typing import Protocol
 
+from config.resources.clusters.cluster import ClusterSpec
 from config.resources.clusters.protection import Outliers
 from filters.core.base.headers import Headers
 from filters.core.base.status import parse_status, status_to_http
+from filters.core.reading.addresses import Address
 from filters.core.reading.values import sampled
 from proxy.upstream.host import Host
-
-if TYPE_CHECKING:
-    from proxy.upstream.cluster import Cluster
+from proxy.upstream.stats import ClusterStats
 
 _log = logging.getLogger(__name__)
+
+
+class WatchedCluster(Protocol):
+    spec: ClusterSpec
+    stats: ClusterStats
+    hosts: dict[Address, Host]
+
+    def rebalance(self) -> None: ...
 
 
 @dataclass(slots=True)
@@ -31,11 +40,11 @@ class _Record:
 
 
 class OutlierDetector:
-    def __init__(self, cluster: "Cluster", settings: Outliers) -> None:
+    def __init__(self, cluster: WatchedCluster, settings: Outliers) -> None:
         self.settings = settings
         self._cluster = cluster
         self._records: dict[Host, _Record] = {}
-        self._timer = cluster.network.loop.call_later(settings.interval, self.end_interval)
+        self._timer = asyncio.get_running_loop().call_later(settings.interval, self.end_interval)
 
     def close(self) -> None:
         self._timer.cancel()
@@ -68,7 +77,7 @@ class OutlierDetector:
 
     def end_interval(self) -> None:
         self._timer.cancel()
-        self._timer = self._cluster.network.loop.call_later(self.settings.interval, self.end_interval)
+        self._timer = asyncio.get_running_loop().call_later(self.settings.interval, self.end_interval)
         current = set(self._cluster.hosts.values())
         self._records = {host: record for host, record in self._records.items() if host in current}
         serving = {host: record for host, record in self._records.items() if not host.ejected}

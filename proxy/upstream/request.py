@@ -7,25 +7,25 @@ Invariants:
 - The receiver is never called from inside one of the methods that it calls.
 """
 
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from enum import Enum, auto
+from typing import Final, NamedTuple
+
+from mypy_extensions import trait
 
 from config.resources.routes.retries import RetryPolicy
 from filters.core.base.headers import Field, Headers
 from filters.core.base.timers import Timer
-from proxy.http2.interface import ClientHandler, Engine, ErrorCode
-from proxy.http2.streams import Stream
+from proxy.stream.stream import Handler, Reset, Stream
 from proxy.upstream.attempts import Attempts
+from proxy.upstream.cluster import Cluster
 from proxy.upstream.host import Host
-from proxy.upstream.pool import Pool, UpstreamConnection
-
-if TYPE_CHECKING:
-    from proxy.upstream.cluster import Cluster
+from proxy.upstream.pool import Pool, PooledConnection
 
 # A request that has sent more than this can no longer be sent again. It fits gRPC's default largest message.
 MAX_REPLAY_BYTES = 5 << 20
 MAX_REFUSALS = 16
 _REFUSAL_PAUSE_SECONDS = 0.01  # times the refusals past the second: about a second in all
-_BYTES_PER_CHUNK = 64  # what keeping a chunk costs beside its bytes
+_BYTES_PER_CHUNK: Final = 64  # what keeping a chunk costs beside its bytes
 
 
 class Failure(NamedTuple):
@@ -33,24 +33,34 @@ class Failure(NamedTuple):
     detail: str = ""
 
 
-class Receiver(ClientHandler, Protocol):
+class _Ending(Enum):
+    """What the request ended with."""
+
+    NOT_YET = auto()
+    HEADERS = auto()
+    DATA = auto()
+    TRAILERS = auto()
+
+
+@trait
+class Receiver(Handler):
+    __slots__ = ()
+
     def fields_for(self, host: Host) -> list[Field]:
         """The request's headers, asked for again at each attempt."""
+        raise NotImplementedError
 
     def on_upstream_failure(self, failure: Failure) -> None:
         """There will be no response."""
-
-    def on_shed(self) -> None:
-        """The request was cut to free its buffer, which is no fault of the backend's."""
+        raise NotImplementedError
 
 
-class UpstreamRequest:
+class UpstreamRequest(Handler):
     __slots__ = (
         "_attempts",
         "_call_hash",
         "_connection",
-        "_ended",
-        "_headers_only",
+        "_ending",
         "_kept",
         "_kept_bytes",
         "_pool",
@@ -60,20 +70,18 @@ class UpstreamRequest:
         "_timer",
         "_trailers",
         "cluster",
-        "engine",
         "host",
         "stream",
     )
 
-    engine: Engine  # set with `stream`
-    _connection: UpstreamConnection
+    _connection: PooledConnection  # set with `stream`
 
-    def __init__(self, receiver: Receiver, cluster: "Cluster", headers_only: bool) -> None:
+    def __init__(self, receiver: Receiver, cluster: Cluster, headers_only: bool) -> None:
         self.cluster = cluster
         self.host: Host | None = None
         self.stream: Stream | None = None
         self._receiver: Receiver | None = receiver  # None once closed
-        self._headers_only = self._ended = headers_only
+        self._ending = _Ending.HEADERS if headers_only else _Ending.NOT_YET
         self._kept: list[bytes] | None = []  # None once the request cannot be sent again
         self._kept_bytes = 0
         self._trailers: list[Field] | None = None
@@ -108,21 +116,22 @@ class UpstreamRequest:
         if self._receiver is None:
             return True
         stream = self.stream
-        self._ended = end
         if self._kept is not None:
             self._kept.append(data)
             self._kept_bytes += len(data) + _BYTES_PER_CHUNK
             if self._kept_bytes > MAX_REPLAY_BYTES:
                 self.stop_keeping()
-        if end and self._retry is not None:
-            self._time_this_try()
-        return stream is not None and self.engine.send_data(stream, data, end)
+        if end:
+            self._ending = _Ending.DATA
+            if self._retry is not None:
+                self._time_this_try()
+        return stream is not None and stream.send_data(data, end)
 
     def send_trailers(self, trailers: Headers) -> None:
-        self._ended, self._trailers = True, trailers.fields
+        self._ending, self._trailers = _Ending.TRAILERS, trailers.fields
         if self.stream is not None:
             self._time_this_try()
-            self.engine.send_headers(self.stream, trailers.fields, True)
+            self.stream.send_trailers(trailers.fields)
 
     def stop_keeping(self) -> None:
         """Gives up the chance to send the request again. What has not been sent at all stays."""
@@ -134,9 +143,9 @@ class UpstreamRequest:
         if self.stream is None:
             return
         if hold:
-            self.engine.pause_reading(self.stream)
+            self.stream.pause_reading()
         else:
-            self.engine.resume_reading(self.stream)
+            self.stream.resume_reading()
 
     def note_fault(self, cause: str) -> None:
         """Counts a call that its receiver has given up on: a timeout, or a reset in mid-response."""
@@ -156,7 +165,7 @@ class UpstreamRequest:
 
     # The pool's side.
 
-    def on_connection(self, connection: UpstreamConnection) -> None:
+    def on_connection(self, connection: PooledConnection) -> None:
         self._open(connection)
         if self.stream is not None and self._send_kept() and self._receiver is not None:
             self._receiver.on_upstream_writable()
@@ -173,11 +182,12 @@ class UpstreamRequest:
             self._fail(Failure("connect", reason), self._retry is not None and self._retry.on_connect_failure)
 
     def on_shed(self) -> None:
+        # No fault of the backend's, so nothing is counted against it.
         if (receiver := self._receiver) is not None:
             self.close()
             receiver.on_shed()
 
-    # The engine's side, until the response begins.
+    # The stream's side, until the response begins.
 
     def on_response_headers(self, headers: Headers, end: bool) -> None:
         receiver, stream = self._receiver, self.stream
@@ -195,16 +205,16 @@ class UpstreamRequest:
         stream.handler = receiver
         receiver.on_response_headers(headers, end)
 
-    def on_upstream_reset(self, code: int, reason: str) -> None:
+    def on_upstream_reset(self, cause: Reset, detail: str) -> None:
         if self._receiver is None:
             return
-        if code != ErrorCode.REFUSED_STREAM:
-            self._fail(Failure("reset", reason), self._retry is not None and self._retry.on_reset)
+        if cause != Reset.NEVER_RAN:
+            self._fail(Failure("reset", detail), self._retry is not None and self._retry.on_reset)
             return
         attempts = self._attempts = self._attempts or Attempts()
         self._connection.on_refusal()
         if self._kept is None or attempts.refusals >= MAX_REFUSALS:
-            self._fail(Failure("refused", reason), self._retry is not None and self._retry.on_refusal)
+            self._fail(Failure("refused", detail), self._retry is not None and self._retry.on_refusal)
             return
         self._count_refusal(attempts)
         # At once the first times, which is all that a GOAWAY or a race with the stream limit needs.
@@ -220,12 +230,6 @@ class UpstreamRequest:
     def on_upstream_writable(self) -> None:
         if self._receiver is not None:
             self._receiver.on_upstream_writable()
-
-    def on_response_data(self, data: bytes, end: bool) -> None:
-        raise AssertionError("data comes after headers, which hand the stream to the receiver")
-
-    def on_response_trailers(self, trailers: Headers) -> None:
-        raise AssertionError("trailers come after headers, which hand the stream to the receiver")
 
     # Attempts.
 
@@ -245,33 +249,24 @@ class UpstreamRequest:
             self._open(connection)
         return None
 
-    def _open(self, connection: UpstreamConnection) -> None:
+    def _open(self, connection: PooledConnection) -> None:
         assert self._receiver is not None and self.host is not None
         self._connection = connection
-        self.engine = engine = connection.engine
         fields = self._receiver.fields_for(self.host)
-        try:
-            self.stream = engine.open_stream(self, fields, self._headers_only)
-        except Exception:
-            # The header table may no longer be the backend's. This call is reset with the others.
-            connection.crash()
+        self.stream = stream = connection.open_stream(self, fields, self._ending is _Ending.HEADERS)
+        if stream is None:
             return
         self.cluster.stats.calls.value += 1
-        connection.calls_left -= 1
-        if not (connection.calls_left and engine.max_streams):
-            connection.drain()
         if self._reading_paused:
-            engine.pause_reading(self.stream)
-        if self._ended:
+            stream.pause_reading()
+        if self._retry is not None and self._ending is not _Ending.NOT_YET:
             self._time_this_try()
 
     def _send_kept(self) -> bool:
         assert self.stream is not None and self._kept is not None
-        writable, ends_with_data = True, self._ended and self._trailers is None
-        if self._kept:
-            writable = self.engine.send_data(self.stream, b"".join(self._kept), ends_with_data)
+        writable = not self._kept or self.stream.send_data(b"".join(self._kept), self._ending is _Ending.DATA)
         if self._trailers is not None:
-            self.engine.send_headers(self.stream, self._trailers, True)
+            self.stream.send_trailers(self._trailers)
         if self._kept_bytes > MAX_REPLAY_BYTES:
             self._kept = None
         return writable

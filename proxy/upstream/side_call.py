@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
 from filters.core.base.channel import GrpcTarget, SideStream, SideStreamHandler
@@ -11,14 +10,12 @@ from filters.core.base.framing import FramingError, MessageReader, MessageTooLar
 from filters.core.base.headers import Field, Headers
 from filters.core.base.status import Status, parse_status, status_from_http
 from filters.core.base.timers import Timer
-from proxy.http2.interface import ErrorCode
-from proxy.net.connection import Holding
+from proxy.net.network import Holding
+from proxy.stream.stream import Reset
+from proxy.upstream.cluster import Cluster
 from proxy.upstream.grpc_timeout import format_timeout
 from proxy.upstream.host import Host
-from proxy.upstream.request import Failure, UpstreamRequest
-
-if TYPE_CHECKING:
-    from proxy.upstream.cluster import Cluster
+from proxy.upstream.request import Failure, Receiver, UpstreamRequest
 
 # A channel keeps the headers of this many combinations of method and timeout.
 _MAX_PREPARED = 16
@@ -32,11 +29,11 @@ _log = logging.getLogger(__name__)
 
 
 class ClusterChannel:
-    """Implements `filters.channel.Channel`. The cluster is looked up at each call, so it may come and go."""
+    """Implements `Channel`. The cluster is looked up at each call, so it may come and go."""
 
     __slots__ = ("_find_cluster", "_prepared", "target")
 
-    def __init__(self, target: GrpcTarget, find_cluster: "Callable[[str], Cluster | None]") -> None:
+    def __init__(self, target: GrpcTarget, find_cluster: Callable[[str], Cluster | None]) -> None:
         self.target = target
         self._find_cluster = find_cluster
         self._prepared: dict[tuple[bytes, float | None, bool], list[Field]] = {}
@@ -71,8 +68,8 @@ class ClusterChannel:
         return fields
 
 
-class SideCall:
-    """Implements `filters.channel.SideStream`."""
+class SideCall(Receiver):
+    """Implements `SideStream`."""
 
     __slots__ = (
         "_fields",
@@ -88,7 +85,7 @@ class SideCall:
     def __init__(
         self,
         handler: SideStreamHandler,
-        cluster: "Cluster | None",
+        cluster: Cluster | None,
         fields: list[Field],
         timeout: float | None,
         target: GrpcTarget,
@@ -159,9 +156,6 @@ class SideCall:
     def fields_for(self, host: Host) -> list[Field]:
         return self._fields
 
-    def on_interim_headers(self, headers: Headers) -> None:
-        pass
-
     def on_response_headers(self, headers: Headers, end: bool) -> None:
         http_status = headers.index[b":status"]
         if http_status != b"200" and not (end and b"grpc-status" in headers.index):
@@ -206,10 +200,10 @@ class SideCall:
             except Exception:
                 self._handler_failed()
 
-    def on_upstream_reset(self, code: int, reason: str) -> None:
+    def on_upstream_reset(self, cause: Reset, detail: str) -> None:
         if self._request is not None:
             self._request.note_fault("reset")
-        self._close(Status.CANCELLED if code == ErrorCode.CANCEL else Status.INTERNAL, reason)
+        self._close(Status.CANCELLED if cause == Reset.CANCELLED else Status.INTERNAL, detail)
 
     def on_upstream_failure(self, failure: Failure) -> None:
         status = _FAILURE_STATUSES.get(failure.cause, Status.UNAVAILABLE)

@@ -15,7 +15,7 @@ from tests.support.scripted import Scripted
 from tests.support.waiting import free_port, wait_until
 
 CALLS = {"ProxyCall", "UpstreamRequest", "Attempts", "Stream"}
-CONNECTIONS = {"ClientConnection", "UpstreamConnection", "FastEngine", "H2Engine"}
+CONNECTIONS = {"ClientConnection", "Http2Upstream", "FastEngine", "H2Engine"}
 CONFIG = {
     "Snapshot",
     "Generation",

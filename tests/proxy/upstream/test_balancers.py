@@ -1,20 +1,20 @@
+import asyncio
 import random
 from collections import Counter
 
 import pytest
 
 from config.resources.clusters.balancing import Balancing
-from config.resources.clusters.endpoints import Endpoint
+from config.resources.clusters.cluster import ClusterSpec
+from config.resources.clusters.endpoints import Assignment, Endpoint
+from filters.core.base.metrics import Metrics
 from filters.core.reading.addresses import Address
+from proxy.net.limits import ServeOptions
+from proxy.net.network import Network
 from proxy.upstream.balancers import build_picker
+from proxy.upstream.cluster import Cluster
 
 POLICIES = ["ROUND_ROBIN", "LEAST_REQUEST", "RANDOM", "RING_HASH"]
-
-
-class FakeHost:
-    def __init__(self, number, healthy=True, active_calls=0, **endpoint):
-        self.endpoint = Endpoint(Address("127.0.0.1", 1000 + number), **endpoint)
-        self.is_healthy, self.active_calls = healthy, active_calls
 
 
 @pytest.fixture(autouse=True)
@@ -22,8 +22,19 @@ def seeded():
     random.seed(1)
 
 
+def endpoint(number, active_calls=0, **settings):
+    return Endpoint(Address("127.0.0.1", 1000 + number), **settings)
+
+
 def hosts_of(*settings):
-    return [FakeHost(number, **each) for number, each in enumerate(settings)]
+    async def build():
+        endpoints = tuple(endpoint(number, **each) for number, each in enumerate(settings))
+        return Cluster(ClusterSpec("c", Assignment(endpoints)), Network(ServeOptions(), Metrics()), Metrics())
+
+    hosts = list(asyncio.run(build()).hosts.values())
+    for host, each in zip(hosts, settings, strict=True):
+        host.active_calls = each.get("active_calls", 0)
+    return hosts
 
 
 def shares(hosts, **balancing):
@@ -95,7 +106,7 @@ def test_locality_weights_apply_when_asked_for_and_shrink_with_health():
     hosts = hosts_of(near, near, far, {"locality": 2})
     assert shares(hosts) == [0.25] * 4
     assert shares(hosts, by_locality=True) == about(3 / 8, 3 / 8, 1 / 4, 0)
-    hosts[0].is_healthy = False
+    hosts[0].ejected = True
     assert shares(hosts, by_locality=True) == about(0, 2.1 / 3.1, 1 / 3.1, 0)
 
 

@@ -1,27 +1,37 @@
-from proxy.http2.streams import BODY, Stream
+from proxy.stream.stream import Stream
 from proxy.upstream.cancellations import CANCELS_PER_TICK, MAX_CANCEL_BURST, MAX_EARLY_CANCELS, Cancellations
+
+
+class FakeStream(Stream):
+    def __init__(self, number, streams):
+        self.number, self.streams = number, streams
+
+    @property
+    def is_open(self):
+        return self.number in self.streams
+
+    def reset(self, cause):
+        self.streams.pop(self.number, None)
+
+    def pause_reading(self):
+        pass
 
 
 class FakeEngine:
     def __init__(self, count):
-        self.streams = {n: Stream(n, 0, 0, BODY, -1) for n in range(count)}
-
-    def reset(self, stream, code):
-        self.streams.pop(stream.id, None)
-
-    def pause_reading(self, stream):
-        pass
+        self.streams = {}
+        self.streams.update({n: FakeStream(n, self.streams) for n in range(count)})
 
 
 def resets_by_tick(count, is_early, ticks):
     engine, cancellations = FakeEngine(count), Cancellations()
     for stream in list(engine.streams.values()):
-        cancellations.cancel(engine, stream, is_early)
+        cancellations.cancel(stream, is_early)
     assert cancellations.are_too_many
     sent = []
     for _ in range(ticks):
         sent.append(count - len(engine.streams))
-        cancellations.tick(engine, 0)
+        cancellations.tick(0)
     return sent
 
 
@@ -39,6 +49,6 @@ def test_a_trickle_is_forgotten_only_among_many_other_calls():
     for calls_per_cancel, is_too_many in ((1, True), (10, False)):
         engine, cancellations = FakeEngine(200), Cancellations()
         for number, stream in enumerate(list(engine.streams.values()), 1):
-            cancellations.cancel(engine, stream, True)
-            cancellations.tick(engine, number * calls_per_cancel)
+            cancellations.cancel(stream, True)
+            cancellations.tick(number * calls_per_cancel)
         assert cancellations.are_too_many == is_too_many

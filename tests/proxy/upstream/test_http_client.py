@@ -159,7 +159,7 @@ async def test_tls_follows_the_cluster_and_sends_nothing_to_the_wrong_server(rig
 
 
 def test_aiohttp_is_not_imported_until_it_is_used():
-    code = "import sys, proxy.runtime, filters.ext_authz.filter; print('aiohttp' in sys.modules)"
+    code = "import sys, proxy.process.runtime, filters.ext_authz.filter; print('aiohttp' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT) == b"False\n"
 
 

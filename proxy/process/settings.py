@@ -1,0 +1,39 @@
+"""What the command line tells a process. Plain data, so that it can be sent to a worker."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal
+
+from proxy.net.limits import ServeOptions
+
+if TYPE_CHECKING:
+    from filters.core.chain.context import Environment, Services
+
+
+@dataclass(frozen=True, slots=True)
+class ConfigFlags:
+    """The flags that change how config is read."""
+
+    profile: Literal["envoy", "grpc"] = "envoy"
+    cel_unrestricted: bool = False
+    python_filters: tuple[str, ...] = ()  # each is NAME=PATH
+    # Those files as first read, so that a worker which starts later runs the same code as the others.
+    python_texts: dict[str, bytes] = field(default_factory=dict, compare=False)
+
+    def environment(self, services: "Services | None" = None) -> "Environment":
+        """Without `services` the config can be built and explained, but cannot serve."""
+        from filters.core.chain.context import Environment, Options
+        from filters.core.chain.offline import OfflineServices
+        from filters.python.registry import PythonRegistry
+
+        options = Options(self.profile, self.cel_unrestricted)
+        registry = PythonRegistry(self.python_filters, self.python_texts)
+        return Environment(services or OfflineServices(), options, registry=registry)
+
+
+@dataclass(frozen=True, slots=True)
+class WorkerSettings:
+    """The first thing that a worker is sent."""
+
+    flags: ConfigFlags
+    options: ServeOptions
+    node_cluster: str
