@@ -10,6 +10,7 @@ from config.loading.types import find_message_class
 from filters.cel.expression import compile_text
 from filters.core.chain.context import Options
 from filters.core.reading.errors import Problems, Where
+from filters.core.reading.fields import is_map
 from filters.core.reading.typed import decode, type_name, unpack
 
 _TEXT_FIELD_NAMES = (b"cel_expr_string", b"celExprString")
@@ -63,7 +64,7 @@ def _children(message: Message, where: Where) -> Iterator[tuple[Message, Where]]
         if field.message_type is None:
             continue
         place = where / field.name
-        if field.message_type.GetOptions().map_entry:
+        if is_map(field):
             if field.message_type.fields_by_name["value"].message_type is not None:
                 yield from ((value[key], place.key(key)) for key in sorted(value))
         elif field.is_repeated:
