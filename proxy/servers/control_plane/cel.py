@@ -52,11 +52,10 @@ def _open(packed: any_pb2.Any, where: Where) -> Message | None:
         return None
     # A TypedStruct with CEL text in it becomes the message that it stands for.
     name = type_name(packed, where)
-    if name != outer_name and any(field in packed.value for field in _TEXT_FIELD_NAMES):
-        meant = find_message_class(name)
-        if meant is not None:
-            return unpack(packed, where, [meant])
-    return decode(outer, packed.value, where)
+    has_text = name != outer_name and any(field in packed.value for field in _TEXT_FIELD_NAMES)
+    meant = find_message_class(name) if has_text else None
+    message: Message = decode(outer, packed.value, where) if meant is None else unpack(packed, where, [meant])
+    return message
 
 
 def _children(message: Message, where: Where) -> Iterator[tuple[Message, Where]]:
