@@ -1,14 +1,24 @@
-"""Compiles the HTTP/2 engines with mypyc where that works. Elsewhere the same source runs as it is."""
+"""Compiles the path of a call with mypyc where that works. Elsewhere the same source runs as it is."""
 
 import os
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from setuptools import setup
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import BaseError, CCompilerError
 
-MODULES = ["filters/core/base/headers.py", *sorted(map(str, Path("proxy/http2").glob("[a-z]*.py")))]
+# By package; "*" is every module in it.
+COMPILED = {
+    "proxy/stream": "*",
+    "proxy/http2": "*",
+    "proxy/upstream": "attempts balancers cancellations cluster grpc_timeout host http2_connection pool "
+    "request side_call stats",
+    "filters/core/base": "headers",
+}
+# The build's environment lacks most dependencies, and only the compiled modules' own errors matter.
+TYPE_CHECK = ["--config-file=", "--ignore-missing-imports", "--follow-imports=silent"]
 
 
 class AllOrNothing(build_ext):
@@ -18,9 +28,21 @@ class AllOrNothing(build_ext):
         try:
             super().run()
         except (BaseError, CCompilerError) as error:
-            self.warn(f"the HTTP/2 engine stays uncompiled: {error}")
+            self.warn(f"Matchgate stays uncompiled: {error}")
             for output in self.get_outputs():
                 Path(output).unlink(missing_ok=True)
+
+    def build_extensions(self):
+        # Nearly all the C files belong to one extension, which setuptools would give a single core.
+        compile_files = self.compiler.compile
+
+        def compile_in_parallel(sources, **options):
+            largest_first = sorted(sources, key=os.path.getsize, reverse=True)
+            return list(pool.map(lambda source: compile_files([source], **options)[0], largest_first))
+
+        self.compiler.compile, self.parallel = compile_in_parallel, True
+        with ThreadPoolExecutor(min(8, os.cpu_count() or 1)) as pool:
+            super().build_extensions()
 
 
 def extensions():
@@ -29,7 +51,22 @@ def extensions():
         return []
     from mypyc.build import mypycify
 
-    return mypycify(["--config-file=", *MODULES], group_name="proxy.http2.compiled")
+    modules = [
+        str(path)
+        for package, names in COMPILED.items()
+        for name in names.split()
+        for path in (sorted(Path(package).glob("[a-z]*.py")) if name == "*" else [Path(package, f"{name}.py")])
+    ]
+    built = mypycify(
+        [*TYPE_CHECK, *modules],
+        group_name="proxy.compiled",
+        multi_file=True,
+        opt_level=os.environ.get("MYPYC_OPT_LEVEL", "2"),
+        debug_level="0",
+    )
+    # So that a call into another C file is as direct as one within a file.
+    built[0].extra_compile_args += ["-fvisibility=hidden"]
+    return built
 
 
 setup(ext_modules=extensions(), cmdclass={"build_ext": AllOrNothing})
