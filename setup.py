@@ -45,25 +45,29 @@ class AllOrNothing(build_ext):
             super().build_extensions()
 
 
+def modules():
+    for package, names in COMPILED.items():
+        if names == "*":
+            yield from sorted(map(str, Path(package).glob("[a-z]*.py")))
+        else:
+            yield from (f"{package}/{name}.py" for name in names.split())
+
+
 def extensions():
     # Only for a wheel: in an editable install, a compiled module would hide every edit of its source.
     if "bdist_wheel" not in sys.argv or os.environ.get("MATCHGATE_COMPILE") == "0":
         return []
     from mypyc.build import mypycify
 
-    modules = [
-        str(path)
-        for package, names in COMPILED.items()
-        for name in names.split()
-        for path in (sorted(Path(package).glob("[a-z]*.py")) if name == "*" else [Path(package, f"{name}.py")])
-    ]
     built = mypycify(
-        [*TYPE_CHECK, *modules],
+        [*TYPE_CHECK, *modules()],
         group_name="proxy.compiled",
         multi_file=True,
         opt_level=os.environ.get("MYPYC_OPT_LEVEL", "2"),
         debug_level="0",
     )
+    # mypyc puts the group's headers where only one of its C files would find them.
+    built[0].include_dirs.append("build/proxy")
     # So that a call into another C file is as direct as one within a file.
     built[0].extra_compile_args += ["-fvisibility=hidden"]
     return built
