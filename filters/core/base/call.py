@@ -2,12 +2,12 @@
 
 import time
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+from mypy_extensions import mypyc_attr
 
 from filters.core.base.headers import Headers, to_text
-
-if TYPE_CHECKING:
-    from filters.core.base.verdict import Reply
+from filters.core.base.verdict import Reply
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,47 +41,27 @@ class Connection:
     local_certificate: Certificate | None = None
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class Call:
     """One request and its response. This base holds data alone, which is all that a matcher needs."""
-
-    __slots__ = (
-        "_metadata",
-        "_remote_address",
-        "_state",
-        "connection",
-        "local_reply",
-        "request_headers",
-        "response_headers",
-        "start_time",
-    )
 
     def __init__(self, request_headers: Headers, connection: Connection | None = None) -> None:
         self.request_headers = request_headers
         self.connection = connection or Connection()
         self.start_time = time.time()
+        # As the request arrived. Changing a header does not change it; a filter that converts to gRPC does.
+        self.is_grpc = is_grpc_content_type(request_headers.index.get(b"content-type", b""))
+        # The client's IP as Envoy finds it: the peer's, or the trusted entry of `x-forwarded-for`.
+        self.remote_address = self.connection.source_address
         self.response_headers: Headers | None = None
         # Set when the proxy or a filter answered in the backend's place.
         self.local_reply: Reply | None = None
-        self._remote_address = ""
         self._state: dict[object, Any] | None = None
         self._metadata: dict[str, dict[str, Any]] | None = None
 
     @property
     def path(self) -> str:
         return to_text(self.request_headers.index.get(b":path", b""))
-
-    @property
-    def remote_address(self) -> str:
-        """The client's IP as Envoy finds it: the peer's, or the trusted entry of `x-forwarded-for`."""
-        return self._remote_address or self.connection.source_address
-
-    @remote_address.setter
-    def remote_address(self, address: str) -> None:
-        self._remote_address = address
-
-    @property
-    def is_grpc(self) -> bool:
-        return is_grpc_content_type(self.request_headers.index.get(b"content-type", b""))
 
     @property
     def state(self) -> dict[object, Any]:
@@ -96,6 +76,24 @@ class Call:
         if self._metadata is None:
             self._metadata = {}
         return self._metadata
+
+
+class Record:
+    """What the proxy notes of a call for its log line."""
+
+    def __init__(self) -> None:
+        self.started = time.monotonic()
+        self.bytes_received = 0
+        self.bytes_sent = 0
+        self.client_left = False
+        self.upstream_detail = ""  # why the backend gave no response
+        # These two are filled in at the end, and only if there is a log.
+        self.upstream_host: str | None = None
+        self.attempt_count = 0
+
+    @property
+    def milliseconds(self) -> int:
+        return int((time.monotonic() - self.started) * 1000)
 
 
 def is_grpc_content_type(content_type: bytes) -> bool:

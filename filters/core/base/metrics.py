@@ -5,38 +5,40 @@ something holds it, so it outlasts a swap and leaves with the config that made i
 """
 
 import threading
-from bisect import bisect_left
 from dataclasses import dataclass
 from typing import Literal, TypeVar
 from weakref import WeakValueDictionary
+
+from mypy_extensions import mypyc_attr
 
 Kind = Literal["counter", "gauge", "histogram"]
 Labels = tuple[tuple[str, str], ...]
 
 
+@mypyc_attr(weakrefs=True)
 class Counter:
     """Used as `counter.value += 1`."""
-
-    __slots__ = ("__weakref__", "value")
 
     def __init__(self) -> None:
         self.value = 0
 
 
 class Gauge(Counter):
-    __slots__ = ()
+    """A counter that also falls."""
 
 
+@mypyc_attr(weakrefs=True)
 class Histogram:
-    __slots__ = ("__weakref__", "bounds", "counts", "total")
-
     def __init__(self, bounds: tuple[float, ...]) -> None:
         self.bounds = bounds
         self.counts = [0] * (len(bounds) + 1)
         self.total = 0.0
 
     def observe(self, value: float) -> None:
-        self.counts[bisect_left(self.bounds, value)] += 1
+        at = 0
+        while at < len(self.bounds) and self.bounds[at] < value:
+            at += 1
+        self.counts[at] += 1
         self.total += value
 
 

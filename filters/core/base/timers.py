@@ -7,11 +7,12 @@ later. So it fires on time, and a quick call never touches the loop's timer heap
 import asyncio
 from collections.abc import Callable
 from time import monotonic
+from typing import Final
 
-_TICK = 0.02
+_TICK: Final = 0.02
 
 # For each loop that has any, the timers made since its last tick.
-_nurseries: dict[asyncio.AbstractEventLoop, set["Timer"]] = {}
+_nurseries: Final[dict[asyncio.AbstractEventLoop, set["Timer"]]] = {}
 
 
 class Timer:

@@ -4,7 +4,10 @@ from collections.abc import Awaitable
 from dataclasses import dataclass
 
 from filters.core.base.headers import Field, HeaderPairs, Headers, Text, to_bytes
-from filters.core.base.status import Status, status_from_http, status_to_http
+from filters.core.base.status import Status, encode_grpc_message, status_from_http, status_to_http
+
+# Clients refuse a large header block, and would then report that in place of the status.
+MAX_GRPC_MESSAGE_BYTES = 4096
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +34,28 @@ class Reply:
     @property
     def status(self) -> Status:
         return status_from_http(self.http_status) if self.grpc_status is None else self.grpc_status
+
+    def _status_fields(self) -> list[Field]:
+        fields = [(b"grpc-status", b"%d" % self.status, False)]
+        if self.body:
+            fields.append((b"grpc-message", encode_grpc_message(self.body[:MAX_GRPC_MESSAGE_BYTES]), False))
+        own = {b"content-type", b"content-length", *(field[0] for field in fields)}
+        return fields + [field for field in self.headers if field[0] not in own and field[0][0] != 0x3A]
+
+    def as_trailers(self) -> Headers:
+        return Headers(self._status_fields())
+
+    def as_headers(self, is_grpc: bool) -> Headers:
+        if is_grpc:
+            start = [(b":status", b"200", False), (b"content-type", b"application/grpc", False)]
+            return Headers(start + self._status_fields())
+        fields = [(b":status", b"%d" % self.http_status, False)]
+        fields += [field for field in self.headers if field[0] != b"content-length" and field[0][0] != 0x3A]
+        if self.body:
+            fields.append((b"content-length", b"%d" % len(self.body), False))
+            if all(field[0] != b"content-type" for field in fields):
+                fields.append((b"content-type", b"text/plain", False))
+        return Headers(fields)
 
 
 # None goes on, a reply ends the call, and an awaitable pauses this direction until it gives one of those.

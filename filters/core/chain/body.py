@@ -9,15 +9,25 @@ Invariants:
 
 import asyncio
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Protocol
+
+from mypy_extensions import mypyc_attr
 
 from filters.core.base.headers import Headers
-from filters.core.base.verdict import Verdict
-
-if TYPE_CHECKING:
-    from filters.core.chain.exchange import Exchange
+from filters.core.base.verdict import Reply, Verdict
 
 
+class FlowOwner(Protocol):
+    """The call that a flow belongs to."""
+
+    def reply(self, reply: Reply) -> None: ...
+
+    def fail(self, error: BaseException) -> None: ...
+
+    def note_body(self, flow: "Flow") -> None: ...
+
+
+@mypyc_attr(allow_interpreted_subclasses=True)
 class Tap:
     """A filter's place in one direction of one call. Add it from that direction's headers hook.
 
@@ -26,18 +36,6 @@ class Tap:
     until that is done. If the direction ended with its headers the tap is fed nothing, and what it sends
     before the headers leave becomes the body.
     """
-
-    __slots__ = (
-        "_blocked",
-        "_ended",
-        "_flow",
-        "_next",
-        "_paused",
-        "_queued",
-        "_queued_end",
-        "_queued_trailers",
-        "_waiting",
-    )
 
     def __init__(self) -> None:
         self._flow: Flow
@@ -99,7 +97,7 @@ class Tap:
         self._queued_end, self._queued_trailers = end, trailers
         if self._queued is None:
             self._queued = bytearray(data)
-            self._flow.note_body()
+            self._flow.call.note_body(self._flow)
             self._flow.rebalance()
         else:
             self._queued += data
@@ -143,8 +141,6 @@ class Tap:
 class _Exit(Tap):
     """The last tap of a flow. It is paused until the headers have left."""
 
-    __slots__ = ("_forward_data", "_forward_trailers")
-
     def __init__(
         self, forward_data: Callable[[bytes, bool], None], forward_trailers: Callable[[Headers], None]
     ) -> None:
@@ -153,21 +149,21 @@ class _Exit(Tap):
         self._forward_data = forward_data
         self._forward_trailers = forward_trailers
 
-    def on_data(self, data: bytes, end: bool) -> None:
+    def on_data(self, data: bytes, end: bool) -> Verdict:
         self._forward_data(data, end)
+        return None
 
-    def on_trailers(self, trailers: Headers) -> None:
+    def on_trailers(self, trailers: Headers) -> Verdict:
         self._forward_trailers(trailers)
+        return None
 
 
 class Flow:
     """One direction of a call. It exists only once a filter has paused or tapped that direction."""
 
-    __slots__ = ("_hold_sender", "_holding", "_pauses", "_receiver_full", "_taps", "call", "closed")
-
     def __init__(
         self,
-        call: "Exchange",
+        call: FlowOwner,
         forward_data: Callable[[bytes, bool], None],
         forward_trailers: Callable[[Headers], None],
         hold_sender: Callable[[bool], None],
@@ -219,13 +215,6 @@ class Flow:
         if not self.closed:
             self._taps[0]._feed(b"", False, trailers)
 
-    def note_body(self) -> None:
-        """A tap may give a body to a direction that had none. Later filters must know, or they miss it."""
-        if self is self.call.request_flow:
-            self.call.request_headers_only = False
-        else:
-            self.call.response_headers_only = False
-
     def open(self) -> None:
         """The headers have left."""
         if not self.closed:
@@ -260,7 +249,7 @@ class Flow:
         """Carries out a hook's verdict, waiting for it first if it is awaitable."""
         if not hasattr(verdict, "__await__"):
             if not self.closed:
-                self.call.conclude(verdict, go_on)
+                self._conclude(verdict, go_on)
             return
         pause: asyncio.Future[object] = asyncio.ensure_future(verdict)
         if self.closed:
@@ -273,12 +262,20 @@ class Flow:
                 return
             self._pauses.remove(pause)
             if error is None:
-                self.call.conclude(pause.result(), go_on)
+                self._conclude(pause.result(), go_on)
             else:
                 self.call.fail(error)
 
         self._pauses.append(pause)
         pause.add_done_callback(settle)
+
+    def _conclude(self, verdict: object, go_on: Callable[[], None]) -> None:
+        if verdict is None:
+            go_on()
+        elif isinstance(verdict, Reply):
+            self.call.reply(verdict)
+        else:
+            self.call.fail(TypeError(f"a hook returned {type(verdict).__name__}, not None or a reply"))
 
     def close(self) -> None:
         """Drops what is queued and cancels what is awaited."""

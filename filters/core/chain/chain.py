@@ -1,16 +1,12 @@
 """A sequence of filters, reduced to the hooks that they use."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Awaitable, Iterable, Iterator
+from typing import Any
 
 from filters.core.base.verdict import Reply, Verdict
 from filters.core.chain.api import Filter
-
-if TYPE_CHECKING:
-    from filters.core.chain.exchange import Exchange
-
-Hook = Callable[["Exchange"], Verdict]
+from filters.core.chain.exchange import Exchange, Hook, Hooks
 
 
 def uses(filter: Filter, hook: str) -> bool:
@@ -18,25 +14,22 @@ def uses(filter: Filter, hook: str) -> bool:
     return getattr(getattr(filter, hook), "__func__", None) is not getattr(Filter, hook)
 
 
-class Chain:
+class Chain(Hooks):
     """`filters` pairs each filter with the name that config gave it."""
-
-    __slots__ = ("done_hooks", "filters", "request_hooks", "response_hooks")
 
     def __init__(self, filters: Iterable[tuple[str, Filter]] = ()) -> None:
         self.filters = tuple(filters)
         members = [filter for _, filter in self.filters]
-        self.request_hooks: tuple[Hook, ...] = tuple(
-            f.on_request_headers for f in members if uses(f, "on_request_headers")
+        responding = [f for f in reversed(members) if uses(f, "on_response_headers")]
+        super().__init__(
+            tuple(f.on_request_headers for f in members if uses(f, "on_request_headers")),
+            # A re-routed call may meet a filter twice, but it has only one response and one end.
+            tuple(dict.fromkeys(f.on_response_headers for f in responding)),
+            tuple(dict.fromkeys(f.on_done for f in members if uses(f, "on_done"))),
         )
-        # A re-routed call may meet a filter twice, but it has only one response and one end.
-        self.response_hooks: tuple[Hook, ...] = tuple(
-            dict.fromkeys(f.on_response_headers for f in reversed(members) if uses(f, "on_response_headers"))
-        )
-        self.done_hooks = tuple(dict.fromkeys(f.on_done for f in members if uses(f, "on_done")))
 
-    def continued_by(self, other: "Chain", hooks_run: int, new_metadata: bool) -> "Chain":
-        """For a re-routed call: the filters that have run, then those of `other` that are owed a say."""
+    def continued_by(self, other: Hooks, hooks_run: int, new_metadata: bool) -> Hooks:
+        assert isinstance(other, Chain)
         hooked = [entry for entry in self.filters if uses(entry[1], "on_request_headers")]
         ran, waiting = hooked[:hooks_run], hooked[hooks_run:]
         owed = [
@@ -47,14 +40,14 @@ class Chain:
         return Chain(ran + owed)
 
 
-def run_hooks(hooks: Iterable[Hook], call: "Exchange") -> Verdict:
+def run_hooks(hooks: Iterable[Hook], call: Exchange) -> Verdict:
     """Runs several hooks as if they were one, for a filter that holds a chain."""
     remaining = iter(hooks)
     verdict = _run_until_verdict(remaining, call)
     return verdict if verdict is None or isinstance(verdict, Reply) else _Rest(verdict, remaining, call)
 
 
-def _run_until_verdict(remaining: Iterator[Hook], call: "Exchange") -> Verdict:
+def _run_until_verdict(remaining: Iterator[Hook], call: Exchange) -> Verdict:
     reply_before = call.local_reply
     for hook in remaining:
         if call.finished or call.local_reply is not reply_before:
@@ -65,13 +58,13 @@ def _run_until_verdict(remaining: Iterator[Hook], call: "Exchange") -> Verdict:
     return None
 
 
-class _Rest(asyncio.Future[Any]):
+class _Rest(asyncio.Future[Reply | None]):
     """The verdict of the hooks that remain after one has paused.
 
     It is no task, since a task that is cancelled before its first step leaves that pause running.
     """
 
-    def __init__(self, pause: Awaitable[Reply | None], remaining: Iterator[Hook], call: "Exchange") -> None:
+    def __init__(self, pause: Awaitable[Reply | None], remaining: Iterator[Hook], call: Exchange) -> None:
         super().__init__()
         self._remaining = remaining
         self._call = call
@@ -88,7 +81,7 @@ class _Rest(asyncio.Future[Any]):
         if self.cancelled():
             self._pause.cancel()
 
-    def _go_on(self, pause: asyncio.Future[Any]) -> None:
+    def _go_on(self, pause: asyncio.Future[Reply | None]) -> None:
         if pause.cancelled():
             self.cancel()
             return

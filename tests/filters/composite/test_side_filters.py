@@ -62,7 +62,7 @@ class MovingCall(RecordedCall):
         self.run_request_hooks()
 
     def choose_route_again(self):
-        chain, self._route = self._next
+        chain, self.route = self._next
         return chain
 
     async def answer(self, at, reply, close=False):
