@@ -157,7 +157,7 @@ def _admit(manager: ConnectionManager, call: RecordedCall) -> tuple[Route, Step]
     try:
         random.seed(0)
         unthrown = random.getstate()
-        route = manager.admit(call)
+        route = manager.admission.admit(call)
         by_chance = random.getstate() != unthrown
     finally:
         random.setstate(dice)
@@ -174,7 +174,9 @@ def _admit(manager: ConnectionManager, call: RecordedCall) -> tuple[Route, Step]
     name = f"{route.name} " if route.name else ""
     step = Step("route", f"route {name}({route.summary}) in virtual host {route.virtual_host}", facts)
     weighted = None
-    for candidate in manager.routes.candidates(headers.index[b":authority"], headers.index[b":path"]):
+    for candidate in manager.admission.routes.candidates(
+        headers.index[b":authority"], headers.index[b":path"]
+    ):
         # A weighted or a header's cluster gives a copy of the route, which shares its test of the path.
         if candidate.matches_path is route.matches_path:
             weighted = candidate if candidate.choices else None

@@ -18,7 +18,7 @@ from filters.core.base.verdict import Verdict
 from filters.core.chain.api import Filter, FilterType, Override, RouteSettings, Step
 from filters.core.chain.chain import Hook
 from filters.core.chain.context import BuildContext
-from filters.core.chain.exchange import Exchange
+from filters.core.chain.exchange import Exchange, Hook
 from filters.core.chain.explanation import explain_filters
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields

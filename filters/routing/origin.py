@@ -2,14 +2,12 @@
 
 import ipaddress
 from dataclasses import dataclass
-from typing import Any
+from typing import Final
 from urllib.parse import quote
 
 from filters.core.base.call import Call, Connection
 from filters.core.base.headers import Headers, to_text
-from filters.core.reading.addresses import Network, normal_ip, read_network
-from filters.core.reading.errors import Where, read_each
-from filters.core.reading.values import enum_name, wrapped
+from filters.core.reading.addresses import Network, normal_ip
 from filters.routing.request_ids import new_request_id
 
 # Envoy obeys these from trusted callers. Matchgate trusts none, and keeps them from an Envoy behind it.
@@ -30,8 +28,8 @@ _CLIENT_CERT = b"x-forwarded-client-cert"
 # A call with none of these needs only `stamp`, unless the options say otherwise.
 NEED_REVIEW = _ENVOY_CONTROLS | {_FORWARDED_FOR, _CLIENT_CERT}
 
-_HTTP = (b"x-forwarded-proto", b"http", False)
-_HTTPS = (b"x-forwarded-proto", b"https", False)
+_HTTP: Final = (b"x-forwarded-proto", b"http", False)
+_HTTPS: Final = (b"x-forwarded-proto", b"https", False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -141,24 +139,6 @@ class OriginOptions:
         element = ";".join(f"{key}={_quoted(key, value)}" for key, value in pairs)
         earlier = headers.get(_CLIENT_CERT)
         headers.set(_CLIENT_CERT, f"{earlier},{element}" if earlier else element)
-
-
-def read_origin_options(manager: Any, where: Where) -> OriginOptions:
-    details, internal = manager.set_current_client_cert_details, manager.internal_address_config
-    return OriginOptions(
-        wrapped(manager, "generate_request_id", True),
-        manager.preserve_external_request_id,
-        manager.use_remote_address.value,
-        manager.xff_num_trusted_hops,
-        not manager.skip_xff_append,
-        manager.append_x_forwarded_port,
-        enum_name(manager, "forward_client_cert_details", where),
-        frozenset(f.name for f, value in details.ListFields() if getattr(value, "value", value)),
-        tuple(
-            read_each(internal.cidr_ranges, where / "internal_address_config" / "cidr_ranges", read_network)
-        ),
-        internal.unix_sockets,
-    )
 
 
 def _quoted(key: str, value: str) -> str:

@@ -2,11 +2,9 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
+from filters.core.base.headers import Headers
 from filters.core.base.verdict import Reply
-from filters.core.reading.errors import Where
-from filters.core.reading.values import enum_name
 
 # No empty or dot segment, and nothing that a server could decode, cut off or take for a separator.
 _PLAIN = re.compile(rb"(?:/(?!\.\.?(?:/|\Z))[A-Za-z0-9._~:@!$&'()*+,=-]+){2,}")
@@ -30,9 +28,9 @@ def is_authority(text: bytes) -> bool:
     return _AUTHORITY.fullmatch(text) is not None
 
 
-def claims_grpc(content_type: bytes) -> bool:
+def claims_grpc(headers: Headers) -> bool:
     """Wider than `Call.is_grpc`, because some servers are more lenient than the gRPC protocol."""
-    return content_type[:16].lower() == b"application/grpc"
+    return any(f[0] == b"content-type" and f[1][:16].lower() == b"application/grpc" for f in headers.fields)
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,12 +63,6 @@ class PathOptions:
         if redirect:
             return Reply(307, reason="path_normalization_failed", headers=((b"location", target, False),))
         return target
-
-
-def read_path_options(manager: Any, where: Where) -> PathOptions:
-    action = enum_name(manager, "path_with_escaped_slashes_action", where)
-    action = action.replace("IMPLEMENTATION_SPECIFIC_DEFAULT", "KEEP_UNCHANGED")
-    return PathOptions(manager.normalize_path.value, manager.merge_slashes, action)
 
 
 def _decode_unreserved(escape: re.Match[bytes]) -> bytes:

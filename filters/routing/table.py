@@ -1,9 +1,8 @@
 """Finding a call's route."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-from config.resources.routes.reader import RoutesPlan
 from filters.core.base.call import Call
 from filters.core.base.headers import to_text
 from filters.core.chain.grpc_service import OWN_CLUSTER_PREFIX
@@ -13,17 +12,24 @@ from filters.routing.route import NO_ROUTE, Route
 Routes = tuple[Route, ...]
 
 
+@dataclass(frozen=True, slots=True)
+class VirtualHost:
+    domains: tuple[bytes, ...]
+    routes: tuple[Route, ...]
+
+
 class RouteTable:
     """A route configuration joined with the filters of one connection manager."""
 
-    def __init__(self, plan: RoutesPlan, adapt: Callable[[Route], Route]) -> None:
+    def __init__(
+        self, hosts: tuple[VirtualHost, ...], ignore_port: bool, adapt: Callable[[Route], Route]
+    ) -> None:
         def bind(route: Route) -> Route:
             if route.choices:
                 return replace(route, choices=tuple(map(bind, route.choices)))
             return adapt(route)
 
-        self.internal_only_headers = plan.internal_only_headers
-        self._ignore_port = plan.ignore_port
+        self._ignore_port = ignore_port
         self._hosts: list[Routes] = []
         self._exact: dict[bytes, Routes] = {}
         self._suffixes: dict[bytes, Routes] = {}
@@ -33,7 +39,7 @@ class RouteTable:
         with problems:
             # Filters run even without a route: one of them may supply what a route needs.
             self._not_found = bind(Route(reply=NO_ROUTE))
-        for host in plan.hosts:
+        for host in hosts:
             bound = []
             for route in host.routes:
                 with problems:

@@ -93,7 +93,7 @@ def _chain(position: int, chain: FilterChain) -> Step:
     name = chain.name or ("default" if chain.match is None else f"[{position}]")
     names = ", ".join(sorted(chain.match.server_names)) if chain.match else ""
     text = f"filter chain {name}, {'TLS' if chain.tls else 'plaintext'}" + (f", for {names}" if names else "")
-    routes = list(chain.manager.routes)
+    routes = list(chain.manager.admission.routes)
     shown = [Step("route", _route(route)) for route in routes[:MAX_DESCRIBED_ROUTES]]
     if len(routes) > len(shown):
         shown.append(Step("omitted", f"{len(routes) - len(shown)} more routes are not shown"))

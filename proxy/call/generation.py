@@ -3,14 +3,14 @@
 from collections.abc import Callable, Mapping
 
 from config.build.snapshot import Snapshot
+from proxy.call.stats import ListenerStats
+from proxy.net.network import Network
 from proxy.telemetry.log_files import LogFile
 from proxy.upstream.cluster import Cluster
 
 
 class Generation:
     """A call keeps the generation that it began in. One that has been replaced ends with its last call."""
-
-    __slots__ = ("calls", "clusters", "log_files", "on_last_call", "snapshot")
 
     def __init__(
         self, snapshot: Snapshot, clusters: Mapping[str, Cluster], log_files: Mapping[str, LogFile]
@@ -21,3 +21,10 @@ class Generation:
         self.calls = 0
         # Set once it has been replaced.
         self.on_last_call: Callable[[], None] | None = None
+
+
+class Service:
+    """What the calls of one port share, until the next swap."""
+
+    def __init__(self, generation: Generation, stats: ListenerStats, network: Network) -> None:
+        self.generation, self.stats, self.network = generation, stats, network

@@ -2,9 +2,16 @@
 
 from filters.core.base.status import Status
 from filters.core.base.verdict import Reply
-from proxy.call.deadlines import RESPONSE_TIMEOUT
 from proxy.upstream.request import Failure
 
+DEADLINE_EXCEEDED = Reply.grpc(Status.DEADLINE_EXCEEDED, "deadline exceeded", reason="grpc_timeout")
+RESPONSE_TIMEOUT = Reply(504, b"upstream request timeout", "response_timeout")
+DURATION_TIMEOUT = Reply(
+    408, b"downstream duration timeout", "max_duration_timeout", Status.DEADLINE_EXCEEDED
+)
+REQUEST_TIMEOUT = Reply(408, b"request timeout", "request_overall_timeout")
+IDLE_IN_REQUEST = Reply(408, b"stream timeout", "stream_idle_timeout")
+IDLE_IN_RESPONSE = Reply(504, b"stream timeout", "stream_idle_timeout")
 TOO_MANY_CALLS = Reply(503, b"the proxy has too many open calls", "overload")
 OVER_BUDGET = Reply.grpc(
     Status.RESOURCE_EXHAUSTED, "the proxy is out of buffer space", reason="buffer_overflow"

@@ -211,7 +211,7 @@ class ClientConnection(Http2Connection):
             self.engine.reset(stream, ErrorCode.REFUSED_STREAM)
             return
         self.idle_since = 0.0
-        ProxyCall(self, stream, headers, end)
+        ProxyCall(self, self.info, self.chain.manager, port.service, stream, headers, end)
         self._calls_left -= 1
         if not self._calls_left:
             self.drain()

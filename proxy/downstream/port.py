@@ -9,10 +9,10 @@ from typing import Any
 
 from config.resources.listeners.listener import Listener
 from filters.core.base.metrics import Metrics
-from proxy.call.generation import Generation
+from proxy.call.generation import Generation, Service
+from proxy.call.stats import ListenerStats
 from proxy.downstream.connection import ClientConnection
 from proxy.downstream.sockets import describe_socket
-from proxy.downstream.stats import ListenerStats
 from proxy.net.network import Network
 
 _ACCEPTS_PER_TURN = 64
@@ -24,7 +24,7 @@ _log = logging.getLogger(__name__)
 
 class Port:
     listener: Listener
-    generation: Generation
+    service: Service
     stats: ListenerStats
 
     def __init__(self, sock: socket.socket, network: Network, metrics: Metrics) -> None:
@@ -46,7 +46,7 @@ class Port:
         if listener.name != self._name:
             self._name, self.stats = listener.name, ListenerStats(self._metrics, listener.name)
             _log.info("listener %r serves on %s", listener.name, describe_socket(self._socket))
-        self.listener, self.generation = listener, generation
+        self.listener, self.service = listener, Service(generation, self.stats, self.network)
 
     @property
     def is_busy(self) -> bool:

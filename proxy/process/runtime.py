@@ -115,7 +115,7 @@ class Runtime:
         for port in self._closed_ports:
             for connection in list(port.connections):
                 for call in connection.calls():
-                    call.reply(SHUTTING_DOWN)
+                    call.exchange.reply(SHUTTING_DOWN)
         await self._until_closed(0.25)
 
     async def close(self) -> None:
@@ -161,7 +161,7 @@ class Runtime:
         self._tidy_due = False
         # A closed port's connections may still start a call, in the generation that the port last served.
         self._closed_ports = [port for port in self._closed_ports if not port.is_empty]
-        pinned = {port.generation for port in self._closed_ports}
+        pinned = {port.service.generation for port in self._closed_ports}
         self._replaced = {old for old in self._replaced if old.calls or old in pinned}
         live = [self.generation, *self._replaced]
         self.logs.keep_open([generation.snapshot for generation in live])

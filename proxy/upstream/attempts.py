@@ -1,6 +1,6 @@
 """What a call remembers once its first attempt has failed."""
 
-from config.resources.routes.retries import RetryPolicy
+from filters.routing.retries import RetryPolicy
 from proxy.upstream.cluster import Cluster
 from proxy.upstream.host import Host
 

@@ -12,9 +12,9 @@ from typing import Final, NamedTuple
 
 from mypy_extensions import trait
 
-from config.resources.routes.retries import RetryPolicy
 from filters.core.base.headers import Field, Headers
 from filters.core.base.timers import Timer
+from filters.routing.retries import RetryPolicy
 from proxy.stream.stream import Handler, Reset, Stream
 from proxy.upstream.attempts import Attempts
 from proxy.upstream.cluster import Cluster

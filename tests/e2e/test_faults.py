@@ -224,7 +224,7 @@ def test_a_bug_in_one_call_spares_the_other_clients_of_its_backend(start, backen
     usual = getattr(ProxyCall, name)
 
     def faulty(call, *arguments):
-        assert call.path != "/test.Echo/Bug"
+        assert call.exchange.path != "/test.Echo/Bug"
         usual(call, *arguments)
 
     monkeypatch.setattr(ProxyCall, name, faulty)

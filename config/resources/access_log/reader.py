@@ -11,8 +11,6 @@ from envoy.config.core.v3.substitution_format_string_pb2 import SubstitutionForm
 from envoy.extensions.access_loggers.file.v3.file_pb2 import FileAccessLog
 from envoy.extensions.access_loggers.stream.v3.stream_pb2 import StderrAccessLog, StdoutAccessLog
 
-from config.resources.access_log.formats import Format, read_format
-from config.resources.access_log.operators import FLAGS, response_flag
 from filters.core.reading import data_source, string_match
 from filters.core.reading.data_source import Stamps
 from filters.core.reading.errors import Problems, Where, did_you_mean
@@ -20,6 +18,8 @@ from filters.core.reading.fields import Fields
 from filters.core.reading.string_match import read_header_matcher
 from filters.core.reading.typed import unpack
 from filters.core.reading.values import FRACTION_FIELDS, enum_name, fraction, required, sampled
+from filters.formats.log_lines import Format, read_format
+from filters.formats.log_operators import FLAGS, response_flag
 
 STDOUT, STDERR = "/dev/stdout", "/dev/stderr"
 

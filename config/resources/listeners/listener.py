@@ -11,8 +11,7 @@ from envoy.extensions.filters.network.http_connection_manager.v3.http_connection
 )
 
 from config.loading.kinds import Reference
-from config.resources.listeners import chain_match, socket_options
-from config.resources.listeners.chain_match import ChainMatch, best_match, read_chain_match
+from config.resources.listeners import socket_options
 from config.resources.listeners.connection_manager import (
     ConnectionManager,
     ManagerPlan,
@@ -29,6 +28,8 @@ from filters.core.reading.errors import Problems, Where, read_each
 from filters.core.reading.fields import Fields
 from filters.core.reading.typed import unpack
 from filters.core.reading.values import required, seconds, wrapped
+from filters.routing import chain_match
+from filters.routing.chain_match import ChainMatch, best_match, read_chain_match
 
 FIELDS = Fields(
     {

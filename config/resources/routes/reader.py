@@ -11,8 +11,6 @@ from envoy.config.route.v3 import route_components_pb2 as components
 from envoy.config.route.v3.route_pb2 import RouteConfiguration
 
 from config.loading.kinds import Key, Kind, Reference
-from config.resources.routes import forwarding, matching, redirects, retries
-from config.resources.routes.retries import RetryPolicy, read_retry_policy
 from filters.core.base.verdict import Reply
 from filters.core.chain.context import BuildContext
 from filters.core.reading import data_source
@@ -24,7 +22,10 @@ from filters.core.reading.typed import name_of, type_name, unpack
 from filters.core.reading.values import enum_name, required, wrapped
 from filters.formats import header_changes
 from filters.formats.header_changes import HeaderChange, read_additions, read_removal
+from filters.routing import forwarding, matching, redirects, retries
+from filters.routing.retries import RetryPolicy, read_retry_policy
 from filters.routing.route import NO_CLUSTER, FilterSettings, PerFilter, Route
+from filters.routing.table import VirtualHost
 
 _LEVEL = (
     " request_headers_to_add request_headers_to_remove response_headers_to_add response_headers_to_remove"
@@ -57,12 +58,6 @@ FIELDS = Fields(
 )
 
 _NOT_FOUND_STATUSES = {"SERVICE_UNAVAILABLE": 503, "NOT_FOUND": 404, "INTERNAL_SERVER_ERROR": 500}
-
-
-@dataclass(frozen=True, slots=True)
-class VirtualHost:
-    domains: tuple[bytes, ...]
-    routes: tuple[Route, ...]
 
 
 @dataclass(frozen=True, slots=True)

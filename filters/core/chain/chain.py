@@ -86,7 +86,7 @@ class _Rest(asyncio.Future[Reply | None]):
             self.cancel()
             return
         try:
-            verdict = pause.result()
+            verdict: Verdict = pause.result()
             if verdict is None and not self.cancelled():
                 verdict = _run_until_verdict(self._remaining, self._call)
             if isinstance(verdict, Awaitable):

@@ -166,7 +166,9 @@ class Exchange(Call):
         self._sink.drop_upstream()
         self._close_flows()
         if is_in_time:
-            body = b"" if self.is_grpc or self.request_headers.index.get(b":method") == b"HEAD" else reply.body
+            body = (
+                b"" if self.is_grpc or self.request_headers.index.get(b":method") == b"HEAD" else reply.body
+            )
             self.response_headers, self.response_headers_only = reply.as_headers(self.is_grpc), not body
             self._run_response_hooks(first_hook)
             if body and self.local_reply is reply:
@@ -241,6 +243,18 @@ class Exchange(Call):
             self._sink.forward_response_trailers(trailers)
         else:
             self.response_flow.feed_trailers(trailers)
+
+    def set_backend_full(self, full: bool) -> None:
+        if self.request_flow is None:
+            self._sink.hold_client(full)
+        else:
+            self.request_flow.set_receiver_full(full)
+
+    def set_client_full(self, full: bool) -> None:
+        if self.response_flow is None:
+            self._sink.hold_backend(full)
+        else:
+            self.response_flow.set_receiver_full(full)
 
     def finish(self) -> None:
         if not (self._enter(Phase.ENDED) or self._enter(Phase.ABANDONED)):

@@ -41,7 +41,7 @@ def mistakes(**parts):
 
 def admit(snapshot, *headers):
     call = Call(Headers.of([(":authority", "a"), (":path", "/a.B/C"), *headers]), Connection())
-    return snapshot.listeners["main"].chains[0].manager.admit(call)
+    return snapshot.listeners["main"].chains[0].manager.admission.admit(call)
 
 
 def secured(tls):

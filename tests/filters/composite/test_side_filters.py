@@ -8,13 +8,13 @@ import pytest
 from envoy.config.core.v3.base_pb2 import Metadata
 from envoy.service.auth.v3.external_auth_pb2 import CheckRequest
 
-from config.resources.access_log.operators import response_flag
 from filters.core.base.framing import frame
 from filters.core.base.headers import Headers
 from filters.core.chain.api import RouteSettings
 from filters.core.chain.chain import Chain
 from filters.core.chain.recording import RecordedCall
 from filters.core.reading.errors import Where
+from filters.formats.log_operators import response_flag
 from tests.support import authz, matchers, processor
 from tests.support.fakes import FakeServices, build_filter, grpc_headers, new_context, pack, start_call
 from tests.support.waiting import settle

@@ -2,7 +2,7 @@
 
 import re
 
-from config.resources.access_log.operators import FLAGS, OPERATORS
+from filters.formats.log_operators import FLAGS, OPERATORS
 from proxy.cli.run import command
 from tests.support.processes import ROOT
 

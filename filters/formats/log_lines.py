@@ -6,10 +6,10 @@ from typing import Any
 
 from google.protobuf.json_format import MessageToDict
 
-from config.resources.access_log.operators import OPERATORS
 from filters.core.base.headers import to_text
 from filters.core.reading.data_source import Stamps, read_data
 from filters.core.reading.errors import Where
+from filters.formats.log_operators import OPERATORS
 from filters.formats.substitution import Getter, parse_format, render
 
 Format = Callable[[Any], str]

@@ -1,26 +1,13 @@
 """A listener's metrics."""
 
+from time import monotonic
+
 from filters.core.base.metrics import Counter, Metrics
 from filters.core.base.status import Status
+from filters.core.chain.exchange import Exchange
 
-DURATION_BOUNDS = (
-    0.001,
-    0.0025,
-    0.005,
-    0.01,
-    0.025,
-    0.05,
-    0.1,
-    0.25,
-    0.5,
-    1.0,
-    2.5,
-    5.0,
-    10.0,
-    30.0,
-    60.0,
-    300.0,
-)
+_MILLISECONDS = (1, 2.5, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000, 30_000, 60_000, 300_000)
+DURATION_BOUNDS = tuple(bound / 1000 for bound in _MILLISECONDS)
 # Filters choose the reasons of their replies. Past this many, the rest are counted as "other".
 MAX_REASONS = 256
 
@@ -45,6 +32,21 @@ class ListenerStats:
         self.active_connections = metrics.gauge(
             "matchgate_active_connections", "Open client connections.", listener=listener
         )
+
+    def count_end(self, call: Exchange) -> None:
+        self.active_calls.value -= 1
+        self.durations.observe(monotonic() - call.record.started)
+        trailers = call.response_trailers
+        if trailers is not None and trailers.index.get(b"grpc-status") == b"0":
+            self.ok_calls.value += 1
+        elif (status := call.grpc_status) is not None:
+            self.calls(status.name).value += 1
+        elif call.response_headers is None or not call.response_started:
+            self.calls(Status.CANCELLED.name).value += 1
+        else:
+            self.calls(f"HTTP_{call.response_headers.index[b':status'][:1].decode()}XX").value += 1
+        if call.local_reply is not None:
+            self.local_replies(call.local_reply.reason).value += 1
 
     def calls(self, status: str) -> Counter:
         """`status` is a gRPC status's name, or for other requests a class such as HTTP_2XX."""

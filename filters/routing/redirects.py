@@ -4,7 +4,6 @@ from typing import Any
 
 from envoy.config.route.v3.route_components_pb2 import RedirectAction
 
-from config.resources.routes.forwarding import header_text, read_new_path
 from filters.core.base.headers import Headers
 from filters.core.base.verdict import Reply
 from filters.core.chain.exchange import Exchange
@@ -13,6 +12,7 @@ from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.values import enum_name
 from filters.formats.header_changes import HeaderChange
+from filters.routing.forwarding import header_text, read_new_path
 
 FIELDS = Fields(
     {

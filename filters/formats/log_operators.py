@@ -1,39 +1,11 @@
 """The format operators that only a finished call has a value for."""
 
-from collections.abc import Mapping
-from typing import Protocol
+from collections.abc import Callable, Mapping
 
-from filters.core.base.headers import Headers
 from filters.core.base.status import Status
-from filters.core.base.verdict import Reply
+from filters.core.chain.exchange import Exchange
 from filters.formats import substitution
 from filters.formats.substitution import Getter, Operator, plain
-
-
-class FinishedCall(Protocol):
-    """What these operators read, beside what every `Exchange` has."""
-
-    bytes_received: int
-    bytes_sent: int
-    upstream_detail: str
-    local_reply: Reply | None
-    response_headers: Headers | None
-
-    @property
-    def duration(self) -> float: ...
-
-    @property
-    def grpc_status(self) -> Status | None: ...
-
-    @property
-    def client_left(self) -> bool: ...
-
-    @property
-    def upstream_host(self) -> str | None: ...
-
-    @property
-    def attempt_count(self) -> int: ...
-
 
 # Envoy's response flags, by the reason of a reply or the start of it.
 _FLAGS = {
@@ -68,42 +40,47 @@ _FLAGS = {
 FLAGS = frozenset({*_FLAGS.values(), "DR"})
 
 
-def response_flag(call: FinishedCall) -> str | None:
+def response_flag(call: Exchange) -> str | None:
     if call.local_reply is None:
-        return "DR" if call.client_left else None
+        return "DR" if call.record.client_left else None
     reason = call.local_reply.reason
     return next((flag for start, flag in _FLAGS.items() if reason.startswith(start)), None)
 
 
-def _details(call: FinishedCall) -> str:
+def _details(call: Exchange) -> str:
     if call.local_reply is not None:
         return call.local_reply.reason
-    return "downstream_remote_disconnect" if call.client_left else "via_upstream"
+    return "downstream_remote_disconnect" if call.record.client_left else "via_upstream"
 
 
 def _camel(status: Status) -> str:
     return {Status.OK: "OK", Status.CANCELLED: "Canceled"}.get(status) or status.name.title().replace("_", "")
 
 
+_SPELLINGS: dict[str, Callable[[Status], str | int]] = {
+    "CAMEL_STRING": _camel,
+    "SNAKE_STRING": lambda status: status.name,
+    "NUMBER": int,
+}
+
+
 def _grpc_status(form: str) -> Getter:
-    forms = {"": _camel, "CAMEL_STRING": _camel, "SNAKE_STRING": lambda status: status.name, "NUMBER": int}
-    if form not in forms:
+    if (spell := _SPELLINGS.get(form or "CAMEL_STRING")) is None:
         raise ValueError("it takes CAMEL_STRING, SNAKE_STRING or NUMBER")
-    spell: Getter = forms[form]  # type: ignore[assignment]
     return lambda call: None if (status := call.grpc_status) is None else spell(status)
 
 
 OPERATORS: Mapping[str, Operator] = {
     **substitution.OPERATORS,
-    "BYTES_RECEIVED": plain(lambda call: call.bytes_received),
-    "BYTES_SENT": plain(lambda call: call.bytes_sent),
-    "DURATION": plain(lambda call: int(call.duration * 1000)),
+    "BYTES_RECEIVED": plain(lambda call: call.record.bytes_received),
+    "BYTES_SENT": plain(lambda call: call.record.bytes_sent),
+    "DURATION": plain(lambda call: call.record.milliseconds),
     "GRPC_STATUS": _grpc_status,
     "GRPC_STATUS_NUMBER": plain(_grpc_status("NUMBER")),
     "RESPONSE_FLAGS": plain(response_flag),
     "RESPONSE_CODE_DETAILS": plain(_details),
-    "UPSTREAM_HOST": plain(lambda call: call.upstream_host),
-    "UPSTREAM_REMOTE_ADDRESS": plain(lambda call: call.upstream_host),
-    "UPSTREAM_REQUEST_ATTEMPT_COUNT": plain(lambda call: call.attempt_count),
-    "UPSTREAM_TRANSPORT_FAILURE_REASON": plain(lambda call: call.upstream_detail or None),
+    "UPSTREAM_HOST": plain(lambda call: call.record.upstream_host),
+    "UPSTREAM_REMOTE_ADDRESS": plain(lambda call: call.record.upstream_host),
+    "UPSTREAM_REQUEST_ATTEMPT_COUNT": plain(lambda call: call.record.attempt_count),
+    "UPSTREAM_TRANSPORT_FAILURE_REASON": plain(lambda call: call.record.upstream_detail or None),
 }
