@@ -16,7 +16,6 @@ from filters.composite.filter import EXTENSION_FIELDS, Branch, BranchReader, Hol
 from filters.core.base.call import Call
 from filters.core.base.verdict import Verdict
 from filters.core.chain.api import Filter, FilterType, Override, RouteSettings, Step
-from filters.core.chain.chain import Hook
 from filters.core.chain.context import BuildContext
 from filters.core.chain.exchange import Exchange, Hook
 from filters.core.chain.explanation import explain_filters
