@@ -1,4 +1,4 @@
-# The full image has a C compiler, so the HTTP/2 engine is compiled.
+# The full image has a C compiler, so the path of a call is compiled.
 FROM python:3.13 AS build
 COPY pyproject.toml setup.py README.md LICENSE /src/
 COPY config /src/config

@@ -22,7 +22,7 @@ ROOT = Path(__file__).parents[2]
 MATCHGATE = str(Path(sys.executable).with_name("matchgate"))
 ENVOY = Path(os.environ.get("ENVOY", Path(sys.prefix) / "envoy/envoy/_bin/envoy"))
 
-# Where `make bench` installs Matchgate as a user's pip does, with the engine compiled if there is a compiler.
+# Where `make bench` installs Matchgate as a user's pip does, compiled if there is a compiler.
 INSTALLED = Path(sys.prefix) / "installed"
 
 Json = dict[str, Any]

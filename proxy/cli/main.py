@@ -28,7 +28,7 @@ Examples:
 
 
 def _engine_form() -> str:
-    spec = importlib.util.find_spec("proxy.http2.fast")
+    spec = importlib.util.find_spec("proxy.stream.stream")
     return "uncompiled" if spec is None or str(spec.origin).endswith(".py") else "compiled"
 
 
