@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext
 from filters.core.reading.errors import ConfigError
 from filters.ext_proc.counters import Counters
 from proxy.cli.loading import load_offline

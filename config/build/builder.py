@@ -18,7 +18,7 @@ from config.resources.listeners.http_filters import Slot
 from config.resources.listeners.listener import FilterChain, Listener, ListenerPlan
 from config.resources.routes.reader import RoutesPlan
 from config.resources.tls.contexts import Tls, TlsPlan, build_tls
-from filters.core.chain.context import BuildContext, Environment
+from filters.core.chain.api import BuildContext, Environment
 from filters.core.reading.addresses import Address
 from filters.core.reading.errors import ConfigError, Problem, Problems, Where, did_you_mean
 from filters.core.reading.typed import name_of

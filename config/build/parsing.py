@@ -17,7 +17,8 @@ from config.resources.clusters.endpoints import read_assignment
 from config.resources.listeners.listener import read_listener
 from config.resources.routes.reader import read_routes
 from config.resources.tls.secrets import read_secret
-from filters.core.chain.context import BuildContext, Environment, Needs
+from filters.core.chain.api import BuildContext, Environment
+from filters.core.chain.context import Needs
 from filters.core.reading.data_source import Stamps, stamp_of
 from filters.core.reading.errors import MAX_PROBLEMS, ConfigError, Problem, Problems, Where
 from filters.core.reading.typed import decode

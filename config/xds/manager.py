@@ -24,7 +24,7 @@ from config.xds.transport import Names, peer_log
 from config.xds.updates import Update, unreadable
 from config.xds.watching import POLL_INTERVAL, FileChanges
 from filters.core.base.metrics import Gauge
-from filters.core.chain.context import Environment
+from filters.core.chain.api import Environment
 from filters.core.reading.errors import ConfigError, Problem
 
 logger = logging.getLogger(__name__)

@@ -12,7 +12,7 @@ from config.xds.grpc_stream import GrpcStream
 from config.xds.polling import FilePoller, RestPoller
 from config.xds.transport import Client, Names, Transport
 from config.xds.updates import Receiver
-from filters.core.chain.context import Environment
+from filters.core.chain.api import Environment
 
 _FEATURES = ("xds.config.supports-resource-ttl", "xds.config.supports-resource-in-sotw")
 

@@ -12,7 +12,7 @@ from config.loading.kinds import Kind
 from config.resources.sources import Server
 from config.xds.updates import Receiver
 from filters.core.base.sparse_log import SparseLog
-from filters.core.chain.context import Environment
+from filters.core.chain.api import Environment
 
 logger = logging.getLogger(__name__)
 

@@ -15,9 +15,8 @@ from envoy.extensions.filters.http.composite.v3.composite_pb2 import (
     FilterChainConfiguration,
 )
 
-from filters.core.chain.api import Filter, FilterType, Override, RouteSettings
+from filters.core.chain.api import BuildContext, Filter, FilterType, Override, RouteSettings
 from filters.core.chain.chain import Chain, run_hooks
-from filters.core.chain.context import BuildContext
 from filters.core.chain.exchange import Hook
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields

@@ -15,8 +15,7 @@ from envoy.extensions.filters.http.composite.v3.composite_pb2 import Composite, 
 from filters.composite.filter import EXTENSION_FIELDS, Branch, BranchReader, Holder, build_member
 from filters.core.base.call import Call
 from filters.core.base.verdict import Verdict
-from filters.core.chain.api import Filter, FilterType, Override, RouteSettings, Step
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext, Filter, FilterType, Override, RouteSettings, Step
 from filters.core.chain.exchange import Exchange, Hook
 from filters.core.chain.explanation import explain_filters
 from filters.core.reading.errors import Problems, Where

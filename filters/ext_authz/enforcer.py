@@ -6,7 +6,7 @@ from typing import Any
 from filters.core.base.protobufs import from_struct
 from filters.core.base.sparse_log import SparseLog
 from filters.core.base.verdict import Reply
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext
 from filters.core.chain.exchange import Exchange
 from filters.ext_authz.answers import exceeds_header_limits
 from filters.ext_authz.decision import (

@@ -6,8 +6,7 @@ from envoy.extensions.filters.http.ext_authz.v3.ext_authz_pb2 import ExtAuthz, E
 
 from filters.core.base.call import Call
 from filters.core.base.verdict import Reply, Verdict
-from filters.core.chain.api import Filter, FilterType, RouteSettings, Step
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext, Filter, FilterType, RouteSettings, Step
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.errors import Where
 from filters.ext_authz.body import BodyTap

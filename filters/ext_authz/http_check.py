@@ -12,7 +12,7 @@ from google.protobuf.struct_pb2 import Struct
 from filters.core.base.channel import HttpResponse, RpcError
 from filters.core.base.headers import Field, Headers, to_bytes, to_text
 from filters.core.base.status import Status
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.string_match import StringTest

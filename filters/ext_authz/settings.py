@@ -11,8 +11,7 @@ from envoy.extensions.filters.http.ext_authz.v3 import ext_authz_pb2 as pb
 from envoy.type.v3.http_status_pb2 import HttpStatus, StatusCode
 
 from filters.core.base.call import Call
-from filters.core.chain.api import Override
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext, Override
 from filters.core.chain.grpc_service import GRPC_SERVICE
 from filters.core.reading import mutation_rules, string_match
 from filters.core.reading.errors import Problems, Where

@@ -13,7 +13,7 @@ from filters.cel.values import Duration, Timestamp
 from filters.core.base.headers import to_bytes, to_text
 from filters.core.base.protobufs import from_struct
 from filters.core.base.status import parse_status, status_from_http
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.errors import Problems, Where, did_you_mean
 

@@ -3,7 +3,7 @@
 from functools import partial
 
 from filters.core.base.metrics import Counter
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext
 
 
 class Counters:

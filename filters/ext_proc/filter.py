@@ -6,8 +6,7 @@ from envoy.extensions.filters.http.ext_proc.v3.ext_proc_pb2 import ExternalProce
 
 from filters.core.base.call import Call
 from filters.core.base.verdict import Verdict
-from filters.core.chain.api import Filter, FilterType, RouteSettings, Step
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext, Filter, FilterType, RouteSettings, Step
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.errors import Where
 from filters.ext_proc.conversation import Conversation

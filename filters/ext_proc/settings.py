@@ -19,8 +19,7 @@ from envoy.type.v3.http_status_pb2 import HttpStatus, StatusCode
 from filters.core.base.channel import Channel
 from filters.core.base.headers import Headers
 from filters.core.base.sparse_log import SparseLog
-from filters.core.chain.api import Override
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext, Override
 from filters.core.chain.grpc_service import GRPC_SERVICE
 from filters.core.reading import mutation_rules, string_match
 from filters.core.reading.errors import Problems, Where

@@ -1,8 +1,6 @@
 """Envoy's `%OPERATOR(argument):length%` format strings, for header values and access logs."""
 
 import json
-import os
-import platform
 import re
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
@@ -12,27 +10,13 @@ from filters.core.base.call import Certificate
 from filters.core.base.headers import Headers, is_valid_name, lookup_name, to_text
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.addresses import join_address
-from filters.core.reading.errors import Where, did_you_mean
+from filters.core.reading.errors import Where
+from filters.core.reading.format_strings import CONSTANT_OPERATORS, Value, constant, split_format
+from filters.core.reading.format_strings import Getter as Getter
+from filters.core.reading.format_strings import Operator as Operator
+from filters.core.reading.format_strings import plain as plain
 
-# None stands for a value that this call does not have.
-Value = str | int | None
-Getter = Callable[[Any], Value]
-# Takes the text between the parentheses, and raises ValueError if that is wrong.
-Operator = Callable[[str], Getter]
-
-_COMMAND = re.compile(r"%([A-Z][A-Z0-9_]*)(?:\(([^)]*)\))?(?::(\d{1,9}))?%")
 _FRACTION = re.compile(r"%%|%([1-9]?)f|%s")
-
-
-def plain(getter: Getter) -> Operator:
-    """An operator that takes no argument."""
-
-    def operator(argument: str) -> Getter:
-        if argument:
-            raise ValueError("it takes no argument")
-        return getter
-
-    return operator
 
 
 def _header(block: Callable[[Exchange], Headers | None]) -> Operator:
@@ -89,10 +73,6 @@ def _dynamic_metadata(argument: str) -> Getter:
     return get
 
 
-def _constant(value: Value) -> Getter:
-    return lambda call: value
-
-
 def _peer(read: Callable[[Certificate], str]) -> Operator:
     return plain(lambda call: (peer := call.connection.peer_certificate) and (read(peer) or None))
 
@@ -123,7 +103,7 @@ OPERATORS: Mapping[str, Operator] = {
     "TRAILER": _header(lambda call: call.response_trailers),
     "RESPONSE_TRAILER": _header(lambda call: call.response_trailers),
     "START_TIME": _start_time,
-    "PROTOCOL": plain(_constant("HTTP/2")),
+    "PROTOCOL": plain(constant("HTTP/2")),
     "RESPONSE_CODE": plain(_response_code),
     "STREAM_ID": plain(lambda call: call.request_headers.get(b"x-request-id")),
     "ROUTE_NAME": plain(lambda call: call.route and (call.route.name or None)),
@@ -146,55 +126,16 @@ OPERATORS: Mapping[str, Operator] = {
     "DOWNSTREAM_PEER_DNS_SAN": _peer(lambda peer: ",".join(peer.dns_sans)),
     "DOWNSTREAM_PEER_FINGERPRINT_256": _peer(lambda peer: peer.sha256),
     "DYNAMIC_METADATA": _dynamic_metadata,
-    "HOSTNAME": plain(_constant(platform.node())),
-    "ENVIRONMENT": lambda name: _constant(os.environ.get(name)),
+    **CONSTANT_OPERATORS,
 }
 
 
 def parse_format(
     text: str, where: Where, operators: Mapping[str, Operator] = OPERATORS
 ) -> list[str | Getter]:
-    """The literal texts and operators of a format string, in order."""
-    parts: list[str | Getter] = []
-    literal, position = "", 0
-    while (percent := text.find("%", position)) >= 0:
-        literal += text[position:percent]
-        if text.startswith("%%", percent):
-            literal, position = literal + "%", percent + 2
-            continue
-        command = _COMMAND.match(text, percent)
-        if command is None:
-            raise where.error(
-                f"the % at character {percent + 1} starts no operator; write %% for a plain one"
-            )
-        if literal:
-            parts.append(literal)
-        parts.append(_getter(command, where, operators))
-        literal, position = "", command.end()
-    literal += text[position:]
-    return [*parts, literal] if literal else parts
-
-
-def read_constant(text: str, where: Where) -> str:
-    """A format string for a place that knows no call."""
-    parts = parse_format(text, where, {name: OPERATORS[name] for name in ("ENVIRONMENT", "HOSTNAME")})
-    return "".join(part if isinstance(part, str) else str(part(None) or "") for part in parts)
+    return split_format(text, where, operators)
 
 
 def render(parts: list[str | Getter], call: Exchange, missing: str = "") -> str:
     values = (part if isinstance(part, str) else part(call) for part in parts)
     return "".join(missing if value is None else str(value) for value in values)
-
-
-def _getter(command: re.Match[str], where: Where, operators: Mapping[str, Operator]) -> Getter:
-    name, argument, length = command.groups()
-    if name not in operators:
-        raise where.error(f"the operator {name} is not supported here{did_you_mean(name, operators)}")
-    try:
-        getter = operators[name](argument or "")
-    except ValueError as error:
-        raise where.error(f"{command[0]}: {error}") from None
-    if length is None:
-        return getter
-    limit = int(length)
-    return lambda call: None if (value := getter(call)) is None else str(value)[:limit]

@@ -14,10 +14,9 @@ from envoy.extensions.filters.http.header_mutation.v3.header_mutation_pb2 import
 from filters.core.base.call import Call
 from filters.core.base.headers import Headers
 from filters.core.base.verdict import Verdict
-from filters.core.chain.api import Filter, FilterType, RouteSettings, Step
+from filters.core.chain.api import BuildContext, Filter, FilterType, RouteSettings, Step
 from filters.core.chain.body import Tap
 from filters.core.chain.chain import Chain
-from filters.core.chain.context import BuildContext
 from filters.core.chain.exchange import Exchange
 from filters.core.chain.recording import RecordedCall
 from filters.core.reading import string_match

@@ -8,8 +8,7 @@ from envoy.config.common.matcher.v3.matcher_pb2 import Matcher as EnvoyMatcher
 from xds.type.matcher.v3.matcher_pb2 import Matcher as XdsMatcher
 
 from filters.core.base.call import Call
-from filters.core.chain.api import Step
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext, Step
 from filters.core.reading.errors import ConfigError, Problems, Where
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
 from filters.matcher.copies import repeated_headers

@@ -16,7 +16,7 @@ from xds.type.matcher.v3.http_inputs_pb2 import HttpAttributesCelMatchInput
 from filters.cel.attributes import HIDDEN_FROM_GRPC, hidden_header_warning
 from filters.core.base.call import Call, Certificate, Connection
 from filters.core.base.headers import to_bytes
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext
 from filters.core.reading.errors import Where
 from filters.core.reading.string_match import read_header_name
 from filters.core.reading.typed import unpack

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from filters.cel.expression import Expression
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext
 from filters.core.reading.errors import ConfigError, Problem, Problems, Where
 from filters.core.reading.string_match import FIELDS as STRING_FIELDS
 from filters.core.reading.string_match import read_string_matcher

@@ -10,7 +10,7 @@ from filters.cel import attributes, messages
 from filters.cel.environment import Environment
 from filters.cel.expression import Expression, compile_in
 from filters.core.base.status import Status
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext
 from filters.core.chain.message_tap import DEFAULT_MAX_MESSAGE_BYTES
 from filters.core.reading.errors import Problems, Where, did_you_mean
 from filters.message_policy import schema as schemas

@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from filters.core.base.call import Call
 from filters.core.base.verdict import Reply
-from filters.core.chain.api import Filter, FilterType, RouteSettings, Step
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext, Filter, FilterType, RouteSettings, Step
 from filters.core.chain.explanation import reply_step
 from filters.core.chain.message_tap import MessageTap
 from filters.core.reading.errors import Where

@@ -14,8 +14,7 @@ from filters.core.base.call import Call
 from filters.core.base.metrics import Counter
 from filters.core.base.status import Status
 from filters.core.base.verdict import Reply
-from filters.core.chain.api import Step
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext, Step
 from filters.core.chain.explanation import reply_step
 from filters.message_policy.config import DenyRule, RateRule, Rule
 

@@ -11,7 +11,7 @@ from google.protobuf.descriptor_pb2 import FileDescriptorSet
 from google.protobuf.message import DecodeError
 
 from filters.cel.environment import new_pool
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext
 from filters.core.reading.errors import Where
 
 MAX_DESCRIPTOR_SET_BYTES = 32 * 1024 * 1024

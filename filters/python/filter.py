@@ -10,9 +10,8 @@ from filters.core.base.call import Call as CallData
 from filters.core.base.call import is_grpc_content_type
 from filters.core.base.headers import Headers
 from filters.core.base.verdict import Reply, Verdict
-from filters.core.chain.api import Filter, FilterType, RouteSettings, Step
+from filters.core.chain.api import BuildContext, Filter, FilterType, RouteSettings, Step
 from filters.core.chain.body import Tap
-from filters.core.chain.context import BuildContext
 from filters.core.chain.exchange import FILTER_FAILED, Exchange
 from filters.core.chain.message_tap import DROP, MessageTap
 from filters.core.reading.errors import Where

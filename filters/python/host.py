@@ -7,7 +7,8 @@ from collections.abc import Awaitable
 from typing import Any
 
 from filters.core.base.metrics import Counter
-from filters.core.chain.context import BuildContext, Shared
+from filters.core.chain.api import BuildContext
+from filters.core.chain.context import Shared
 
 MAX_COUNTERS = 100
 MAX_UNFINISHED_DONE_HOOKS = 10_000

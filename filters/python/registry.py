@@ -4,16 +4,15 @@ Config can only choose among these by name. It never supplies a file or a module
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
 
 from google.protobuf import any_pb2
 
-from filters.core.chain.api import FilterType
+from filters.core.chain.api import FilterType, Registry
 from filters.core.reading.errors import ConfigError, Problem, Problems, Where
 from filters.core.reading.typed import type_name, unsupported_type
-from filters.registry import Registry
 
 ENTRY_POINT_GROUP = "matchgate.filters"
 
@@ -24,8 +23,13 @@ _RESERVED = ("matchgate.", "envoy.", "xds.", "udpa.", "google.")
 class PythonRegistry(Registry):
     """Looks at installed packages only when config names a type that nothing else provides."""
 
-    def __init__(self, flags: Iterable[str] = (), texts: dict[str, bytes] | None = None) -> None:
-        super().__init__(_load_files(flags, texts))
+    def __init__(
+        self,
+        built_in: Sequence[Sequence[str]],
+        flags: Iterable[str] = (),
+        texts: dict[str, bytes] | None = None,
+    ) -> None:
+        super().__init__(built_in, _load_files(flags, texts))
 
     def find(self, typed_config: any_pb2.Any, where: Where) -> FilterType:
         self._install(type_name(typed_config, where), where)

@@ -15,8 +15,8 @@ from filters.core.base.call import Certificate, Connection
 from filters.core.base.framing import MessageReader, frame
 from filters.core.base.headers import HeaderPairs, Headers
 from filters.core.base.status import Status, parse_status
+from filters.core.chain.api import BuildContext, Environment, Registry
 from filters.core.chain.chain import Chain
-from filters.core.chain.context import BuildContext, Environment
 from filters.core.chain.recording import Received, RecordedCall
 from filters.core.reading.errors import Where
 from filters.python.call import HttpAnswer, SideCallError
@@ -58,7 +58,9 @@ class FilterTester:
         servers: Mapping[str, Callable[..., Any]] | None = None,
     ) -> None:
         source, where = load_file(Path(path).stem, Path(path)), Where("settings")
-        context = BuildContext(Environment(FakeServers(servers or {})), "test", source.name)
+        context = BuildContext(
+            Environment(FakeServers(servers or {}), registry=Registry(())), "test", source.name
+        )
         self._metrics = context.metrics
         self._host = _RecordingHost(context)
         values = read_values(source, settings or {}, where)

@@ -8,8 +8,7 @@ from envoy.extensions.filters.http.rbac.v3.rbac_pb2 import RBAC, RBACPerRoute
 
 from filters.core.base.call import Call
 from filters.core.base.verdict import Reply
-from filters.core.chain.api import Filter, FilterType, RouteSettings, Step
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext, Filter, FilterType, RouteSettings, Step
 from filters.core.chain.explanation import reply_step
 from filters.core.reading.errors import ConfigError, Problems, Where
 from filters.core.reading.fields import CHECKED_BY_READER, Fields

@@ -19,10 +19,11 @@ from xds.type.v3.cel_pb2 import CelExpression
 from config.xds.background import freeze_heap, in_background
 from filters.core.base.call import Call
 from filters.core.base.headers import Headers
-from filters.core.chain.context import BuildContext, Environment
+from filters.core.chain.api import BuildContext, Environment, Registry
 from filters.core.chain.offline import OfflineServices
 from filters.core.reading.errors import Where
 from filters.matcher.compiler import MatcherSpec, compile_matcher
+from filters.registry import BUILT_IN
 
 CALLS = 20_000
 ROUNDS = 7
@@ -31,7 +32,7 @@ _SPEC = MatcherSpec({Action: lambda action, name, where: name})
 
 
 def _context() -> BuildContext:
-    return BuildContext(Environment(OfflineServices()), "listener", "filter")
+    return BuildContext(Environment(OfflineServices(), registry=Registry(BUILT_IN)), "listener", "filter")
 
 
 def _put(extension: Any, message: Any, name: str = "extension") -> None:

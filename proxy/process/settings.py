@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Literal
 from proxy.net.limits import ServeOptions
 
 if TYPE_CHECKING:
-    from filters.core.chain.context import Environment, Services
+    from filters.core.chain.api import Environment
+    from filters.core.chain.context import Services
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,12 +22,14 @@ class ConfigFlags:
 
     def environment(self, services: "Services | None" = None) -> "Environment":
         """Without `services` the config can be built and explained, but cannot serve."""
-        from filters.core.chain.context import Environment, Options
+        from filters.core.chain.api import Environment
+        from filters.core.chain.context import Options
         from filters.core.chain.offline import OfflineServices
         from filters.python.registry import PythonRegistry
+        from filters.registry import BUILT_IN
 
         options = Options(self.profile, self.cel_unrestricted)
-        registry = PythonRegistry(self.python_filters, self.python_texts)
+        registry = PythonRegistry(BUILT_IN, self.python_filters, self.python_texts)
         return Environment(services or OfflineServices(), options, registry=registry)
 
 

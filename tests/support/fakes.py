@@ -5,12 +5,13 @@ from google.protobuf import any_pb2, json_format
 from config.loading.types import import_types_in
 from filters.core.base.headers import Headers
 from filters.core.base.status import Status
-from filters.core.chain.api import RouteSettings
+from filters.core.chain.api import BuildContext, Environment, Registry, RouteSettings
 from filters.core.chain.chain import Chain
-from filters.core.chain.context import BuildContext, Environment, Options
+from filters.core.chain.context import Options
 from filters.core.chain.offline import OfflineServices
 from filters.core.chain.recording import RecordedCall
 from filters.core.reading.errors import Where
+from filters.registry import BUILT_IN
 
 
 class FakeStream:
@@ -69,7 +70,11 @@ class FakeServices(OfflineServices):
 
 
 def new_context(services=None, **options):
-    return BuildContext(Environment(services or FakeServices(), Options(**options)), "main", "filter")
+    return BuildContext(
+        Environment(services or FakeServices(), Options(**options), registry=Registry(BUILT_IN)),
+        "main",
+        "filter",
+    )
 
 
 def pack(typed_config):

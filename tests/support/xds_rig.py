@@ -19,7 +19,8 @@ from config.xds.manager import ConfigManager
 from config.xds.store import Store
 from config.xds.updates import read_response
 from filters.core.base.status import Status
-from filters.core.chain.context import Environment
+from filters.core.chain.api import Environment, Registry
+from filters.registry import BUILT_IN
 from tests.support import xds_server
 from tests.support.fakes import FakeServices
 from tests.support.waiting import until
@@ -30,7 +31,7 @@ class StoreRig:
 
     def __init__(self):
         self.now, self.lost, self.starting = 0.0, set(), False
-        self._builder = Builder(Environment(FakeServices()))
+        self._builder = Builder(Environment(FakeServices(), registry=Registry(BUILT_IN)))
         dynamic = xds_server.ads_bootstrap(1)["dynamic_resources"]
         bootstrap = json_format.ParseDict({"dynamic_resources": dynamic}, Bootstrap())
         self.store = Store(self._builder.references)
@@ -112,7 +113,7 @@ class ManagerRig(FakeServices):
         self.before_install = lambda snapshot: None
         self.gate = asyncio.Event()
         self.gate.set()
-        self.environment = environment = Environment(self)
+        self.environment = environment = Environment(self, registry=Registry(BUILT_IN))
         self.total = environment.metrics.total
         self.manager = ConfigManager(load_bootstrap(self.path), environment, self._install)
 

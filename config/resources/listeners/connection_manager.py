@@ -16,7 +16,7 @@ from config.resources.http2_options import Http2Options, read_http2_options
 from config.resources.listeners import http_filters
 from config.resources.listeners.http_filters import ChainMaker, Slot, read_http_filters
 from config.resources.routes.reader import RoutesPlan, read_routes
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext
 from filters.core.reading import addresses
 from filters.core.reading.addresses import read_network
 from filters.core.reading.data_source import Stamps

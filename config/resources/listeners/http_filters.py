@@ -10,9 +10,8 @@ from envoy.extensions.filters.network.http_connection_manager.v3.http_connection
 
 from config.loading.kinds import Key, Kind, Reference
 from filters.core.base.verdict import Reply
-from filters.core.chain.api import Filter, FilterType, Override, RouteSettings
+from filters.core.chain.api import BuildContext, Filter, FilterType, Override, RouteSettings
 from filters.core.chain.chain import Chain
-from filters.core.chain.context import BuildContext
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.errors import MAX_PROBLEMS, Problem, Problems, Where, did_you_mean
 from filters.core.reading.fields import CHECKED_BY_READER, Fields

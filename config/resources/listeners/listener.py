@@ -20,7 +20,7 @@ from config.resources.listeners.connection_manager import (
 from config.resources.tls import contexts
 from config.resources.tls.contexts import Tls, TlsPlan, read_transport_socket
 from filters.core.base.call import Connection
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext
 from filters.core.reading import addresses
 from filters.core.reading.addresses import Address, read_address
 from filters.core.reading.data_source import Stamps

@@ -12,7 +12,7 @@ from envoy.config.route.v3.route_pb2 import RouteConfiguration
 
 from config.loading.kinds import Key, Kind, Reference
 from filters.core.base.verdict import Reply
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext
 from filters.core.reading import data_source
 from filters.core.reading.data_source import Stamps, read_data
 from filters.core.reading.errors import Problems, Where, read_each

@@ -4,19 +4,28 @@ A filter is built once per config, off the event loop, and shared by all calls. 
 that it needs; the others cost nothing. Bodies and trailers are reached through a `Tap` (see `body.py`).
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+import importlib
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+from weakref import WeakValueDictionary
 
+from envoy.config.core.v3.grpc_service_pb2 import GrpcService
+from envoy.config.route.v3.route_components_pb2 import RateLimit
+from google.protobuf import any_pb2
 from google.protobuf.message import Message
 
 from filters.core.base.call import Call
+from filters.core.base.channel import Channel, HttpClient
+from filters.core.base.metrics import Metrics
 from filters.core.base.verdict import Verdict
+from filters.core.chain.context import Needs, Options, Services, Shared
+from filters.core.chain.grpc_service import read_grpc_service
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields
+from filters.core.reading.typed import name_of, type_name, unpack, unsupported_type
 
 if TYPE_CHECKING:
-    from filters.core.chain.context import BuildContext
     from filters.core.chain.exchange import Exchange
 
 
@@ -48,9 +57,8 @@ class RouteSettings:
 
     # Least specific first: route configuration, virtual host, route, weighted cluster.
     overrides: Sequence[Override] = ()
-    # The `envoy.config.route.v3.RateLimit` messages of the route and its virtual host.
-    route_rate_limits: Sequence[tuple[Any, Where]] = ()
-    host_rate_limits: Sequence[tuple[Any, Where]] = ()
+    route_rate_limits: Sequence[tuple[RateLimit, Where]] = ()
+    host_rate_limits: Sequence[tuple[RateLimit, Where]] = ()
     include_host_rate_limits: bool = False
 
 
@@ -95,3 +103,125 @@ class FilterType:
     build: Callable[[Any, Where, "BuildContext"], Filter]
     fields: Fields = field(default_factory=Fields)
     route_configs: tuple[type[Message] | str, ...] = ()
+
+
+class Registry:
+    """The filter types that config can name. A built-in one is imported when config first names it."""
+
+    def __init__(self, built_in: Sequence[Sequence[str]], extra: Iterable[FilterType] = ()) -> None:
+        self._by_config: dict[str, FilterType | str] = {row[1]: row[0] for row in built_in}
+        self._by_route_config: dict[str, FilterType | str] = {
+            name: row[0] for row in built_in for name in row[2:]
+        }
+        for filter_type in extra:
+            name = name_of(filter_type.config)
+            if name in self._by_config:
+                raise ValueError(f"a filter named {name!r} already exists")
+            self._by_config[name] = filter_type
+            self._by_route_config.update(dict.fromkeys(map(name_of, filter_type.route_configs), filter_type))
+
+    def find(self, typed_config: any_pb2.Any, where: Where) -> FilterType:
+        return _find(self._by_config, typed_config, where)
+
+    def find_for_route(self, typed_config: any_pb2.Any, where: Where) -> FilterType:
+        return _find(self._by_route_config, typed_config, where)
+
+    def knows(self, name: str) -> bool:
+        """Whether a filter has a config or per-route config of that type."""
+        return name in self._by_config or name in self._by_route_config
+
+
+def _find(table: dict[str, FilterType | str], typed_config: any_pb2.Any, where: Where) -> FilterType:
+    name = type_name(typed_config, where)
+    if name not in table:
+        raise where.error(unsupported_type(name, table))
+    entry = table[name]
+    filter_type: FilterType = importlib.import_module(entry).FILTER_TYPE if isinstance(entry, str) else entry
+    return filter_type
+
+
+_Shared = TypeVar("_Shared", bound=Shared)
+_Compiled = TypeVar("_Compiled")
+
+
+@dataclass(frozen=True, slots=True)
+class Environment:
+    """The part of a build that lasts as long as the process. Its tables hold only what is in use."""
+
+    services: Services
+    options: Options = field(default_factory=Options)
+    metrics: Metrics = field(default_factory=Metrics)
+    registry: Registry = field(kw_only=True)
+    shared: WeakValueDictionary[Hashable, Shared] = field(default_factory=WeakValueDictionary)
+    compiled: WeakValueDictionary[Hashable, Any] = field(default_factory=WeakValueDictionary)
+    node_cluster: str = ""  # the bootstrap's `node.cluster`
+
+
+@dataclass(frozen=True, slots=True)
+class BuildContext:
+    environment: Environment
+    listener: str = ""
+    filter: str = ""  # the name that config gave to the filter being built
+    needs: Needs = field(default_factory=Needs)
+
+    @property
+    def options(self) -> Options:
+        return self.environment.options
+
+    @property
+    def metrics(self) -> Metrics:
+        return self.environment.metrics
+
+    @property
+    def labels(self) -> Mapping[str, str]:
+        """The labels that every metric of a filter carries."""
+        return {"listener": self.listener, "filter": self.filter}
+
+    def named(self, name: str) -> "BuildContext":
+        return replace(self, filter=name)
+
+    def shared(self, key: Hashable, create: Callable[[], _Shared]) -> _Shared:
+        """The state that a live snapshot keeps under `key`, or else new state."""
+        state = self.environment.shared.get(key)
+        if state is None:
+            state = self.environment.shared[key] = create()
+        self.needs.shared[key] = state
+        return cast(_Shared, state)
+
+    def compiled(self, key: Hashable, create: Callable[[], _Compiled]) -> _Compiled:
+        """A pure result of `key`, reused while anything holds it. `create` must not add to `needs`."""
+        result = self.environment.compiled.get(key)
+        if result is None:
+            result = self.environment.compiled[key] = create()
+        return cast(_Compiled, result)
+
+    def channel(self, grpc_service: GrpcService, where: Where) -> Channel:
+        """A channel to a service, whose fields this checks."""
+        target, own_cluster = read_grpc_service(grpc_service, where)
+        if own_cluster is None:
+            self.needs.clusters.setdefault(target.cluster, where / "envoy_grpc" / "cluster_name")
+        else:
+            self.needs.own_clusters.setdefault(target.cluster, (own_cluster, where / "google_grpc"))
+        return self.environment.services.channel(target)
+
+    def http_client(self, cluster: str, where: Where) -> HttpClient:
+        self.needs.http1_clusters.setdefault(cluster, where)
+        return self.environment.services.http_client(cluster)
+
+    def build_filter(self, typed_config: any_pb2.Any, where: Where) -> tuple[FilterType, Filter]:
+        """Builds the filter named `self.filter`. `where` is the place of `typed_config`."""
+        filter_type = self.environment.registry.find(typed_config, where)
+        config = unpack(typed_config, where, [filter_type.config])
+        if isinstance(config, dict):
+            return filter_type, filter_type.build(config, where / "value", self)
+        filter_type.fields.check(config, where)
+        return filter_type, filter_type.build(config, where, self)
+
+    def read_override(self, typed_config: any_pb2.Any, where: Where, scope: str) -> Override:
+        """Unpacks and checks a per-route config of any known filter."""
+        filter_type = self.environment.registry.find_for_route(typed_config, where)
+        config = unpack(typed_config, where, filter_type.route_configs)
+        if isinstance(config, dict):
+            return Override(config, where / "value", scope, type_name(typed_config, where))
+        filter_type.fields.check(config, where)
+        return Override(config, where, scope, type_name(typed_config, where))

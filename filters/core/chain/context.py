@@ -1,19 +1,13 @@
-"""What a filter is given while it is built."""
+"""What the process lends to a filter while it is built, and what the filter asks of it in return."""
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Protocol, TypeVar, cast
-from weakref import WeakValueDictionary
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Literal, Protocol
 
-from google.protobuf import any_pb2
+from envoy.config.cluster.v3.cluster_pb2 import Cluster
 
 from filters.core.base.channel import Channel, GrpcTarget, HttpClient
-from filters.core.base.metrics import Metrics
-from filters.core.chain.api import Filter, FilterType, Override
-from filters.core.chain.grpc_service import read_grpc_service
 from filters.core.reading.errors import Where
-from filters.core.reading.typed import type_name, unpack
-from filters.registry import Registry
 
 Profile = Literal["envoy", "grpc"]
 
@@ -62,95 +56,8 @@ class Needs:
     clusters: dict[str, Where] = field(default_factory=dict)
     # The same, for those that are sent HTTP/1.1.
     http1_clusters: dict[str, Where] = field(default_factory=dict)
-    # `envoy.config.cluster.v3.Cluster` messages that stand for `google_grpc` targets.
-    own_clusters: dict[str, tuple[Any, Where]] = field(default_factory=dict)
+    # Clusters that stand for `google_grpc` targets.
+    own_clusters: dict[str, tuple[Cluster, Where]] = field(default_factory=dict)
     shared: dict[Hashable, Shared] = field(default_factory=dict)
     # To call with a file's path before reading it. The resource is then built again when that file changes.
     watch_file: Callable[[str], None] = field(default=lambda path: None)
-
-
-_Shared = TypeVar("_Shared", bound=Shared)
-_Compiled = TypeVar("_Compiled")
-
-
-@dataclass(frozen=True, slots=True)
-class Environment:
-    """The part of a build that lasts as long as the process. Its tables hold only what is in use."""
-
-    services: Services
-    options: Options = Options()
-    metrics: Metrics = field(default_factory=Metrics)
-    registry: Registry = field(default_factory=Registry)
-    shared: WeakValueDictionary[Hashable, Shared] = field(default_factory=WeakValueDictionary)
-    compiled: WeakValueDictionary[Hashable, Any] = field(default_factory=WeakValueDictionary)
-    node_cluster: str = ""  # the bootstrap's `node.cluster`
-
-
-@dataclass(frozen=True, slots=True)
-class BuildContext:
-    environment: Environment
-    listener: str = ""
-    filter: str = ""  # the name that config gave to the filter being built
-    needs: Needs = field(default_factory=Needs)
-
-    @property
-    def options(self) -> Options:
-        return self.environment.options
-
-    @property
-    def metrics(self) -> Metrics:
-        return self.environment.metrics
-
-    @property
-    def labels(self) -> Mapping[str, str]:
-        """The labels that every metric of a filter carries."""
-        return {"listener": self.listener, "filter": self.filter}
-
-    def named(self, name: str) -> "BuildContext":
-        return replace(self, filter=name)
-
-    def shared(self, key: Hashable, create: Callable[[], _Shared]) -> _Shared:
-        """The state that a live snapshot keeps under `key`, or else new state."""
-        state = self.environment.shared.get(key)
-        if state is None:
-            state = self.environment.shared[key] = create()
-        self.needs.shared[key] = state
-        return cast(_Shared, state)
-
-    def compiled(self, key: Hashable, create: Callable[[], _Compiled]) -> _Compiled:
-        """A pure result of `key`, reused while anything holds it. `create` must not add to `needs`."""
-        result = self.environment.compiled.get(key)
-        if result is None:
-            result = self.environment.compiled[key] = create()
-        return cast(_Compiled, result)
-
-    def channel(self, grpc_service: Any, where: Where) -> Channel:
-        """A channel to an `envoy.config.core.v3.GrpcService`, whose fields this checks."""
-        target, own_cluster = read_grpc_service(grpc_service, where)
-        if own_cluster is None:
-            self.needs.clusters.setdefault(target.cluster, where / "envoy_grpc" / "cluster_name")
-        else:
-            self.needs.own_clusters.setdefault(target.cluster, (own_cluster, where / "google_grpc"))
-        return self.environment.services.channel(target)
-
-    def http_client(self, cluster: str, where: Where) -> HttpClient:
-        self.needs.http1_clusters.setdefault(cluster, where)
-        return self.environment.services.http_client(cluster)
-
-    def build_filter(self, typed_config: any_pb2.Any, where: Where) -> tuple[FilterType, Filter]:
-        """Builds the filter named `self.filter`. `where` is the place of `typed_config`."""
-        filter_type = self.environment.registry.find(typed_config, where)
-        config = unpack(typed_config, where, [filter_type.config])
-        if isinstance(config, dict):
-            return filter_type, filter_type.build(config, where / "value", self)
-        filter_type.fields.check(config, where)
-        return filter_type, filter_type.build(config, where, self)
-
-    def read_override(self, typed_config: any_pb2.Any, where: Where, scope: str) -> Override:
-        """Unpacks and checks a per-route config of any known filter."""
-        filter_type = self.environment.registry.find_for_route(typed_config, where)
-        config = unpack(typed_config, where, filter_type.route_configs)
-        if isinstance(config, dict):
-            return Override(config, where / "value", scope, type_name(typed_config, where))
-        filter_type.fields.check(config, where)
-        return Override(config, where, scope, type_name(typed_config, where))

@@ -14,8 +14,8 @@ from filters.core.base.headers import Headers, is_valid_value
 from filters.core.reading.addresses import normal_ip, split_host_and_port
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
+from filters.core.reading.format_strings import read_constant
 from filters.core.reading.values import seconds
-from filters.formats.substitution import read_constant
 
 OWN_CLUSTER_PREFIX = "google_grpc/"
 

@@ -12,8 +12,7 @@ from filters.cel.expression import Expression
 from filters.core.base.call import Call
 from filters.core.base.metrics import Counter
 from filters.core.base.verdict import Verdict
-from filters.core.chain.api import Filter, FilterType, RouteSettings, Step
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext, Filter, FilterType, RouteSettings, Step
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.errors import Where
 from filters.ext_authz.cache.settings import NO_BODY, read_settings

@@ -10,7 +10,7 @@ from google.protobuf import json_format
 from filters.cel.expression import Expression, compile_text
 from filters.core.base.call import Call
 from filters.core.base.headers import Headers
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext
 from filters.core.reading.errors import Problems, Where, did_you_mean
 from filters.ext_authz import filter as ext_authz
 from filters.ext_authz.cache.store import Limits

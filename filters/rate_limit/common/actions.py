@@ -14,7 +14,7 @@ from google.protobuf.struct_pb2 import Struct
 from filters.cel.errors import EvaluationError
 from filters.cel.expression import compile_text, read_expr
 from filters.core.base.headers import to_bytes
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext
 from filters.core.reading import string_match
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from filters.core.base.headers import to_text
-from filters.core.chain.api import RouteSettings
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext, RouteSettings
 from filters.core.reading.errors import Problems, Where
 from filters.formats.substitution import parse_format
 from filters.rate_limit.common.actions import FIELDS, Action, read_action, read_metadata_key

@@ -10,8 +10,7 @@ from envoy.extensions.filters.http.local_ratelimit.v3.local_rate_limit_pb2 impor
 from filters.core.base.call import Call
 from filters.core.base.status import Status
 from filters.core.base.verdict import Reply
-from filters.core.chain.api import Filter, FilterType, RouteSettings, Step
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext, Filter, FilterType, RouteSettings, Step
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from filters.core.base.call import Call
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.values import bounded, required, wrapped
 from filters.rate_limit.common.descriptors import Descriptor, Rule, spell

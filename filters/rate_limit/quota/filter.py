@@ -13,8 +13,7 @@ from envoy.extensions.filters.http.rate_limit_quota.v3.rate_limit_quota_pb2 impo
 from filters.core.base.call import Call
 from filters.core.base.channel import Channel
 from filters.core.base.verdict import Reply
-from filters.core.chain.api import Filter, FilterType, RouteSettings, Step
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext, Filter, FilterType, RouteSettings, Step
 from filters.core.chain.exchange import Exchange
 from filters.core.chain.grpc_service import GRPC_SERVICE
 from filters.core.reading.errors import Problems, Where

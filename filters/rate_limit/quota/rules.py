@@ -14,7 +14,8 @@ from google.rpc.status_pb2 import Status as RpcStatus
 from filters.core.base.call import Call
 from filters.core.base.status import Status
 from filters.core.base.verdict import Reply
-from filters.core.chain.context import BuildContext, Shared
+from filters.core.chain.api import BuildContext
+from filters.core.chain.context import Shared
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.values import required, seconds

@@ -15,8 +15,7 @@ from filters.core.base.channel import RpcError, UnaryCall
 from filters.core.base.headers import Headers
 from filters.core.base.status import Status
 from filters.core.base.verdict import Reply, Verdict
-from filters.core.chain.api import Filter, FilterType, RouteSettings, Step
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext, Filter, FilterType, RouteSettings, Step
 from filters.core.chain.exchange import Exchange
 from filters.core.chain.grpc_service import GRPC_SERVICE
 from filters.core.reading.errors import Problems, Where

@@ -13,7 +13,7 @@ from config.loading.document import SUFFIXES, Document, load_documents
 from config.loading.kinds import Key, Kind, Resource, ResourceErrors
 from config.loading.xds_types import path_of
 from config.resources.sources import FIELDS as SOURCE_FIELDS
-from filters.core.chain.context import Environment
+from filters.core.chain.api import Environment
 from filters.core.reading.errors import ConfigError, Problem, Problems, Where, did_you_mean
 from proxy.servers.control_plane.catalog import Catalog, Served, catalog_of, key_of, prepare
 

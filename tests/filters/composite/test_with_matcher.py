@@ -7,12 +7,19 @@ import pytest
 
 from filters.core.base.headers import Headers
 from filters.core.base.verdict import Reply
-from filters.core.chain.api import Filter, FilterType, RouteSettings, Step
+from filters.core.chain.api import (
+    BuildContext,
+    Environment,
+    Filter,
+    FilterType,
+    Registry,
+    RouteSettings,
+    Step,
+)
 from filters.core.chain.chain import uses
-from filters.core.chain.context import BuildContext, Environment
 from filters.core.chain.explanation import as_lines
 from filters.core.reading.errors import ConfigError, Where
-from filters.registry import Registry
+from filters.registry import BUILT_IN
 from tests.support import matchers as m
 from tests.support.configs import extension, typed
 from tests.support.fakes import FakeServices, build_filter, pack, start_call
@@ -71,7 +78,9 @@ class Rig:
             )
             for kind in ("test.Spy", "test.Other")
         ]
-        self.context = BuildContext(Environment(FakeServices(), registry=Registry(types)), "main", "outer")
+        self.context = BuildContext(
+            Environment(FakeServices(), registry=Registry(BUILT_IN, types)), "main", "outer"
+        )
 
     def build(self, config, *overrides):
         return build_filter(config, self.context, [each.get("typed_config", each) for each in overrides])

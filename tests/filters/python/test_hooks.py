@@ -8,12 +8,13 @@ import pytest
 
 from filters.core.base.framing import frame
 from filters.core.base.headers import Headers
+from filters.core.chain.api import BuildContext, Environment
 from filters.core.chain.chain import Chain
-from filters.core.chain.context import BuildContext, Environment
 from filters.core.chain.recording import RecordedCall
 from filters.python import host
 from filters.python.registry import PythonRegistry
 from filters.python.testing import FilterTester, HttpAnswer, SideCallError
+from filters.registry import BUILT_IN
 from tests.support.configs import extension, typed
 from tests.support.fakes import FakeServices, build_filter, start_call
 from tests.support.waiting import settle
@@ -39,7 +40,7 @@ def write(tmp_path):
 
 
 def context_with(path):
-    registry = PythonRegistry([f"my.Filter={path}"])
+    registry = PythonRegistry(BUILT_IN, [f"my.Filter={path}"])
     return BuildContext(Environment(FakeServices(), registry=registry), "main", "filter")
 
 

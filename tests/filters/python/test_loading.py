@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from filters.core.chain.context import BuildContext
+from filters.core.chain.api import BuildContext
 from filters.core.reading.errors import ConfigError
 from filters.python.testing import FilterTester
 from proxy.process.settings import ConfigFlags

@@ -15,7 +15,8 @@ from config.build.builder import Builder
 from filters.core.base.channel import RpcError
 from filters.core.base.headers import Headers
 from filters.core.base.metrics import Metrics
-from filters.core.chain.context import Environment
+from filters.core.chain.api import Environment, Registry
+from filters.registry import BUILT_IN
 from proxy.net.limits import ServeOptions
 from proxy.process.runtime import Runtime
 from proxy.upstream import http_client
@@ -31,7 +32,7 @@ class Rig:
     def __init__(self, path):
         self.path = path
         self.runtime = Runtime(ServeOptions(), Metrics())
-        self.builder = Builder(Environment(self.runtime))
+        self.builder = Builder(Environment(self.runtime, registry=Registry(BUILT_IN)))
 
     async def use(self, cluster):
         self.path.write_text(json.dumps(bootstrap([], [cluster])))

@@ -1,0 +1,80 @@
+"""The syntax of Envoy's `%OPERATOR(argument):length%` strings, and the operators that need no call."""
+
+import os
+import platform
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from filters.core.reading.errors import Where, did_you_mean
+
+# None stands for a value that this call does not have.
+Value = str | int | None
+Getter = Callable[[Any], Value]
+# Takes the text between the parentheses, and raises ValueError if that is wrong.
+Operator = Callable[[str], Getter]
+
+_COMMAND = re.compile(r"%([A-Z][A-Z0-9_]*)(?:\(([^)]*)\))?(?::(\d{1,9}))?%")
+
+
+def plain(getter: Getter) -> Operator:
+    """An operator that takes no argument."""
+
+    def operator(argument: str) -> Getter:
+        if argument:
+            raise ValueError("it takes no argument")
+        return getter
+
+    return operator
+
+
+def constant(value: Value) -> Getter:
+    return lambda call: value
+
+
+CONSTANT_OPERATORS: Mapping[str, Operator] = {
+    "HOSTNAME": plain(constant(platform.node())),
+    "ENVIRONMENT": lambda name: constant(os.environ.get(name)),
+}
+
+
+def split_format(text: str, where: Where, operators: Mapping[str, Operator]) -> list[str | Getter]:
+    """The literal texts and operators of a format string, in order."""
+    parts: list[str | Getter] = []
+    literal, position = "", 0
+    while (percent := text.find("%", position)) >= 0:
+        literal += text[position:percent]
+        if text.startswith("%%", percent):
+            literal, position = literal + "%", percent + 2
+            continue
+        command = _COMMAND.match(text, percent)
+        if command is None:
+            raise where.error(
+                f"the % at character {percent + 1} starts no operator; write %% for a plain one"
+            )
+        if literal:
+            parts.append(literal)
+        parts.append(_getter(command, where, operators))
+        literal, position = "", command.end()
+    literal += text[position:]
+    return [*parts, literal] if literal else parts
+
+
+def read_constant(text: str, where: Where) -> str:
+    """A format string for a place that knows no call."""
+    parts = split_format(text, where, CONSTANT_OPERATORS)
+    return "".join(part if isinstance(part, str) else str(part(None) or "") for part in parts)
+
+
+def _getter(command: re.Match[str], where: Where, operators: Mapping[str, Operator]) -> Getter:
+    name, argument, length = command.groups()
+    if name not in operators:
+        raise where.error(f"the operator {name} is not supported here{did_you_mean(name, operators)}")
+    try:
+        getter = operators[name](argument or "")
+    except ValueError as error:
+        raise where.error(f"{command[0]}: {error}") from None
+    if length is None:
+        return getter
+    limit = int(length)
+    return lambda call: None if (value := getter(call)) is None else str(value)[:limit]
