@@ -9,9 +9,11 @@ from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 from envoy.config.bootstrap.v3.bootstrap_pb2 import Bootstrap
+from envoy.config.endpoint.v3.endpoint_pb2 import ClusterLoadAssignment
+from envoy.config.listener.v3.listener_pb2 import Listener
 
 from config.loading.kinds import Key, Kind, Reference, Resource, Resources
-from config.loading.xds_types import APIS, WILDCARD, WILDCARD_KINDS, path_of
+from config.loading.xds_types import WILDCARD, WILDCARD_KINDS, path_of
 from config.resources.sources import DEFAULT_FETCH_TIMEOUT, GrpcServer, Server, Source, Sources
 from config.xds.updates import Contents, Item
 from config.xds.waits import Waits
@@ -233,7 +235,7 @@ class Store:
         optional = frozenset(needs.keys() - {each.key for each in references if each.warms})
         entry = Entry(resource, needs, optional, server, received=time.time(), fallback=held)
         if key.kind is Kind.ENDPOINTS and (held is None or held.hollow):
-            assignment = decode(APIS[key.kind].message, resource.data, Where(resource.path))
+            assignment = decode(ClusterLoadAssignment, resource.data, Where(resource.path))
             entry.hollow = not any(locality.lb_endpoints for locality in assignment.endpoints)
         entry.address = _address_in(key, resource.data)
         return entry
@@ -268,6 +270,6 @@ def _address_in(key: Key, data: bytes) -> bytes:
     if key.kind is not Kind.LISTENER:
         return b""
     try:
-        return bytes(decode(APIS[key.kind].message, data, Where()).address.SerializeToString())
+        return decode(Listener, data, Where()).address.SerializeToString()
     except ConfigError:
         return b""

@@ -8,7 +8,7 @@ from urllib.parse import quote
 from filters.cel import types
 from filters.cel.types import Type
 from filters.cel.values import Map, Timestamp, UInt, to_python
-from filters.core.base.call import Call
+from filters.core.base.call import Call, Connection
 from filters.core.base.headers import lookup_name, to_bytes
 
 HEADERS = "request.headers"
@@ -109,7 +109,7 @@ def _endpoint(find: Callable[[Call], tuple[str, int]]) -> dict[str, Attribute]:
     return {"address": Attribute(types.STRING, address), "port": Attribute(types.INT, port)}
 
 
-def _tls(read: Callable[[Any], str | None]) -> Attribute:
+def _tls(read: Callable[[Connection], str | None]) -> Attribute:
     """Not set in plaintext."""
 
     def read_if_tls(call: Call) -> bytes | None:
@@ -122,7 +122,7 @@ def _tls(read: Callable[[Any], str | None]) -> Attribute:
 def _certificate(side: str) -> dict[str, Attribute]:
     field = f"{side}_certificate"
 
-    def first(connection: Any, names: str) -> str | None:
+    def first(connection: Connection, names: str) -> str | None:
         return next(iter(getattr(getattr(connection, field), names, ())), None)
 
     return {
@@ -153,8 +153,12 @@ _CONNECTION = {
     "tls_version": _tls(lambda connection: connection.tls_version),
     **_certificate("local"),
     **_certificate("peer"),
-    "sha256_peer_certificate_digest": _tls(lambda c: c.peer_certificate and c.peer_certificate.sha256),
-    "peer_certificate": _tls(lambda c: c.peer_certificate and quote(c.peer_certificate.pem, safe="")),
+    "sha256_peer_certificate_digest": _tls(
+        lambda c: c.peer_certificate.sha256 if c.peer_certificate else None
+    ),
+    "peer_certificate": _tls(
+        lambda c: quote(c.peer_certificate.pem, safe="") if c.peer_certificate else None
+    ),
 }
 
 BY_PROFILE: Mapping[str, Attributes] = {

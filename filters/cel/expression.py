@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Final
 
 from xds.type.v3.cel_pb2 import CelExpression, CelExtractString
 
@@ -20,12 +20,16 @@ from filters.core.reading.errors import ConfigError, Where
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
 
 if TYPE_CHECKING:
+    from cel.expr.checked_pb2 import CheckedExpr
+    from cel.expr.syntax_pb2 import Expr
+    from google.api.expr.v1alpha1.syntax_pb2 import Expr as OldExpr
+
     from filters.core.chain.context import Options
 
 FIELDS = Fields({CelExpression: CHECKED_BY_READER, CelExtractString: "expr_extract default_value"})
 
 # In order of precedence, after cel_expr_string.
-_TREE_FORMS = ("cel_expr_checked", "cel_expr_parsed", "checked_expr", "parsed_expr")
+_TREE_FORMS: Final = ("cel_expr_checked", "cel_expr_parsed", "checked_expr", "parsed_expr")
 _MAX_SHOWN_TEXT = 200
 
 
@@ -70,8 +74,7 @@ class Expression:
         """The attributes that it reads, with their values in this call. None for one that is not set."""
         return self._template.analysis.inputs(self._literals, call)
 
-    def checked(self) -> Any:
-        """As a `cel.expr.CheckedExpr`."""
+    def checked(self) -> "CheckedExpr":
         from filters.cel.proto_writer import write_checked
 
         return write_checked(Tree(self._template.root, self._literals), self._template.findings)
@@ -89,7 +92,9 @@ def compile_in(environment: Environment, text: str, where: Where, *, result: Res
         raise _config_error(error, text, where) from None
 
 
-def read_expr(expr: Any, where: Where, options: "Options", *, result: Result = "bool") -> Expression:
+def read_expr(
+    expr: "Expr | OldExpr", where: Where, options: "Options", *, result: Result = "bool"
+) -> Expression:
     """Compiles a bare `Expr`."""
     environment = _environment(options.profile, options.cel_unrestricted)
     source = None
@@ -112,7 +117,9 @@ def read_expr(expr: Any, where: Where, options: "Options", *, result: Result = "
     raise where.error(f"{mistake.cause}, in {text[:_MAX_SHOWN_TEXT]!r}")
 
 
-def read_expression(message: Any, where: Where, options: "Options", *, result: Result = "bool") -> Expression:
+def read_expression(
+    message: CelExpression, where: Where, options: "Options", *, result: Result = "bool"
+) -> Expression:
     """Compiles an `xds.type.v3.CelExpression`."""
     if options.profile == "grpc":
         return _read_for_grpc(message, where, options, result)
@@ -124,7 +131,9 @@ def read_expression(message: Any, where: Where, options: "Options", *, result: R
     raise where.error("an expression is required, as cel_expr_string, cel_expr_checked or cel_expr_parsed")
 
 
-def read_extract_string(message: Any, where: Where, options: "Options") -> Callable[[Call], bytes | None]:
+def read_extract_string(
+    message: CelExtractString, where: Where, options: "Options"
+) -> Callable[[Call], bytes | None]:
     """Compiles a `CelExtractString`. After an error the function gives the default value, or else None."""
     if not message.HasField("expr_extract"):
         raise (where / "expr_extract").error("this field is required")
@@ -161,7 +170,7 @@ def _compile(
     return expression
 
 
-def _read_for_grpc(message: Any, where: Where, options: "Options", result: Result) -> Expression:
+def _read_for_grpc(message: CelExpression, where: Where, options: "Options", result: Result) -> Expression:
     if not message.HasField("cel_expr_checked"):
         raise where.error("gRPC takes only cel_expr_checked; `matchgate cel compile` makes it from text")
     for field, _ in message.ListFields():

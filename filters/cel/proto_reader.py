@@ -1,11 +1,15 @@
 """An `Expr` message, of `cel.expr` or of `google.api.expr.v1alpha1`, to a tree."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 from filters.cel import tree
 from filters.cel.errors import CompileError
 from filters.cel.tree import Node, Tree, TreeBuilder
 from filters.cel.values import Blob, UInt, kind_of
+
+if TYPE_CHECKING:
+    from cel.expr.syntax_pb2 import Expr
+    from google.api.expr.v1alpha1.syntax_pb2 import Expr as OldExpr
 
 NOT_STRICTLY_FALSE = "@not_strictly_false"
 _OLD_NAMES = {"_in_": tree.IN, "in": tree.IN}
@@ -21,16 +25,16 @@ _CONSTANTS: dict[str, Any] = {
 _NO_OPTIONALS = "optional values are not part of the CEL language definition"
 
 
-def read_tree(expr: Any) -> Tree:
+def read_tree(expr: "Expr | OldExpr") -> Tree:
     reader = _Reader()
-    return reader.builder.finish(reader.read(expr, 1))
+    return reader.builder.finish(reader.read(cast("Expr", expr), 1))
 
 
 class _Reader:
     def __init__(self) -> None:
         self.builder = TreeBuilder()
 
-    def read(self, expr: Any, depth: int) -> Node:
+    def read(self, expr: "Expr", depth: int) -> Node:
         if depth > tree.MAX_DEPTH:
             raise CompileError(tree.TOO_DEEP)
         depth += 1
@@ -69,7 +73,7 @@ class _Reader:
             node = self.builder.add(tree.SELECT, field, (node,))
         return node
 
-    def _call(self, call: Any, depth: int) -> Node:
+    def _call(self, call: "Expr.Call", depth: int) -> Node:
         function, arguments = call.function, call.args[:]
         kind = tree.CALL
         if call.HasField("target"):
@@ -79,7 +83,7 @@ class _Reader:
         children = tuple([self.read(argument, depth) for argument in arguments])
         return self.builder.add(kind, _OLD_NAMES.get(function, function), children)
 
-    def _struct(self, struct: Any, depth: int) -> Node:
+    def _struct(self, struct: "Expr.CreateStruct", depth: int) -> Node:
         labels, children = [], []
         for entry in struct.entries:
             if entry.optional_entry:
@@ -92,7 +96,7 @@ class _Reader:
         kind = tree.MESSAGE if struct.message_name else tree.MAP
         return self.builder.add(kind, struct.message_name, tuple(children), tuple(labels))
 
-    def _macro(self, loop: Any, depth: int) -> Node:
+    def _macro(self, loop: "Expr.Comprehension", depth: int) -> Node:
         found = None if getattr(loop, "iter_var2", "") else _recognize(loop)
         if found is None:
             raise CompileError("the only comprehensions are those of all, exists, exists_one, map and filter")
@@ -101,11 +105,11 @@ class _Reader:
         return self.builder.add(tree.MACRO, name, children, (loop.iter_var,))
 
 
-def _flattened(function: str, arguments: list[Any]) -> list[Any]:
+def _flattened(function: str, arguments: list["Expr"]) -> list["Expr"]:
     """The operands of a chain of one logical operator, however the chain was bracketed."""
     if len(arguments) != 2:
         raise CompileError(f"{function} takes two arguments")
-    operands: list[Any] = []
+    operands: list[Expr] = []
     pending = arguments[::-1]
     while pending and len(operands) <= tree.MAX_NODES:
         operand = pending.pop()
@@ -117,24 +121,24 @@ def _flattened(function: str, arguments: list[Any]) -> list[Any]:
     return operands
 
 
-def _arguments(expr: Any, function: str, count: int) -> list[Any]:
+def _arguments(expr: "Expr", function: str, count: int) -> list["Expr"]:
     """Empty unless `expr` is such a call."""
     call = expr.call_expr
     is_match = call.function == function and len(call.args) == count and not call.HasField("target")
     return list(call.args) if is_match else []
 
 
-def _is_constant(expr: Any, field: str, value: object) -> bool:
-    return bool(expr.const_expr.HasField(field) and getattr(expr.const_expr, field) == value)
+def _is_constant(expr: "Expr", field: str, value: object) -> bool:
+    return expr.const_expr.WhichOneof("constant_kind") == field and getattr(expr.const_expr, field) == value
 
 
-def _recognize(loop: Any) -> tuple[Any, ...] | None:
+def _recognize(loop: "Expr.Comprehension") -> tuple[Any, ...] | None:
     """The name and bodies of the macro that expands to this comprehension."""
 
-    def is_accumulator(expr: Any) -> bool:
+    def is_accumulator(expr: "Expr") -> bool:
         return bool(expr.HasField("ident_expr") and expr.ident_expr.name == loop.accu_var)
 
-    def folded_in(expr: Any, function: str) -> Any:
+    def folded_in(expr: "Expr", function: str) -> "Expr | None":
         """`x`, if `expr` is `accumulator <function> x`."""
         arguments = _arguments(expr, function, 2)
         return arguments[1] if arguments and is_accumulator(arguments[0]) else None

@@ -1,10 +1,11 @@
 """A checked tree as a `cel.expr.CheckedExpr`, the form that Envoy and gRPC load."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from cel.expr.checked_pb2 import CheckedExpr
 from cel.expr.checked_pb2 import Type as TypeMessage
+from cel.expr.syntax_pb2 import Expr
+from google.protobuf.struct_pb2 import NULL_VALUE
 
 from filters.cel import tree, types
 from filters.cel.checker import Findings
@@ -25,20 +26,20 @@ _CONSTANT_FIELDS = {"int": "int64_value", "uint": "uint64_value", "null_type": "
 _ACCUMULATOR = "@result"
 
 
-def write_checked(source: Tree, findings: Findings) -> Any:
+def write_checked(source: Tree, findings: Findings) -> CheckedExpr:
     writer = _Writer(source, findings)
     writer.write(source.root, writer.checked.expr)
     return writer.checked
 
 
-def write_type(type_: Type, out: Any) -> None:
+def write_type(type_: Type, out: TypeMessage) -> None:
     parameters = type_.parameters
     if type_.kind in _PRIMITIVES:
         out.primitive = _PRIMITIVES[type_.kind]
     elif type_ in _WELL_KNOWN:
         out.well_known = _WELL_KNOWN[type_]
     elif type_ == types.NULL:
-        out.null = 0
+        out.null = NULL_VALUE
     elif type_ in (types.DYN, types.UNDECIDED):
         out.dyn.SetInParent()
     elif type_.kind == "wrapper":
@@ -62,7 +63,7 @@ class _Writer:
         self._last_id = 0
         self._locals = {node.labels[0] for node in tree.walk(source.root) if node.kind == tree.MACRO}
 
-    def write(self, node: Node, out: Any) -> None:
+    def write(self, node: Node, out: Expr) -> None:
         findings, children = self._findings, node.children
         if node.kind == tree.CALL and node.name in (tree.AND, tree.OR):
             self._chain(node, children, out)
@@ -100,18 +101,18 @@ class _Writer:
         self._last_id += 1
         return self._last_id
 
-    def _start(self, out: Any, type_: Type) -> Any:
+    def _start(self, out: Expr, type_: Type) -> Expr:
         out.id = self._new_id()
         write_type(type_, self.checked.type_map[out.id])
         return out
 
-    def _call(self, out: Any, type_: Type, function: str, overload: str, count: int) -> list[Any]:
+    def _call(self, out: Expr, type_: Type, function: str, overload: str, count: int) -> list[Expr]:
         """Makes `out` a call, and gives its arguments to fill."""
         self._start(out, type_).call_expr.function = function
         self.checked.reference_map[out.id].overload_id.append(overload)
         return [out.call_expr.args.add() for _ in range(count)]
 
-    def _chain(self, node: Node, operands: Sequence[Node], out: Any) -> None:
+    def _chain(self, node: Node, operands: Sequence[Node], out: Expr) -> None:
         """Balanced, because protobuf's decoders limit nesting."""
         if len(operands) == 1:
             self.write(operands[0], out)
@@ -121,7 +122,7 @@ class _Writer:
         self._chain(node, operands[:middle], left)
         self._chain(node, operands[middle:], right)
 
-    def _struct(self, node: Node, out: Any) -> None:
+    def _struct(self, node: Node, out: Expr) -> None:
         struct = out.struct_expr
         struct.SetInParent()
         if node.kind == tree.MAP:
@@ -134,10 +135,10 @@ class _Writer:
         for label, value in zip(node.labels, node.children, strict=True):
             self.write(value, struct.entries.add(id=self._new_id(), field_key=label).value)
 
-    def _name(self, out: Any, type_: Type, name: str = _ACCUMULATOR) -> None:
+    def _name(self, out: Expr, type_: Type, name: str = _ACCUMULATOR) -> None:
         self._start(out, type_).ident_expr.name = self.checked.reference_map[out.id].name = name
 
-    def _macro(self, node: Node, loop: Any) -> None:
+    def _macro(self, node: Node, loop: Expr.Comprehension) -> None:
         loop.iter_var, loop.accu_var = node.labels[0], _ACCUMULATOR
         self.write(node.children[0], loop.iter_range)
         if node.name in ("all", "exists"):
@@ -167,7 +168,7 @@ class _Writer:
         else:
             self._name(element, total.parameters[0], loop.iter_var)
 
-    def _quantifier(self, is_all: bool, predicate: Node, loop: Any) -> None:
+    def _quantifier(self, is_all: bool, predicate: Node, loop: Expr.Comprehension) -> None:
         self._start(loop.accu_init, types.BOOL).const_expr.bool_value = is_all
         (going_on,) = self._call(loop.loop_condition, types.BOOL, NOT_STRICTLY_FALSE, "not_strictly_false", 1)
         if not is_all:

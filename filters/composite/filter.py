@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 from envoy.config.core.v3.extension_pb2 import TypedExtensionConfig
 from envoy.extensions.filters.http.composite.v3.composite_pb2 import (
@@ -95,7 +94,7 @@ class BranchReader:
         self._prefix = "/".join(filter(None, (context.filter, scope)))
         self._seen: Counter[tuple[str, bytes]] = Counter()
 
-    def read(self, action: Any, name: str, where: Where) -> Branch:
+    def read(self, action: ExecuteFilterAction, name: str, where: Where) -> Branch:
         _ACTION_FIELDS.check(action, where)
         if action.HasField("typed_config") == action.HasField("filter_chain"):
             raise where.error("exactly one of typed_config and filter_chain is required")
@@ -112,14 +111,14 @@ class BranchReader:
         problems.raise_if_any()
         return Branch(members, fraction(action, "sample_percent", where, 1.0))
 
-    def _full_name(self, entry: Any) -> str:
+    def _full_name(self, entry: TypedExtensionConfig) -> str:
         """Twins get names of their own, so that each has its own buckets, as in Envoy."""
         key = (entry.name, entry.typed_config.value)
         self._seen[key] += 1
         return f"{self._prefix}/{entry.name}" + (f"#{self._seen[key]}" if self._seen[key] > 1 else "")
 
 
-def build_member(extension: Any, where: Where, context: BuildContext) -> Member:
+def build_member(extension: TypedExtensionConfig, where: Where, context: BuildContext) -> Member:
     """Builds the filter in a `TypedExtensionConfig`."""
     if not extension.name:
         raise (where / "name" if extension.HasField("typed_config") else where).error(
@@ -150,7 +149,7 @@ def _as_one(hooks: tuple[Hook, ...]) -> Hook | None:
     return hooks[0] if hooks else None
 
 
-def _build_alone(config: Any, where: Where, context: BuildContext) -> Filter:
+def _build_alone(config: Composite, where: Where, context: BuildContext) -> Filter:
     where.warn("a composite filter does nothing unless it is inside an ExtensionWithMatcher")
     return Filter()
 

@@ -25,6 +25,7 @@ from filters.core.reading.values import sampled
 from filters.matcher.compiler import MATCHER, Matcher, MatcherSpec, compile_matcher
 from filters.matcher.description import MAX_DESCRIBED_RULES
 from filters.matcher.inputs import unpack_extension
+from filters.matcher.messages import AnyMatcher
 
 _SKIP = Branch()
 # What a composite has in place of a wrapped filter.
@@ -76,8 +77,10 @@ class WithMatcher(Holder):
         """As in Envoy, only the most specific override counts. The others are read for their mistakes."""
         matcher = self._matcher
         for override in filter(_is_matcher, overrides):
-            message, where = override.config.xds_matcher, override.where / "xds_matcher"
-            matcher = _compile(message, where, context, self._default, override.scope)
+            message = override.as_type(ExtensionWithMatcherPerRoute).xds_matcher
+            matcher = _compile(
+                message, override.where / "xds_matcher", context, self._default, override.scope
+            )
         if matcher is self._matcher or _is_matcher(overrides[-1]):
             return matcher
         overrides[-1].where.warn(
@@ -163,9 +166,9 @@ def _is_matcher(override: Override) -> bool:
 
 
 def _compile(
-    message: Any, where: Where, context: BuildContext, default: Branch, scope: str = ""
+    message: AnyMatcher, where: Where, context: BuildContext, default: Branch, scope: str = ""
 ) -> Matcher[Branch]:
-    def run_wrapped(action: Any, name: str, where: Where) -> Branch:
+    def run_wrapped(action: ExecuteFilterAction, name: str, where: Where) -> Branch:
         if action.ListFields():
             where.warn(
                 "only a composite filter obeys these settings; here the action runs the wrapped filter"
@@ -179,7 +182,7 @@ def _compile(
     return compile_matcher(message, where, context, MatcherSpec(actions), scope=scope)
 
 
-def _build(config: Any, where: Where, context: BuildContext) -> Filter:
+def _build(config: ExtensionWithMatcher, where: Where, context: BuildContext) -> Filter:
     wrapped, place = config.extension_config, where / "extension_config"
     wrapped_type = type_name(wrapped.typed_config, place / "typed_config")
     default, matcher, problems = _SKIP, None, Problems()

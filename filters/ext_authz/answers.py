@@ -5,14 +5,16 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
-from typing import Any
 from urllib.parse import quote_from_bytes
+
+from google.protobuf.struct_pb2 import Struct
 
 from filters.core.base.headers import CONNECTION_HEADERS, Field, is_valid_name, is_valid_value
 from filters.core.base.status import parse_status
 from filters.core.base.verdict import Reply
 from filters.core.reading.mutation_rules import MutationRules, Operation, is_system_header, is_well_formed
-from filters.ext_authz.decision import Action, Allow, Change, Decision, Deny, Failure, Invalid
+from filters.ext_authz.decision import Allow, Decision, Deny, Failure, Invalid
+from filters.formats.header_edits import Action, Edit
 
 MAX_CHANGES = 1000
 # Envoy's default limits on a block of headers, for `enforce_response_header_limits`.
@@ -41,10 +43,10 @@ class Answers:
 
     def allow(
         self,
-        request: Sequence[Change],
-        response: Sequence[Change],
+        request: Sequence[Edit],
+        response: Sequence[Edit],
         query: Sequence[tuple[bytes, bytes | None]],
-        metadata: Any,
+        metadata: Struct | None,
     ) -> Decision:
         if len(request) + len(response) + len(query) > MAX_CHANGES:
             return Invalid(f"it asked for more than {MAX_CHANGES} changes")
@@ -66,7 +68,12 @@ class Answers:
         )
 
     def deny(
-        self, status: int, headers: Sequence[tuple[bytes, bytes]], body: bytes, lasting: bool, metadata: Any
+        self,
+        status: int,
+        headers: Sequence[tuple[bytes, bytes]],
+        body: bytes,
+        lasting: bool,
+        metadata: Struct | None,
     ) -> Decision:
         if self.validate and not all(_is_valid(name, value) for name, value in headers):
             return Invalid("its denial holds a header that is not valid")
@@ -79,7 +86,7 @@ class Answers:
             "it sent an error_response", True, self._reply(status, headers, body, "ext_authz_error")
         )
 
-    def _kept(self, metadata: Any) -> Any:
+    def _kept(self, metadata: Struct | None) -> Struct | None:
         """A copy, since a part of a message keeps all of it in memory, and a decision may be cached."""
         return copy.deepcopy(metadata) if metadata and self.keep_metadata else None
 
@@ -121,7 +128,7 @@ def _is_valid(name: bytes, value: bytes) -> bool:
     return is_valid_name(name) and is_valid_value(value) and is_well_formed(name, value)
 
 
-def _carried(changes: Iterable[Change]) -> list[Change]:
+def _carried(changes: Iterable[Edit]) -> list[Edit]:
     """Skipping a header that is not valid would leave the client's own value in its place, so it raises."""
     kept = []
     for change in changes:

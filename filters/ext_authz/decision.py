@@ -1,33 +1,21 @@
 """What a check comes to. A decision belongs to no call, so a cache can apply one to many."""
 
 from dataclasses import dataclass
-from enum import IntEnum
-from typing import Any
 
-from filters.core.base.headers import Headers, to_bytes
+from google.protobuf.struct_pb2 import Struct
+
+from filters.core.base.headers import Headers
+from filters.core.base.query import query_pairs
 from filters.core.base.verdict import Reply
-
-
-class Action(IntEnum):
-    """What a change does to a header."""
-
-    ADD = 0  # another copy
-    SET = 1
-    JOIN = 2  # to the value with a comma, if the header is there
-    ADD_IF_ABSENT = 3
-    SET_IF_PRESENT = 4
-    REMOVE = 5
-
-
-Change = tuple[Action, bytes, bytes]
+from filters.formats.header_edits import Edit
 
 
 @dataclass(slots=True)
 class Allow:
-    request_changes: tuple[Change, ...] = ()
-    response_changes: tuple[Change, ...] = ()
+    request_changes: tuple[Edit, ...] = ()
+    response_changes: tuple[Edit, ...] = ()
     query_changes: tuple[tuple[bytes, bytes | None], ...] = ()  # None removes the parameter
-    metadata: Any = None  # a `Struct`
+    metadata: Struct | None = None
     rejected_changes: int = 0  # by the mutation rules
 
 
@@ -36,7 +24,7 @@ class Deny:
     reply: Reply
     # A verdict on the caller, as opposed to the server's own trouble or a complaint about this one request.
     is_lasting: bool
-    metadata: Any = None
+    metadata: Struct | None = None
 
 
 @dataclass(slots=True)
@@ -61,29 +49,12 @@ Decision = Allow | Deny | Invalid | Failure
 PLAIN_ALLOW = Allow()
 
 
-def change_headers(headers: Headers, changes: tuple[Change, ...]) -> None:
-    for action, name, value in changes:
-        if action is Action.SET:
-            headers.set(name, value)
-        elif action is Action.ADD:
-            headers.add(name, value)
-        elif action is Action.REMOVE:
-            headers.remove(name)
-        elif (earlier := headers.get(name)) is None:
-            if action is Action.ADD_IF_ABSENT:
-                headers.add(name, value)
-        elif action is Action.JOIN:
-            headers.set(name, to_bytes(earlier) + b"," + value if earlier else value)
-        elif action is Action.SET_IF_PRESENT:
-            headers.set(name, value)
-
-
 def change_query(headers: Headers, changes: tuple[tuple[bytes, bytes | None], ...]) -> None:
     """As Envoy does, this sorts the parameters by name, and neither decodes nor encodes them."""
-    path, _, query = headers.index.get(b":path", b"/").partition(b"?")
+    target = headers.index.get(b":path", b"/")
+    path = target.partition(b"?")[0]
     parameters: dict[bytes, list[bytes]] = {}
-    for pair in filter(None, query.split(b"&")):
-        name, _, earlier = pair.partition(b"=")
+    for name, earlier in query_pairs(target):
         parameters.setdefault(name, []).append(earlier)
     for name, change in changes:
         parameters[name] = [] if change is None else [change]

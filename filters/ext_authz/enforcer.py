@@ -1,7 +1,8 @@
 """Carries out decisions on calls, and counts them."""
 
 import logging
-from typing import Any
+
+from google.protobuf.struct_pb2 import Struct
 
 from filters.core.base.protobufs import from_struct
 from filters.core.base.sparse_log import SparseLog
@@ -9,16 +10,9 @@ from filters.core.base.verdict import Reply
 from filters.core.chain.api import BuildContext
 from filters.core.chain.exchange import Exchange
 from filters.ext_authz.answers import exceeds_header_limits
-from filters.ext_authz.decision import (
-    PLAIN_ALLOW,
-    Allow,
-    Decision,
-    Deny,
-    Failure,
-    change_headers,
-    change_query,
-)
+from filters.ext_authz.decision import PLAIN_ALLOW, Allow, Decision, Deny, Failure, change_query
 from filters.ext_authz.settings import Settings
+from filters.formats.header_edits import edit_headers
 
 FAILURE_HEADER = b"x-envoy-auth-failure-mode-allowed"
 METADATA_NAMESPACE = "envoy.filters.http.ext_authz"
@@ -83,7 +77,7 @@ class Enforcer:
         changes = call.state.pop(self, None)
         if changes is None or (headers := call.response_headers) is None:
             return None
-        change_headers(headers, changes)
+        edit_headers(headers, changes)
         if self._settings.answers.limit_headers and exceeds_header_limits(headers.fields):
             return _INVALID
         return None
@@ -92,7 +86,7 @@ class Enforcer:
         self._allowed.value += 1
         self._rejected_changes.value += allow.rejected_changes
         _note(call, allow.metadata)
-        change_headers(call.request_headers, allow.request_changes)
+        edit_headers(call.request_headers, allow.request_changes)
         # A gRPC method has no query, and a backend would not know its name with one (gRFC A92).
         if allow.query_changes and not call.is_grpc:
             change_query(call.request_headers, allow.query_changes)
@@ -112,6 +106,6 @@ def remove_forged_mark(call: Exchange) -> None:
         call.request_headers.remove(FAILURE_HEADER)
 
 
-def _note(call: Exchange, metadata: Any) -> None:
+def _note(call: Exchange, metadata: Struct | None) -> None:
     if metadata:
         call.metadata.setdefault(METADATA_NAMESPACE, {}).update(from_struct(metadata))

@@ -1,7 +1,5 @@
 """The ext_authz filter."""
 
-from typing import Any
-
 from envoy.extensions.filters.http.ext_authz.v3.ext_authz_pb2 import ExtAuthz, ExtAuthzPerRoute
 
 from filters.core.base.call import Call
@@ -73,7 +71,7 @@ class _MarkRemover(Filter):
         remove_forged_mark(call)
 
 
-def build(config: Any, where: Where, context: BuildContext) -> ExtAuthzFilter:
+def build(config: ExtAuthz, where: Where, context: BuildContext) -> ExtAuthzFilter:
     settings = Settings(config, where, context)
     return ExtAuthzFilter(settings, Enforcer(settings, context), settings.check)
 

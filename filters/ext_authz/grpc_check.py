@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from envoy.config.core.v3.base_pb2 import HeaderValueOption
-from envoy.service.auth.v3.external_auth_pb2 import CheckResponse
+from envoy.service.auth.v3.external_auth_pb2 import CheckResponse, OkHttpResponse
 from google.protobuf.message import DecodeError
+from google.protobuf.struct_pb2 import Struct
 
 from filters.core.base.channel import OUTAGES, Channel, RpcError, UnaryCall
 from filters.core.base.protobufs import LENGTH_DELIMITED, wire_fields
@@ -16,8 +17,9 @@ from filters.core.chain.exchange import Exchange
 from filters.ext_authz.answers import Answers
 from filters.ext_authz.body import Body
 from filters.ext_authz.check_request import CheckRequests
-from filters.ext_authz.decision import PLAIN_ALLOW, Action, Change, Decision, Deny, Failure, Invalid
+from filters.ext_authz.decision import PLAIN_ALLOW, Decision, Deny, Failure, Invalid
 from filters.ext_authz.service import Result
+from filters.formats.header_edits import Action, Edit, action_of
 
 # When a check is larger than this, a timeout or an error in the server may be the client's doing.
 ORDINARY_BYTES = 16 << 10
@@ -29,12 +31,6 @@ _METHOD = b"/envoy.service.auth.v3.Authorization/Check"
 # Status OK and nothing else, with and without the empty `status` and `ok_response`.
 _PLAIN_REPLIES = frozenset({b"", b"\x0a\x00", b"\x1a\x00", b"\x0a\x00\x1a\x00"})
 _ABOUT_THE_CALLER = frozenset({Status.PERMISSION_DENIED, Status.UNAUTHENTICATED})
-_RESPONSE_ACTIONS = {
-    HeaderValueOption.APPEND_IF_EXISTS_OR_ADD: Action.ADD,
-    HeaderValueOption.ADD_IF_ABSENT: Action.ADD_IF_ABSENT,
-    HeaderValueOption.OVERWRITE_IF_EXISTS: Action.SET_IF_PRESENT,
-    HeaderValueOption.OVERWRITE_IF_EXISTS_OR_ADD: Action.SET,
-}
 
 
 @dataclass(frozen=True, slots=True)
@@ -111,39 +107,31 @@ def _read_reply(reply: bytes, answers: Answers) -> Decision:
     return _read_ok(response.ok_response, metadata, answers)
 
 
-def _read_ok(ok: Any, metadata: Any, answers: Answers) -> Decision:
-    request: list[Change] = []
-    response: list[Change] = []
-    query: list[tuple[bytes, bytes | None]] = []
-    for field, items in ok.ListFields():
-        if field.name == "headers":
-            # As in Envoy, `append_action` plays no part here: its default would keep a client's forged value.
-            request += [(Action.JOIN if o.append.value else Action.SET, *_pair(o)) for o in items]
-        elif field.name == "headers_to_remove":
-            request += [(Action.REMOVE, name.encode().lower(), b"") for name in items]
-        elif field.name == "response_headers_to_add":
-            for option in items:
-                if option.HasField("append"):
-                    response.append((Action.ADD if option.append.value else Action.SET, *_pair(option)))
-                elif option.append_action in _RESPONSE_ACTIONS:
-                    response.append((_RESPONSE_ACTIONS[option.append_action], *_pair(option)))
-                elif answers.validate:
-                    return Invalid(f"{option.append_action} is not a known append_action")
-        elif field.name == "query_parameters_to_set":
-            query += [(parameter.key.encode(), parameter.value.encode()) for parameter in items]
-        elif field.name == "query_parameters_to_remove":
-            query += [(name.encode(), None) for name in items]
-        elif field.name == "dynamic_metadata":
-            metadata = items
-    return answers.allow(request, response, query, metadata)
+def _read_ok(ok: OkHttpResponse, metadata: Struct | None, answers: Answers) -> Decision:
+    # As in Envoy, `append_action` plays no part here: its default would keep a client's forged value.
+    request = [(Action.JOIN if o.append.value else Action.SET, *_pair(o)) for o in ok.headers]
+    request += [(Action.REMOVE, name.encode().lower(), b"") for name in ok.headers_to_remove]
+    response: list[Edit] = []
+    for option in ok.response_headers_to_add:
+        if (action := action_of(option)) is not None:
+            response.append((action, *_pair(option)))
+        elif answers.validate:
+            return Invalid(f"{option.append_action} is not a known append_action")
+    query: list[tuple[bytes, bytes | None]] = [
+        (p.key.encode(), p.value.encode()) for p in ok.query_parameters_to_set
+    ]
+    query += [(name.encode(), None) for name in ok.query_parameters_to_remove]
+    return answers.allow(
+        request, response, query, ok.dynamic_metadata if ok.HasField("dynamic_metadata") else metadata
+    )
 
 
-def _pair(option: Any) -> tuple[bytes, bytes]:
+def _pair(option: HeaderValueOption) -> tuple[bytes, bytes]:
     header = option.header
     return header.key.encode().lower(), header.value.encode() or header.raw_value
 
 
-def _pairs(options: Iterable[Any]) -> list[tuple[bytes, bytes]]:
+def _pairs(options: Iterable[HeaderValueOption]) -> list[tuple[bytes, bytes]]:
     return [_pair(option) for option in options]
 
 

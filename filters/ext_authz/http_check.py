@@ -4,9 +4,10 @@ import asyncio
 import re
 from collections.abc import Callable, Sequence
 from time import monotonic
-from typing import Any
 
 from envoy.config.core.v3.base_pb2 import HeaderValueOption
+from envoy.extensions.filters.http.ext_authz.v3 import ext_authz_pb2 as pb
+from google.protobuf.message import Message
 from google.protobuf.struct_pb2 import Struct
 
 from filters.core.base.channel import HttpResponse, RpcError
@@ -15,14 +16,14 @@ from filters.core.base.status import Status
 from filters.core.chain.api import BuildContext
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.errors import Problems, Where
-from filters.core.reading.string_match import StringTest
-from filters.core.reading.values import seconds
+from filters.core.reading.string_match import StringTest, read_name_patterns
+from filters.core.reading.values import required, seconds
 from filters.ext_authz.answers import Answers
 from filters.ext_authz.body import Body
-from filters.ext_authz.decision import Action, Change, Decision, Failure
-from filters.ext_authz.service import PARTIAL_BODY_HEADER, HeaderChoice, Result, read_names
-from filters.ext_authz.wire import as_utf8
+from filters.ext_authz.decision import Decision, Failure
+from filters.ext_authz.service import PARTIAL_BODY_HEADER, HeaderChoice, Result, as_string
 from filters.formats.header_changes import HeaderChange, read_addition
+from filters.formats.header_edits import Action, Edit
 
 # Common servers take any request within these. Past them, an error or a timeout may be the client's doing.
 ORDINARY_BYTES = 8 << 10
@@ -38,12 +39,17 @@ _PRINTABLE = re.compile(rb"[\x20-\x7e]*")
 
 class HttpService:
     def __init__(
-        self, service: Any, where: Where, context: BuildContext, choice: HeaderChoice, answers: Answers
+        self,
+        service: pb.HttpService,
+        where: Where,
+        context: BuildContext,
+        choice: HeaderChoice,
+        answers: Answers,
     ) -> None:
         self._answers = answers
         self._choice = choice
-        self.cluster: str = service.server_uri.cluster
-        self._prefix: str = service.path_prefix
+        self.cluster = service.server_uri.cluster
+        self._prefix = service.path_prefix
         problems = Problems()
         with problems:
             self._timeout = _read_server_uri(service, where)
@@ -56,16 +62,18 @@ class HttpService:
             self._read_response(service.authorization_response, where / "authorization_response")
         problems.raise_if_any()
 
-    def _read_request(self, request: Any, where: Where) -> None:
+    def _read_request(self, request: pb.AuthorizationRequest, where: Where) -> None:
         if request.HasField("allowed_headers") and self._choice.allowed is not None:
             raise (where / "allowed_headers").error("set this or the filter's allowed_headers, not both")
         self._allowed = self._choice.allowed or _names(request, "allowed_headers", where)
         self._additions: list[HeaderChange] = []
         for at, header in enumerate(request.headers_to_add):
-            option = HeaderValueOption(header=header, append_action="OVERWRITE_IF_EXISTS_OR_ADD")
+            option = HeaderValueOption(
+                header=header, append_action=HeaderValueOption.OVERWRITE_IF_EXISTS_OR_ADD
+            )
             self._additions.append(read_addition(option, where / "headers_to_add" / at))
 
-    def _read_response(self, response: Any, where: Where) -> None:
+    def _read_response(self, response: pb.AuthorizationResponse, where: Where) -> None:
         self._to_set = _names(response, "allowed_upstream_headers", where)
         self._to_add = _names(response, "allowed_upstream_headers_to_append", where)
         self._on_success = _names(response, "allowed_client_headers_on_success", where)
@@ -136,14 +144,14 @@ class HttpService:
     def _read(self, response: HttpResponse) -> Decision:
         pairs = [(name, value) for name, value, _ in response.headers.fields if name != _REMOVALS_HEADER]
         metadata = None
-        if noted := {as_utf8(n).decode(): as_utf8(v).decode() for n, v in pairs if self._to_metadata(n)}:
+        if noted := {as_string(n): as_string(v) for n, v in pairs if self._to_metadata(n)}:
             metadata = Struct()
             metadata.update(noted)
         if response.status != 200:
             pairs = [pair for pair in pairs if self._on_denial(pair[0])]
             lasting = response.status in (401, 403)
             return self._answers.deny(response.status, pairs, response.body, lasting, metadata)
-        request: list[Change] = [(Action.SET, name, value) for name, value in pairs if self._to_set(name)]
+        request: list[Edit] = [(Action.SET, name, value) for name, value in pairs if self._to_set(name)]
         request += [(Action.ADD, name, value) for name, value in pairs if self._to_add(name)]
         removals = response.headers.index.get(_REMOVALS_HEADER, b"").lower().split(b",")
         request += [(Action.REMOVE, name.strip(), b"") for name in removals if name.strip()]
@@ -157,15 +165,12 @@ def _is_ordinary(path: str, fields: Sequence[Field], body: bytes) -> bool:
     return is_small and _PRINTABLE.fullmatch(head) is not None
 
 
-def _read_server_uri(service: Any, where: Where) -> float:
+def _read_server_uri(service: pb.HttpService, where: Where) -> float:
     uri, where = service.server_uri, where / "server_uri"
-    for field in ("uri", "cluster"):
-        if not getattr(uri, field):
-            raise (where / field).error("this field is required")
-    if not uri.HasField("timeout"):
-        raise (where / "timeout").error("this field is required")
+    for field in ("uri", "cluster", "timeout"):
+        required(uri, field, where)
     return seconds(uri, "timeout", where)
 
 
-def _names(message: Any, field: str, where: Where) -> StringTest:
-    return read_names(message, field, where) or (lambda name: False)
+def _names(message: Message, field: str, where: Where) -> StringTest:
+    return read_name_patterns(message, field, where) or (lambda name: False)

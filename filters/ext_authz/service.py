@@ -3,16 +3,16 @@
 import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 from filters.core.chain.exchange import Exchange
-from filters.core.reading.errors import Where
-from filters.core.reading.string_match import StringTest, read_string_matchers
+from filters.core.reading.string_match import StringTest
 from filters.ext_authz.body import Body
 from filters.ext_authz.decision import Decision
 
 DEFAULT_TIMEOUT = 0.2
 PARTIAL_BODY_HEADER = b"x-envoy-auth-partial-body"
+_ESCAPED_TO_MARK = {0xDC00 + byte: "!" for byte in range(0x80, 0x100)}
 
 Result = TypeVar("Result")
 
@@ -43,10 +43,8 @@ class HeaderChoice:
         return name == PARTIAL_BODY_HEADER or (self.disallowed is not None and self.disallowed(name))
 
 
-def read_names(message: Any, field: str, where: Where) -> StringTest | None:
-    """A `ListStringMatcher` field over header names, or None if it is not set."""
-    if not message.HasField(field):
-        return None
-    if not getattr(message, field).patterns:
-        raise (where / field / "patterns").error("at least one pattern is required")
-    return read_string_matchers(getattr(message, field), where / field)
+def as_string(raw: bytes) -> str:
+    """Each byte outside UTF-8 becomes `!`, as in Envoy. A server could not parse a string that held one."""
+    return (
+        raw.decode() if raw.isascii() else raw.decode("utf-8", "surrogateescape").translate(_ESCAPED_TO_MARK)
+    )

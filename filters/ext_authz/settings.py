@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 from envoy.config.core.v3.base_pb2 import HeaderValue, RuntimeFeatureFlag
 from envoy.config.core.v3.config_source_pb2 import ApiVersion
@@ -17,13 +16,14 @@ from filters.core.reading import mutation_rules, string_match
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.mutation_rules import MutationRules, read_mutation_rules
+from filters.core.reading.string_match import read_name_patterns
 from filters.core.reading.values import FRACTION_FIELDS, fraction, sampled, wrapped
 from filters.ext_authz.answers import Answers
 from filters.ext_authz.body import BodySettings
 from filters.ext_authz.check_request import CheckRequests, encode_extensions
 from filters.ext_authz.grpc_check import GrpcService, Replies
 from filters.ext_authz.http_check import HttpService
-from filters.ext_authz.service import DEFAULT_TIMEOUT, HeaderChoice, Service, read_names
+from filters.ext_authz.service import DEFAULT_TIMEOUT, HeaderChoice, Service
 from filters.matcher import metadata
 
 FIELDS = Fields(
@@ -68,14 +68,14 @@ class Check:
 
 
 class Settings:
-    def __init__(self, config: Any, where: Where, context: BuildContext) -> None:
-        self.fails_open: bool = config.failure_mode_allow
-        self.marks_failure: bool = config.failure_mode_allow and config.failure_mode_allow_header_add
-        self.reroutes: bool = config.clear_route_cache
+    def __init__(self, config: pb.ExtAuthz, where: Where, context: BuildContext) -> None:
+        self.fails_open = config.failure_mode_allow
+        self.marks_failure = config.failure_mode_allow and config.failure_mode_allow_header_add
+        self.reroutes = config.clear_route_cache
         self.sends_route_metadata = bool(
             config.route_metadata_context_namespaces or config.route_typed_metadata_context_namespaces
         )
-        self.denies_when_off: bool = config.deny_at_disable.default_value.value
+        self.denies_when_off = config.deny_at_disable.default_value.value
 
         problems = Problems()
         if config.transport_api_version not in (ApiVersion.AUTO, ApiVersion.V3):
@@ -89,12 +89,14 @@ class Settings:
             self.applies_to = _read_condition(config, where)
         rules, allowed, disallowed, body = _NO_RULES, None, None, None
         with problems:
-            if config.HasField(field := "decoder_header_mutation_rules"):
-                rules = read_mutation_rules(getattr(config, field), where / field)
+            if config.HasField("decoder_header_mutation_rules"):
+                rules = read_mutation_rules(
+                    config.decoder_header_mutation_rules, where / "decoder_header_mutation_rules"
+                )
         with problems:
-            allowed = read_names(config, "allowed_headers", where)
+            allowed = read_name_patterns(config, "allowed_headers", where)
         with problems:
-            disallowed = read_names(config, "disallowed_headers", where)
+            disallowed = read_name_patterns(config, "disallowed_headers", where)
         with problems:
             body = _read_body(config, where)
 
@@ -136,7 +138,9 @@ class Settings:
             service = replace(service, extensions=encode_extensions(extensions))
         return None if is_off else Check(service, body)
 
-    def _read_service(self, holder: Any, where: Where, context: BuildContext) -> Service | None:
+    def _read_service(
+        self, holder: pb.ExtAuthz | pb.CheckSettings, where: Where, context: BuildContext
+    ) -> Service | None:
         if holder.HasField("http_service"):
             return HttpService(
                 holder.http_service, where / "http_service", context, self._choice, self.answers
@@ -148,16 +152,18 @@ class Settings:
         return GrpcService(channel, timeout, self._requests, self._replies)
 
 
-def _read_condition(config: Any, where: Where) -> Callable[[Call], bool] | None:
+def _read_condition(config: pb.ExtAuthz, where: Where) -> Callable[[Call], bool] | None:
     """None if every call is checked."""
     share = fraction(config, "filter_enabled", where, 1.0)
-    if not config.HasField(field := "filter_enabled_metadata"):
+    if not config.HasField("filter_enabled_metadata"):
         return None if share >= 1.0 else lambda call: sampled(share)
-    matches = metadata.read_metadata_matcher(getattr(config, field), where / field, 0).test
+    matches = metadata.read_metadata_matcher(
+        config.filter_enabled_metadata, where / "filter_enabled_metadata", 0
+    ).test
     return lambda call: matches(call) and sampled(share)
 
 
-def _read_body(holder: Any, where: Where) -> BodySettings | None:
+def _read_body(holder: pb.ExtAuthz | pb.CheckSettings, where: Where) -> BodySettings | None:
     if not holder.HasField("with_request_body"):
         return None
     body = holder.with_request_body

@@ -2,7 +2,13 @@
 
 from typing import Any
 
-from envoy.config.core.v3.base_pb2 import HeaderValueOption
+from envoy.config.core.v3.base_pb2 import HeaderValue, HeaderValueOption
+from envoy.service.ext_proc.v3.external_processor_pb2 import (
+    CommonResponse,
+    HeaderMutation,
+    ImmediateResponse,
+    ProcessingResponse,
+)
 from google.protobuf.unknown_fields import UnknownFieldSet
 
 from filters.core.base.headers import CONNECTION_HEADERS, Headers, is_valid_name, is_valid_value
@@ -11,7 +17,7 @@ from filters.core.base.status import Status
 from filters.core.base.verdict import Reply
 from filters.core.reading.mutation_rules import Operation, is_system_header, is_well_formed
 from filters.ext_proc.settings import Settings
-from filters.formats.header_changes import apply_action
+from filters.formats.header_edits import Action, action_of, edit_header
 
 # Each change can cost a pass over the headers, so both their number and the result are capped.
 MAX_HEADER_CHANGES = 100
@@ -21,10 +27,6 @@ MAX_HEADER_BYTES = 128 << 10
 # `streamed_immediate_response`. The wire types differ, so servers built from either can be told apart.
 _ENVOYS_REQUEST_DRAIN = (12, 0)
 _ENVOYS_STREAMED_IMMEDIATE_RESPONSE = (11, LENGTH_DELIMITED)
-
-_ACTIONS = frozenset(HeaderValueOption.HeaderAppendAction.values())
-_APPEND: int = HeaderValueOption.APPEND_IF_EXISTS_OR_ADD
-_OVERWRITE: int = HeaderValueOption.OVERWRITE_IF_EXISTS_OR_ADD
 
 
 class ProtocolError(Exception):
@@ -40,31 +42,32 @@ def is_spoilt_answer(undecodable: bytes) -> bool:
     return any(field.wire_type == LENGTH_DELIMITED for field in wire_fields(undecodable))
 
 
-def asks_for_drain(answer: Any) -> bool:
+def asks_for_drain(answer: ProcessingResponse) -> bool:
     return bool(answer.request_drain or _unknown_field(answer, _ENVOYS_REQUEST_DRAIN))
 
 
-def is_streamed_immediate_response(answer: Any) -> bool:
+def is_streamed_immediate_response(answer: ProcessingResponse) -> bool:
     return _unknown_field(answer, _ENVOYS_STREAMED_IMMEDIATE_RESPONSE) is not None
 
 
-def _unknown_field(answer: Any, number_and_wire_type: tuple[int, int]) -> Any:
+def _unknown_field(answer: ProcessingResponse, number_and_wire_type: tuple[int, int]) -> Any:
     fields: Any = UnknownFieldSet(answer)
     return next((f.data for f in fields if (f.field_number, f.wire_type) == number_and_wire_type), None)
 
 
-def changed_body(common: Any, original: bytes) -> bytes:
+def changed_body(common: CommonResponse, original: bytes) -> bytes:
     """What a `CommonResponse` makes of a body or a chunk."""
     kind = common.body_mutation.WhichOneof("mutation")
     if kind == "streamed_response":
         raise ProtocolError("streamed_response needs the body mode FULL_DUPLEX_STREAMED or GRPC")
     if kind == "body":
-        body: bytes = common.body_mutation.body
-        return body
+        return common.body_mutation.body
     return b"" if common.body_mutation.clear_body else original
 
 
-def change_headers(headers: Headers, mutation: Any, settings: Settings, replacing: bool = False) -> None:
+def change_headers(
+    headers: Headers, mutation: HeaderMutation, settings: Settings, replacing: bool = False
+) -> None:
     """Carries out a `HeaderMutation`. With CONTINUE_AND_REPLACE, `:method` may always be set."""
     removals, additions = mutation.remove_headers, mutation.set_headers
     if len(removals) > MAX_HEADER_CHANGES or len(additions) > MAX_HEADER_CHANGES:
@@ -81,12 +84,12 @@ def change_headers(headers: Headers, mutation: Any, settings: Settings, replacin
             continue
         name, value = _valid_name(option.header.key), _valid_value(option.header)
         action = _action(option)
-        appends = action == _APPEND and name in headers
+        appends = action is Action.ADD and name in headers
         if _can_carry(headers, name, value) and (
             rules.allows(Operation.APPEND if appends else Operation.SET, name, value)
             or (replacing and name == b":method" and is_well_formed(name, value))
         ):
-            apply_action(headers, name, value, action)
+            edit_header(headers, action, name, value)
         else:
             _refuse(name, settings)
     index = headers.index
@@ -94,7 +97,7 @@ def change_headers(headers: Headers, mutation: Any, settings: Settings, replacin
         raise MutationError(f"the changed headers are over {MAX_HEADER_BYTES} bytes")
 
 
-def immediate_reply(response: Any, settings: Settings) -> Reply:
+def immediate_reply(response: ImmediateResponse, settings: Settings) -> Reply:
     headers = Headers.of()
     try:
         change_headers(headers, response.headers, settings)
@@ -118,24 +121,20 @@ def _valid_name(key: str) -> bytes:
     return name
 
 
-def _valid_value(header: Any) -> bytes:
-    raw: bytes = header.raw_value
-    text: str = header.value
-    if raw and text:
+def _valid_value(header: HeaderValue) -> bytes:
+    if header.raw_value and header.value:
         raise MutationError("a header has both value and raw_value")
-    value = raw or text.encode()
+    value = header.raw_value or header.value.encode()
     if len(value) > MAX_HEADER_BYTES or not is_valid_value(value):
         raise MutationError("a header value is too long or holds a control character")
     return value
 
 
-def _action(option: Any) -> int:
+def _action(option: HeaderValueOption) -> Action:
     """Here, unlike in config, the default is to overwrite: appending takes `append: true`."""
-    action: int = option.append_action
-    if option.HasField("append") or not action:
-        return _APPEND if option.append.value else _OVERWRITE
-    if action not in _ACTIONS:
-        raise MutationError(f"{action} is not a known append_action")
+    action = action_of(option) if option.HasField("append") or option.append_action else Action.SET
+    if action is None:
+        raise MutationError(f"{option.append_action} is not a known append_action")
     return action
 
 

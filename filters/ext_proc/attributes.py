@@ -4,7 +4,9 @@ import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from envoy.service.ext_proc.v3.external_processor_pb2 import ProcessingRequest, ProcessingResponse
 from google.protobuf import text_format
+from google.protobuf.message import Message
 
 from filters.cel.errors import EvaluationError
 from filters.cel.expression import compile_text
@@ -62,7 +64,7 @@ _BEYOND_CEL: Attributes = {
 }
 
 
-def read_attributes(config: Any, field: str, where: Where, context: BuildContext) -> Attributes:
+def read_attributes(config: Message, field: str, where: Where, context: BuildContext) -> Attributes:
     """As in Envoy, a name is a CEL expression, such as `request.headers['x-tenant']`."""
     attributes = {}
     problems = Problems()
@@ -79,7 +81,7 @@ def read_attributes(config: Any, field: str, where: Where, context: BuildContext
     return attributes
 
 
-def add_attributes(request: Any, attributes: Attributes, call: Exchange) -> None:
+def add_attributes(request: ProcessingRequest, attributes: Attributes, call: Exchange) -> None:
     struct = request.attributes[_ATTRIBUTES_KEY]
     for name, read in attributes.items():
         with contextlib.suppress(EvaluationError):
@@ -87,13 +89,13 @@ def add_attributes(request: Any, attributes: Attributes, call: Exchange) -> None
                 struct[name] = _plain(value)
 
 
-def forward_metadata(request: Any, namespaces: Sequence[str], call: Exchange) -> None:
+def forward_metadata(request: ProcessingRequest, namespaces: Sequence[str], call: Exchange) -> None:
     for namespace in namespaces:
         if namespace in call.metadata:
             request.metadata_context.filter_metadata[namespace].update(_plain(call.metadata[namespace]))
 
 
-def receive_metadata(answer: Any, namespaces: Sequence[str], call: Exchange) -> None:
+def receive_metadata(answer: ProcessingResponse, namespaces: Sequence[str], call: Exchange) -> None:
     offered = answer.dynamic_metadata.fields
     for namespace in namespaces:
         if namespace in offered:

@@ -1,15 +1,13 @@
 """The body modes BUFFERED and BUFFERED_PARTIAL: one message holds the body, or its start."""
 
-from typing import TYPE_CHECKING, Any
+from envoy.service.ext_proc.v3.external_processor_pb2 import CommonResponse
 
 from filters.core.base.status import Status
 from filters.core.base.verdict import Reply
 from filters.ext_proc.answers import ProtocolError, changed_body
 from filters.ext_proc.modes import BodyMode, Parts
+from filters.ext_proc.owners import TapOwner
 from filters.ext_proc.tap import MAX_BODY_BYTES, ProcessorTap
-
-if TYPE_CHECKING:
-    from filters.ext_proc.direction import Direction
 
 _TOO_LARGE = b"the body is too large for the external processor"
 _REQUEST_TOO_LARGE = Reply(413, _TOO_LARGE, "ext_proc_body_too_large", Status.RESOURCE_EXHAUSTED)
@@ -17,7 +15,7 @@ _RESPONSE_TOO_LARGE = Reply(500, _TOO_LARGE, "ext_proc_body_too_large", Status.R
 
 
 class BufferedTap(ProcessorTap):
-    def __init__(self, direction: "Direction", parts: Parts) -> None:
+    def __init__(self, direction: TapOwner, parts: Parts) -> None:
         super().__init__(direction, parts)
         self._shown: bytes | None = None
         self._answered = False
@@ -26,7 +24,7 @@ class BufferedTap(ProcessorTap):
     def buffered_bytes(self) -> int:
         return len(self._unsent) + len(self._shown or b"")
 
-    def on_body_answer(self, common: Any) -> None:
+    def on_body_answer(self, common: CommonResponse) -> None:
         if self._shown is None:
             raise ProtocolError("an answer to a body that was not sent")
         body = changed_body(common, self._shown)

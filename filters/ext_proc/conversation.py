@@ -8,9 +8,14 @@ Invariants:
 """
 
 import asyncio
-from typing import Any
 
-from envoy.service.ext_proc.v3.external_processor_pb2 import ProcessingResponse
+from envoy.extensions.filters.http.ext_proc.v3.processing_mode_pb2 import ProcessingMode
+from envoy.service.ext_proc.v3.external_processor_pb2 import (
+    ImmediateResponse,
+    ProcessingRequest,
+    ProcessingResponse,
+)
+from google.protobuf.duration_pb2 import Duration
 from google.protobuf.message import DecodeError
 
 from filters.core.base.channel import OUTAGES, SideStream
@@ -83,8 +88,8 @@ class Conversation:
         """False while a body must wait."""
         return self._writable and not self._draining and self._sent_in_a_row < MESSAGES_PER_TURN
 
-    def send(self, request: Any) -> None:
-        """Sends a `ProcessingRequest`. During a drain it is dropped: the stream's end releases its sender."""
+    def send(self, request: ProcessingRequest) -> None:
+        """During a drain the request is dropped: the stream's end releases its sender."""
         if self.over or self._draining:
             return
         settings = self.settings
@@ -121,7 +126,7 @@ class Conversation:
             self._stream.resume_reading()
         self._time_oldest_message()
 
-    def override_mode(self, message: Any) -> None:
+    def override_mode(self, message: ProcessingMode) -> None:
         mode = self._allowed_mode(message)
         if mode is None:
             self.settings.counters.ignored_mode.value += 1
@@ -189,7 +194,7 @@ class Conversation:
         except Exception as error:
             self._crash(error)
 
-    def _announce_modes(self, request: Any) -> None:
+    def _announce_modes(self, request: ProcessingRequest) -> None:
         mode = self.mode
         # Envoy tells an observer nothing, but one that gets whole messages has to know that.
         if self.settings.observing and not (mode.request.duplex or mode.response.duplex):
@@ -197,9 +202,10 @@ class Conversation:
         protocol = request.protocol_config
         protocol.send_body_without_waiting_for_header_response = self.settings.eager_body
         if mode.request.body or mode.response.body:
-            protocol.request_body_mode, protocol.response_body_mode = mode.request.body, mode.response.body
+            protocol.request_body_mode = ProcessingMode.BodySendMode.ValueType(mode.request.body)
+            protocol.response_body_mode = ProcessingMode.BodySendMode.ValueType(mode.response.body)
 
-    def _take(self, answer: Any) -> None:
+    def _take(self, answer: ProcessingResponse) -> None:
         settings = self.settings
         if answer.HasField("override_message_timeout"):
             self._extend_timeout(answer.override_message_timeout)
@@ -234,14 +240,14 @@ class Conversation:
         if not self.over:
             self._time_oldest_message()
 
-    def _respond(self, response: Any) -> None:
+    def _respond(self, response: ImmediateResponse) -> None:
         if not self.settings.allow_immediate_response:
             raise ProtocolError("immediate responses are disabled")
         reply = immediate_reply(response, self.settings)
         self._end(self.settings.counters.immediate_response, gracefully=True)
         self.call.reply(reply)
 
-    def _drain(self, answer: Any) -> bool:
+    def _drain(self, answer: ProcessingResponse) -> bool:
         if not asks_for_drain(answer):
             return False
         if self._stream is not None and not self._draining:
@@ -249,7 +255,7 @@ class Conversation:
             self._stream.half_close()
         return True
 
-    def _allowed_mode(self, message: Any) -> Mode | None:
+    def _allowed_mode(self, message: ProcessingMode) -> Mode | None:
         settings = self.settings
         if not settings.may_override_mode:
             return None
@@ -268,7 +274,7 @@ class Conversation:
         if (self.request.owed or self.response.owed) and not self.paused:
             self._timer = Timer(self.settings.answer_timeout, self._on_timeout)
 
-    def _extend_timeout(self, duration: Any) -> None:
+    def _extend_timeout(self, duration: Duration) -> None:
         timeout = duration.seconds + duration.nanos / 1e9
         in_range = _MIN_TIMEOUT_OVERRIDE_SECONDS <= timeout <= self.settings.max_message_timeout
         if self._timer is None or self._extended or not in_range:

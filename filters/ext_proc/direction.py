@@ -1,10 +1,16 @@
 """The request or the response of one call, as the processor sees it: its headers here, the rest in a tap."""
 
 import asyncio
-from typing import TYPE_CHECKING, Any
 
+from envoy.config.core.v3.base_pb2 import HeaderMap
 from envoy.extensions.filters.http.ext_proc.v3.ext_proc_pb2 import ExternalProcessor
-from envoy.service.ext_proc.v3.external_processor_pb2 import CommonResponse, ProcessingRequest
+from envoy.service.ext_proc.v3.external_processor_pb2 import (
+    CommonResponse,
+    HeadersResponse,
+    ProcessingRequest,
+    ProcessingResponse,
+    TrailersResponse,
+)
 
 from filters.core.base.headers import Headers
 from filters.core.base.verdict import Verdict
@@ -12,11 +18,9 @@ from filters.ext_proc.answers import MutationError, ProtocolError, change_header
 from filters.ext_proc.attributes import add_attributes
 from filters.ext_proc.buffered import BufferedTap
 from filters.ext_proc.modes import BodyMode, Parts
+from filters.ext_proc.owners import DirectionOwner
 from filters.ext_proc.streamed import DuplexTap, ObservingTap, StreamedTap
 from filters.ext_proc.tap import ProcessorTap
-
-if TYPE_CHECKING:
-    from filters.ext_proc.conversation import Conversation
 
 _TAPS: dict[BodyMode, type[ProcessorTap]] = {
     BodyMode.NONE: ProcessorTap,
@@ -48,7 +52,7 @@ class Direction:
         "tap",
     )
 
-    def __init__(self, conversation: "Conversation", is_request: bool) -> None:
+    def __init__(self, conversation: DirectionOwner, is_request: bool) -> None:
         self.conversation = conversation
         self.is_request = is_request
         self.started = False
@@ -149,7 +153,7 @@ class Direction:
         self._list_headers(trailers, message.trailers)
         self.conversation.send(request)
 
-    def _new_request(self) -> Any:
+    def _new_request(self) -> ProcessingRequest:
         request = ProcessingRequest()
         if not self._described:
             self._described = True
@@ -159,7 +163,7 @@ class Direction:
                 add_attributes(request, attributes, self.conversation.call)
         return request
 
-    def _list_headers(self, headers: Headers, header_map: Any) -> None:
+    def _list_headers(self, headers: Headers, header_map: HeaderMap) -> None:
         forwards = self.conversation.settings.forwards_header
         header_map.SetInParent()
         add = header_map.headers.add
@@ -169,7 +173,7 @@ class Direction:
 
     # From the processor.
 
-    def on_headers_answer(self, response: Any, answer: Any) -> None:
+    def on_headers_answer(self, response: HeadersResponse, answer: ProcessingResponse) -> None:
         if self._abandoned:
             return
         if not self.awaits_headers:
@@ -194,15 +198,15 @@ class Direction:
         if self.done or not isinstance(self.tap, BufferedTap):
             self._release_headers()
 
-    def on_body_answer(self, common: Any) -> None:
+    def on_body_answer(self, common: CommonResponse) -> None:
         if not self._abandoned:
             self._answered_tap().on_body_answer(common)
 
-    def on_trailers_answer(self, response: Any) -> None:
+    def on_trailers_answer(self, response: TrailersResponse) -> None:
         if not self._abandoned:
             self._answered_tap().on_trailers_answer(response.header_mutation)
 
-    def on_buffered_body(self, common: Any, whole_body: bytes | None) -> None:
+    def on_buffered_body(self, common: CommonResponse | None, whole_body: bytes | None) -> None:
         """Lets go of headers that waited for the body, which is given if its length is final."""
         if self._pause is None:
             return
@@ -222,7 +226,7 @@ class Direction:
             raise ProtocolError("an answer out of order")
         return self.tap
 
-    def _change_headers(self, common: Any) -> None:
+    def _change_headers(self, common: CommonResponse) -> None:
         conversation = self.conversation
         settings = conversation.settings
         changes = common.HasField("header_mutation")

@@ -1,7 +1,5 @@
 """The ext_proc filter."""
 
-from typing import Any
-
 from envoy.extensions.filters.http.ext_proc.v3.ext_proc_pb2 import ExternalProcessor, ExtProcPerRoute
 
 from filters.core.base.call import Call
@@ -25,7 +23,10 @@ class ExtProc(Filter):
         if settings is self._settings:
             return self
         # Routes that say the same get one filter, so that a call moved between them is processed once.
-        said = [override.config.SerializeToString(deterministic=True) for override in route.overrides]
+        said = [
+            override.as_type(ExtProcPerRoute).SerializeToString(deterministic=True)
+            for override in route.overrides
+        ]
         return context.compiled((self, *said), lambda: ExtProc(settings))
 
     def on_request_headers(self, call: Exchange) -> Verdict:
@@ -66,7 +67,7 @@ def _sent(direction: str, parts: Parts) -> list[str]:
     return [f"{direction} {name}" for name, is_sent in names.items() if is_sent]
 
 
-def _build(config: Any, where: Where, context: BuildContext) -> Filter:
+def _build(config: ExternalProcessor, where: Where, context: BuildContext) -> Filter:
     return ExtProc(read_settings(config, where, context))
 
 

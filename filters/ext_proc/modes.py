@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
 
 from envoy.extensions.filters.http.ext_proc.v3.processing_mode_pb2 import ProcessingMode
 
@@ -44,7 +43,7 @@ class Mode:
         request, response = self.request, self.response
         return request.body, request.trailers, response.headers, response.body, response.trailers
 
-    def overridden_by(self, message: Any) -> "Mode":
+    def overridden_by(self, message: ProcessingMode) -> "Mode":
         """A `ProcessingMode` on top of this one. Raises ValueError for an unknown enum number."""
         return Mode(
             Parts(
@@ -64,10 +63,10 @@ _HEADERS_ONLY = Parts(True, BodyMode.NONE, False)
 DEFAULT_MODE = Mode(_HEADERS_ONLY, _HEADERS_ONLY)
 
 
-def read_mode(message: Any, where: Where, base: Mode = DEFAULT_MODE) -> Mode:
+def read_mode(message: ProcessingMode, where: Where, base: Mode = DEFAULT_MODE) -> Mode:
     problems = Problems()
     for field, number in message.ListFields():
-        if number not in field.enum_type.values_by_number:
+        if field.enum_type and number not in field.enum_type.values_by_number:
             problems.add((where / field.name).error(f"{number} is not a known mode"))
     problems.raise_if_any()
     return base.overridden_by(message)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from envoy.config.core.v3.base_pb2 import HeaderValue
+from envoy.config.core.v3.grpc_service_pb2 import GrpcService
 from envoy.extensions.filters.http.ext_proc.v3.ext_proc_pb2 import (
     ExternalProcessor,
     ExtProcOverrides,
@@ -15,6 +16,7 @@ from envoy.extensions.filters.http.ext_proc.v3.ext_proc_pb2 import (
 )
 from envoy.extensions.filters.http.ext_proc.v3.processing_mode_pb2 import ProcessingMode
 from envoy.type.v3.http_status_pb2 import HttpStatus, StatusCode
+from google.protobuf.message import Message
 
 from filters.core.base.channel import Channel
 from filters.core.base.headers import Headers
@@ -25,8 +27,8 @@ from filters.core.reading import mutation_rules, string_match
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.mutation_rules import MutationRules, is_system_header, read_mutation_rules
-from filters.core.reading.string_match import read_string_matchers
-from filters.core.reading.values import seconds
+from filters.core.reading.string_match import read_name_patterns
+from filters.core.reading.values import required, seconds
 from filters.ext_proc.attributes import Attributes, read_attributes
 from filters.ext_proc.counters import Counters
 from filters.ext_proc.modes import BodyMode, Mode, Parts, read_mode
@@ -65,7 +67,7 @@ class Settings:
     """The filter's config on one route."""
 
     channel: Channel
-    service: Any  # the `GrpcService` behind `channel`, and its place
+    service: GrpcService  # what is behind `channel`, and its place
     service_where: Where
     counters: Counters
     log: SparseLog
@@ -73,7 +75,7 @@ class Settings:
     observing: bool
     eager_body: bool
     allow_mode_override: bool
-    allowed_modes: Sequence[Any]  # `ProcessingMode` messages; none allows all
+    allowed_modes: Sequence[ProcessingMode]  # none allows all
     allow_immediate_response: bool
     failure_mode_allow: bool
     status_on_error: int
@@ -102,7 +104,7 @@ class Settings:
         return self.allow_mode_override and not (self.eager_body or BodyMode.FULL_DUPLEX_STREAMED in bodies)
 
 
-def read_settings(config: Any, where: Where, context: BuildContext) -> Settings:
+def read_settings(config: ExternalProcessor, where: Where, context: BuildContext) -> Settings:
     readers: dict[str, Callable[[], object]] = {
         "channel": lambda: _read_channel(config, where, context),
         "mode": lambda: _read_top_mode(config, where),
@@ -142,10 +144,10 @@ def read_settings(config: Any, where: Where, context: BuildContext) -> Settings:
 def apply_overrides(base: Settings, overrides: Sequence[Override], context: BuildContext) -> Settings | None:
     """Merges per-route configs field by field. None if the most specific one disables the filter."""
     settings = base
-    metadata: dict[str, Any] = {}
+    metadata: dict[str, HeaderValue] = {}
     problems = Problems()
     for override in overrides:
-        config, where = override.config, override.where
+        config, where = override.as_type(ExtProcPerRoute), override.where
         with problems:
             if config.HasField("overrides"):
                 settings = _override(settings, config.overrides, where / "overrides", context)
@@ -155,11 +157,11 @@ def apply_overrides(base: Settings, overrides: Sequence[Override], context: Buil
             else:
                 raise where.error("one of overrides and disabled: true is required")
     problems.raise_if_any()
-    if overrides and overrides[-1].config.disabled:
+    if overrides and overrides[-1].as_type(ExtProcPerRoute).disabled:
         return None
     if not metadata:
         return settings
-    service = type(settings.service)()
+    service = GrpcService()
     service.CopyFrom(settings.service)
     service.ClearField("initial_metadata")
     kept = [header for header in settings.service.initial_metadata if header.key.lower() not in metadata]
@@ -167,7 +169,7 @@ def apply_overrides(base: Settings, overrides: Sequence[Override], context: Buil
     return replace(settings, channel=context.channel(service, settings.service_where))
 
 
-def _override(settings: Settings, config: Any, where: Where, context: BuildContext) -> Settings:
+def _override(settings: Settings, config: ExtProcOverrides, where: Where, context: BuildContext) -> Settings:
     changes: dict[str, Any] = {}
     problems = Problems()
     with problems:
@@ -192,7 +194,7 @@ def _override(settings: Settings, config: Any, where: Where, context: BuildConte
     return replace(settings, **changes)
 
 
-def _read_metadata(config: Any, where: Where) -> dict[str, Any]:
+def _read_metadata(config: ExtProcOverrides, where: Where) -> dict[str, HeaderValue]:
     for at, header in enumerate(config.grpc_initial_metadata):
         try:
             if is_system_header(header.key.lower().encode()):
@@ -203,13 +205,11 @@ def _read_metadata(config: Any, where: Where) -> dict[str, Any]:
     return {header.key.lower(): header for header in config.grpc_initial_metadata}
 
 
-def _read_channel(config: Any, where: Where, context: BuildContext) -> Channel:
-    if not config.HasField("grpc_service"):
-        raise (where / "grpc_service").error("this field is required")
-    return context.channel(config.grpc_service, where / "grpc_service")
+def _read_channel(config: Message, where: Where, context: BuildContext) -> Channel:
+    return context.channel(required(config, "grpc_service", where), where / "grpc_service")
 
 
-def _read_top_mode(config: Any, where: Where) -> Mode:
+def _read_top_mode(config: ExternalProcessor, where: Where) -> Mode:
     where = where / "processing_mode"
     mode = read_mode(config.processing_mode, where)
     for name, parts in (("request", mode.request), ("response", mode.response)):
@@ -228,13 +228,13 @@ def _observable(mode: Mode, where: Where) -> Mode:
     return Mode(observable("request", mode.request), observable("response", mode.response))
 
 
-def _read_allowed_modes(config: Any, where: Where) -> Sequence[Any]:
+def _read_allowed_modes(config: ExternalProcessor, where: Where) -> Sequence[ProcessingMode]:
     for at, mode in enumerate(config.allowed_override_modes):
         read_mode(mode, where / at)
     return tuple(config.allowed_override_modes)
 
 
-def _read_status(config: Any, where: Where) -> int:
+def _read_status(config: ExternalProcessor, where: Where) -> int:
     if not config.HasField("status_on_error"):
         return 500
     code: int = config.status_on_error.code
@@ -244,7 +244,7 @@ def _read_status(config: Any, where: Where) -> int:
     return code if code >= 400 else 500
 
 
-def _read_timeout(config: Any, field: str, where: Where) -> float | None:
+def _read_timeout(config: Message, field: str, where: Where) -> float | None:
     if not config.HasField(field):
         return None
     timeout = seconds(config, field, where)
@@ -253,7 +253,7 @@ def _read_timeout(config: Any, field: str, where: Where) -> float | None:
     return timeout
 
 
-def _read_route_cache_action(config: Any, where: Where) -> int:
+def _read_route_cache_action(config: ExternalProcessor, where: Where) -> int:
     action: int = config.route_cache_action
     if action not in ExternalProcessor.RouteCacheAction.values():
         raise (where / "route_cache_action").error(f"{action} is not a known action")
@@ -262,14 +262,9 @@ def _read_route_cache_action(config: Any, where: Where) -> int:
     return ExternalProcessor.RETAIN if config.disable_clear_route_cache else action
 
 
-def _read_forward_rules(rules: Any, where: Where) -> Callable[[bytes], bool] | None:
-    if not rules.ListFields():
-        return None
-    for field, matchers in rules.ListFields():
-        if not matchers.patterns:
-            raise (where / field.name / "patterns").error("at least one pattern is required")
-    allowed = read_string_matchers(rules.allowed_headers, where / "allowed_headers")
-    disallowed = read_string_matchers(rules.disallowed_headers, where / "disallowed_headers")
-    if not rules.HasField("allowed_headers"):
-        return lambda name: not disallowed(name)
-    return lambda name: allowed(name) and not disallowed(name)
+def _read_forward_rules(rules: HeaderForwardingRules, where: Where) -> Callable[[bytes], bool] | None:
+    allowed = read_name_patterns(rules, "allowed_headers", where)
+    disallowed = read_name_patterns(rules, "disallowed_headers", where)
+    if disallowed is None:
+        return allowed
+    return lambda name: (allowed is None or allowed(name)) and not disallowed(name)

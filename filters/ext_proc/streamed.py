@@ -1,7 +1,8 @@
 """The body modes that send a body in pieces: STREAMED, FULL_DUPLEX_STREAMED and GRPC."""
 
 from collections import deque
-from typing import TYPE_CHECKING, Any
+
+from envoy.service.ext_proc.v3.external_processor_pb2 import CommonResponse
 
 from filters.core.base.channel import DEFAULT_MAX_MESSAGE_BYTES
 from filters.core.base.framing import FramingError, MessageReader, MessageTooLargeError, frame
@@ -9,10 +10,8 @@ from filters.core.base.status import Status
 from filters.core.base.verdict import Reply
 from filters.ext_proc.answers import ProtocolError, changed_body
 from filters.ext_proc.modes import BodyMode, Parts
+from filters.ext_proc.owners import TapOwner
 from filters.ext_proc.tap import MAX_BODY_BYTES, ProcessorTap
-
-if TYPE_CHECKING:
-    from filters.ext_proc.direction import Direction
 
 MAX_CHUNK_BYTES = 64 << 10
 MAX_UNANSWERED_CHUNKS = 16
@@ -35,7 +34,7 @@ _TOO_FAR_BEHIND = Reply.grpc(
 class _PiecewiseTap(ProcessorTap):
     """Sends input as the processor has room for it, and takes no more until all of it has gone."""
 
-    def __init__(self, direction: "Direction", parts: Parts) -> None:
+    def __init__(self, direction: TapOwner, parts: Parts) -> None:
         super().__init__(direction, parts)
         self._end_shown = False
         self._backlog = 0
@@ -120,7 +119,7 @@ class _PiecewiseTap(ProcessorTap):
 class StreamedTap(_PiecewiseTap):
     """Keeps each chunk until its answer comes."""
 
-    def __init__(self, direction: "Direction", parts: Parts) -> None:
+    def __init__(self, direction: TapOwner, parts: Parts) -> None:
         super().__init__(direction, parts)
         self._unanswered: deque[bytes] = deque()
 
@@ -128,7 +127,7 @@ class StreamedTap(_PiecewiseTap):
     def buffered_bytes(self) -> int:
         return len(self._unsent) + sum(map(len, self._unanswered))
 
-    def on_body_answer(self, common: Any) -> None:
+    def on_body_answer(self, common: CommonResponse) -> None:
         if not self._unanswered:
             raise ProtocolError("an answer to a chunk that was not sent")
         chunk = changed_body(common, self._unanswered[0])
@@ -161,7 +160,7 @@ class StreamedTap(_PiecewiseTap):
 class DuplexTap(_PiecewiseTap):
     """Hands the body over for good, and passes on whatever body the processor sends back."""
 
-    def __init__(self, direction: "Direction", parts: Parts) -> None:
+    def __init__(self, direction: TapOwner, parts: Parts) -> None:
         super().__init__(direction, parts)
         self._handed_over = False
 
@@ -169,15 +168,14 @@ class DuplexTap(_PiecewiseTap):
     def can_let_go(self) -> bool:
         return self._discarding or not self._handed_over
 
-    def on_body_answer(self, common: Any) -> None:
+    def on_body_answer(self, common: CommonResponse) -> None:
         if not common.body_mutation.HasField("streamed_response"):
             raise ProtocolError(f"the body mode {self._parts.body.name} needs a streamed_response")
         if self._discarding:
             return
         self._handed_over = True
         piece = common.body_mutation.streamed_response
-        data: bytes = piece.body
-        end: bool = piece.end_of_stream
+        data, end = piece.body, piece.end_of_stream
         if self._reader is not None:
             if piece.end_of_stream_without_message and not data:
                 end = True

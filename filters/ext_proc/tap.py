@@ -1,14 +1,12 @@
 """What all body modes share: the trailers, and going on without the processor."""
 
-from typing import TYPE_CHECKING, Any
+from envoy.service.ext_proc.v3.external_processor_pb2 import CommonResponse, HeaderMutation
 
 from filters.core.base.headers import Headers
 from filters.core.chain.body import Tap
 from filters.ext_proc.answers import ProtocolError, change_headers
 from filters.ext_proc.modes import Parts
-
-if TYPE_CHECKING:
-    from filters.ext_proc.direction import Direction
+from filters.ext_proc.owners import TapOwner
 
 # The most body in one message. With its envelope, it fits the 4 MiB that a gRPC server accepts by default.
 MAX_BODY_BYTES = 4_000_000
@@ -21,7 +19,7 @@ class ProcessorTap(Tap):
     finished before its last part is passed on, since that may end the call.
     """
 
-    def __init__(self, direction: "Direction", parts: Parts, ended: bool = False) -> None:
+    def __init__(self, direction: TapOwner, parts: Parts, ended: bool = False) -> None:
         super().__init__()
         self._direction = direction
         self._parts = parts
@@ -69,10 +67,10 @@ class ProcessorTap(Tap):
             self.send_trailers(self._trailers)
         self.resume()
 
-    def on_body_answer(self, common: Any) -> None:
+    def on_body_answer(self, common: CommonResponse) -> None:
         raise ProtocolError("an answer to a body that was not sent")
 
-    def on_trailers_answer(self, mutation: Any) -> None:
+    def on_trailers_answer(self, mutation: HeaderMutation) -> None:
         if self._trailers is None or not self._awaits_trailers:
             raise ProtocolError("an answer to trailers that were not sent")
         change_headers(self._trailers, mutation, self._direction.conversation.settings)

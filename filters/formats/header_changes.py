@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from envoy.config.core.v3.base_pb2 import HeaderValue, HeaderValueOption
 
@@ -11,6 +10,7 @@ from filters.core.chain.exchange import Exchange
 from filters.core.reading.errors import Where, read_each
 from filters.core.reading.fields import Fields
 from filters.core.reading.string_match import read_header_name
+from filters.formats.header_edits import Action, action_of, edit_header, edit_headers
 from filters.formats.substitution import parse_format, render
 
 HeaderChange = Callable[[Headers, Exchange], None]
@@ -19,68 +19,61 @@ FIELDS = Fields(
     {HeaderValueOption: "header append append_action keep_empty_value", HeaderValue: "key value raw_value"}
 )
 
-_APPEND = HeaderValueOption.APPEND_IF_EXISTS_OR_ADD
-_IF_ABSENT = HeaderValueOption.ADD_IF_ABSENT
-_OVERWRITE = HeaderValueOption.OVERWRITE_IF_EXISTS_OR_ADD
-_IF_PRESENT = HeaderValueOption.OVERWRITE_IF_EXISTS
-
+_ONLY_IF_PRESENT_IS = {Action.ADD_IF_ABSENT: False, Action.SET_IF_PRESENT: True}
 _CONTROL_CHARACTER = re.compile(rb"[\x00-\x08\x0a-\x1f\x7f]")
 
 
-def apply_action(headers: Headers, name: bytes, value: bytes, action: int) -> None:
-    """Carries out a `HeaderValueOption.HeaderAppendAction`."""
-    if action == _APPEND:
-        headers.add(name, value)
-    elif action == _OVERWRITE or (name in headers) == (action == _IF_PRESENT):
-        headers.set(name, value)
+def apply_changes(changes: Sequence[HeaderChange], headers: Headers, call: Exchange) -> None:
+    for change in changes:
+        change(headers, call)
 
 
-def read_addition(option: Any, where: Where) -> HeaderChange:
+def read_addition(option: HeaderValueOption, where: Where) -> HeaderChange:
     """A `HeaderValueOption`, whose value may hold format operators."""
     name, action, value_for = _read_option(option, where)
 
     def change(headers: Headers, call: Exchange) -> None:
         if (value := value_for(call)) is not None:
-            apply_action(headers, name, value, action)
+            edit_header(headers, action, name, value)
 
     return change
 
 
-def read_additions(options: Sequence[Any], where: Where) -> list[HeaderChange]:
+def read_additions(options: Sequence[HeaderValueOption], where: Where) -> list[HeaderChange]:
     """As in Envoy, each entry sees the headers as they were before the list, and overwriting comes first."""
     if len(options) < 2:
         return read_each(options, where, read_addition)
-    entries = read_each(options, where, _read_option)
+    entries = [
+        (name, action in (Action.ADD, Action.ADD_IF_ABSENT), _ONLY_IF_PRESENT_IS.get(action), value_for)
+        for name, action, value_for in read_each(options, where, _read_option)
+    ]
+    entries.sort(key=lambda entry: entry[1])
+    add, overwrite = Action.ADD, Action.SET
 
     def change(headers: Headers, call: Exchange) -> None:
-        to_set, to_add = [], []
-        for name, action, value_for in entries:
-            if (value := value_for(call)) is None:
-                continue
-            if action == _APPEND or (action == _IF_ABSENT and name not in headers.index):
-                to_add.append((name, value))
-            elif action == _OVERWRITE or (action == _IF_PRESENT and name in headers.index):
-                to_set.append((name, value))
-        for name, value in to_set:
-            headers.set(name, value)
-        for name, value in to_add:
-            headers.add(name, value)
+        edits = [
+            (add if adds else overwrite, name, value)
+            for name, adds, present, value_for in entries
+            if (present is None or present == (name in headers.index))
+            and (value := value_for(call)) is not None
+        ]
+        edit_headers(headers, edits)
 
     return [change]
 
 
-def _read_option(option: Any, where: Where) -> tuple[bytes, int, Callable[[Exchange], bytes | None]]:
+def _read_option(
+    option: HeaderValueOption, where: Where
+) -> tuple[bytes, Action, Callable[[Exchange], bytes | None]]:
     """The name, the action, and the value for a call, which is None if there is nothing to add."""
     name = _changeable_name(option.header.key, where / "header" / "key")
     if name in CONNECTION_HEADERS:
         raise (where / "header" / "key").error(f"HTTP/2 cannot carry the header {option.header.key!r}")
-    action = option.append_action
-    if action not in HeaderValueOption.HeaderAppendAction.values():
-        raise (where / "append_action").error(f"{action} is not a known action")
-    if option.HasField("append"):
-        if action:
-            raise where.error("set append or append_action, not both")
-        action = action if option.append.value else _OVERWRITE
+    action = action_of(option)
+    if action is None or option.append_action not in HeaderValueOption.HeaderAppendAction.values():
+        raise (where / "append_action").error(f"{option.append_action} is not a known action")
+    if option.HasField("append") and option.append_action:
+        raise where.error("set append or append_action, not both")
     if option.header.raw_value and option.header.value:
         raise (where / "header").error("set value or raw_value, not both")
     raw = option.header.raw_value or option.header.value.encode()

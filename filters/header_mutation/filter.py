@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 from envoy.config.common.mutation_rules.v3 import mutation_rules_pb2
 from envoy.extensions.filters.http.header_mutation.v3.header_mutation_pb2 import (
@@ -20,10 +19,11 @@ from filters.core.chain.chain import Chain
 from filters.core.chain.exchange import Exchange
 from filters.core.chain.recording import RecordedCall
 from filters.core.reading import string_match
-from filters.core.reading.errors import Problems, Where
+from filters.core.reading.errors import Problems, Where, read_each
 from filters.core.reading.fields import Fields
 from filters.formats import header_changes
-from filters.formats.header_changes import HeaderChange, read_addition, read_removal
+from filters.formats.header_changes import HeaderChange, apply_changes, read_addition, read_removal
+from filters.formats.header_edits import Action, action_of
 from filters.matcher.inputs import quoted
 
 # The fields of `Mutations`, and what each one changes.
@@ -33,7 +33,12 @@ _TARGETS = {
     "response_mutations": "response headers",
     "response_trailers_mutations": "response trailers",
 }
-_VERBS = ("add", "add if absent", "set", "replace if present")  # by `HeaderAppendAction`
+_VERBS: dict[Action | None, str] = {
+    Action.ADD: "add",
+    Action.ADD_IF_ABSENT: "add if absent",
+    Action.SET: "set",
+    Action.SET_IF_PRESENT: "replace if present",
+}
 
 # For each of those fields: the changes, each with its description.
 _Plan = dict[str, list[tuple[HeaderChange, str]]]
@@ -48,23 +53,20 @@ class _TrailerChanges(Tap):
         self._call = call
 
     def on_trailers(self, trailers: Headers) -> Verdict:
-        for change in self._changes:
-            change(trailers, self._call)
+        apply_changes(self._changes, trailers, self._call)
         self.send_trailers(trailers)
         return None
 
 
 def _on_request(headers: Sequence[HeaderChange], trailers: Sequence[HeaderChange], call: Exchange) -> None:
-    for change in headers:
-        change(call.request_headers, call)
+    apply_changes(headers, call.request_headers, call)
     if trailers and not call.request_headers_only:
         call.tap_request(_TrailerChanges(trailers, call))
 
 
 def _on_response(headers: Sequence[HeaderChange], trailers: Sequence[HeaderChange], call: Exchange) -> None:
     assert call.response_headers is not None
-    for change in headers:
-        change(call.response_headers, call)
+    apply_changes(headers, call.response_headers, call)
     if trailers and not call.response_headers_only:
         call.tap_response(_TrailerChanges(trailers, call))
 
@@ -82,7 +84,10 @@ class HeaderMutationFilter(Filter):
     def for_route(self, route: RouteSettings, context: BuildContext) -> Filter:
         if not route.overrides:
             return self
-        levels = [_read_plan(each.config.mutations, each.where / "mutations") for each in route.overrides]
+        levels = [
+            _read_plan(each.as_type(HeaderMutationPerRoute).mutations, each.where / "mutations")
+            for each in route.overrides
+        ]
         plans = [self._plan, *(levels if self._most_specific_wins else reversed(levels))]
         merged = {field: [entry for plan in plans for entry in plan[field]] for field in _TARGETS}
         return HeaderMutationFilter(merged, self._most_specific_wins)
@@ -119,28 +124,24 @@ class HeaderMutationFilter(Filter):
         ]
 
 
-def _read_plan(mutations: Any, where: Where) -> _Plan:
-    plan: _Plan = {field: [] for field in _TARGETS}
+def _read_plan(mutations: Mutations, where: Where) -> _Plan:
+    plan: _Plan = {}
     problems = Problems()
-    for field, changes in plan.items():
-        for at, mutation in enumerate(getattr(mutations, field)):
-            with problems:
-                changes.append(_read_mutation(mutation, where / field / at))
+    for field in _TARGETS:
+        with problems:
+            plan[field] = read_each(getattr(mutations, field), where / field, _read_mutation)
     problems.raise_if_any()
     return plan
 
 
-def _read_mutation(mutation: Any, where: Where) -> tuple[HeaderChange, str]:
+def _read_mutation(mutation: mutation_rules_pb2.HeaderMutation, where: Where) -> tuple[HeaderChange, str]:
     kind = mutation.WhichOneof("action")
     if kind == "remove":
         return read_removal(mutation.remove, where / kind), f"remove {mutation.remove.lower()}"
     if kind == "append":
         option = mutation.append
         change = read_addition(option, where / kind)
-        verb = (
-            "set" if option.HasField("append") and not option.append.value else _VERBS[option.append_action]
-        )
-        return change, f"{verb} {option.header.key.lower()}"
+        return change, f"{_VERBS[action_of(option)]} {option.header.key.lower()}"
     if kind is None:
         raise where.error("one of remove, append and remove_on_match is required")
     matcher = mutation.remove_on_match.key_matcher
@@ -151,11 +152,11 @@ def _read_mutation(mutation: Any, where: Where) -> tuple[HeaderChange, str]:
             headers.remove(name)
 
     pattern = matcher.WhichOneof("match_pattern")
-    text = matcher.safe_regex.regex if pattern == "safe_regex" else getattr(matcher, pattern)
+    text = matcher.safe_regex.regex if pattern == "safe_regex" else getattr(matcher, str(pattern))
     return remove_matching, f"remove names by {pattern} {quoted(text)}"
 
 
-def _build(config: Any, where: Where, context: BuildContext) -> Filter:
+def _build(config: HeaderMutation, where: Where, context: BuildContext) -> Filter:
     plan = _read_plan(config.mutations, where / "mutations")
     return HeaderMutationFilter(plan, config.most_specific_header_mutations_wins)
 

@@ -3,10 +3,10 @@
 import ipaddress
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
 from filters.core.reading.errors import Where
 from filters.matcher.inputs import Input
+from filters.matcher.messages import AnyCidr
 from filters.matcher.predicates import Value
 from filters.matcher.prefixes import prefix_search
 
@@ -29,7 +29,7 @@ def _parse(text: bytes) -> bytes:
     return f"{address.version}{int(address):0{address.max_prefixlen}b}".encode()
 
 
-def read_range(cidr: Any, where: Where) -> bytes:
+def read_range(cidr: AnyCidr, where: Where) -> bytes:
     """A `CidrRange`, Envoy's or xDS's, as a prefix of `address_bits`."""
     bits = address_bits(cidr.address_prefix.encode())
     if not bits:
@@ -39,11 +39,11 @@ def read_range(cidr: Any, where: Where) -> bytes:
     return bits[: cidr.prefix_len.value + 1]
 
 
-def range_text(cidr: Any) -> str:
+def range_text(cidr: AnyCidr) -> str:
     return f"{ipaddress.ip_address(cidr.address_prefix.partition('%')[0])}/{cidr.prefix_len.value}"
 
 
-def in_ranges(source: Input, ranges: Sequence[tuple[Any, Where]]) -> Value:
+def in_ranges(source: Input, ranges: Sequence[tuple[AnyCidr, Where]]) -> Value:
     search = prefix_search({read_range(cidr, where): True for cidr, where in ranges})
     shown = ", ".join(range_text(cidr) for cidr, _ in ranges[:_RANGES_SHOWN])
     rest = f" or {len(ranges) - _RANGES_SHOWN} more ranges" if len(ranges) > _RANGES_SHOWN else ""

@@ -4,9 +4,6 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from envoy.config.common.matcher.v3.matcher_pb2 import Matcher as EnvoyMatcher
-from xds.type.matcher.v3.matcher_pb2 import Matcher as XdsMatcher
-
 from filters.core.base.call import Call
 from filters.core.chain.api import BuildContext, Step
 from filters.core.reading.errors import ConfigError, Problems, Where
@@ -14,6 +11,7 @@ from filters.core.reading.fields import CHECKED_BY_READER, Fields
 from filters.matcher.copies import repeated_headers
 from filters.matcher.description import describe
 from filters.matcher.inputs import ALL_INPUTS
+from filters.matcher.messages import MATCHER_TYPES, AnyMatcher
 from filters.matcher.nodes import Node
 from filters.matcher.program import Draft, Program, load_program, moved
 from filters.matcher.reader import MatcherReader
@@ -22,7 +20,7 @@ from filters.matcher.walk import Walk
 A = TypeVar("A")
 
 # For a filter to include in its own table.
-MATCHER = Fields({XdsMatcher: CHECKED_BY_READER, EnvoyMatcher: CHECKED_BY_READER})
+MATCHER = Fields(dict.fromkeys(MATCHER_TYPES, CHECKED_BY_READER))
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,7 +74,7 @@ class Matcher(Generic[A]):
 
 
 def compile_matcher(
-    message: Any, where: Where, context: BuildContext, spec: MatcherSpec[A], *, scope: str = ""
+    message: AnyMatcher, where: Where, context: BuildContext, spec: MatcherSpec[A], *, scope: str = ""
 ) -> Matcher[A]:
     """For a per-route matcher, pass the override's `scope`, which keeps its counters apart."""
 

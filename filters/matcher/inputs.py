@@ -4,26 +4,31 @@ import json
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
+from typing import TypeVar
 from urllib.parse import unquote_to_bytes
 
 from envoy.extensions.matching.common_inputs.network.v3 import network_inputs_pb2 as network
 from envoy.extensions.matching.common_inputs.ssl.v3 import ssl_inputs_pb2 as ssl_inputs
 from envoy.type.matcher.v3.http_inputs_pb2 import HttpRequestHeaderMatchInput, HttpRequestQueryParamMatchInput
+from google.protobuf.message import Message
 from google.protobuf.unknown_fields import UnknownFieldSet
 from xds.type.matcher.v3.http_inputs_pb2 import HttpAttributesCelMatchInput
 
 from filters.cel.attributes import HIDDEN_FROM_GRPC, hidden_header_warning
 from filters.core.base.call import Call, Certificate, Connection
 from filters.core.base.headers import to_bytes
+from filters.core.base.query import query_pairs
 from filters.core.chain.api import BuildContext
 from filters.core.reading.errors import Where
 from filters.core.reading.string_match import read_header_name
 from filters.core.reading.typed import unpack
+from filters.core.reading.values import required
+from filters.matcher.messages import AnyExtension
 
 # gRFC A106's limit.
 MAX_HEADER_NAME_BYTES = 16383
 
+_Message = TypeVar("_Message", bound=Message)
 Read = Callable[[Call], bytes | None]
 
 
@@ -92,23 +97,25 @@ ALL_INPUTS = (HttpRequestHeaderMatchInput, HttpRequestQueryParamMatchInput, *_WI
 GRPC_INPUTS = (HttpRequestHeaderMatchInput, HttpAttributesCelMatchInput)
 
 
-def unpack_extension(extension: Any, where: Where, accepted: Collection[Any]) -> Any:
-    """The message in a `TypedExtensionConfig`, Envoy's or xDS's."""
+def unpack_extension(extension: AnyExtension, where: Where, accepted: Collection[type[_Message]]) -> _Message:
+    """The message inside, with no unknown field."""
     if not extension.name:
         missing = where / "name" if extension.HasField("typed_config") else where
         raise missing.error("this field is required")
-    message = unpack(extension.typed_config, where / "typed_config", accepted)
+    message: _Message = unpack(extension.typed_config, where / "typed_config", accepted)
     refuse_unknown_fields(message, where / "typed_config")
     return message
 
 
-def refuse_unknown_fields(message: Any, where: Where) -> None:
+def refuse_unknown_fields(message: Message, where: Where) -> None:
     """A control plane with newer protos can set what is not in ours, and that must not be dropped."""
     if unknown := UnknownFieldSet(message):
         raise where.error(f"field number {unknown[0].field_number} is not known to Matchgate")
 
 
-def read_input(extension: Any, where: Where, context: BuildContext, allowed: Collection[Any]) -> Input:
+def read_input(
+    extension: AnyExtension, where: Where, context: BuildContext, allowed: Collection[type[Message]]
+) -> Input:
     message = unpack_extension(extension, where, allowed)
     where = where / "typed_config"
     is_grpc = context.options.profile == "grpc"
@@ -118,13 +125,11 @@ def read_input(extension: Any, where: Where, context: BuildContext, allowed: Col
         where = where / "header_name"
         return visible_header_input(_header_name(message.header_name, where, is_grpc), where, context)
     if isinstance(message, HttpRequestQueryParamMatchInput):
-        if not message.query_param:
-            raise (where / "query_param").error("this field is required")
-        return _query_input(message.query_param.encode())
+        return _query_input(required(message, "query_param", where).encode())
     return _WITHOUT_SETTINGS[type(message)]
 
 
-def read_string_input(extension: Any, where: Where, context: BuildContext) -> Read:
+def read_string_input(extension: AnyExtension, where: Where, context: BuildContext) -> Read:
     """A `TypedExtensionConfig` that holds an input, as a function giving None when the value is absent."""
     return require_string(read_input(extension, where, context, ALL_INPUTS), where).read
 
@@ -156,8 +161,4 @@ def _query_input(name: bytes) -> Input:
 # Remembers the path at hand, so that it is parsed once however many rules read it.
 @lru_cache(maxsize=1)
 def _query_of(path: bytes) -> dict[bytes, bytes]:
-    parameters: dict[bytes, bytes] = {}
-    for pair in path.partition(b"?")[2].split(b"&"):
-        name, _, value = pair.partition(b"=")
-        parameters.setdefault(unquote_to_bytes(name), unquote_to_bytes(value))
-    return parameters
+    return {unquote_to_bytes(name): unquote_to_bytes(value) for name, value in reversed(query_pairs(path))}

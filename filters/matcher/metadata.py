@@ -33,7 +33,7 @@ FIELDS = Fields(
 _ABSENT = object()
 
 
-def read_metadata_matcher(matcher: Any, where: Where, depth: int) -> Fact:
+def read_metadata_matcher(matcher: MetadataMatcher, where: Where, depth: int) -> Fact:
     if not matcher.filter:
         raise (where / "filter").error("this field is required")
     keys = [matcher.filter, *(segment.key for segment in matcher.path)]
@@ -54,34 +54,36 @@ def read_metadata_matcher(matcher: Any, where: Where, depth: int) -> Fact:
     return Fact(label, lambda call: test(find(call)) != invert, show)
 
 
-def _read_value_test(matcher: Any, where: Where, depth: int) -> Callable[[object], bool]:
+def _read_value_test(matcher: ValueMatcher, where: Where, depth: int) -> Callable[[object], bool]:
     check_predicate_depth(depth, where)
     kind = matcher.WhichOneof("match_pattern")
     if kind is None:
         raise where.error("a kind of match is required")
-    setting, where = getattr(matcher, kind), where / kind
+    where = where / kind
     if kind == "null_match":
         return lambda value: value is None
     if kind == "bool_match":
-        return lambda value: value is setting
+        wanted = matcher.bool_match
+        return lambda value: value is wanted
     if kind == "present_match":
-        return lambda value: setting and value is not _ABSENT
+        wanted = matcher.present_match
+        return lambda value: wanted and value is not _ABSENT
     if kind == "string_match":
-        test = read_string_matcher(setting, where)
+        test = read_string_matcher(matcher.string_match, where)
         return lambda value: isinstance(value, str) and test(to_bytes(value))
     if kind == "double_match":
-        return _read_number_test(setting, where)
+        return _read_number_test(matcher.double_match, where)
     if kind == "list_match":
-        item_test = _read_value_test(setting.one_of, where / "one_of", depth + 1)
+        item_test = _read_value_test(matcher.list_match.one_of, where / "one_of", depth + 1)
         return lambda value: isinstance(value, list) and any(map(item_test, value))
-    where = where / "value_matchers"
-    tests = [_read_value_test(each, where / at, depth + 1) for at, each in enumerate(setting.value_matchers)]
+    matchers, where = matcher.or_match.value_matchers, where / "value_matchers"
+    tests = [_read_value_test(each, where / at, depth + 1) for at, each in enumerate(matchers)]
     if len(tests) < 2:
         raise where.error("at least two matchers are required")
     return lambda value: any(test(value) for test in tests)
 
 
-def _read_number_test(matcher: Any, where: Where) -> Callable[[Any], bool]:
+def _read_number_test(matcher: DoubleMatcher, where: Where) -> Callable[[Any], bool]:
     kind = matcher.WhichOneof("match_pattern")
     if kind is None:
         raise where.error("one of range and exact is required")

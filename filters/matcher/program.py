@@ -4,11 +4,13 @@ from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from google.protobuf.message import Message
+
 from filters.cel.expression import Expression
 from filters.core.chain.api import BuildContext
 from filters.core.reading.errors import ConfigError, Problem, Problems, Where
 from filters.core.reading.string_match import FIELDS as STRING_FIELDS
-from filters.core.reading.string_match import read_string_matcher
+from filters.core.reading.string_match import AnyStringMatcher, read_string_matcher
 from filters.matcher.counters import ErrorCount, RuleCounters
 from filters.matcher.inputs import Input
 from filters.matcher.large import fingerprint
@@ -20,7 +22,7 @@ MAX_PREDICATE_DEPTH = 100
 
 
 class ActionConfig(NamedTuple):
-    message: Any
+    message: Any  # of a type that the filter's `MatcherSpec` names
     name: str
     path: str
 
@@ -47,9 +49,9 @@ class Draft:
         self.program = Program(counters=counters)
         self.problems = Problems()
 
-    def value(self, source: Input, matcher: Any, where: Where) -> Value:
+    def value(self, source: Input, matcher: AnyStringMatcher, where: Where) -> Value:
         """A `StringMatcher`, Envoy's or xDS's, applied to an input."""
-        kind = matcher.WhichOneof("match_pattern")
+        kind = matcher.WhichOneof("match_pattern") or ""
         if kind in ("safe_regex", "custom"):
             STRING_FIELDS.check(matcher, where)
         test = read_string_matcher(matcher, where)
@@ -83,7 +85,7 @@ class Draft:
 
 
 def load_program(
-    message: Any,
+    message: Message,
     where: Where,
     context: BuildContext,
     read: Callable[[Draft, Where], Node],
@@ -109,7 +111,9 @@ def load_program(
         return draft.program
 
     digest = fingerprint(message)
-    program = context.compiled((Program, type(message), digest, identity, settings, context.options), create)
+    program = context.compiled(
+        (Program, message.DESCRIPTOR.full_name, digest, identity, settings, context.options), create
+    )
     repeat_warnings(program.warnings, where)
     return program
 

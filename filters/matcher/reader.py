@@ -3,9 +3,9 @@
 from collections import deque
 from collections.abc import Collection
 from functools import partial
-from typing import Any
 
 from envoy.extensions.matching.input_matchers.ip.v3.ip_pb2 import Ip
+from google.protobuf.message import Message
 from xds.type.matcher.v3.cel_pb2 import CelMatcher
 from xds.type.matcher.v3.domain_pb2 import ServerNameMatcher
 from xds.type.matcher.v3.ip_pb2 import IPMatcher
@@ -13,6 +13,7 @@ from xds.type.matcher.v3.string_pb2 import StringMatcher
 
 from filters.cel.expression import Expression, read_expression
 from filters.core.reading.errors import Where
+from filters.core.reading.string_match import AnyStringMatcher
 from filters.core.reading.typed import type_name
 from filters.matcher import trees
 from filters.matcher.addresses import in_ranges
@@ -23,6 +24,15 @@ from filters.matcher.inputs import (
     refuse_unknown_fields,
     require_string,
     unpack_extension,
+)
+from filters.matcher.messages import (
+    AnyExtension,
+    AnyMatcher,
+    AnyPredicate,
+    MatcherList,
+    MatcherTree,
+    OnMatch,
+    SinglePredicate,
 )
 from filters.matcher.nodes import ListNode, Node, Rule, TreeNode
 from filters.matcher.predicates import AllOf, AnyOf, Fact, Not, Predicate
@@ -38,7 +48,11 @@ class MatcherReader:
     """Nested matchers wait in a queue, so their depth costs no stack while CEL is being compiled."""
 
     def __init__(
-        self, draft: Draft, actions: Collection[Any], inputs: Collection[Any], keep_matching: bool
+        self,
+        draft: Draft,
+        actions: Collection[type[Message]],
+        inputs: Collection[type[Message]],
+        keep_matching: bool,
     ) -> None:
         self._draft = draft
         self._problems = draft.problems
@@ -47,11 +61,11 @@ class MatcherReader:
         self._allows_keep_matching = keep_matching
         self._is_grpc = draft.context.options.profile == "grpc"
         self._inputs: dict[tuple[str, bytes], Input] = {}
-        self._action_messages: dict[tuple[str, bytes], Any] = {}
-        self._nested: deque[tuple[Rule, Any, Where, int]] = deque()
+        self._action_messages: dict[tuple[str, bytes], Message] = {}
+        self._nested: deque[tuple[Rule, AnyMatcher, Where, int]] = deque()
         self._depth = 1
 
-    def read(self, message: Any, where: Where) -> Node:
+    def read(self, message: AnyMatcher, where: Where) -> Node:
         top = Rule("", "", self._draft.counters)
         self._nested.append((top, message, where, 1))
         while self._nested:
@@ -60,7 +74,7 @@ class MatcherReader:
                 parent.nested = self._matcher(message, where, parent.label)
         return top.nested or ListNode((), None)
 
-    def _matcher(self, message: Any, where: Where, label: str) -> Node:
+    def _matcher(self, message: AnyMatcher, where: Where, label: str) -> Node:
         if self._depth > MAX_DEPTH:
             raise where.error(f"matchers can be nested at most {MAX_DEPTH} deep")
         refuse_unknown_fields(message, where)
@@ -71,25 +85,25 @@ class MatcherReader:
         if kind == "matcher_tree":
             return self._tree(message.matcher_tree, where / kind, label, default)
         if kind == "matcher_list":
-            return self._list(message.matcher_list.matchers, where / kind / "matchers", label, default)
+            return self._list(message.matcher_list, where / kind / "matchers", label, default)
         if self._is_grpc:
             raise where.error("gRPC requires one of matcher_list and matcher_tree")
         return ListNode((), default)
 
-    def _list(self, matchers: Any, where: Where, label: str, default: Rule | None) -> Node:
-        if not matchers:
+    def _list(self, message: MatcherList, where: Where, label: str, default: Rule | None) -> Node:
+        if not message.matchers:
             raise where.error("at least one matcher is required")
         entries = []
-        for at, entry in enumerate(matchers):
-            place = where / at
+        for at in range(len(message.matchers)):
+            entry, place = message.matchers[at], where / at
             rule = self._rule(entry.on_match, place / "on_match", label, f"[{at}]")
             entries.append((self._predicate(entry.predicate, place / "predicate", rule, 1), rule))
         return ListNode(entries, default)
 
-    def _tree(self, tree: Any, where: Where, label: str, default: Rule | None) -> Node:
+    def _tree(self, tree: MatcherTree, where: Where, label: str, default: Rule | None) -> Node:
         rules = []
 
-        def read_rule(on_match: Any, place: Where, key: str) -> Rule:
+        def read_rule(on_match: OnMatch, place: Where, key: str) -> Rule:
             rules.append(self._rule(on_match, place, label, f"[{key}]"))
             return rules[-1]
 
@@ -100,23 +114,23 @@ class MatcherReader:
         field = tree.WhichOneof("tree_type")
         if field is None:
             raise where.error("one of exact_match_map, prefix_match_map and custom_match is required")
-        table, where = getattr(tree, field), where / field
+        where = where / field
         if field == "exact_match_map":
-            kind, read = "exact map", trees.read_exact_map
+            kind, look_up = "exact map", trees.read_exact_map(tree.exact_match_map, where, read_rule)
         elif field == "prefix_match_map":
-            kind, read = "prefix map", trees.read_prefix_map
+            kind, look_up = "prefix map", trees.read_prefix_map(tree.prefix_match_map, where, read_rule)
         elif self._is_grpc:
             raise where.error("gRPC has no matching extension that a tree can use")
         else:
-            table = unpack_extension(table, where, (IPMatcher, ServerNameMatcher))
-            where = where / "typed_config"
-            is_ip = isinstance(table, IPMatcher)
-            kind, read = (
-                ("IP ranges", trees.read_ip_ranges) if is_ip else ("domains", trees.read_server_names)
-            )
-        return TreeNode(kind, source, read(table, where, read_rule), rules, default)
+            table = unpack_extension(tree.custom_match, where, (IPMatcher, ServerNameMatcher))
+            if isinstance(table, IPMatcher):
+                kind, look_up = "IP ranges", trees.read_ip_ranges(table, where / "typed_config", read_rule)
+            else:
+                assert isinstance(table, ServerNameMatcher)
+                kind, look_up = "domains", trees.read_server_names(table, where / "typed_config", read_rule)
+        return TreeNode(kind, source, look_up, rules, default)
 
-    def _rule(self, on_match: Any, where: Where, parent: str, label: str) -> Rule:
+    def _rule(self, on_match: OnMatch, where: Where, parent: str, label: str) -> Rule:
         rule = Rule(parent, label, self._draft.counters, on_match.keep_matching and not self._is_grpc)
         if rule.keep_matching and not self._allows_keep_matching:
             self._problems.add((where / "keep_matching").error("this filter does not support keep_matching"))
@@ -133,7 +147,7 @@ class MatcherReader:
                 raise where.error("one of action and matcher is required")
         return rule
 
-    def _slot(self, action: Any, where: Where) -> int:
+    def _slot(self, action: AnyExtension, where: Where) -> int:
         key = (action.typed_config.type_url, action.typed_config.value)
         if key not in self._action_messages or not action.name:
             self._action_messages[key] = unpack_extension(action, where, self._action_types)
@@ -141,7 +155,7 @@ class MatcherReader:
         actions.append(ActionConfig(self._action_messages[key], action.name, (where / "typed_config").path))
         return len(actions) - 1
 
-    def _predicate(self, message: Any, where: Where, rule: Rule, depth: int) -> Predicate:
+    def _predicate(self, message: AnyPredicate, where: Where, rule: Rule, depth: int) -> Predicate:
         kind = message.WhichOneof("match_type")
         with self._problems:
             check_predicate_depth(depth, where)
@@ -161,7 +175,7 @@ class MatcherReader:
             return AllOf(*parts) if kind == "and_matcher" else AnyOf(*parts)
         return _BROKEN
 
-    def _single_predicate(self, message: Any, where: Where, rule: Rule) -> Predicate:
+    def _single_predicate(self, message: SinglePredicate, where: Where, rule: Rule) -> Predicate:
         source = self._input(message.input, where / "input")
         kind = message.WhichOneof("matcher")
         if kind is None:
@@ -180,20 +194,21 @@ class MatcherReader:
                 rule, (packed.type_url, packed.value), place, partial(self._cel, extension)
             )
         ip = unpack_extension(extension, place, (CelMatcher,) if self._is_grpc else (CelMatcher, Ip))
+        assert isinstance(ip, Ip)
         place = place / "typed_config" / "cidr_ranges"
         if not ip.cidr_ranges:
             raise place.error("at least one range is required")
         self._draft.note_input(require_string(source, where / "input"))
         return in_ranges(source, [(cidr, place / at) for at, cidr in enumerate(ip.cidr_ranges)])
 
-    def _cel(self, extension: Any, where: Where) -> Expression:
+    def _cel(self, extension: AnyExtension, where: Where) -> Expression:
         matcher = unpack_extension(extension, where, (CelMatcher,))
         where = where / "typed_config" / "expr_match"
         if not matcher.HasField("expr_match"):
             raise where.error("this field is required")
         return read_expression(matcher.expr_match, where, self._draft.context.options, result="bool")
 
-    def _check_regex(self, string_matcher: Any, where: Where) -> None:
+    def _check_regex(self, string_matcher: AnyStringMatcher, where: Where) -> None:
         if not string_matcher.HasField("safe_regex"):
             return
         if self._is_grpc:
@@ -201,7 +216,7 @@ class MatcherReader:
         if isinstance(string_matcher, StringMatcher) and not string_matcher.safe_regex.HasField("google_re2"):
             (where / "safe_regex").warn("Envoy would require `google_re2: {}` here")
 
-    def _input(self, extension: Any, where: Where) -> Input:
+    def _input(self, extension: AnyExtension, where: Where) -> Input:
         key = (extension.typed_config.type_url, extension.typed_config.value)
         if key not in self._inputs or not extension.name:
             self._inputs[key] = read_input(extension, where, self._draft.context, self._input_types)

@@ -2,28 +2,31 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
+
+from xds.type.matcher.v3.domain_pb2 import ServerNameMatcher
+from xds.type.matcher.v3.ip_pb2 import IPMatcher
 
 from filters.core.reading.errors import Problems, Where
 from filters.matcher.addresses import address_bits, range_text, read_range
 from filters.matcher.inputs import quoted
 from filters.matcher.large import sorted_keys
+from filters.matcher.messages import MatchMap, OnMatch
 from filters.matcher.nodes import LookUp, Rule
 from filters.matcher.prefixes import prefix_search
 
 # Takes an `OnMatch`, its place and the last part of its label.
-ReadRule = Callable[[Any, Where, str], Rule]
+ReadRule = Callable[[OnMatch, Where, str], Rule]
 
 
-def read_exact_map(table: Any, where: Where, read_rule: ReadRule) -> LookUp:
+def read_exact_map(table: MatchMap, where: Where, read_rule: ReadRule) -> LookUp:
     return {key: (rule,) for key, rule in _read_map(table, where, read_rule).items()}.get
 
 
-def read_prefix_map(table: Any, where: Where, read_rule: ReadRule) -> LookUp:
+def read_prefix_map(table: MatchMap, where: Where, read_rule: ReadRule) -> LookUp:
     return prefix_search(_read_map(table, where, read_rule))
 
 
-def _read_map(table: Any, where: Where, read_rule: ReadRule) -> dict[bytes, Rule]:
+def _read_map(table: MatchMap, where: Where, read_rule: ReadRule) -> dict[bytes, Rule]:
     entries, where = table.map, where / "map"
     if not entries:
         raise where.error("at least one entry is required")
@@ -32,7 +35,7 @@ def _read_map(table: Any, where: Where, read_rule: ReadRule) -> dict[bytes, Rule
     }
 
 
-def read_ip_ranges(table: Any, where: Where, read_rule: ReadRule) -> LookUp:
+def read_ip_ranges(table: IPMatcher, where: Where, read_rule: ReadRule) -> LookUp:
     by_range: dict[bytes, list[tuple[Rule, bool]]] = defaultdict(list)
     problems = Problems()
     for at, entry in enumerate(table.range_matchers):
@@ -59,7 +62,7 @@ def read_ip_ranges(table: Any, where: Where, read_rule: ReadRule) -> LookUp:
     return look_up
 
 
-def read_server_names(table: Any, where: Where, read_rule: ReadRule) -> LookUp:
+def read_server_names(table: ServerNameMatcher, where: Where, read_rule: ReadRule) -> LookUp:
     by_domain: dict[bytes, Rule] = {}
     problems = Problems()
     for at, entry in enumerate(table.domain_matchers):

@@ -39,7 +39,9 @@ class MessagePolicy(Filter):
     def for_route(self, route: RouteSettings, context: BuildContext) -> Filter | None:
         policy = self._policy
         for override in route.overrides:
-            policy = read_policy(override.config, override.where, context, policy, f"{override.scope}/")
+            policy = read_policy(
+                override.as_type(dict), override.where, context, policy, f"{override.scope}/"
+            )
         if not policy.rules:
             return None
         return self if policy is self._policy else MessagePolicy(policy, context)

@@ -201,7 +201,7 @@ class PythonFilter(Filter):
         for override in route.overrides:
             if override.type_name != self._source.name:
                 raise override.where.error(f"the filter of this name takes {self._source.name}")
-            values.update(read_values(self._source, override.config, override.where))
+            values.update(read_values(self._source, override.as_type(dict), override.where))
         if not route.overrides:
             return self
         return PythonFilter(self._source, self._host, values, route.overrides[-1].where)

@@ -2,17 +2,16 @@
 
 import asyncio
 import logging
-import time
 from collections.abc import Awaitable
 from typing import Any
 
 from filters.core.base.metrics import Counter
+from filters.core.base.sparse_log import SparseLog
 from filters.core.chain.api import BuildContext
 from filters.core.chain.context import Shared
 
 MAX_COUNTERS = 100
 MAX_UNFINISHED_DONE_HOOKS = 10_000
-SECONDS_BETWEEN_TRACEBACKS = 10
 
 _log = logging.getLogger(__name__)
 
@@ -27,7 +26,7 @@ class Host(Shared):
         self._errors = self._metrics.counter(
             "matchgate_python_errors_total", "Hooks of a Python filter that raised.", **self._labels
         )
-        self._next_traceback = 0.0
+        self._log = SparseLog(_log)
         # A dict for its order: the oldest is the one to give up on.
         self._unfinished: dict[asyncio.Future[Any], None] = {}
 
@@ -45,9 +44,7 @@ class Host(Shared):
 
     def report(self, hook: str, error: BaseException) -> None:
         self._errors.value += 1
-        if (now := time.monotonic()) >= self._next_traceback:
-            self._next_traceback = now + SECONDS_BETWEEN_TRACEBACKS
-            _log.error("%s of the filter %s failed", hook, self._labels["filter"], exc_info=error)
+        self._log.error(f"{hook} of the filter {self._labels['filter']} failed", error)
 
     def finish_later(self, work: Awaitable[Any]) -> None:
         if len(self._unfinished) >= MAX_UNFINISHED_DONE_HOOKS:

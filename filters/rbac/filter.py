@@ -1,7 +1,7 @@
 """The RBAC filter: allows or denies a call by a matcher or by policies, with shadow versions of both."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Final
 
 from envoy.config.rbac.v3 import rbac_pb2
 from envoy.extensions.filters.http.rbac.v3.rbac_pb2 import RBAC, RBACPerRoute
@@ -38,7 +38,7 @@ def _decision(policy: str, action: int, where: Where) -> Decision:
     return Decision(policy, "denied", Reply(403, b"RBAC: access denied", reason))
 
 
-def _read_action(action: Any, name: str, where: Where) -> Decision:
+def _read_action(action: rbac_pb2.Action, name: str, where: Where) -> Decision:
     if not action.name:
         raise (where / "name").error("this field is required")
     return _decision(action.name, action.action, where)
@@ -120,7 +120,9 @@ class RbacFilter(Filter):
         filter = self
         # All are read, so that a mistake in one is reported even where a more specific one replaces it.
         for override in route.overrides:
-            filter = _build(override.config.rbac, override.where / "rbac", context, override.scope)
+            filter = _build(
+                override.as_type(RBACPerRoute).rbac, override.where / "rbac", context, override.scope
+            )
         return filter if filter._enforced or filter._shadow else None
 
     def explain(self, call: Call) -> list[Step]:
@@ -143,7 +145,9 @@ class RbacFilter(Filter):
         return steps
 
 
-def _read_policies(rules: Any, where: Where, context: BuildContext, scope: str) -> Matcher[Decision]:
+def _read_policies(
+    rules: rbac_pb2.RBAC, where: Where, context: BuildContext, scope: str
+) -> Matcher[Decision]:
     program = load_program(
         rules, where, context, lambda draft, root: PolicyReader(draft).read(rules, root), scope=scope
     )
@@ -153,27 +157,29 @@ def _read_policies(rules: Any, where: Where, context: BuildContext, scope: str) 
     return Matcher(program, decisions, None if rules.action == _LOG else _denies)
 
 
-def _read_engine(config: Any, where: Where, context: BuildContext, scope: str, shadow: bool) -> Engine | None:
-    matcher_field, rules_field = ("shadow_matcher", "shadow_rules") if shadow else ("matcher", "rules")
+def _read_engine(
+    config: RBAC, where: Where, context: BuildContext, scope: str, shadow: bool
+) -> Engine | None:
+    matcher_field: Final = "shadow_matcher" if shadow else "matcher"
+    rules_field: Final = "shadow_rules" if shadow else "rules"
     if config.HasField(matcher_field):
         if config.HasField(rules_field):
             (where / rules_field).warn(f"this field has no effect, because {matcher_field} is set")
-        matcher = compile_matcher(
-            getattr(config, matcher_field), where / matcher_field, context, _SPEC, scope=scope
-        )
+        message = config.shadow_matcher if shadow else config.matcher
+        matcher = compile_matcher(message, where / matcher_field, context, _SPEC, scope=scope)
         otherwise = _DENY
     elif config.HasField(rules_field):
-        rules = getattr(config, rules_field)
+        rules = config.shadow_rules if shadow else config.rules
         _decision("", rules.action, where / rules_field)
         matcher = _read_policies(rules, where / rules_field, context, scope)
         otherwise = _DENY if rules.action == _ALLOW else _ALLOW
     else:
         return None
-    prefix = getattr(config, f"{rules_field}_stat_prefix")
+    prefix = config.shadow_rules_stat_prefix if shadow else config.rules_stat_prefix
     return Engine(matcher, _decision("", otherwise, where), shadow, prefix, context)
 
 
-def _build(config: Any, where: Where, context: BuildContext, scope: str = "") -> RbacFilter:
+def _build(config: RBAC, where: Where, context: BuildContext, scope: str = "") -> RbacFilter:
     engines, problems = [], Problems()
     for shadow in (False, True):
         with problems:

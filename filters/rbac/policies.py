@@ -1,10 +1,10 @@
 """RBAC's `rules`, read as a matcher list with a rule for each policy, in the order of their names."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from envoy.config.core.v3.address_pb2 import CidrRange
 from envoy.config.rbac.v3.rbac_pb2 import RBAC, Permission, Policy, Principal, SourcedMetadata
+from envoy.config.route.v3.route_components_pb2 import HeaderMatcher
 from envoy.type.matcher.v3.path_pb2 import PathMatcher
 from envoy.type.v3.range_pb2 import Int32Range
 from google.api.expr.v1alpha1.syntax_pb2 import Expr
@@ -66,7 +66,7 @@ class PolicyReader:
         self._draft = draft
         self._is_grpc = draft.context.options.profile == "grpc"
 
-    def read(self, rules: Any, where: Where) -> Node:
+    def read(self, rules: RBAC, where: Where) -> Node:
         _FIELDS.check(rules, where)
         entries = []
         for name in sorted_keys(rules.policies):
@@ -79,7 +79,7 @@ class PolicyReader:
                 )
         return ListNode(entries, None)
 
-    def _policy(self, policy: Any, where: Where, rule: Rule) -> Predicate:
+    def _policy(self, policy: Policy, where: Where, rule: Rule) -> Predicate:
         parts = [
             self._set(AnyOf, policy.permissions, where / "permissions", 1),
             self._set(AnyOf, policy.principals, where / "principals", 1),
@@ -99,15 +99,24 @@ class PolicyReader:
             )
         return _combined(AllOf, [part for part in parts if part is not _ANYTHING] or [_ANYTHING])
 
-    def _set(self, combine: Callable[..., Predicate], members: Any, where: Where, depth: int) -> Predicate:
+    def _set(
+        self,
+        combine: Callable[..., Predicate],
+        members: Sequence[Permission | Principal],
+        where: Where,
+        depth: int,
+    ) -> Predicate:
         if not members:
             raise where.error("at least one entry is required")
         return _combined(combine, [self._member(each, where / at, depth) for at, each in enumerate(members)])
 
-    def _member(self, message: Any, where: Where, depth: int) -> Predicate:
-        """A `Permission` or a `Principal`."""
+    def _member(self, message: Permission | Principal, where: Where, depth: int) -> Predicate:
         check_predicate_depth(depth, where)
-        kind = message.WhichOneof("rule" if isinstance(message, Permission) else "identifier")
+        kind = (
+            message.WhichOneof("rule")
+            if isinstance(message, Permission)
+            else message.WhichOneof("identifier")
+        )
         if kind is None:
             raise where.error("this is empty; write `any: true` to match everything")
         setting, where = getattr(message, kind), where / kind
@@ -119,40 +128,39 @@ class PolicyReader:
         if operator == "not":
             return Not(self._member(setting, where, depth + 1))
         if kind == "metadata":
-            return metadata.read_metadata_matcher(setting, where, depth)
+            return metadata.read_metadata_matcher(message.metadata, where, depth)
         if kind == "sourced_metadata":
-            return metadata.read_metadata_matcher(setting.metadata_matcher, where / "metadata_matcher", depth)
-        return self._leaf(kind, setting, where)
+            return metadata.read_metadata_matcher(
+                message.sourced_metadata.metadata_matcher, where / "metadata_matcher", depth
+            )
+        return self._leaf(message, kind, where)
 
-    def _leaf(self, kind: str, setting: Any, where: Where) -> Predicate:
+    def _leaf(self, message: Permission | Principal, kind: str, where: Where) -> Predicate:
         if kind == "any":
-            if not setting:
+            if not message.any:
                 raise where.error("this can only be true")
             return _ANYTHING
         if kind == "header":
-            return self._header(setting, where)
+            return self._header(message.header, where)
         if kind == "url_path":
-            return self._draft.value(_URL_PATH, setting.path, where / "path")
+            return self._draft.value(_URL_PATH, message.url_path.path, where / "path")
+        if kind in _ADDRESSES:
+            return in_ranges(_ADDRESSES[kind], [(getattr(message, kind), where)])
+        if isinstance(message, Principal):
+            return self._authenticated(message.authenticated, where)
         if kind == "requested_server_name":
-            return self._draft.value(_SERVER_NAME, setting, where)
-        if kind == "authenticated":
-            return self._authenticated(setting, where)
+            return self._draft.value(_SERVER_NAME, message.requested_server_name, where)
         if kind == "destination_port":
-            if setting > 65535:
+            if (wanted := message.destination_port) > 65535:
                 raise where.error("a port can be at most 65535")
-            return Value(inputs.DESTINATION_PORT, lambda port: int(port) == setting, "exact", b"%d" % setting)
-        if kind == "destination_port_range":
-            start, end = setting.start, setting.end
-            if not 0 <= start < end <= 65536:
-                raise where.error("a port range needs 0 <= start < end <= 65536")
-            return Value(
-                inputs.DESTINATION_PORT,
-                lambda port: start <= int(port) < end,
-                f"is from {start} to {end - 1}",
-            )
-        return in_ranges(_ADDRESSES[kind], [(setting, where)])
+            return Value(inputs.DESTINATION_PORT, lambda port: int(port) == wanted, "exact", b"%d" % wanted)
+        start, end = message.destination_port_range.start, message.destination_port_range.end
+        if not 0 <= start < end <= 65536:
+            raise where.error("a port range needs 0 <= start < end <= 65536")
+        text = f"is from {start} to {end - 1}"
+        return Value(inputs.DESTINATION_PORT, lambda port: start <= int(port) < end, text)
 
-    def _header(self, matcher: Any, where: Where) -> Predicate:
+    def _header(self, matcher: HeaderMatcher, where: Where) -> Predicate:
         """Spells `invert_match` as a `Not`, so that a deny on any one copy works through it too."""
         name = string_match.read_header_name(matcher.name, where / "name")
         if self._is_grpc and (name == b":scheme" or name.startswith(b"grpc-")):
@@ -170,21 +178,23 @@ class PolicyReader:
         either = AnyOf(value, Not(present)) if value.test(b"") else value
         return Not(either) if matcher.invert_match else either
 
-    def _header_value(self, source: Input, matcher: Any, kind: str, where: Where) -> Value:
+    def _header_value(self, source: Input, matcher: HeaderMatcher, kind: str, where: Where) -> Value:
         if kind == "string_match":
             return self._draft.value(source, matcher.string_match, where / kind)
-        plain = type(matcher)()
+        plain = HeaderMatcher()
         plain.CopyFrom(matcher)
         plain.invert_match = False
         test, setting = string_match.read_header_value_test(plain, where), getattr(matcher, kind)
         self._draft.note_input(source)
         if kind == "range_match":
-            return Value(source, test, f"is from {setting.start} to {setting.end - 1}")
+            return Value(
+                source, test, f"is from {matcher.range_match.start} to {matcher.range_match.end - 1}"
+            )
         if kind == "safe_regex_match":
-            return Value(source, test, "safe_regex", setting.regex.encode())
+            return Value(source, test, "safe_regex", matcher.safe_regex_match.regex.encode())
         return Value(source, test, kind.removesuffix("_match") if setting else "is present", setting.encode())
 
-    def _authenticated(self, setting: Any, where: Where) -> Predicate:
+    def _authenticated(self, setting: Principal.Authenticated, where: Where) -> Predicate:
         if not setting.HasField("principal_name"):
             where.warn("without principal_name this matches every TLS client, even one with no certificate")
             return _IS_TLS

@@ -29,6 +29,11 @@ if TYPE_CHECKING:
     from filters.core.chain.exchange import Exchange
 
 
+_Config = TypeVar("_Config")
+_Shared = TypeVar("_Shared", bound=Shared)
+_Compiled = TypeVar("_Compiled")
+
+
 @dataclass(slots=True)
 class Step:
     """A node of an explanation or a description. `facts` hold only JSON values."""
@@ -43,12 +48,17 @@ class Step:
 class Override:
     """An entry of `typed_per_filter_config`, unpacked and with its fields checked."""
 
-    config: Any
+    config: Message | dict[str, Any]
     where: Where
     # Names the virtual host or route that holds it, and stays the same across swaps: a key for state.
     scope: str
     # The full name of its type, which a dict does not tell.
     type_name: str = ""
+
+    def as_type(self, expected: type[_Config]) -> _Config:
+        if not isinstance(self.config, expected):
+            raise self.where.error(f"the filter of this name does not take {self.type_name}")
+        return self.config
 
 
 @dataclass(frozen=True, slots=True)
@@ -138,10 +148,6 @@ def _find(table: dict[str, FilterType | str], typed_config: any_pb2.Any, where: 
     entry = table[name]
     filter_type: FilterType = importlib.import_module(entry).FILTER_TYPE if isinstance(entry, str) else entry
     return filter_type
-
-
-_Shared = TypeVar("_Shared", bound=Shared)
-_Compiled = TypeVar("_Compiled")
 
 
 @dataclass(frozen=True, slots=True)

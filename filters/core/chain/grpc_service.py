@@ -1,7 +1,6 @@
 """Reading a `GrpcService`. A `google_grpc` target becomes a cluster, so both kinds share one data path."""
 
 import hashlib
-from typing import Any
 
 from envoy.config.cluster.v3.cluster_pb2 import Cluster
 from envoy.config.core.v3.base_pb2 import DataSource, HeaderValue
@@ -38,7 +37,7 @@ FIELDS = Fields(
 GRPC_SERVICE = Fields({GrpcService: CHECKED_BY_READER})
 
 
-def read_grpc_service(service: Any, where: Where) -> tuple[GrpcTarget, Any | None]:
+def read_grpc_service(service: GrpcService, where: Where) -> tuple[GrpcTarget, Cluster | None]:
     """The target, and for `google_grpc` the cluster that it names."""
     FIELDS.check(service, where)
     cluster = None
@@ -70,7 +69,7 @@ def read_grpc_service(service: Any, where: Where) -> tuple[GrpcTarget, Any | Non
     return GrpcTarget(name, authority.encode(), timeout, tuple(metadata.fields), max_message_bytes), cluster
 
 
-def _cluster_for(google: Any, where: Where) -> tuple[Any, str]:
+def _cluster_for(google: GrpcService.GoogleGrpc, where: Where) -> tuple[Cluster, str]:
     digest = hashlib.sha256(google.SerializeToString(deterministic=True)).hexdigest()[:8]
     cluster = Cluster(name=f"{OWN_CLUSTER_PREFIX}{google.target_uri}/{digest}")
     cluster.http2_protocol_options.SetInParent()
@@ -100,7 +99,7 @@ def _cluster_for(google: Any, where: Where) -> tuple[Any, str]:
     return cluster, authority
 
 
-def _tls(credentials: Any, host: str) -> Any:
+def _tls(credentials: _Google.SslCredentials, host: str) -> UpstreamTlsContext:
     """As gRPC does, this verifies the host name, against the system's roots unless others are given."""
     tls = UpstreamTlsContext(sni="" if normal_ip(host) else host)
     validation = tls.common_tls_context.validation_context

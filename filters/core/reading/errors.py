@@ -5,11 +5,12 @@ import json
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from types import TracebackType
-from typing import Any, TypeVar
+from typing import TypeVar
 
 # A broken 100,000-rule matcher should not cost 100,000 messages.
 MAX_PROBLEMS = 100
 
+_Item = TypeVar("_Item")
 _Read = TypeVar("_Read")
 
 
@@ -111,7 +112,7 @@ class Problems:
         return False
 
 
-def read_each(items: Iterable[Any], where: Where, read: Callable[[Any, Where], _Read]) -> list[_Read]:
+def read_each(items: Iterable[_Item], where: Where, read: Callable[[_Item, Where], _Read]) -> list[_Read]:
     """Reads a repeated field, and reports the mistakes of all its items."""
     problems = Problems()
     found = []

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any
+from typing import Any, Literal
 
 from envoy.config.common.mutation_rules.v3.mutation_rules_pb2 import HeaderMutationRules
 
@@ -81,8 +81,8 @@ class MutationRules:
         )
 
 
-def read_mutation_rules(rules: Any, where: Where) -> MutationRules:
-    def expression(field: str) -> Any:
+def read_mutation_rules(rules: HeaderMutationRules, where: Where) -> MutationRules:
+    def expression(field: Literal["allow_expression", "disallow_expression"]) -> Any:
         return read_regex(getattr(rules, field), where / field) if rules.HasField(field) else None
 
     return MutationRules(

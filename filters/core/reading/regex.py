@@ -3,11 +3,16 @@
 from typing import Any
 
 import re2
+from envoy.type.matcher.v3 import regex_pb2
+from xds.type.matcher.v3 import regex_pb2 as xds_regex_pb2
 
 from filters.core.reading.errors import Where
 
 # Envoy's default limit, and gRFC A106's.
 MAX_PROGRAM_SIZE = 100
+
+
+AnyRegexMatcher = regex_pb2.RegexMatcher | xds_regex_pb2.RegexMatcher
 
 
 class RegexError(ValueError):
@@ -30,11 +35,8 @@ def compile_regex(pattern: str, *, by_byte: bool = False) -> Any:
     return regex
 
 
-def read_regex(regex_matcher: Any, where: Where) -> Any:
-    """Compiles a `RegexMatcher`, Envoy's or xDS's.
-
-    As in Envoy it goes by byte, or a value that is not UTF-8 would slip past `.*`.
-    """
+def read_regex(regex_matcher: AnyRegexMatcher, where: Where) -> Any:
+    """As in Envoy it goes by byte, or a value that is not UTF-8 would slip past `.*`."""
     if not regex_matcher.regex:
         raise (where / "regex").error("a regex is required")
     try:

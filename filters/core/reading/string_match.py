@@ -1,20 +1,21 @@
 """`StringMatcher` and `HeaderMatcher`, as functions over bytes."""
 
 from collections.abc import Callable
-from typing import Any
 
 from envoy.config.route.v3.route_components_pb2 import HeaderMatcher
 from envoy.type.matcher.v3 import regex_pb2, string_pb2
 from envoy.type.v3.range_pb2 import Int64Range
+from google.protobuf.message import Message
 from xds.type.matcher.v3 import regex_pb2 as xds_regex_pb2
 from xds.type.matcher.v3 import string_pb2 as xds_string_pb2
 
 from filters.core.base.headers import Headers, is_valid_name, lookup_name
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields
-from filters.core.reading.regex import read_regex
+from filters.core.reading.regex import AnyRegexMatcher, read_regex
 
 StringTest = Callable[[bytes], bool]
+AnyStringMatcher = string_pb2.StringMatcher | xds_string_pb2.StringMatcher
 
 _COMMA = ord(",")
 _STRING_FIELDS = "exact prefix suffix contains safe_regex ignore_case"
@@ -33,7 +34,7 @@ FIELDS = Fields(
 )
 
 
-def read_string_matcher(matcher: Any, where: Where) -> StringTest:
+def read_string_matcher(matcher: AnyStringMatcher, where: Where) -> StringTest:
     kind = matcher.WhichOneof("match_pattern")
     if kind == "safe_regex":
         return _whole_match(matcher.safe_regex, where / kind)
@@ -45,9 +46,14 @@ def read_string_matcher(matcher: Any, where: Where) -> StringTest:
     return lambda value: test(value.lower())
 
 
-def read_string_matchers(matchers: Any, where: Where) -> StringTest:
-    """A `ListStringMatcher`: true if any pattern matches."""
-    tests = [read_string_matcher(m, where / "patterns" / at) for at, m in enumerate(matchers.patterns)]
+def read_name_patterns(message: Message, field: str, where: Where) -> StringTest | None:
+    """A `ListStringMatcher` field, as a test that any pattern passes. None if it is not set."""
+    if not message.HasField(field):
+        return None
+    patterns, where = getattr(message, field).patterns, where / field / "patterns"
+    if not patterns:
+        raise where.error("at least one pattern is required")
+    tests = [read_string_matcher(pattern, where / at) for at, pattern in enumerate(patterns)]
     return lambda value: any(test(value) for test in tests)
 
 
@@ -59,7 +65,7 @@ def read_header_name(name: str, where: Where) -> bytes:
     return key
 
 
-def read_header_matcher(matcher: Any, where: Where) -> Callable[[Headers], bool]:
+def read_header_matcher(matcher: HeaderMatcher, where: Where) -> Callable[[Headers], bool]:
     """As in Envoy, each copy of a repeated header is tested by itself: one more cannot hide another."""
     name = read_header_name(matcher.name, where / "name")
     test = read_header_value_test(matcher, where)
@@ -74,10 +80,10 @@ def read_header_matcher(matcher: Any, where: Where) -> Callable[[Headers], bool]
     return matches
 
 
-def read_header_value_test(matcher: Any, where: Where) -> Callable[[bytes | None], bool]:
+def read_header_value_test(matcher: HeaderMatcher, where: Where) -> Callable[[bytes | None], bool]:
     """A `HeaderMatcher` as a test of the header's value, which is None when the header is absent."""
     kind = matcher.WhichOneof("header_match_specifier")
-    invert: bool = matcher.invert_match
+    invert = matcher.invert_match
     missing = b"" if matcher.treat_missing_header_as_empty else None
     if kind in (None, "present_match"):
         wanted = kind is None or matcher.present_match
@@ -93,7 +99,7 @@ def read_header_value_test(matcher: Any, where: Where) -> Callable[[bytes | None
     return matches
 
 
-def _value_test(matcher: Any, kind: str, where: Where) -> StringTest:
+def _value_test(matcher: HeaderMatcher, kind: str, where: Where) -> StringTest:
     if kind == "string_match":
         return read_string_matcher(matcher.string_match, where)
     if kind == "safe_regex_match":
@@ -113,7 +119,7 @@ def _integer(value: bytes) -> int | None:
     return int(significant or b"0") * (-1 if value[:1] == b"-" else 1)
 
 
-def _whole_match(regex_matcher: Any, where: Where) -> StringTest:
+def _whole_match(regex_matcher: AnyRegexMatcher, where: Where) -> StringTest:
     fullmatch = read_regex(regex_matcher, where).fullmatch
     return lambda value: fullmatch(value) is not None
 

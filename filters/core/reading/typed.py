@@ -4,9 +4,9 @@ import difflib
 import gc
 import operator
 from collections import deque
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar, overload
 
 from google._upb._message import SetAllowOversizeProtos  # type: ignore[import-not-found,unused-ignore]
 from google.protobuf import any_pb2, descriptor_pool, json_format
@@ -24,6 +24,8 @@ _FIXED_SIZES = {1: 8, 5: 4}
 # The two messages are the same on the wire.
 _TYPED_STRUCTS = ("xds.type.v3.TypedStruct", "udpa.type.v1.TypedStruct")
 
+_Message = TypeVar("_Message", bound=Message)
+
 
 def name_of(config_type: type[Message] | str) -> str:
     return config_type if isinstance(config_type, str) else config_type.DESCRIPTOR.full_name
@@ -37,6 +39,10 @@ def type_name(packed: any_pb2.Any, where: Where) -> str:
     return name
 
 
+@overload
+def unpack(packed: any_pb2.Any, where: Where, accepted: tuple[type[_Message]]) -> _Message: ...
+@overload
+def unpack(packed: any_pb2.Any, where: Where, accepted: Collection[type[Message] | str]) -> Any: ...
 def unpack(packed: any_pb2.Any, where: Where, accepted: Collection[type[Message] | str]) -> Any:
     """The message inside, which must be of an accepted type. A type given by name yields a dict."""
     by_name = {name_of(config_type): config_type for config_type in accepted}
@@ -71,7 +77,7 @@ def unsupported_type(name: str, accepted: Collection[str]) -> str:
     return f"type {name!r} is not supported here{hint}"
 
 
-def decode(message_type: Any, data: bytes, where: Where) -> Any:
+def decode(message_type: type[_Message], data: bytes, where: Where) -> _Message:
     """Decodes config, which may nest deeper than the 100 messages at which protobuf's decoder stops."""
     try:
         return message_type.FromString(data)
@@ -152,7 +158,7 @@ def _varint(data: bytes, position: int) -> tuple[int, int]:
     raise DecodeError
 
 
-def _decode_without_limit(message_type: Any, data: bytes) -> Any:
+def _decode_without_limit(message_type: type[_Message], data: bytes) -> _Message:
     """The limit is process-wide, so no other thread may run while it is lifted.
 
     Threads switch only between bytecodes, after a call returns or at a backward jump. So the three steps
@@ -160,7 +166,7 @@ def _decode_without_limit(message_type: Any, data: bytes) -> Any:
     Python code, is off.
     """
     message = message_type()
-    steps = (
+    steps: tuple[Callable[[], object], ...] = (
         partial(SetAllowOversizeProtos, True),
         partial(message.MergeFromString, data),
         partial(SetAllowOversizeProtos, False),

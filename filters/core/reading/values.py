@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 from envoy.config.core.v3.base_pb2 import RuntimeFractionalPercent
 from envoy.type.v3.percent_pb2 import FractionalPercent
+from google.protobuf.message import Message
 
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields
@@ -26,7 +27,7 @@ _LONGEST_SECONDS = 315_576_000_000
 _Default = TypeVar("_Default")
 
 
-def seconds(message: Any, field: str, where: Where, default: float = 0.0) -> float:
+def seconds(message: Message, field: str, where: Where, default: float = 0.0) -> float:
     """A `Duration` field of `message`, which is at `where`."""
     if not message.HasField(field):
         return default
@@ -38,13 +39,13 @@ def seconds(message: Any, field: str, where: Where, default: float = 0.0) -> flo
     return float(duration.seconds + duration.nanos / 1e9)
 
 
-def wrapped(message: Any, field: str, default: _Default) -> _Default:
+def wrapped(message: Message, field: str, default: _Default) -> _Default:
     """A wrapper field, such as a `UInt32Value`."""
     value: _Default = getattr(message, field).value if message.HasField(field) else default
     return value
 
 
-def positive_seconds(message: Any, field: str, where: Where, default: float | None = None) -> float:
+def positive_seconds(message: Message, field: str, where: Where, default: float | None = None) -> float:
     """As `seconds`, for a field that cannot be zero. Without a default it is required."""
     value = seconds(message, field, where, default or 0.0)
     if not value:
@@ -52,7 +53,7 @@ def positive_seconds(message: Any, field: str, where: Where, default: float | No
     return value
 
 
-def bounded(message: Any, field: str, where: Where, default: int, low: int, high: int = 2**32 - 1) -> int:
+def bounded(message: Message, field: str, where: Where, default: int, low: int, high: int = 2**32 - 1) -> int:
     """An integer wrapper field that has a range."""
     value = wrapped(message, field, default)
     if not low <= value <= high:
@@ -60,10 +61,11 @@ def bounded(message: Any, field: str, where: Where, default: int, low: int, high
     return value
 
 
-def enum_name(message: Any, field: str, where: Where, supported: str = "") -> str:
+def enum_name(message: Message, field: str, where: Where, supported: str = "") -> str:
     """The name of an enum field's value, which must be one of the `supported` names if any are given."""
     number = getattr(message, field)
-    value = message.DESCRIPTOR.fields_by_name[field].enum_type.values_by_number.get(number)
+    enum = message.DESCRIPTOR.fields_by_name[field].enum_type
+    value = enum.values_by_number.get(number) if enum else None
     if value is None:
         raise (where / field).error(f"{number} is not a known value")
     if supported and value.name not in supported.split():
@@ -71,7 +73,7 @@ def enum_name(message: Any, field: str, where: Where, supported: str = "") -> st
     return str(value.name)
 
 
-def required(message: Any, field: str, where: Where) -> Any:
+def required(message: Message, field: str, where: Where) -> Any:
     """A field that must be set, or not empty."""
     value = getattr(message, field)
     if not (message.HasField(field) if message.DESCRIPTOR.fields_by_name[field].has_presence else value):
@@ -79,7 +81,7 @@ def required(message: Any, field: str, where: Where) -> Any:
     return value
 
 
-def fraction(message: Any, field: str, where: Where, default: float) -> float:
+def fraction(message: Message, field: str, where: Where, default: float) -> float:
     """A `FractionalPercent` or `RuntimeFractionalPercent` field, from 0 to 1."""
     if not message.HasField(field):
         return default

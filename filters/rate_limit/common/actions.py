@@ -9,21 +9,25 @@ from envoy.config.core.v3.extension_pb2 import TypedExtensionConfig
 from envoy.config.route.v3.route_components_pb2 import QueryParameterMatcher, RateLimit
 from envoy.extensions.rate_limit_descriptors.expr.v3.expr_pb2 import Descriptor as ExprDescriptor
 from envoy.type.metadata.v3.metadata_pb2 import MetadataKey
+from google.protobuf.message import Message
 from google.protobuf.struct_pb2 import Struct
 
 from filters.cel.errors import EvaluationError
 from filters.cel.expression import compile_text, read_expr
+from filters.core.base.call import Call
 from filters.core.base.headers import to_bytes
 from filters.core.chain.api import BuildContext
+from filters.core.chain.exchange import RouteView
 from filters.core.reading import string_match
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.query_match import query_parameter, read_query_matcher
 from filters.core.reading.typed import name_of, type_name, unpack
 from filters.core.reading.values import bounded, enum_name, required, wrapped
-from filters.matcher.inputs import read_string_input
+from filters.matcher.inputs import SOURCE_IP, read_string_input
 
 _Action = RateLimit.Action
+_MetadataAction = _Action.DynamicMetaData | _Action.MetaData
 
 FIELDS = Fields(
     {
@@ -51,8 +55,7 @@ FIELDS = Fields(
     string_match.FIELDS,
 )
 
-# Takes a live call, or for `explain` a plain one.
-Getter = Callable[[Any], bytes | None]
+Getter = Callable[[Call], bytes | None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,7 +68,7 @@ class Action:
     omit_empty: bool = False
 
 
-def read_action(action: Any, where: Where, context: BuildContext) -> Action:
+def read_action(action: _Action, where: Where, context: BuildContext) -> Action:
     kind = action.WhichOneof("action_specifier")
     if kind is None:
         raise where.error("an action such as request_headers or generic_key is required")
@@ -77,7 +80,9 @@ def read_action(action: Any, where: Where, context: BuildContext) -> Action:
     return _READERS[kind](getattr(action, kind), where / kind)
 
 
-def read_metadata_key(holder: Any, where: Where, from_route: bool = False) -> Callable[[Any], object]:
+def read_metadata_key(
+    holder: _MetadataAction | RateLimit.Override.DynamicMetadata, where: Where, from_route: bool = False
+) -> Callable[[Call], object]:
     """Looks up `holder.metadata_key` in a call's dynamic metadata, or in its route's."""
     where = where / "metadata_key"
     namespace = required(holder.metadata_key, "key", where)
@@ -85,9 +90,10 @@ def read_metadata_key(holder: Any, where: Where, from_route: bool = False) -> Ca
     if not path:
         raise (where / "path").error("at least one key is required")
 
-    def look_up(call: Any) -> object:
+    def look_up(call: Call) -> object:
+        value: object
         if from_route:
-            metadata = getattr(getattr(call, "route", None), "metadata", None)
+            metadata = None if (route := _route_of(call)) is None else route.metadata
             value = None if metadata is None else metadata.filter_metadata.get(namespace)
         else:
             value = call.metadata.get(namespace)
@@ -98,20 +104,24 @@ def read_metadata_key(holder: Any, where: Where, from_route: bool = False) -> Ca
     return look_up
 
 
-def _destination_cluster(config: Any, where: Where) -> Action:
-    def value(call: Any) -> bytes | None:
-        route = getattr(call, "route", None)
-        return None if route is None else route.cluster.encode() or None
+def _route_of(call: Call) -> RouteView | None:
+    """The call that `explain` is given may have none."""
+    return getattr(call, "route", None)
+
+
+def _destination_cluster(config: Message, where: Where) -> Action:
+    def value(call: Call) -> bytes | None:
+        return None if (route := _route_of(call)) is None else route.cluster.encode() or None
 
     return Action("destination_cluster", value)
 
 
-def _request_headers(config: Any, where: Where) -> Action:
+def _request_headers(config: _Action.RequestHeaders, where: Where) -> Action:
     name = string_match.read_header_name(config.header_name, where / "header_name")
 
-    def first_copy(call: Any) -> bytes | None:
+    def first_copy(call: Call) -> bytes | None:
         headers = call.request_headers
-        value: bytes | None = headers.index.get(name)
+        value = headers.index.get(name)
         # The joined value would give a client a new bucket for each copy that it adds.
         if value is not None and len(headers.fields) != len(headers.index) and name != b"cookie":
             value = next((field[1] for field in headers.fields if field[0] == name), value)
@@ -120,40 +130,39 @@ def _request_headers(config: Any, where: Where) -> Action:
     return Action(required(config, "descriptor_key", where), first_copy, config.skip_if_absent)
 
 
-def _query_parameters(config: Any, where: Where) -> Action:
+def _query_parameters(config: _Action.QueryParameters, where: Where) -> Action:
     name = required(config, "query_parameter_name", where).encode()
     key = required(config, "descriptor_key", where)
     return Action(key, lambda call: query_parameter(call, name), config.skip_if_absent)
 
 
-def _client_ip(call: Any) -> str | None:
-    """None for a client on a Unix socket."""
-    address: str = call.remote_address
-    return address if address and "/" not in address and not address.startswith("@") else None
+def _remote_address(config: Message, where: Where) -> Action:
+    return Action("remote_address", SOURCE_IP.read)
 
 
-def _remote_address(config: Any, where: Where) -> Action:
-    return Action("remote_address", lambda call: None if (ip := _client_ip(call)) is None else ip.encode())
-
-
-def _masked_remote_address(config: Any, where: Where) -> Action:
+def _masked_remote_address(config: _Action.MaskedRemoteAddress, where: Where) -> Action:
     v4 = bounded(config, "v4_prefix_mask_len", where, 32, 0, 32)
     v6 = bounded(config, "v6_prefix_mask_len", where, 128, 0, 128)
 
-    def network(call: Any) -> bytes | None:
-        if (ip := _client_ip(call)) is None:
+    def network(call: Call) -> bytes | None:
+        if (ip := SOURCE_IP.read(call)) is None:
             return None
-        return str(ipaddress.ip_network((ip, v6 if ":" in ip else v4), strict=False)).encode()
+        return str(ipaddress.ip_network((ip.decode(), v6 if b":" in ip else v4), strict=False)).encode()
 
     return Action("masked_remote_address", network)
 
 
-def _generic_key(config: Any, where: Where) -> Action:
+def _generic_key(config: _Action.GenericKey, where: Where) -> Action:
     value = required(config, "descriptor_value", where).encode()
     return Action(config.descriptor_key or "generic_key", lambda call: value)
 
 
-def _when(config: Any, where: Where, default_key: str, holds: Callable[[Any], bool]) -> Action:
+def _when(
+    config: _Action.HeaderValueMatch | _Action.QueryParameterValueMatch,
+    where: Where,
+    default_key: str,
+    holds: Callable[[Call], bool],
+) -> Action:
     value = required(config, "descriptor_value", where).encode()
     expected = wrapped(config, "expect_match", True)
     return Action(
@@ -161,7 +170,7 @@ def _when(config: Any, where: Where, default_key: str, holds: Callable[[Any], bo
     )
 
 
-def _header_value_match(config: Any, where: Where) -> Action:
+def _header_value_match(config: _Action.HeaderValueMatch, where: Where) -> Action:
     tests = [
         string_match.read_header_matcher(m, where / "headers" / at) for at, m in enumerate(config.headers)
     ]
@@ -172,7 +181,7 @@ def _header_value_match(config: Any, where: Where) -> Action:
     )
 
 
-def _query_parameter_value_match(config: Any, where: Where) -> Action:
+def _query_parameter_value_match(config: _Action.QueryParameterValueMatch, where: Where) -> Action:
     tests = [
         read_query_matcher(m, where / "query_parameters" / at) for at, m in enumerate(config.query_parameters)
     ]
@@ -181,35 +190,37 @@ def _query_parameter_value_match(config: Any, where: Where) -> Action:
     return _when(config, where, "query_match", lambda call: all(test(call) for test in tests))
 
 
-def _dynamic_metadata(config: Any, where: Where, from_route: bool = False, optional: bool = False) -> Action:
+def _dynamic_metadata(
+    config: _MetadataAction, where: Where, from_route: bool = False, optional: bool = False
+) -> Action:
     look_up = read_metadata_key(config, where, from_route)
     default: bytes | None = config.default_value.encode() or None
 
-    def value(call: Any) -> bytes | None:
+    def value(call: Call) -> bytes | None:
         found = look_up(call)
         return to_bytes(found) if found and isinstance(found, str) else default
 
     return Action(required(config, "descriptor_key", where), value, optional)
 
 
-def _metadata(config: Any, where: Where) -> Action:
+def _metadata(config: _Action.MetaData, where: Where) -> Action:
     from_route = enum_name(config, "source", where) == "ROUTE_ENTRY"
     return _dynamic_metadata(config, where, from_route, config.skip_if_absent)
 
 
-def _extension(extension: Any, where: Where, context: BuildContext) -> Action:
+def _extension(extension: TypedExtensionConfig, where: Where, context: BuildContext) -> Action:
     name = required(extension, "name", where)
     if type_name(extension.typed_config, where / "typed_config") != name_of(ExprDescriptor):
         return Action(name, read_string_input(extension, where, context), omit_empty=True)
     where = where / "typed_config"
-    config = unpack(extension.typed_config, where, [ExprDescriptor])
+    config = unpack(extension.typed_config, where, (ExprDescriptor,))
     if config.HasField("parsed"):
         expression = read_expr(config.parsed, where / "parsed", context.options, result="any")
     else:
         text = required(config, "text", where)
         expression = compile_text(text, where / "text", context.options, result="any")
 
-    def value(call: Any) -> bytes | None:
+    def value(call: Call) -> bytes | None:
         try:
             result = expression.evaluate(call)
         except EvaluationError:

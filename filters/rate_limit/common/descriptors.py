@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
+from envoy.config.route.v3.route_components_pb2 import RateLimit
+
+from filters.core.base.call import Call
 from filters.core.base.headers import to_text
 from filters.core.chain.api import BuildContext, RouteSettings
-from filters.core.reading.errors import Problems, Where
+from filters.core.reading.errors import Problems, Where, read_each
 from filters.formats.substitution import parse_format
 from filters.rate_limit.common.actions import FIELDS, Action, read_action, read_metadata_key
 
@@ -20,10 +22,10 @@ Descriptor = tuple[tuple[str, ...], tuple[bytes, ...]]
 @dataclass(frozen=True, slots=True)
 class Rule:
     actions: Sequence[Action]
-    describe: Callable[[Any], Descriptor | None]
+    describe: Callable[[Call], Descriptor | None]
     # What the call costs, where that is not 1. A call for which it gives None gets no descriptor.
-    hits: Callable[[Any], int | None] | None
-    limit_override: Callable[[Any], object] | None
+    hits: Callable[[Call], int | None] | None
+    limit_override: Callable[[Call], object] | None
     stage: int
     has_disable_key: bool
     when_done: bool
@@ -39,9 +41,9 @@ def read_stage(stage: int, where: Where) -> int:
     return stage
 
 
-def read_own_rules(config: Any, where: Where, context: BuildContext) -> list[Rule]:
+def read_own_rules(messages: Sequence[RateLimit], where: Where, context: BuildContext) -> list[Rule]:
     """The `rate_limits` inside a filter's config or per-route config."""
-    placed = [(message, where / "rate_limits" / at) for at, message in enumerate(config.rate_limits)]
+    placed = [(message, where / "rate_limits" / at) for at, message in enumerate(messages)]
     for message, place in placed:
         if message.HasField("stage") or message.disable_key:
             raise place.error("stage and disable_key work only in a route's or virtual host's rate_limits")
@@ -60,7 +62,7 @@ def read_route_rules(route: RouteSettings, stage: int, host_option: str, context
     return [rule for rule in _read_rules(placed, context) if rule.stage == stage]
 
 
-def _read_rules(placed: Iterable[tuple[Any, Where]], context: BuildContext) -> list[Rule]:
+def _read_rules(placed: Iterable[tuple[RateLimit, Where]], context: BuildContext) -> list[Rule]:
     problems, rules = Problems(), []
     for message, where in placed:
         with problems:
@@ -69,15 +71,11 @@ def _read_rules(placed: Iterable[tuple[Any, Where]], context: BuildContext) -> l
     return rules
 
 
-def _read_rule(message: Any, where: Where, context: BuildContext) -> Rule:
+def _read_rule(message: RateLimit, where: Where, context: BuildContext) -> Rule:
     FIELDS.check(message, where)
     if not message.actions:
         raise (where / "actions").error("at least one action is required")
-    problems, actions = Problems(), []
-    for at, action in enumerate(message.actions):
-        with problems:
-            actions.append(read_action(action, where / "actions" / at, context))
-    problems.raise_if_any()
+    actions = read_each(message.actions, where / "actions", lambda each, at: read_action(each, at, context))
     limit_override = None
     if message.HasField("limit"):
         limit_override = read_metadata_key(
@@ -94,12 +92,12 @@ def _read_rule(message: Any, where: Where, context: BuildContext) -> Rule:
     )
 
 
-def _describer(actions: Sequence[Action]) -> Callable[[Any], Descriptor | None]:
+def _describer(actions: Sequence[Action]) -> Callable[[Call], Descriptor | None]:
     if len(actions) == 1 and not actions[0].omit_empty:
         only_key, get = (actions[0].key,), actions[0].value
         return lambda call: None if (value := get(call)) is None else (only_key, (value,))
 
-    def describe(call: Any) -> Descriptor | None:
+    def describe(call: Call) -> Descriptor | None:
         keys, values = [], []
         for action in actions:
             value = action.value(call)
@@ -114,11 +112,11 @@ def _describer(actions: Sequence[Action]) -> Callable[[Any], Descriptor | None]:
     return describe
 
 
-def _read_hits(addend: Any, where: Where) -> Callable[[Any], int | None]:
+def _read_hits(addend: RateLimit.HitsAddend, where: Where) -> Callable[[Call], int | None]:
     if addend.HasField("number") == bool(addend.format):
         raise where.error("exactly one of number and format is required")
     if not addend.format:
-        number: int = addend.number.value
+        number = addend.number.value
         if number > MAX_HITS:
             raise (where / "number").error(f"this must be at most {MAX_HITS}")
         return lambda call: number
@@ -126,7 +124,7 @@ def _read_hits(addend: Any, where: Where) -> Callable[[Any], int | None]:
     if rest or isinstance(get, str):
         raise (where / "format").error("this must be a single operator, such as %REQ(x-cost)%")
 
-    def hits(call: Any) -> int | None:
+    def hits(call: Call) -> int | None:
         try:
             amount = float(str(get(call)))
         except ValueError:

@@ -6,7 +6,6 @@ full bucket can be forgotten without loss, and no timer refills anything.
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 from envoy.type.v3.token_bucket_pb2 import TokenBucket
 
@@ -55,7 +54,7 @@ class Limit:
         return f"{self.max_tokens} tokens, refilled at {1 / self.token_seconds:g} a second"
 
 
-def read_token_bucket(bucket: Any, where: Where, shortest_interval: float = 0.0) -> Limit:
+def read_token_bucket(bucket: TokenBucket, where: Where, shortest_interval: float = 0.0) -> Limit:
     """As in Envoy, a bucket of no tokens refuses everything."""
     interval = positive_seconds(bucket, "fill_interval", where)
     if interval < shortest_interval:

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 from envoy.type.v3.http_status_pb2 import HttpStatus, StatusCode
+from google.protobuf.message import Message
 
 from filters.core.base.headers import Headers
 from filters.core.base.verdict import Reply
@@ -13,14 +13,14 @@ from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.values import FRACTION_FIELDS
 from filters.formats import header_changes
-from filters.formats.header_changes import HeaderChange
+from filters.formats.header_changes import HeaderChange, apply_changes
 
 MAX_ADDED_HEADERS = 10
 
 COMMON_FIELDS = Fields({HttpStatus: "code"}, FRACTION_FIELDS, header_changes.FIELDS)
 
 
-def read_status(message: Any, field: str, where: Where, default: int, lowest: int = 200) -> int:
+def read_status(message: Message, field: str, where: Where, default: int, lowest: int = 200) -> int:
     """An `HttpStatus` field. As in Envoy, a code below `lowest` stands for the default."""
     if not message.HasField(field):
         return default
@@ -33,7 +33,7 @@ def read_status(message: Any, field: str, where: Where, default: int, lowest: in
     return code
 
 
-def read_added_headers(message: Any, field: str, where: Where) -> list[HeaderChange]:
+def read_added_headers(message: Message, field: str, where: Where) -> list[HeaderChange]:
     options = getattr(message, field)
     if len(options) > MAX_ADDED_HEADERS:
         raise (where / field).error(f"at most {MAX_ADDED_HEADERS} headers can be added")
@@ -44,8 +44,7 @@ def with_headers(reply: Reply, changes: Sequence[HeaderChange], call: Exchange) 
     if not changes:
         return reply
     headers = Headers(list(reply.headers))
-    for change in changes:
-        change(headers, call)
+    apply_changes(changes, headers, call)
     return replace(reply, headers=tuple(headers.fields))
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from envoy.extensions.common.ratelimit.v3.ratelimit_pb2 import LocalRateLimitDescriptor, RateLimitDescriptor
 from envoy.extensions.filters.http.local_ratelimit.v3.local_rate_limit_pb2 import LocalRateLimit
@@ -15,6 +14,7 @@ from filters.core.chain.exchange import Exchange
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.values import enum_name, fraction, required, sampled
+from filters.formats.header_changes import apply_changes
 from filters.rate_limit.common import actions
 from filters.rate_limit.common.descriptors import (
     Descriptor,
@@ -47,14 +47,14 @@ FIELDS = Fields(
 class Settings:
     """A `LocalRateLimit`, read."""
 
-    def __init__(self, config: Any, where: Where, scope: str, context: BuildContext) -> None:
+    def __init__(self, config: LocalRateLimit, where: Where, scope: str, context: BuildContext) -> None:
         problems = Problems()
         with problems:
             required(config, "stat_prefix", where)
         with problems:
             self.limiter = Limiter(config, where, scope, context)
         with problems:
-            self.rules = read_own_rules(config, where, context)
+            self.rules = read_own_rules(config.rate_limits, where, context)
             for at, rule in enumerate(self.rules):
                 if rule.when_done or rule.limit_override:
                     place = where / "rate_limits" / at
@@ -111,10 +111,10 @@ class LocalRateLimitFilter(Filter):
     def for_route(self, route: RouteSettings, context: BuildContext) -> Filter | None:
         settings = self._settings
         for override in route.overrides:
-            if not override.config.HasField("token_bucket"):
+            if not override.as_type(LocalRateLimit).HasField("token_bucket"):
                 raise (override.where / "token_bucket").error("a per-route limit needs a token bucket")
             if override is route.overrides[-1]:
-                settings = Settings(override.config, override.where, override.scope, context)
+                settings = Settings(override.as_type(LocalRateLimit), override.where, override.scope, context)
         if not (settings.enabled and (settings.limiter.default or settings.limiter.descriptors)):
             return None
         rules = settings.rules or [
@@ -162,8 +162,7 @@ class LocalRateLimitFilter(Filter):
             self._refused.value += 1
             return with_headers(settings.refusal, settings.refusal_headers, call)
         self._unenforced.value += 1
-        for change in settings.unenforced_headers:
-            change(call.request_headers, call)
+        apply_changes(settings.unenforced_headers, call.request_headers, call)
         return None
 
 
@@ -184,7 +183,7 @@ def _filter(settings: Settings, rules: Sequence[Rule], context: BuildContext) ->
     return (_WithLimitHeaders if settings.tells_limits else LocalRateLimitFilter)(settings, rules, context)
 
 
-def _build(config: Any, where: Where, context: BuildContext) -> Filter:
+def _build(config: LocalRateLimit, where: Where, context: BuildContext) -> Filter:
     settings = Settings(config, where, "", context)
     return _filter(settings, settings.rules, context)
 

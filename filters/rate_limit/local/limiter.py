@@ -1,7 +1,10 @@
 """The buckets of one `LocalRateLimit`, and which of them a call has to pay."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+
+from envoy.extensions.common.ratelimit.v3.ratelimit_pb2 import LocalRateLimitDescriptor
+from envoy.extensions.filters.http.local_ratelimit.v3.local_rate_limit_pb2 import LocalRateLimit
+from google.protobuf.message import Message
 
 from filters.core.base.call import Call
 from filters.core.chain.api import BuildContext
@@ -24,7 +27,7 @@ _Pattern = tuple[tuple[int, bytes], ...]
 
 
 class Limiter:
-    def __init__(self, config: Any, where: Where, scope: str, context: BuildContext) -> None:
+    def __init__(self, config: LocalRateLimit, where: Where, scope: str, context: BuildContext) -> None:
         self.per_connection: bool = config.local_rate_limit_per_downstream_connection
         self.default: Buckets | None = None
         self.descriptors: dict[Descriptor, Buckets] = {}
@@ -95,7 +98,9 @@ class Limiter:
 
         return pay
 
-    def _add(self, config: Any, where: Where, capacity: int, context: BuildContext) -> None:
+    def _add(
+        self, config: LocalRateLimitDescriptor, where: Where, capacity: int, context: BuildContext
+    ) -> None:
         if not config.entries:
             raise (where / "entries").error("at least one entry is required")
         keys = tuple(required(e, "key", where / "entries" / at) for at, e in enumerate(config.entries))
@@ -112,7 +117,12 @@ class Limiter:
             self._wildcards.setdefault(keys, []).append((pattern, buckets))
 
     def _read_buckets(
-        self, holder: Any, where: Where, descriptor: Descriptor | None, capacity: int, context: BuildContext
+        self,
+        holder: Message,
+        where: Where,
+        descriptor: Descriptor | None,
+        capacity: int,
+        context: BuildContext,
     ) -> Buckets:
         """A `capacity` of 0 asks for a single bucket."""
         bucket = required(holder, "token_bucket", where)
@@ -137,7 +147,7 @@ class Limiter:
         return context.shared((key, twin), create)
 
 
-def _read_capacity(config: Any, where: Where) -> int:
+def _read_capacity(config: LocalRateLimit, where: Where) -> int:
     capacity = bounded(config, "max_dynamic_descriptors", where, DEFAULT_DYNAMIC_DESCRIPTORS, 1)
     if capacity > MAX_DYNAMIC_DESCRIPTORS:
         (where / "max_dynamic_descriptors").warn(f"at most {MAX_DYNAMIC_DESCRIPTORS} buckets are kept")

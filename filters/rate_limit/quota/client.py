@@ -12,7 +12,6 @@ import math
 from collections.abc import Mapping, Sequence
 from itertools import islice
 from time import monotonic
-from typing import Any
 
 from envoy.service.rate_limit_quota.v3.rlqs_pb2 import RateLimitQuotaResponse
 from google.protobuf.message import DecodeError
@@ -20,6 +19,7 @@ from google.protobuf.message import DecodeError
 from filters.core.base.backoff import Backoff
 from filters.core.base.channel import Channel
 from filters.core.base.metrics import Metrics
+from filters.core.base.sparse_log import SparseLog
 from filters.core.base.status import Status
 from filters.core.chain.context import Shared
 from filters.core.reading.errors import ConfigError, Where
@@ -54,7 +54,7 @@ class QuotaClient(Shared):
         self._sending: asyncio.Handle | None = None  # the next turn to send, or to connect
         self._backoff = Backoff(0.5, 15.0)
         self._is_closed = False
-        self._warned_at = -math.inf
+        self._log = SparseLog(_log, seconds=WARNING_GAP)
         self._size = metrics.gauge(
             "matchgate_quota_buckets", "Quota buckets in memory.", domain=domain, **labels
         )
@@ -147,7 +147,7 @@ class QuotaClient(Shared):
         self._due = self.buckets.copy()  # the next stream has to subscribe to them all
         self._sending = asyncio.get_running_loop().call_later(self._backoff.next_delay(), self._send)
 
-    def _apply(self, action: Any, bucket: Bucket, now: float) -> None:
+    def _apply(self, action: RateLimitQuotaResponse.BucketAction, bucket: Bucket, now: float) -> None:
         if action.HasField("abandon_action"):
             if bucket.allowed or bucket.denied:
                 # These calls crossed the server's message, so they start a new subscription.
@@ -244,9 +244,7 @@ class QuotaClient(Shared):
         self._warn(f"an answer was ignored: {cause}")
 
     def _warn(self, text: str) -> None:
-        if (now := monotonic()) - self._warned_at >= WARNING_GAP:
-            self._warned_at = now
-            _log.warning("quota server %s, domain %r: %s", self._channel.target.cluster, self.domain, text)
+        self._log.warning(f"quota server {self._channel.target.cluster}, domain {self.domain!r}: {text}")
 
 
 def _can_forget(bucket: Bucket, now: float, is_crowded: bool) -> bool:

@@ -2,13 +2,13 @@
 
 from copy import copy
 from time import monotonic
-from typing import Any
 
 from envoy.extensions.filters.http.rate_limit_quota.v3.rate_limit_quota_pb2 import (
     RateLimitQuotaBucketSettings,
     RateLimitQuotaFilterConfig,
     RateLimitQuotaOverride,
 )
+from google.protobuf.message import Message
 
 from filters.core.base.call import Call
 from filters.core.base.channel import Channel
@@ -19,6 +19,7 @@ from filters.core.chain.grpc_service import GRPC_SERVICE
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.values import fraction, required, sampled
+from filters.formats.header_changes import apply_changes
 from filters.matcher.compiler import MATCHER, Matcher, MatcherSpec, compile_matcher
 from filters.rate_limit.common.settings import COMMON_FIELDS, read_added_headers, with_headers
 from filters.rate_limit.quota.bucket import Bucket
@@ -41,7 +42,7 @@ FIELDS = Fields(
 class Settings:
     """A `RateLimitQuotaFilterConfig`, read."""
 
-    def __init__(self, config: Any, where: Where, context: BuildContext) -> None:
+    def __init__(self, config: RateLimitQuotaFilterConfig, where: Where, context: BuildContext) -> None:
         problems = Problems()
         with problems:
             self.channel = context.channel(required(config, "rlqs_server", where), where / "rlqs_server")
@@ -104,9 +105,10 @@ class QuotaFilter(Filter):
         settings = self._settings
         domain, matcher = settings.domain, settings.matcher
         for override in route.overrides:
-            domain = override.config.domain or domain
-            if override.config.HasField("bucket_matchers"):
-                matcher = _read_matcher(override.config, override.where, override.scope, context)
+            config = override.as_type(RateLimitQuotaOverride)
+            domain = config.domain or domain
+            if config.HasField("bucket_matchers"):
+                matcher = _read_matcher(config, override.where, override.scope, context)
         if not settings.enabled:
             return None
         return _filter(settings, domain, matcher, context) if route.overrides else self
@@ -137,8 +139,7 @@ class QuotaFilter(Filter):
                 rule.grpc_refusal if call.is_grpc else rule.http_refusal, rule.refusal_headers, call
             )
         self._unenforced.value += 1
-        for change in self._settings.unenforced_headers:
-            change(call.request_headers, call)
+        apply_changes(self._settings.unenforced_headers, call.request_headers, call)
         call.state[self] = rule
         return None
 
@@ -146,8 +147,7 @@ class QuotaFilter(Filter):
 class _PartlyEnforced(QuotaFilter):
     def on_response_headers(self, call: Exchange) -> None:
         if self in call.state and call.response_headers is not None:
-            for change in call.state[self].refusal_headers:
-                change(call.response_headers, call)
+            apply_changes(call.state[self].refusal_headers, call.response_headers, call)
 
 
 def _client(channel: Channel, domain: str, context: BuildContext) -> QuotaClient:
@@ -156,8 +156,8 @@ def _client(channel: Channel, domain: str, context: BuildContext) -> QuotaClient
     return context.shared(key, lambda: QuotaClient(channel, domain, context.metrics, context.labels))
 
 
-def _read_matcher(config: Any, where: Where, scope: str, context: BuildContext) -> Matcher[BucketRule]:
-    def read(settings: Any, name: str, place: Where) -> BucketRule:
+def _read_matcher(config: Message, where: Where, scope: str, context: BuildContext) -> Matcher[BucketRule]:
+    def read(settings: RateLimitQuotaBucketSettings, name: str, place: Where) -> BucketRule:
         return read_rule(settings, name, place, scope, context)
 
     message = required(config, "bucket_matchers", where)
@@ -169,7 +169,7 @@ def _filter(settings: Settings, domain: str, matcher: Matcher[BucketRule], conte
     return (QuotaFilter if settings.enforced == 1 else _PartlyEnforced)(settings, domain, matcher, context)
 
 
-def _build(config: Any, where: Where, context: BuildContext) -> Filter:
+def _build(config: RateLimitQuotaFilterConfig, where: Where, context: BuildContext) -> Filter:
     settings = Settings(config, where, context)
     return _filter(settings, settings.domain, settings.matcher, context)
 

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Final
 
 from envoy.config.core.v3.extension_pb2 import TypedExtensionConfig
 from envoy.extensions.filters.http.rate_limit_quota.v3.rate_limit_quota_pb2 import (
@@ -72,7 +72,9 @@ class BucketRule:
     refusal_headers: list[HeaderChange]
 
 
-def read_rule(settings: Any, name: str, where: Where, scope: str, context: BuildContext) -> BucketRule:
+def read_rule(
+    settings: BucketSettings, name: str, where: Where, scope: str, context: BuildContext
+) -> BucketRule:
     FIELDS.check(settings, where)
     problems = Problems()
     with problems:
@@ -95,7 +97,7 @@ def read_rule(settings: Any, name: str, where: Where, scope: str, context: Build
     return BucketRule(identify, overflow_id, behavior, unreported, grpc_refusal, http_refusal, headers)
 
 
-def _read_sources(settings: Any, where: Where, context: BuildContext) -> list[tuple[str, _Source]]:
+def _read_sources(settings: BucketSettings, where: Where, context: BuildContext) -> list[tuple[str, _Source]]:
     builders = settings.bucket_id_builder.bucket_id_builder
     where = where / "bucket_id_builder" / "bucket_id_builder"
     if settings.HasField("bucket_id_builder") and not 1 <= len(builders) <= MAX_ID_PAIRS:
@@ -136,7 +138,7 @@ def _cut(value: bytes) -> bytes:
     return value[: MAX_VALUE_BYTES - len(digest)] + digest
 
 
-def _read_behavior(settings: Any, where: Where, is_reported: bool) -> Behavior:
+def _read_behavior(settings: BucketSettings, where: Where, is_reported: bool) -> Behavior:
     interval = seconds(settings, "reporting_interval", where)
     if interval <= SHORTEST_REPORTING_INTERVAL and (is_reported or settings.HasField("reporting_interval")):
         raise (where / "reporting_interval").error(
@@ -155,7 +157,7 @@ def _read_behavior(settings: Any, where: Where, is_reported: bool) -> Behavior:
             )
         elif not expired.HasField("reuse_last_assignment"):
             raise place.error("one of fallback_rate_limit and reuse_last_assignment is required")
-        field = "expired_assignment_behavior_timeout"
+        field: Final = "expired_assignment_behavior_timeout"
         behavior = replace(behavior, expired_timeout=seconds(expired, field, place))
         if not behavior.expired_timeout:
             if expired.HasField(field):
@@ -164,7 +166,7 @@ def _read_behavior(settings: Any, where: Where, is_reported: bool) -> Behavior:
     return behavior
 
 
-def _read_grpc_refusal(deny: Any, where: Where, http_refusal: Reply) -> Reply:
+def _read_grpc_refusal(deny: BucketSettings.DenyResponseSettings, where: Where, http_refusal: Reply) -> Reply:
     """As in Envoy, the HTTP settings stand in for what `grpc_status` leaves out."""
     if not deny.HasField("grpc_status"):
         return http_refusal

@@ -1,7 +1,5 @@
 """Reading a `RateLimitStrategy`, from config or from a server."""
 
-from typing import Any
-
 from envoy.type.v3.ratelimit_strategy_pb2 import RateLimitStrategy
 
 from filters.core.reading.errors import Where
@@ -21,7 +19,7 @@ STRATEGY = Fields(
 )
 
 
-def read_strategy(message: Any, where: Where) -> Strategy:
+def read_strategy(message: RateLimitStrategy, where: Where) -> Strategy:
     kind = message.WhichOneof("strategy")
     if kind == "blanket_rule":
         return enum_name(message, kind, where) == "ALLOW_ALL"

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 from envoy.config.ratelimit.v3.rls_pb2 import RateLimitServiceConfig
 from envoy.extensions.filters.http.ratelimit.v3.rate_limit_pb2 import RateLimit, RateLimitPerRoute
 from envoy.service.ratelimit.v3.rls_pb2 import RateLimitResponse
 from google.protobuf import json_format
 from google.protobuf.message import DecodeError
+from google.protobuf.struct_pb2 import Struct
 
 from filters.core.base.call import Call
 from filters.core.base.channel import RpcError, UnaryCall
@@ -51,7 +51,7 @@ _OUTCOMES = ("allowed", "refused", "not_enforced", "error_allowed", "error_refus
 class Settings:
     """A `RateLimit` filter config, read."""
 
-    def __init__(self, config: Any, where: Where, context: BuildContext) -> None:
+    def __init__(self, config: RateLimit, where: Where, context: BuildContext) -> None:
         problems = Problems()
         with problems:
             self.domain = required(config, "domain", where)
@@ -64,7 +64,7 @@ class Settings:
                 seconds(config, "timeout", where, self.channel.target.timeout or DEFAULT_TIMEOUT) or None
             )
         with problems:
-            self.rules = read_own_rules(config, where, context)
+            self.rules = read_own_rules(config.rate_limits, where, context)
         with problems:
             self.stage = read_stage(config.stage, where)
         with problems:
@@ -126,9 +126,10 @@ class GlobalRateLimitFilter(Filter):
         domain, rules, host_option = settings.domain, settings.rules, "OVERRIDE"
         # Each is checked, and the most specific one counts.
         for override in route.overrides:
-            domain = override.config.domain or settings.domain
-            rules = read_own_rules(override.config, override.where, context) or settings.rules
-            host_option = enum_name(override.config, "vh_rate_limits", override.where)
+            config = override.as_type(RateLimitPerRoute)
+            domain = config.domain or settings.domain
+            rules = read_own_rules(config.rate_limits, override.where, context) or settings.rules
+            host_option = enum_name(config, "vh_rate_limits", override.where)
         rules = rules or read_route_rules(route, settings.stage, host_option, context)
         if not (rules and settings.enabled):
             return None
@@ -148,7 +149,7 @@ class GlobalRateLimitFilter(Filter):
             steps.append(Step("descriptor", f"would ask about {text} in domain {self._domain!r}", facts))
         return steps
 
-    def obey(self, call: Exchange, response: Any) -> Reply | None:
+    def obey(self, call: Exchange, response: RateLimitResponse) -> Reply | None:
         settings = self.settings
         is_over = response.overall_code == RateLimitResponse.OVER_LIMIT
         if response.HasField("dynamic_metadata"):
@@ -217,12 +218,12 @@ class _Report(UnaryCall):
         return None
 
 
-def _keep_metadata(call: Call, metadata: Any) -> None:
+def _keep_metadata(call: Call, metadata: Struct) -> None:
     with suppress(ValueError, json_format.Error):  # such as NaN, which JSON lacks
         call.metadata.setdefault(NAME, {}).update(json_format.MessageToDict(metadata))
 
 
-def _build(config: Any, where: Where, context: BuildContext) -> Filter:
+def _build(config: RateLimit, where: Where, context: BuildContext) -> Filter:
     settings = Settings(config, where, context)
     return GlobalRateLimitFilter(settings, settings.domain, settings.rules)
 

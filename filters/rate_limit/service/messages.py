@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from typing import Any
 
+from envoy.config.core.v3.base_pb2 import HeaderValue
+from envoy.extensions.common.ratelimit.v3.ratelimit_pb2 import RateLimitDescriptor
 from envoy.service.ratelimit.v3.rls_pb2 import RateLimitRequest, RateLimitResponse
 from envoy.type.v3.ratelimit_unit_pb2 import RateLimitUnit
 
@@ -22,7 +23,7 @@ _WINDOWS = {number: UNIT_SECONDS.get(name) for name, number in RateLimitResponse
 _RESERVED = frozenset({"host", "te", "content-length", "grpc-status"})
 
 
-def build_request(domain: str, rules: Sequence[Rule], call: Call) -> Any | None:
+def build_request(domain: str, rules: Sequence[Rule], call: Call) -> RateLimitRequest | None:
     """None if no rule describes the call."""
     request = None
     for rule in rules:
@@ -42,23 +43,23 @@ def build_request(domain: str, rules: Sequence[Rule], call: Call) -> Any | None:
     return request
 
 
-def _override_limit(descriptor: Any, override: object) -> None:
+def _override_limit(descriptor: RateLimitDescriptor, override: object) -> None:
     if not isinstance(override, dict):
         return
     requests, unit = override.get("requests_per_unit"), override.get("unit")
     if isinstance(requests, int | float) and 0 <= requests < 1 << 32 and unit in _UNITS:
         descriptor.limit.requests_per_unit = int(requests)
-        descriptor.limit.unit = unit
+        descriptor.limit.unit = RateLimitUnit.Value(unit)
 
 
-def add_service_headers(headers: Headers, values: Sequence[Any]) -> None:
+def add_service_headers(headers: Headers, values: Sequence[HeaderValue]) -> None:
     """Leaves out those that cannot be sent: a bad header must not turn a refusal into a failure."""
     for header in values[:MAX_SERVICE_HEADERS]:
         if not header.key.startswith(":") and header.key.lower() not in _RESERVED:
             _add_if_valid(headers, header.key, header.value or header.raw_value)
 
 
-def add_limit_headers(headers: Headers, statuses: Iterable[Any]) -> None:
+def add_limit_headers(headers: Headers, statuses: Iterable[RateLimitResponse.DescriptorStatus]) -> None:
     """The X-RateLimit headers of draft 3: the limit that is nearest to being reached, then every window."""
     limited = [status for status in statuses if status.HasField("current_limit")]
     if not limited:

@@ -125,4 +125,4 @@ def test_what_is_remembered_is_bounded_and_never_mixes_up_connections(monkeypatc
         attributes = encode(grpc_headers(headers={f"x-{port}": "v"}).fields, Connection(source_port=port))
         assert attributes.source.address.socket_address.port_value == port
         assert len(attributes.request.http.headers) == 7
-        assert len(requests._peers) <= 10 and len(requests._prefixes) <= 40
+        assert len(requests._peers) <= 10 and len(requests._names) <= 40

@@ -1,0 +1,43 @@
+"""What a direction needs of the conversation that holds it, and a tap of its direction."""
+
+from typing import Protocol
+
+from envoy.extensions.filters.http.ext_proc.v3.processing_mode_pb2 import ProcessingMode
+from envoy.service.ext_proc.v3.external_processor_pb2 import CommonResponse, ProcessingRequest
+
+from filters.core.base.headers import Headers
+from filters.core.base.verdict import Reply
+from filters.core.chain.exchange import Exchange
+from filters.ext_proc.modes import Mode
+from filters.ext_proc.settings import Settings
+
+
+class DirectionOwner(Protocol):
+    settings: Settings
+    call: Exchange
+    mode: Mode
+    paused: bool
+
+    @property
+    def can_send(self) -> bool: ...
+    def send(self, request: ProcessingRequest) -> None: ...
+    def on_direction_done(self) -> None: ...
+    def adjust_pace(self) -> None: ...
+    def override_mode(self, message: ProcessingMode) -> None: ...
+    def refuse_body(self, reply: Reply) -> None: ...
+
+
+class TapOwner(Protocol):
+    conversation: DirectionOwner
+    is_request: bool
+    awaits_headers: bool
+    owed: int
+
+    def finish(self) -> None: ...
+    def abandon(self) -> None: ...
+    def set_backlogged(self, backlogged: bool) -> None: ...
+    def send_body(
+        self, body: bytes, end: bool, *, compressed: bool = ..., no_message: bool = ...
+    ) -> None: ...
+    def send_trailers(self, trailers: Headers) -> None: ...
+    def on_buffered_body(self, common: CommonResponse | None, whole_body: bytes | None) -> None: ...
