@@ -149,7 +149,7 @@ async def test_changes_that_are_skipped_encoded_or_raw():
     assert call.counts == {"allowed": 1, "rejected": 1}
 
     plain_http = Filter()
-    plain_http.on_request_headers = lambda call: call.request_headers.remove("content-type")
+    plain_http.on_request_headers = lambda call: setattr(call, "is_grpc", False)
     call = await checked(reply, before=plain_http)
     assert call.backend.headers[":path"] == "/test.Echo/Say?a=b%20c%26d"
     assert (await checked(reply, before=plain_http, validate_mutations=True)).local_reply.http_status == 500
