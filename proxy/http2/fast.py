@@ -7,35 +7,33 @@ unsure of goes, untouched, to the general path in `framing` and `session`.
 from typing import Final
 
 from filters.core.base.headers import Field, Headers
-from proxy.http2 import messages
-from proxy.http2.framing import Framer
-from proxy.http2.interface import Owner, Settings
+from proxy.http2 import messages, wire
+from proxy.http2.engine import Http2Engine, Reader
+from proxy.http2.framing import FrameReader, FrameWriter
+from proxy.http2.hpack_decoder import HpackDecoder
+from proxy.http2.hpack_encoder import HpackEncoder
+from proxy.http2.limits import Settings
 from proxy.http2.messages import MAX_LENGTH_DIGITS, UNKNOWN_LENGTH
-from proxy.http2.streams import BODY, HEAD, NOTHING, Stream
-from proxy.http2.wire import (
-    DATA,
-    DEFAULT_FRAME_SIZE,
-    END_HEADERS,
-    END_STREAM,
-    FRAME_HEAD,
-    HEADERS,
-    LARGEST_STREAM_ID,
-    PREFACE,
-    ConnectionFault,
-    StreamFault,
-)
+from proxy.http2.session import Session
+from proxy.http2.states import AFTER_PEERS_END, AFTER_RESPONSE_HEADERS, AS_SERVER, Transitions
+from proxy.http2.streams import Http2Stream
+from proxy.http2.wire import DATA, DEFAULT_FRAME_SIZE, END_HEADERS, END_STREAM, HEADERS, StreamFault
+from proxy.stream.engine import CLOSING, Owner
 
 MAX_SHAPES: Final = 1024
 MAX_SHAPE_BYTES: Final = 1024
 MAX_REPEATED_BLOCKS: Final = 16
 MAX_REPEATED_BLOCK_BYTES: Final = 256
 
-_pack_head: Final = FRAME_HEAD.pack
-_unpack_head: Final = FRAME_HEAD.unpack_from
+_unpack_head: Final = wire.FRAME_HEAD.unpack_from
 _LAST_HEADERS: Final = END_HEADERS | END_STREAM
 _METHODS: Final = frozenset({b"POST", b"GET", b"PUT", b"DELETE", b"PATCH", b"HEAD", b"OPTIONS"})
 _SCHEMES: Final = frozenset({b"http", b"https"})
 _STATUSES_WITH_BODY: Final = frozenset(b"%d" % status for status in range(200, 600)) - {b"204", b"304"}
+_NO_SHORTCUT: Final[Transitions] = {}
+
+# A block's fields, their index, the body's length, and the states in which a stream expects it.
+Response = tuple[list[Field], dict[bytes, bytes], int, Transitions]
 
 # A shape is a block's names, in order. These have passed the full check, on any connection.
 Shape = tuple[bytes, ...]
@@ -44,89 +42,33 @@ _response_shapes: Final[set[Shape]] = set()
 _trailer_shapes: Final[set[Shape]] = set()
 
 
-class FastEngine(Framer):
-    __slots__ = ("_max_open", "_partial", "_preface", "_received", "_received_version", "_sent")
+def fast_engine(owner: Owner, settings: Settings, client: bool) -> Http2Engine:
+    encoder = HpackEncoder()
+    writer = FrameWriter(owner, encoder)
+    session = Session(owner, writer, settings, client)
+    announced = b"".join(wire.SETTING.pack(*pair) for pair in session.announced_settings().items())
+    writer.write((wire.PREFACE if client else b"") + wire.frame(wire.SETTINGS, 0, 0, announced))
+    if extra := session.receive_window - wire.DEFAULT_WINDOW:
+        writer.write_credit(0, extra)
+    return Http2Engine(session, FastReader(session, encoder))
 
-    def __init__(self, owner: Owner, settings: Settings, *, client: bool) -> None:
-        super().__init__(owner, settings, client=client)
-        self._max_open = settings.max_concurrent_streams
-        self._preface = b"" if client else PREFACE
+
+class FastReader(Reader):
+    def __init__(self, session: Session, encoder: HpackEncoder) -> None:
+        self._session = session
+        self._table = session.table
+        self._max_open = session.settings.max_concurrent_streams
+        self._decoder = HpackDecoder(session.settings)
+        self._general = FrameReader(session, self._decoder, encoder)
         self._partial = bytearray()
-        # Checked response and trailer blocks: fields, index, the body's length and what the stream expected.
-        self._received: dict[bytes, tuple[list[Field], dict[bytes, bytes], int, int]] = {}
+        self._received: dict[bytes, Response] = {}  # checked response and trailer blocks
         self._received_version = 0
-        # The last fully indexed block that did not end a stream and the last that did, each with its
-        # fields and the encoder's version.
-        self._sent: list[tuple[list[Field], bytes, int]] = [([], b"", -1)] * 2
 
-    def receive(self, data: bytes) -> None:
-        if self._closed:
-            return
-        try:
-            if self._preface:
-                data = self._skip_preface(data)
-            self._read_frames(data, self._finish_partial(data) if self._partial else 0)
-            if self._receive_window <= self._refill_at and not self._closed:
-                self._refill_connection()
-        except ConnectionFault as fault:
-            self._partial.clear()
-            self._fail(fault)
-
-    def send_data(self, stream: Stream, data: bytes, end: bool) -> bool:
-        size = len(data)
-        if not (
-            0 < size <= DEFAULT_FRAME_SIZE
-            and size <= stream.send_window
-            and size <= self._send_window
-            and stream.sending
-            and stream.backlog is None
-            and not self._paused
-        ):
-            return super().send_data(stream, data, end)
-        stream.send_window -= size
-        self._send_window -= size
-        self._frames_sent += 1
-        self._output.append(_pack_head(0, size, DATA, end, stream.id))
-        self._output.append(data)
-        if end:
-            stream.sending = False
-            if stream.expects == NOTHING:
-                del self.streams[stream.id]
-                stream.handler = None
-        if self._quiet:
-            self._quiet = False
-            self._owner.on_output()
-        return True
-
-    def send_headers(self, stream: Stream, fields: list[Field], end: bool) -> None:
-        if not stream.sending or stream.backlog is not None or self._paused:
-            super().send_headers(stream, fields, end)
-            return
-        self._frames_sent += 1
-        if end:
-            stream.sending = False
-            if stream.expects == NOTHING:
-                del self.streams[stream.id]
-                stream.handler = None
-        earlier, block, version = self._sent[end]
-        if version == self._encoder.version and fields == earlier:
-            self._output.append(_pack_head(0, len(block), HEADERS, END_HEADERS + end, stream.id))
-            self._output.append(block)
-            if self._quiet:
-                self._quiet = False
-                self._owner.on_output()
-            return
-        block = self._encoder.encode(fields)
-        if len(block) == len(fields):
-            self._sent[end] = (fields.copy(), block, self._encoder.version)
-        self._write_block(stream.id, block, end)
-
-    def _skip_preface(self, data: bytes) -> bytes:
-        size = min(len(self._preface), len(data))
-        if data[:size] != self._preface[:size]:
-            raise ConnectionFault("the client did not begin with the HTTP/2 preface")
-        self._preface = self._preface[size:]
-        return data[size:]
+    def read(self, data: bytes) -> None:
+        self._read_frames(data, self._finish_partial(data) if self._partial else 0)
+        session = self._session
+        if session.receive_window <= session.refill_at and self._table.phase is not CLOSING:
+            session.refill_connection()
 
     def _finish_partial(self, data: bytes) -> int:
         """Completes the frame that the last read cut, copying no more than that. Returns the bytes used."""
@@ -137,7 +79,7 @@ class FastEngine(Framer):
             return len(data)
         high, length, kind, flags, _ = _unpack_head(partial)
         length += high << 16
-        self._check_head(length, kind, flags)
+        self._session.check_head(length, kind, flags)
         stop: int = used + 9 + length - len(partial)
         partial += memoryview(data)[used:stop]
         if stop > len(data):
@@ -150,27 +92,26 @@ class FastEngine(Framer):
     def _read_frames(self, data: bytes, at: int) -> None:
         size = len(data)
         last_head = size - 9
-        streams = self.streams
-        client = self._client
-        on_block = self._on_response_block if client else self._on_request_block
-        half_window = self._stream_window // 2
+        session, general = self._session, self._general
+        streams = self._table.streams
+        client = session.client
+        half_window = self._table.stream_window // 2
         # No frame is short enough for a shortcut while only one kind may come next.
-        longest = DEFAULT_FRAME_SIZE if self._greeted and self._open_block is None else -1
+        longest = DEFAULT_FRAME_SIZE if session.greeted and general.open_block is None else -1
         while at <= last_head:
             high, length, kind, flags, stream_id = _unpack_head(data, at)
             start = at + 9
             at = start + length
             if length <= longest and at <= size and not high:
-                if kind == HEADERS:
-                    if flags == END_HEADERS:
-                        on_block(stream_id, data[start:at], False)
-                        continue
-                    if flags == _LAST_HEADERS:
-                        on_block(stream_id, data[start:at], True)
-                        continue
-                elif kind == DATA and flags <= END_STREAM and length:
+                if kind == HEADERS and flags | END_STREAM == _LAST_HEADERS:
+                    if client:
+                        self._on_response_block(stream_id, data[start:at], flags == _LAST_HEADERS)
+                    else:
+                        self._on_request_block(stream_id, data[start:at], flags == _LAST_HEADERS)
+                    continue
+                if kind == DATA and flags <= END_STREAM and length:
                     stream = streams.get(stream_id)
-                    if stream is not None and stream.expects == BODY:
+                    if stream is not None and stream.state in AFTER_PEERS_END:
                         window = stream.receive_window - length
                         handler = stream.handler
                         remaining = stream.remaining
@@ -185,35 +126,34 @@ class FastEngine(Framer):
                             if remaining > 0:
                                 stream.remaining = remaining - length
                             stream.receive_window = window
-                            self._receive_window -= length
+                            session.receive_window -= length
                             end = flags == END_STREAM
                             if end:
-                                stream.expects = NOTHING
-                                if not stream.sending and stream.backlog is None:
-                                    del streams[stream_id]
-                                    stream.handler = None
+                                stream.on_peers_end()
                             if client:
                                 handler.on_response_data(data[start:at], end)
                             else:
                                 handler.on_request_data(data[start:at], end)
                             continue
-            if self._closed:
+            if self._table.phase is CLOSING:
                 return
             at += high << 16
-            self._check_head(at - start, kind, flags)
+            self._session.check_head(at - start, kind, flags)
             if at > size:
                 at = start - 9
                 break
-            self._on_frame(kind, flags, stream_id, data[start:at])
-            longest = DEFAULT_FRAME_SIZE if self._open_block is None else -1
+            if (block := general.read(kind, flags, stream_id, data[start:at])) is not None:
+                on_block = self._on_response_block if client else self._on_request_block
+                on_block(block.stream_id, b"".join(block.pieces), block.end)
+            longest = DEFAULT_FRAME_SIZE if general.open_block is None else -1
         if at < size:
             self._partial += memoryview(data)[at:]
 
-    def _read_data_run(self, stream: Stream, data: bytes, start: int) -> int:
+    def _read_data_run(self, stream: Http2Stream, data: bytes, start: int) -> int:
         """Delivers as one piece the full DATA frames of a stream that follow one another."""
         head = data[start - 9 : start]
         view = memoryview(data)
-        room = min(stream.receive_window, self._receive_window)
+        room = min(stream.receive_window, self._session.receive_window)
         if stream.remaining >= 0:
             room = min(room, stream.remaining)
         stride = DEFAULT_FRAME_SIZE + 9
@@ -225,20 +165,18 @@ class FastEngine(Framer):
             stop += stride
             pieces.append(view[stop - DEFAULT_FRAME_SIZE : stop])
         run = b"".join(pieces)
-        self._on_data(stream.id, run, len(run), False)
+        self._session.on_data(stream.id, run, len(run), False)
         return stop
-
-    def _on_block(self, stream_id: int, block: bytes, end: bool) -> None:
-        (self._on_response_block if self._client else self._on_request_block)(stream_id, block, end)
 
     def _on_request_block(self, stream_id: int, block: bytes, end: bool) -> None:
         fields, index = self._decoder.decode(block)
+        table = self._table
         if (
             index is not None
-            and self._last_id < stream_id <= self._accepts_up_to
+            and table.last_id < stream_id <= table.accepts_up_to
             and stream_id & 1
-            and len(self.streams) < self._max_open
-            and not self._paused
+            and len(table.streams) < self._max_open
+            and not table.paused
             and (tuple(index) in _request_shapes or self._learn_request(fields, index))
             and index[b":method"] in _METHODS
             and index[b":scheme"] in _SCHEMES
@@ -250,23 +188,16 @@ class FastEngine(Framer):
         ):
             text = index.get(b"content-length")
             if text is None or (not end and text.isdigit() and len(text) <= MAX_LENGTH_DIGITS):
-                self._last_id = stream_id
-                self.streams[stream_id] = stream = Stream(
-                    stream_id,
-                    self._peer_window,
-                    self._stream_window,
-                    NOTHING if end else BODY,
-                    UNKNOWN_LENGTH if text is None else int(text),
-                )
-                stream.engine = self
-                self._owner.on_request(stream, Headers(fields, index), end)
+                length = UNKNOWN_LENGTH if text is None else int(text)
+                stream = Http2Stream(table, stream_id, AS_SERVER[end], length)
+                self._session.owner.on_request(stream, Headers(fields, index), end)
                 return
-        if not self._closed:
-            self._on_headers(stream_id & LARGEST_STREAM_ID, fields, end)
+        if table.phase is not CLOSING:
+            self._session.on_headers(stream_id & wire.LARGEST_STREAM_ID, fields, end)
 
     def _learn_request(self, fields: list[Field], index: dict[bytes, bytes]) -> bool:
         try:
-            messages.read_request(fields, self._settings)
+            messages.read_request(fields, self._session.settings)
         except StreamFault:
             return False
         return b":path" in index and _remember(_request_shapes, index)
@@ -278,43 +209,42 @@ class FastEngine(Framer):
             fields, index = fields.copy(), index.copy()
         else:
             fields, index, length, expected = self._decode_response(block)
-        stream = self.streams.get(stream_id)
-        if stream is not None and stream.expects == expected and (handler := stream.handler) is not None:
-            if expected == BODY:
+        table = self._table
+        stream = table.streams.get(stream_id)
+        if stream is not None and stream.state in expected and (handler := stream.handler) is not None:
+            if expected is AFTER_PEERS_END:
                 if end and stream.remaining <= 0:
-                    stream.expects = NOTHING
-                    if not stream.sending and stream.backlog is None:
-                        del self.streams[stream_id]
-                        stream.handler = None
+                    stream.on_peers_end()
                     handler.on_response_trailers(Headers(fields, index))
                     return
             elif stream.method == b"POST" and not (end and length > 0):
-                stream.expects = BODY
+                stream.state = expected[stream.state]
                 stream.remaining = length
                 if end:
-                    self._peer_ended(stream)
+                    stream.on_peers_end()
                 handler.on_response_headers(Headers(fields, index), end)
                 return
-        if not self._closed:
-            self._on_headers(stream_id & LARGEST_STREAM_ID, fields, end)
+        if table.phase is not CLOSING:
+            self._session.on_headers(stream_id & wire.LARGEST_STREAM_ID, fields, end)
 
-    def _decode_response(self, block: bytes) -> tuple[list[Field], dict[bytes, bytes], int, int]:
-        """The last item is HEAD for an ordinary response, BODY for ordinary trailers, and otherwise -1."""
+    def _decode_response(self, block: bytes) -> Response:
         version = self._decoder.version
         fields, index = self._decoder.decode(block)
         if index is None or b"te" in index:
-            return fields, {}, 0, -1
+            return fields, {}, 0, _NO_SHORTCUT
         status = index.get(b":status")
         shapes = _trailer_shapes if status is None else _response_shapes
         try:
             if tuple(index) not in shapes:
                 read = messages.read_trailers if status is None else messages.read_response
-                read(fields, self._settings)
+                read(fields, self._session.settings)
                 _remember(shapes, index)
             length = messages.declared_length(index)
         except StreamFault:
-            return fields, {}, 0, -1
-        expected = BODY if status is None else HEAD if status in _STATUSES_WITH_BODY else -1
+            return fields, {}, 0, _NO_SHORTCUT
+        expected = AFTER_PEERS_END
+        if status is not None:
+            expected = AFTER_RESPONSE_HEADERS if status in _STATUSES_WITH_BODY else _NO_SHORTCUT
         if version == self._decoder.version and len(block) <= MAX_REPEATED_BLOCK_BYTES:
             if version != self._received_version or len(self._received) >= MAX_REPEATED_BLOCKS:
                 self._received.clear()

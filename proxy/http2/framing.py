@@ -1,15 +1,23 @@
 """The fast engine's frames: each kind read with every check, and written. `fast` adds the shortcuts."""
 
-from abc import abstractmethod
 from typing import Final
 
 from filters.core.base.headers import Field
 from proxy.http2 import limits, wire
 from proxy.http2.hpack_decoder import HpackDecoder
 from proxy.http2.hpack_encoder import HpackEncoder
-from proxy.http2.interface import ErrorCode, Owner, Settings
+from proxy.http2.output import Writer
 from proxy.http2.session import Session
-from proxy.http2.wire import DATA, DEFAULT_FRAME_SIZE, END_HEADERS, END_STREAM, HEADERS, ConnectionFault
+from proxy.http2.wire import (
+    DATA,
+    DEFAULT_FRAME_SIZE,
+    END_HEADERS,
+    END_STREAM,
+    HEADERS,
+    ConnectionFault,
+    ErrorCode,
+)
+from proxy.stream.engine import Owner
 
 _pack_head: Final = wire.FRAME_HEAD.pack
 _LOW_31_BITS = (1 << 31) - 1
@@ -19,8 +27,8 @@ _ON_A_STREAM: Final = frozenset({DATA, HEADERS, wire.PRIORITY, wire.RST_STREAM})
 _ON_THE_CONNECTION: Final = frozenset({wire.SETTINGS, wire.PING, wire.GOAWAY})
 
 
-class _OpenBlock:
-    """A header block that waits for CONTINUATION frames."""
+class Block:
+    """A header block, which may come in several frames."""
 
     __slots__ = ("end", "pieces", "size", "stream_id")
 
@@ -31,54 +39,43 @@ class _OpenBlock:
         self.size = 0
 
 
-class Framer(Session):
-    __slots__ = ("_decoder", "_encoder", "_open_block")
+class FrameReader:
+    def __init__(self, session: Session, decoder: HpackDecoder, encoder: HpackEncoder) -> None:
+        self.open_block: Block | None = None
+        self._session = session
+        self._writer = session.table.writer
+        self._decoder = decoder
+        self._encoder = encoder
 
-    def __init__(self, owner: Owner, settings: Settings, *, client: bool) -> None:
-        super().__init__(owner, settings, client=client)
-        self._decoder = HpackDecoder(settings)
-        self._encoder = HpackEncoder()
-        self._open_block: _OpenBlock | None = None
-        if client:
-            self._write(wire.PREFACE)
-        announced = b"".join(wire.SETTING.pack(*pair) for pair in self._announced_settings().items())
-        self._write(wire.frame(wire.SETTINGS, 0, 0, announced))
-        if extra := self._receive_window - wire.DEFAULT_WINDOW:
-            self._write_credit(0, extra)
-
-    @abstractmethod
-    def _on_block(self, stream_id: int, block: bytes, end: bool) -> None:
-        """Takes a whole header block."""
-
-    def _on_frame(self, kind: int, flags: int, stream_id: int, payload: bytes) -> None:
+    def read(self, kind: int, flags: int, stream_id: int, payload: bytes) -> Block | None:
+        """Returns the header block that this frame completes."""
         stream_id &= _LOW_31_BITS
-        if (block := self._open_block) is not None:
+        if (block := self.open_block) is not None:
             if kind != wire.CONTINUATION or stream_id != block.stream_id:
                 raise ConnectionFault("a header block is interrupted")
-            self._add_to_block(block, flags, payload)
-            return
+            return self._add_to_block(block, flags, payload)
         if kind in (_ON_THE_CONNECTION if stream_id else _ON_A_STREAM):
             raise ConnectionFault("a frame is on the wrong kind of stream")
         if _FIXED_SIZES.get(kind, len(payload)) != len(payload):
             raise _wrong_size()
 
         if kind == wire.WINDOW_UPDATE:
-            self._on_window_update(stream_id, int.from_bytes(payload) & _LOW_31_BITS)
+            self._session.on_window_update(stream_id, int.from_bytes(payload) & _LOW_31_BITS)
         elif kind == DATA:
             data = _unpadded(payload, 0) if flags & wire.PADDED else payload
-            self._on_data(stream_id, data, len(payload), bool(flags & END_STREAM))
+            self._session.on_data(stream_id, data, len(payload), bool(flags & END_STREAM))
         elif kind == wire.RST_STREAM:
-            self._on_reset(stream_id, int.from_bytes(payload))
+            self._session.on_reset(stream_id, int.from_bytes(payload))
         elif kind == wire.PING:
             self._read_ping(flags, payload)
         elif kind == HEADERS:
-            self._read_headers(flags, stream_id, payload)
+            return self._read_headers(flags, stream_id, payload)
         elif kind == wire.SETTINGS:
             self._read_settings(flags, payload)
         elif kind == wire.GOAWAY:
             if len(payload) < 8:
                 raise _wrong_size()
-            self._on_goaway(int.from_bytes(payload[:4]) & _LOW_31_BITS, int.from_bytes(payload[4:8]))
+            self._session.on_goaway(int.from_bytes(payload[:4]) & _LOW_31_BITS, int.from_bytes(payload[4:8]))
         elif kind == wire.PUSH_PROMISE:
             raise ConnectionFault("PUSH_PROMISE is not allowed")
         elif kind == wire.CONTINUATION:
@@ -86,16 +83,17 @@ class Framer(Session):
         else:
             if kind == wire.PRIORITY:
                 _check_priority(stream_id, payload)
-            self._on_idle_frame()
+            self._session.on_idle_frame()
+        return None
 
     def _read_ping(self, flags: int, payload: bytes) -> None:
         if flags & wire.ACK:
-            self._on_ping_ack()
+            self._session.on_ping_ack()
         else:
-            self._admit_ping()
-            self._write(wire.frame(wire.PING, wire.ACK, 0, payload))
+            self._session.admit_ping()
+            self._writer.write(wire.frame(wire.PING, wire.ACK, 0, payload))
 
-    def _read_headers(self, flags: int, stream_id: int, payload: bytes) -> None:
+    def _read_headers(self, flags: int, stream_id: int, payload: bytes) -> Block | None:
         priority_size = 5 if flags & wire.PRIORITIZED else 0
         if flags & wire.PADDED:
             payload = _unpadded(payload, priority_size)
@@ -103,29 +101,26 @@ class Framer(Session):
             if len(payload) < priority_size:
                 raise _wrong_size()
             _check_priority(stream_id, payload)
-        self._add_to_block(_OpenBlock(stream_id, bool(flags & END_STREAM)), flags, payload[priority_size:])
+        return self._add_to_block(Block(stream_id, bool(flags & END_STREAM)), flags, payload[priority_size:])
 
-    def _add_to_block(self, block: _OpenBlock, flags: int, piece: bytes) -> None:
+    def _add_to_block(self, block: Block, flags: int, piece: bytes) -> Block | None:
         block.pieces.append(piece)
         block.size += len(piece)
         if len(block.pieces) > limits.MAX_FRAMES_PER_BLOCK:
             raise limits.too_much("too many CONTINUATION frames")
-        if block.size > limits.max_block_bytes(self._settings):
+        if block.size > limits.max_block_bytes(self._session.settings):
             raise limits.too_much("a header block is too large")
-        if flags & END_HEADERS:
-            self._open_block = None
-            self._on_block(block.stream_id, b"".join(block.pieces), block.end)
-        else:
-            self._open_block = block
+        self.open_block = None if flags & END_HEADERS else block
+        return block if flags & END_HEADERS else None
 
     def _read_settings(self, flags: int, payload: bytes) -> None:
         if len(payload) % wire.SETTING.size or (flags & wire.ACK and payload):
             raise _wrong_size()
         if flags & wire.ACK:
-            self._on_idle_frame()
+            self._session.on_idle_frame()
             self._decoder.settings_acknowledged()
             return
-        self._admit_settings(len(payload))
+        self._session.admit_settings(len(payload))
         values = {}
         for key, value in wire.SETTING.iter_unpack(payload):
             values[key] = value
@@ -134,38 +129,50 @@ class Framer(Session):
             elif key == wire.INITIAL_WINDOW_SIZE and value > wire.LARGEST_WINDOW:
                 raise ConnectionFault("the initial window is too large", ErrorCode.FLOW_CONTROL_ERROR)
             elif (
-                (key == wire.ENABLE_PUSH and value > (0 if self._client else 1))
+                (key == wire.ENABLE_PUSH and value > (0 if self._session.client else 1))
                 or (key == wire.ENABLE_CONNECT_PROTOCOL and value > 1)
                 or (key == wire.MAX_FRAME_SIZE and not DEFAULT_FRAME_SIZE <= value <= wire.LARGEST_FRAME_SIZE)
             ):
                 raise ConnectionFault(f"setting {key} is out of range")
-        self._write(wire.frame(wire.SETTINGS, wire.ACK, 0))
-        self._on_settings(values)
+        self._writer.write(wire.frame(wire.SETTINGS, wire.ACK, 0))
+        self._session.on_settings(values)
 
-    # Frames that we write never exceed the default size, which every peer accepts.
 
-    def _write_headers(self, stream_id: int, fields: list[Field], end: bool) -> int:
-        return self._write_block(stream_id, self._encoder.encode(fields), end)
+class FrameWriter(Writer):
+    """Its frames never exceed the default size, which every peer accepts."""
 
-    def _write_block(self, stream_id: int, block: bytes, end: bool) -> int:
+    __slots__ = ("_encoder", "_sent")
+
+    def __init__(self, owner: Owner, encoder: HpackEncoder) -> None:
+        super().__init__(owner)
+        self._encoder = encoder
+        # The last fully indexed block that did not end a stream and the last that did, each with its
+        # fields and the encoder's version.
+        self._sent: list[tuple[list[Field], bytes, int]] = [([], b"", -1)] * 2
+
+    def write_headers(self, stream_id: int, fields: list[Field], end: bool) -> int:
+        earlier, block, version = self._sent[end]
+        if version != self._encoder.version or fields != earlier:
+            block = self._encoder.encode(fields)
+            if len(block) == len(fields):
+                self._sent[end] = (fields.copy(), block, self._encoder.version)
         size = len(block)
         if size <= DEFAULT_FRAME_SIZE:
-            self._output.append(_pack_head(0, size, HEADERS, END_HEADERS + end, stream_id) + block)
+            self._pieces.append(_pack_head(0, size, HEADERS, END_HEADERS + end, stream_id) + block)
         else:
             kind, flags = HEADERS, int(end)
             for start in range(0, size, DEFAULT_FRAME_SIZE):
                 piece = block[start : start + DEFAULT_FRAME_SIZE]
                 if start + DEFAULT_FRAME_SIZE >= size:
                     flags |= END_HEADERS
-                self._output.append(_pack_head(0, len(piece), kind, flags, stream_id) + piece)
+                self._pieces.append(_pack_head(0, len(piece), kind, flags, stream_id) + piece)
                 kind, flags = wire.CONTINUATION, 0
         if self._quiet:
-            self._quiet = False
-            self._owner.on_output()
+            self._wake_owner()
         return size
 
-    def _write_data(self, stream_id: int, data: bytes | memoryview, end: bool) -> None:
-        output = self._output
+    def write_data(self, stream_id: int, data: bytes | memoryview, end: bool) -> None:
+        output = self._pieces
         if len(data) > DEFAULT_FRAME_SIZE:
             view = memoryview(data)
             head = _pack_head(0, DEFAULT_FRAME_SIZE, DATA, 0, stream_id)
@@ -177,14 +184,13 @@ class Framer(Session):
         output.append(_pack_head(0, len(data), DATA, end, stream_id))
         output.append(data)
         if self._quiet:
-            self._quiet = False
-            self._owner.on_output()
+            self._wake_owner()
 
-    def _write_reset(self, stream_id: int, code: int) -> None:
-        self._write(wire.frame(wire.RST_STREAM, 0, stream_id, code.to_bytes(4)))
+    def write_reset(self, stream_id: int, code: int) -> None:
+        self.write(wire.frame(wire.RST_STREAM, 0, stream_id, code.to_bytes(4)))
 
-    def _write_credit(self, stream_id: int, amount: int) -> None:
-        self._write(wire.frame(wire.WINDOW_UPDATE, 0, stream_id, amount.to_bytes(4)))
+    def write_credit(self, stream_id: int, amount: int) -> None:
+        self.write(wire.frame(wire.WINDOW_UPDATE, 0, stream_id, amount.to_bytes(4)))
 
 
 def _unpadded(payload: bytes, fixed_size: int) -> bytes:

@@ -10,9 +10,8 @@ from hpack.table import HeaderTable
 
 from filters.core.base.headers import Field, is_valid_value
 from proxy.http2.huffman import HuffmanDecoder
-from proxy.http2.interface import ErrorCode, Settings
-from proxy.http2.limits import max_expanded_bytes, too_much
-from proxy.http2.wire import DEFAULT_TABLE_SIZE, FIELD_OVERHEAD, ConnectionFault
+from proxy.http2.limits import Settings, max_expanded_bytes, too_much
+from proxy.http2.wire import DEFAULT_TABLE_SIZE, FIELD_OVERHEAD, ConnectionFault, ErrorCode
 
 MAX_INTEGER_BYTES: Final = 5
 MAX_SIZE_UPDATE_BYTES: Final = 128

@@ -1,7 +1,8 @@
 """How much a peer may ask of a connection beyond its calls. docs/http2.md says what it sees at each limit."""
 
-from proxy.http2.interface import ErrorCode, Settings
-from proxy.http2.wire import DEFAULT_FRAME_SIZE, ConnectionFault
+from dataclasses import dataclass
+
+from proxy.http2.wire import DEFAULT_FRAME_SIZE, ConnectionFault, ErrorCode
 
 MAX_FRAMES_PER_BLOCK = 64
 MAX_SETTINGS_PER_FRAME = 32
@@ -19,6 +20,19 @@ MAX_UNREAD_TICKS = 10
 
 MAX_REMEMBERED_RESETS = 1024
 MAX_SAVINGS = 100_000
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    """What this side announces and enforces."""
+
+    max_concurrent_streams: int = 1024
+    stream_window: int = 1 << 20
+    connection_window: int = 16 << 20
+    max_frame_size: int = 16384
+    header_table_size: int = 4096
+    max_header_bytes: int = 60 << 10
+    max_header_count: int = 100
 
 
 def too_much(what: str) -> ConnectionFault:

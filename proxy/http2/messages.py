@@ -6,8 +6,8 @@ Each `read_` function raises StreamFault. A reason never quotes the peer, so it 
 import re
 
 from filters.core.base.headers import CONNECTION_HEADERS, Field, Headers, is_valid_name, is_valid_value
-from proxy.http2.interface import ErrorCode, Settings
-from proxy.http2.wire import StreamFault
+from proxy.http2.limits import Settings
+from proxy.http2.wire import ErrorCode, StreamFault
 
 UNKNOWN_LENGTH = -1
 MAX_LENGTH_DIGITS = 18

@@ -20,10 +20,13 @@ from hyperframe.exceptions import HyperframeError
 
 from filters.core.base.headers import Field
 from proxy.http2 import limits, wire
-from proxy.http2.interface import ErrorCode, Owner, Settings
+from proxy.http2.engine import Http2Engine, Reader
+from proxy.http2.limits import Settings
+from proxy.http2.output import Writer
 from proxy.http2.session import Session, data_fault
-from proxy.http2.streams import BODY, HEAD
-from proxy.http2.wire import DEFAULT_FRAME_SIZE, DEFAULT_TABLE_SIZE, ConnectionFault
+from proxy.http2.states import AFTER_PEERS_END, AFTER_RESPONSE_HEADERS
+from proxy.http2.wire import DEFAULT_FRAME_SIZE, DEFAULT_TABLE_SIZE, ConnectionFault, ErrorCode
+from proxy.stream.engine import CLOSING, Owner
 
 # Entries of HPACK's static table: GET, http and /; and :status 200.
 _ANY_REQUEST = b"\x82\x86\x84"
@@ -46,17 +49,17 @@ class _SendingTable(HeaderTable):
         return None if found and found[2] is None and found[0] > self.STATIC_TABLE_LENGTH else found
 
 
-class H2Engine(Session):
-    def __init__(self, owner: Owner, settings: Settings, *, client: bool) -> None:
-        super().__init__(owner, settings, client=client)
-        self._preface = b"" if client else wire.PREFACE
-        self._input = bytearray()
-        self._block_frames = self._block_bytes = 0
-        self._parser = FrameBuffer()
-        self._parser.max_frame_size = settings.max_frame_size
-        self._decoder = hpack.Decoder(limits.max_expanded_bytes(settings))
-        self._decoder.max_allowed_table_size = max(settings.header_table_size, DEFAULT_TABLE_SIZE)
-        self._h2 = _Connection(
+def h2_engine(owner: Owner, settings: Settings, client: bool) -> Http2Engine:
+    writer = H2Writer(owner, client)
+    session = Session(owner, writer, settings, client)
+    writer.greet(session)
+    return Http2Engine(session, H2Reader(session, writer))
+
+
+class H2Writer(Writer):
+    def __init__(self, owner: Owner, client: bool) -> None:
+        super().__init__(owner)
+        self.h2 = _Connection(
             H2Configuration(
                 client_side=client,
                 validate_inbound_headers=False,
@@ -65,44 +68,109 @@ class H2Engine(Session):
                 normalize_outbound_headers=False,
             )
         )
-        self._h2.encoder.header_table = _SendingTable()
-        announced = {SettingCodes(key): value for key, value in self._announced_settings().items()}
-        self._h2.local_settings = H2Settings(client, announced)
-        self._h2.max_inbound_frame_size = settings.max_frame_size
-        self._h2.initiate_connection()
+        self.h2.encoder.header_table = _SendingTable()
+
+    def greet(self, session: Session) -> None:
+        self._window = session.receive_window
+        announced = {SettingCodes(key): value for key, value in session.announced_settings().items()}
+        self.h2.local_settings = H2Settings(session.client, announced)
+        self.h2.max_inbound_frame_size = session.settings.max_frame_size
+        self.h2.initiate_connection()
         # From here on h2 knows of no stream limit, since `session` refuses the streams beyond it.
         announced.pop(SettingCodes.MAX_CONCURRENT_STREAMS, None)
-        self._h2.local_settings = H2Settings(client, announced)
-        if extra := self._receive_window - wire.DEFAULT_WINDOW:
-            self._h2.increment_flow_control_window(extra)
+        self.h2.local_settings = H2Settings(session.client, announced)
+        if extra := self._window - wire.DEFAULT_WINDOW:
+            self.h2.increment_flow_control_window(extra)
+        if not session.client:
+            self.h2.receive_data(wire.PREFACE)
         self._collect()
 
-    def receive(self, data: bytes) -> None:
-        if self._closed:
-            return
-        self._input += data
+    def resize_table(self, size: int) -> None:
+        """The next block must begin with the smallest size since the last, and then this (RFC 7541, 4.2)."""
+        encoder = self.h2.encoder
+        # hpack forgets a change when the same size is set again.
+        if size != encoder.header_table_size:
+            encoder.header_table_size = size
+            encoder.table_size_changes = sorted({min(encoder.table_size_changes), size})
+
+    def show(self, frame: frames.Frame) -> None:
+        """Gives h2 a frame of the peer's, and writes its answer."""
         try:
-            while not self._closed and (raw := self._next_frame()):
-                if (frame := self._parse(raw)) is not None:
-                    self._on_frame(frame, raw)
-        except ConnectionFault as fault:
-            self._input.clear()
-            self._fail(fault)
+            self.h2.receive_data(frame.serialize())
+        except ProtocolError as error:
+            self.h2.clear_outbound_data_buffer()
+            raise ConnectionFault(f"h2 refused a frame: {type(error).__name__}", error.error_code) from None
+        self._collect()
+
+    def _collect(self) -> int:
+        if output := self.h2.data_to_send():
+            self.write(output)
+        return len(output)
+
+    def write_headers(self, stream_id: int, fields: list[Field], end: bool) -> int:
+        headers = [
+            (hpack.NeverIndexedHeaderTuple if never_index else hpack.HeaderTuple)(name, value)
+            for name, value, never_index in fields
+        ]
+        if headers:
+            self.h2.send_headers(stream_id, headers, end_stream=end)
+        else:
+            # h2 cannot write an empty block. Empty trailers say no more than the end of the stream.
+            self.h2.end_stream(stream_id)
+        return self._collect()
+
+    def write_data(self, stream_id: int, data: bytes | memoryview, end: bool) -> None:
+        for start in range(0, len(data) or 1, DEFAULT_FRAME_SIZE):
+            stop = start + DEFAULT_FRAME_SIZE
+            if data:
+                self.h2.send_data(stream_id, bytes(data[start:stop]), end_stream=end and stop >= len(data))
+            else:
+                self.h2.end_stream(stream_id)
+        self._collect()
+
+    def write_reset(self, stream_id: int, code: int) -> None:
+        try:
+            self.h2.reset_stream(stream_id, code)
+        except StreamClosedError:
+            self.write(frames.RstStreamFrame(stream_id, code).serialize())
+        self._collect()
+
+    def write_credit(self, stream_id: int, amount: int) -> None:
+        if stream_id:
+            self.h2.increment_flow_control_window(amount, stream_id)
+        else:
+            # h2 has counted only the DATA that it was shown.
+            if shown := self._window - self.h2.inbound_flow_control_window:
+                self.h2.increment_flow_control_window(shown)
+            if amount > shown:
+                self.write(frames.WindowUpdateFrame(0, amount - shown).serialize())
+        self._collect()
+
+
+class H2Reader(Reader):
+    def __init__(self, session: Session, writer: H2Writer) -> None:
+        self._session, self._table, self._writer = session, session.table, writer
+        settings = session.settings
+        self._input = bytearray()
+        self._block_frames = self._block_bytes = 0
+        self._parser = FrameBuffer()
+        self._parser.max_frame_size = settings.max_frame_size
+        self._decoder = hpack.Decoder(limits.max_expanded_bytes(settings))
+        self._decoder.max_allowed_table_size = max(settings.header_table_size, DEFAULT_TABLE_SIZE)
+
+    def read(self, data: bytes) -> None:
+        self._input += data
+        while self._table.phase is not CLOSING and (raw := self._next_frame()):
+            if (frame := self._parse(raw)) is not None:
+                self._on_frame(frame, raw)
 
     def _next_frame(self) -> bytes:
         """Cuts the frames apart, because h2 would hold 16 MiB of one before it looked at its length."""
         pending = self._input
-        if self._preface:
-            size = min(len(self._preface), len(pending))
-            if pending[:size] != self._preface[:size]:
-                raise ConnectionFault("the client did not begin with the HTTP/2 preface")
-            self._h2.receive_data(self._preface[:size])
-            self._preface = self._preface[size:]
-            del pending[:size]
         if len(pending) < 9:
             return b""
         length = int.from_bytes(pending[:3])
-        self._check_head(length, pending[3], pending[4])
+        self._session.check_head(length, pending[3], pending[4])
         if len(pending) < 9 + length:
             return b""
         raw = bytes(pending[: 9 + length])
@@ -125,7 +193,7 @@ class H2Engine(Session):
         self._block_frames += 1
         self._block_bytes += len(raw) - 9
         if kind in (wire.HEADERS, wire.CONTINUATION) and self._block_bytes > limits.max_block_bytes(
-            self._settings
+            self._session.settings
         ):
             raise limits.too_much("a header block is too large")
         try:
@@ -140,7 +208,7 @@ class H2Engine(Session):
         return frame
 
     def _on_frame(self, frame: frames.Frame, raw: bytes) -> None:
-        stream = self.streams.get(frame.stream_id)
+        stream = self._table.streams.get(frame.stream_id)
         end = "END_STREAM" in frame.flags
         match frame:
             case frames.HeadersFrame():
@@ -148,32 +216,32 @@ class H2Engine(Session):
             case frames.DataFrame():
                 size = frame.flow_controlled_length
                 if stream is not None and data_fault(stream, len(frame.data), end) is None:
-                    self._show(frame)
-                self._on_data(frame.stream_id, bytes(frame.data), size, end)
+                    self._writer.show(frame)
+                self._session.on_data(frame.stream_id, bytes(frame.data), size, end)
             case frames.WindowUpdateFrame():
                 if not frame.stream_id or (
                     stream is not None and stream.send_window + frame.window_increment <= wire.LARGEST_WINDOW
                 ):
-                    self._show(frame)
-                self._on_window_update(frame.stream_id, frame.window_increment)
+                    self._writer.show(frame)
+                self._session.on_window_update(frame.stream_id, frame.window_increment)
             case frames.RstStreamFrame():
                 if stream is not None:
-                    self._show(frame)
-                self._on_reset(frame.stream_id, frame.error_code)
+                    self._writer.show(frame)
+                self._session.on_reset(frame.stream_id, frame.error_code)
             case frames.SettingsFrame():
                 self._read_settings(frame, raw[9:])
             case frames.PingFrame() if "ACK" in frame.flags:
-                self._on_ping_ack()
+                self._session.on_ping_ack()
             case frames.PingFrame():
-                self._admit_ping()
-                self._show(frame)
+                self._session.admit_ping()
+                self._writer.show(frame)
             case frames.GoAwayFrame():
-                self._on_goaway(frame.last_stream_id & wire.LARGEST_STREAM_ID, frame.error_code)
+                self._session.on_goaway(frame.last_stream_id & wire.LARGEST_STREAM_ID, frame.error_code)
             case frames.ContinuationFrame():
                 raise ConnectionFault("CONTINUATION without a header block")
             case _:
-                self._show(frame)
-                self._on_idle_frame()
+                self._writer.show(frame)
+                self._session.on_idle_frame()
 
     def _read_headers(self, frame: frames.HeadersFrame, end: bool) -> None:
         stream_id = frame.stream_id
@@ -189,97 +257,37 @@ class H2Engine(Session):
             raise ConnectionFault("a header block cannot be decoded", ErrorCode.COMPRESSION_ERROR) from None
         fields = [(bytes(pair[0]), bytes(pair[1]), not pair.indexable) for pair in decoded]
 
-        stream = self.streams.get(stream_id)
+        stream = self._table.streams.get(stream_id)
         stand_in = None
         if stream is None:
-            if self._last_id < stream_id <= self._accepts_up_to and stream_id & 1:
+            if self._table.last_id < stream_id <= self._table.accepts_up_to and stream_id & 1:
                 stand_in = _ANY_REQUEST
-        elif stream.expects == HEAD:
+        elif stream.state in AFTER_RESPONSE_HEADERS:
             if not any(name == b":status" and value.lstrip().startswith(b"1") for name, value, _ in fields):
                 stand_in = _ANY_RESPONSE
-        elif stream.expects == BODY and end:
+        elif stream.state in AFTER_PEERS_END and end:
             stand_in = b""
         if stand_in is not None:
             flags = ["END_HEADERS", "END_STREAM"] if end else ["END_HEADERS"]
-            self._show(frames.HeadersFrame(stream_id, stand_in, flags=flags))
-        self._on_headers(stream_id, fields, end)
+            self._writer.show(frames.HeadersFrame(stream_id, stand_in, flags=flags))
+        self._session.on_headers(stream_id, fields, end)
 
     def _read_settings(self, frame: frames.SettingsFrame, payload: bytes) -> None:
         if "ACK" in frame.flags:
-            self._on_idle_frame()
-            self._decoder.max_allowed_table_size = self._settings.header_table_size
+            self._session.on_idle_frame()
+            self._decoder.max_allowed_table_size = self._session.settings.header_table_size
             return
-        self._admit_settings(frame.body_len)
+        self._session.admit_settings(frame.body_len)
         # hyperframe keeps only the last of several table sizes, and h2 would keep a table of any size.
         frame.settings.pop(wire.HEADER_TABLE_SIZE, None)
         for key, value in wire.SETTING.iter_unpack(payload):
             if key == wire.HEADER_TABLE_SIZE:
-                self._resize_table(min(value, DEFAULT_TABLE_SIZE))
+                self._writer.resize_table(min(value, DEFAULT_TABLE_SIZE))
         # It would also keep every unknown setting.
         frame.settings = {
             key: value for key, value in frame.settings.items() if key <= wire.ENABLE_CONNECT_PROTOCOL
         }
         # Counting makes h2 forget its closed streams, whose windows could otherwise overflow.
-        _ = self._h2.open_inbound_streams
-        self._show(frame)
-        self._on_settings(frame.settings)
-
-    def _resize_table(self, size: int) -> None:
-        """The next block must begin with the smallest size since the last, and then this (RFC 7541, 4.2)."""
-        encoder = self._h2.encoder
-        # hpack forgets a change when the same size is set again.
-        if size != encoder.header_table_size:
-            encoder.header_table_size = size
-            encoder.table_size_changes = sorted({min(encoder.table_size_changes), size})
-
-    def _show(self, frame: frames.Frame) -> None:
-        try:
-            self._h2.receive_data(frame.serialize())
-        except ProtocolError as error:
-            self._h2.clear_outbound_data_buffer()
-            raise ConnectionFault(f"h2 refused a frame: {type(error).__name__}", error.error_code) from None
-        self._collect()
-
-    def _collect(self) -> int:
-        if output := self._h2.data_to_send():
-            self._write(output)
-        return len(output)
-
-    def _write_headers(self, stream_id: int, fields: list[Field], end: bool) -> int:
-        headers = [
-            (hpack.NeverIndexedHeaderTuple if never_index else hpack.HeaderTuple)(name, value)
-            for name, value, never_index in fields
-        ]
-        if headers:
-            self._h2.send_headers(stream_id, headers, end_stream=end)
-        else:
-            # h2 cannot write an empty block. Empty trailers say no more than the end of the stream.
-            self._h2.end_stream(stream_id)
-        return self._collect()
-
-    def _write_data(self, stream_id: int, data: bytes | memoryview, end: bool) -> None:
-        for start in range(0, len(data) or 1, DEFAULT_FRAME_SIZE):
-            stop = start + DEFAULT_FRAME_SIZE
-            if data:
-                self._h2.send_data(stream_id, bytes(data[start:stop]), end_stream=end and stop >= len(data))
-            else:
-                self._h2.end_stream(stream_id)
-        self._collect()
-
-    def _write_reset(self, stream_id: int, code: int) -> None:
-        try:
-            self._h2.reset_stream(stream_id, code)
-        except StreamClosedError:
-            self._write(frames.RstStreamFrame(stream_id, code).serialize())
-        self._collect()
-
-    def _write_credit(self, stream_id: int, amount: int) -> None:
-        if stream_id:
-            self._h2.increment_flow_control_window(amount, stream_id)
-        else:
-            # h2 has counted only the DATA that it was shown.
-            if shown := self._settings.connection_window - self._h2.inbound_flow_control_window:
-                self._h2.increment_flow_control_window(shown)
-            if amount > shown:
-                self._write(frames.WindowUpdateFrame(0, amount - shown).serialize())
-        self._collect()
+        _ = self._writer.h2.open_inbound_streams
+        self._writer.show(frame)
+        self._session.on_settings(frame.settings)

@@ -1,9 +1,8 @@
 """The numbers and layouts of RFC 9113, and the two ways in which a peer can be at fault."""
 
+from enum import IntEnum
 from struct import Struct
 from typing import Final
-
-from proxy.http2.interface import ErrorCode
 
 PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 
@@ -45,6 +44,23 @@ FIELD_OVERHEAD: Final = 32
 # A frame's first nine bytes: the length's top byte, the rest of it, the type, the flags and the stream.
 FRAME_HEAD = Struct(">BHBBI")
 SETTING = Struct(">HI")
+
+
+class ErrorCode(IntEnum):
+    NO_ERROR = 0
+    PROTOCOL_ERROR = 1
+    INTERNAL_ERROR = 2
+    FLOW_CONTROL_ERROR = 3
+    SETTINGS_TIMEOUT = 4
+    STREAM_CLOSED = 5
+    FRAME_SIZE_ERROR = 6
+    REFUSED_STREAM = 7
+    CANCEL = 8
+    COMPRESSION_ERROR = 9
+    CONNECT_ERROR = 10
+    ENHANCE_YOUR_CALM = 11
+    INADEQUATE_SECURITY = 12
+    HTTP_1_1_REQUIRED = 13
 
 
 def frame(kind: int, flags: int, stream_id: int, payload: bytes = b"") -> bytes:

@@ -13,7 +13,7 @@ with atheris.instrument_imports(include=["proxy"]):
     import hpack
 
     from proxy.http2.hpack_decoder import HpackDecoder
-    from proxy.http2.interface import Settings
+    from proxy.http2.limits import Settings
     from proxy.http2.wire import ConnectionFault
     from tests.proxy.http2.rig import REQUEST, RESPONSE, TRAILERS, Rig
     from tests.proxy.http2.scripts import ACTIONS, Actor, check_accounts

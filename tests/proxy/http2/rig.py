@@ -1,13 +1,15 @@
 """An engine with a recording owner and handlers, which check the interface's promises as they go."""
 
 from filters.core.base.headers import CONNECTION_HEADERS, index_fields, is_valid_name, is_valid_value
-from proxy.http2.fast import FastEngine
-from proxy.http2.interface import Settings
-from proxy.http2.reference import H2Engine
+from proxy.http2.fast import fast_engine
+from proxy.http2.limits import Settings
+from proxy.http2.reference import h2_engine
+from proxy.stream.engine import Owner
+from proxy.stream.stream import UncompiledHandler
 from tests.support import frames
 from tests.support.frames import DATA, GOAWAY, PREFACE, RST_STREAM, FrameReader
 
-ENGINES = {"fast": FastEngine, "h2": H2Engine}
+ENGINES = {"fast": fast_engine, "h2": h2_engine}
 REQUEST = frames.grpc_request()
 RESPONSE = list(frames.GRPC_RESPONSE)
 TRAILERS = list(frames.GRPC_OK)
@@ -17,7 +19,7 @@ def fields(pairs):
     return [(name.encode(), value.encode(), False) for name, value in pairs]
 
 
-class Recorder:
+class Recorder(UncompiledHandler):
     """One stream's handler, in either role."""
 
     def __init__(self, rig):
@@ -47,9 +49,10 @@ class Recorder:
     def on_downstream_writable(self):
         self._hear("writable")
 
-    def on_downstream_reset(self, code, reason):
+    def on_downstream_reset(self, cause, reason):
         assert reason
-        self._hear("reset", code)
+        self.cause = cause
+        self._hear("reset", self.stream.error_code)
         self.detached = True
 
     on_response_data = on_request_data
@@ -67,7 +70,7 @@ class Recorder:
         self.rig.hear(kind, self.stream.id, *details)
 
 
-class Rig:
+class Rig(Owner):
     def __init__(self, engine, *, client, greet=True, peer=None, **settings):
         self.client = client
         self.settings = Settings(**settings)
@@ -134,9 +137,11 @@ class Rig:
 
     def call(self, method, stream_id, *arguments):
         handler = self.handlers[stream_id]
+        if method == "queued_on":
+            return handler.stream.queued_bytes
         handler.detached |= method in ("reset", "abandon")
         self.sending = True
-        result = getattr(self.engine, method)(handler.stream, *arguments)
+        result = getattr(handler.stream, method)(*arguments)
         self.sending = False
         return result
 
@@ -193,7 +198,7 @@ class Rig:
     def on_goaway(self, code):
         self.hear("goaway", code)
 
-    def on_failure(self, code, reason):
+    def on_failure(self, cause, reason):
         assert self.failure is None and reason
-        self.failure = code
-        self.hear("failure", code)
+        self.failure = self.engine.error_code
+        self.hear("failure", self.failure)

@@ -1,6 +1,6 @@
 """What an owner might do next, for tests that play at random."""
 
-from proxy.http2.interface import ErrorCode
+from proxy.stream.stream import Reset
 from tests.proxy.http2.rig import REQUEST, RESPONSE, TRAILERS
 
 SIZES = [0, 1, 100, 5000, 16384, 70_000]
@@ -30,7 +30,7 @@ class Actor:
     def _act_on(self, stream_id, action, size):
         rig = self.rig
         if action == 5:
-            rig.call("reset", stream_id, ErrorCode.CANCEL)
+            rig.call("reset", stream_id, Reset.CANCELLED)
         elif action in (6, 7):
             rig.call("pause_reading" if action == 6 else "resume_reading", stream_id)
         elif not rig.client and stream_id not in self._answered:
@@ -55,5 +55,5 @@ def check_accounts(rig):
         # No stream vanishes without its handler's knowledge.
         assert stream_id in engine.streams or handler.ended or handler.detached
     for stream in engine.streams.values():
-        could_send = stream.send_window > 0 and engine._send_window > 0 and not engine._paused
+        could_send = stream.send_window > 0 and engine.table.send_window > 0 and not engine.table.paused
         assert stream.backlog is None or not could_send

@@ -4,7 +4,8 @@ from collections import Counter
 
 import pytest
 
-from proxy.http2.interface import ErrorCode as Code
+from proxy.http2.wire import ErrorCode as Code
+from proxy.stream.stream import Reset
 from tests.proxy.http2.rig import ENGINES, RESPONSE, TRAILERS, Rig
 from tests.support import frames as f
 from tests.support.frames import data, window_update
@@ -90,7 +91,7 @@ def test_paused_output_queues_data(rig):
     assert not rig.send_data(1, b"kept") and not rig.send_data(3, b"dropped")
     assert rig.feed(window_update(0, 5)) == rig.sent() == []
     assert [rig.call("queued_on", stream_id) for stream_id in (1, 3)] == [4, 7]
-    rig.call("reset", 3, Code.CANCEL)
+    rig.call("reset", 3, Reset.CANCELLED)
     assert rig.engine.queued_bytes == 4
     rig.engine.resume_output()
     assert rig.events() == [("writable", 1)] and body(rig) == b"kept"

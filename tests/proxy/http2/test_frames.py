@@ -2,8 +2,9 @@
 
 import pytest
 
-from proxy.http2.interface import ErrorCode as Code
 from proxy.http2.wire import LARGEST_STREAM_ID, SETTING
+from proxy.http2.wire import ErrorCode as Code
+from proxy.stream.stream import Reset
 from tests.proxy.http2.rig import REQUEST, RESPONSE, TRAILERS, Recorder, Rig, fields
 from tests.support import frames as f
 from tests.support.frames import data, frame, headers
@@ -58,7 +59,7 @@ def test_max_streams_follows_the_peer(engine):
 
 
 def test_stream_ids_run_out(client):
-    client.engine._last_id = LARGEST_STREAM_ID - 2
+    client.engine.table.last_id = LARGEST_STREAM_ID - 2
     handler = Recorder(client)
     handler.stream = client.engine.open_stream(handler, fields(REQUEST), True)
     client.feed(f.settings(max_concurrent_streams=5))
@@ -205,7 +206,7 @@ def test_a_client_may_not_go_on_after_its_own_reset(server):
 def test_frames_that_race_with_our_reset_are_harmless(make_rig):
     rig = make_rig(connection_window=65535)
     rig.establish(), rig.establish()
-    rig.call("reset", 1, Code.CANCEL)
+    rig.call("reset", 1, Reset.CANCELLED)
     assert rig.refusals() == [(1, Code.CANCEL)]
     indexes_a_field = b"\x40\x01k\x01v"
     late = data(1, bytes(40_000)), f.window_update(1, 5), headers(1, indexes_a_field, end=True), f.reset(1)
@@ -220,7 +221,7 @@ def test_sending_on_a_closed_stream_does_nothing(rig):
     rig.feed(f.reset(1))
     rig.send_data(1, b"x")
     rig.send_headers(1, TRAILERS, end=True)
-    rig.call("resume_reading", 1), rig.call("abandon", 1), rig.call("reset", 1, Code.CANCEL)
+    rig.call("resume_reading", 1), rig.call("abandon", 1), rig.call("reset", 1, Reset.CANCELLED)
     assert rig.sent() == []
 
 
@@ -264,7 +265,7 @@ def test_a_graceful_shutdown(server):
 
 def test_a_lost_connection_resets_streams_that_their_handlers_have_not(rig):
     rig.establish(), rig.establish(), rig.establish()
-    rig.react = lambda _: (rig.call("reset", 3, Code.CANCEL), rig.send_data(5, b"x"))
+    rig.react = lambda _: (rig.call("reset", 3, Reset.CANCELLED), rig.send_data(5, b"x"))
     rig.engine.connection_lost("gone")
     assert rig.events() == [("reset", 1, Code.CONNECT_ERROR), ("reset", 5, Code.CONNECT_ERROR)]
     assert rig.sent() == [] and not rig.engine.streams

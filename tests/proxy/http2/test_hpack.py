@@ -7,7 +7,7 @@ import pytest
 
 from proxy.http2.hpack_decoder import HpackDecoder
 from proxy.http2.hpack_encoder import HpackEncoder
-from proxy.http2.interface import Settings
+from proxy.http2.limits import Settings
 from proxy.http2.wire import ConnectionFault
 from tests.proxy.http2.rig import RESPONSE, TRAILERS
 from tests.support import frames

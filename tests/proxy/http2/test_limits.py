@@ -4,7 +4,8 @@ import hpack
 import pytest
 
 from proxy.http2 import fast, hpack_decoder, hpack_encoder, limits
-from proxy.http2.interface import ErrorCode as Code
+from proxy.http2.wire import ErrorCode as Code
+from proxy.stream.stream import Reset
 from tests.proxy.http2.rig import REQUEST, RESPONSE, TRAILERS, Rig
 from tests.support import frames as f
 from tests.support.frames import data, frame, headers
@@ -109,7 +110,7 @@ FLOODS = {
 @pytest.mark.parametrize("sent", FLOODS.values(), ids=FLOODS)
 def test_floods(rig, sent):
     rig.establish()
-    rig.call("reset", rig.establish(), Code.CANCEL)
+    rig.call("reset", rig.establish(), Reset.CANCELLED)
     rig.feed(sent * 50)
     assert rig.failure is None
     rig.feed(sent * MANY)
@@ -162,7 +163,7 @@ class TestPeersThatNeverRead:
     def test_a_backend_is_given_time(self, client):
         client.engine.pause_output()
         for _ in range(12):
-            client.call("reset", client.open([*REQUEST, ("x", "x" * 5000)]), Code.CANCEL)
+            client.call("reset", client.open([*REQUEST, ("x", "x" * 5000)]), Reset.CANCELLED)
         for _ in range(limits.MAX_UNREAD_TICKS):
             assert client.failure is None
             client.engine.tick()
@@ -212,12 +213,12 @@ def test_late_frames_for_more_resets_than_are_remembered(rig):
             rig.open(REQUEST[:3])
         else:
             rig.feed(headers(n, REQUEST_BLOCK))
-        rig.call("reset", n, Code.CANCEL)
+        rig.call("reset", n, Reset.CANCELLED)
     rig.take_output()
     late = (headers(n, b"\x88") + data(n) + headers(n, b"", end=True) + f.reset(n) for n in ids)
     assert rig.feed(*late) == []
     assert rig.take_output() == b""
-    assert len(rig.engine._reset_ids) <= limits.MAX_REMEMBERED_RESETS
+    assert len(rig.engine.table._reset_ids) <= limits.MAX_REMEMBERED_RESETS
 
 
 def test_a_backend_may_reset_every_stream(client):
@@ -235,7 +236,7 @@ def test_the_fast_engines_caches_are_bounded():
         client.feed(headers(n, [*RESPONSE, (f"x{n}", "v")], end=True))
     assert len(server.handlers) == 1100
     assert 0 < len(fast._request_shapes) <= fast.MAX_SHAPES
-    assert 0 < len(client.engine._received) <= fast.MAX_REPEATED_BLOCKS
+    assert 0 < len(client.engine.reader._received) <= fast.MAX_REPEATED_BLOCKS
     assert 0 < len(hpack_decoder._tokens) <= hpack_decoder.MAX_CACHED_TOKENS
     assert 0 < len(hpack_encoder._openings) <= hpack_encoder.MAX_CACHED_NAMES
-    assert len(client.engine._encoder._candidates) <= hpack_encoder.MAX_CANDIDATES
+    assert len(client.engine.table.writer._encoder._candidates) <= hpack_encoder.MAX_CANDIDATES

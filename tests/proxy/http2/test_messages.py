@@ -2,7 +2,7 @@
 
 import pytest
 
-from proxy.http2.interface import ErrorCode as Code
+from proxy.http2.wire import ErrorCode as Code
 from tests.proxy.http2.rig import REQUEST, RESPONSE, TRAILERS
 from tests.support.frames import data, grpc_reply, headers
 

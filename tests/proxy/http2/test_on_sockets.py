@@ -1,6 +1,6 @@
 """The engines inside the real proxy, between a raw client and a scripted server."""
 
-from proxy.http2.interface import ErrorCode
+from proxy.http2.wire import ErrorCode
 from tests.support import frames as f
 from tests.support.processes import MATCHGATE, Process
 from tests.support.waiting import free_port

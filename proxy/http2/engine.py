@@ -1,0 +1,128 @@
+"""An HTTP/2 connection as its owner sees it.
+
+Bytes go to a reader, which gives frames to the session, which moves the table's streams, which send through a
+writer. The fast engine and the reference engine differ only in their reader and writer.
+"""
+
+from filters.core.base.headers import Field
+from proxy.http2 import limits, wire
+from proxy.http2.messages import UNKNOWN_LENGTH
+from proxy.http2.session import NOT_READING, Session, cause_of
+from proxy.http2.states import AS_CLIENT
+from proxy.http2.streams import Http2Stream
+from proxy.http2.wire import ConnectionFault, ErrorCode
+from proxy.stream.engine import CLOSING, Engine
+from proxy.stream.stream import Handler, Reset, Stream
+
+
+class Reader:
+    __slots__ = ()
+
+    def read(self, data: bytes) -> None:
+        """Takes what follows the client's preface. Raises ConnectionFault."""
+        raise NotImplementedError
+
+
+class Http2Engine(Engine):
+    def __init__(self, session: Session, reader: Reader) -> None:
+        super().__init__(session.table.streams)
+        self.table = session.table
+        self.reader = reader
+        self.error_code = 0  # of its failure
+        self._session = session
+        self._preface = b"" if session.client else wire.PREFACE
+        self._unread_ticks = 0
+
+    @property
+    def max_streams(self) -> int:
+        return self.table.max_streams
+
+    @property
+    def queued_bytes(self) -> int:
+        return self.table.queued_bytes
+
+    def receive(self, data: bytes) -> None:
+        if self.table.phase is not CLOSING:
+            try:
+                self.reader.read(self._skip_preface(data) if self._preface else data)
+            except ConnectionFault as fault:
+                self._fail(fault)
+
+    def take_output(self) -> bytes:
+        return self.table.writer.take()
+
+    def pause_output(self) -> None:
+        self.table.paused = True
+
+    def resume_output(self) -> None:
+        self.table.paused = False
+        self.table.unread_bytes = self._unread_ticks = 0
+        self.table.drain()
+
+    def tick(self) -> None:
+        self._session.tick()
+        if self.table.unread_bytes > limits.MAX_UNREAD_BYTES:
+            self._unread_ticks += 1
+            if self._unread_ticks >= limits.MAX_UNREAD_TICKS:
+                self._fail(limits.too_much(NOT_READING))
+
+    def connection_lost(self, detail: str) -> None:
+        self.table.shut()
+        self._abort_all(Reset.CONNECTION_LOST, ErrorCode.CONNECT_ERROR, detail)
+
+    def open_stream(self, handler: Handler, fields: list[Field], end: bool) -> Stream:
+        table = self.table
+        if len(table.streams) >= table.max_streams:
+            return super().open_stream(handler, fields, end)
+        stream = Http2Stream(table, table.last_id + 2, AS_CLIENT[end], UNKNOWN_LENGTH)
+        if stream.id == wire.LARGEST_STREAM_ID:
+            table.stop_opening()
+        stream.handler = handler
+        stream.method = b""
+        for field in fields:
+            if field[0] == b":method":
+                stream.method = field[1]
+                break
+        table.frames_sent += 1
+        size = table.writer.write_headers(stream.id, fields, end)
+        if table.paused:
+            table.unread_bytes += size
+        return stream
+
+    def ping(self) -> None:
+        if self.table.phase is not CLOSING:
+            self.table.writer.write(wire.frame(wire.PING, 0, 0, bytes(8)))
+
+    def announce_shutdown(self) -> None:
+        self._write_goaway(self.table.accepts_up_to, ErrorCode.NO_ERROR, "")
+        self.ping()
+
+    def goaway(self) -> None:
+        self._write_goaway(self.table.last_id, ErrorCode.NO_ERROR, "")
+
+    def _write_goaway(self, last_id: int, code: int, detail: str) -> None:
+        table = self.table
+        if table.phase is not CLOSING:
+            table.accepts_up_to = min(table.accepts_up_to, max(last_id, 0))
+            table.stop_opening()
+            payload = table.accepts_up_to.to_bytes(4) + code.to_bytes(4) + detail.encode()
+            table.writer.write(wire.frame(wire.GOAWAY, 0, 0, payload))
+
+    def _skip_preface(self, data: bytes) -> bytes:
+        size = min(len(self._preface), len(data))
+        if data[:size] != self._preface[:size]:
+            raise ConnectionFault("the client did not begin with the HTTP/2 preface")
+        self._preface = self._preface[size:]
+        return data[size:]
+
+    def _fail(self, fault: ConnectionFault) -> None:
+        if self.table.phase is not CLOSING:
+            self._write_goaway(self.table.last_id, fault.code, fault.reason)
+            self.table.shut()
+            self.error_code = fault.code
+            self._session.owner.on_failure(cause_of(fault.code), fault.reason)
+            self._abort_all(cause_of(fault.code), fault.code, fault.reason)
+
+    def _abort_all(self, cause: Reset, code: int, detail: str) -> None:
+        for stream in list(self.table.streams.values()):
+            stream.abort(cause, code, detail)

@@ -1,0 +1,81 @@
+"""What waits to be sent: a connection's frames, and a stream's data that has no window yet."""
+
+from collections import deque
+
+from filters.core.base.headers import Field
+from proxy.stream.engine import Owner
+
+# Chunks smaller than this are queued in a shared buffer, not as objects of their own.
+SMALL_CHUNK = 2048
+
+
+class Writer:
+    """Each engine encodes the frames of streams in its own way."""
+
+    __slots__ = ("_owner", "_pieces", "_quiet")
+
+    def __init__(self, owner: Owner) -> None:
+        self._owner = owner
+        self._pieces: list[bytes | memoryview] = []
+        self._quiet = False  # whether the owner has to be told of the next output
+
+    def take(self) -> bytes:
+        output = b"".join(self._pieces)
+        self._pieces.clear()
+        self._quiet = True
+        return output
+
+    def write(self, data: bytes) -> None:
+        self._pieces.append(data)
+        if self._quiet:
+            self._wake_owner()
+
+    def write_headers(self, stream_id: int, fields: list[Field], end: bool) -> int:
+        """Returns the size of what it wrote."""
+        raise NotImplementedError
+
+    def write_data(self, stream_id: int, data: bytes | memoryview, end: bool) -> None:
+        """As many frames as it takes. The windows allow them."""
+        raise NotImplementedError
+
+    def write_reset(self, stream_id: int, code: int) -> None:
+        raise NotImplementedError
+
+    def write_credit(self, stream_id: int, amount: int) -> None:
+        raise NotImplementedError
+
+    def _wake_owner(self) -> None:
+        self._quiet = False
+        self._owner.on_output()
+
+
+class Backlog:
+    """What a stream has yet to send: data, then perhaps trailers or a bare end."""
+
+    __slots__ = ("_chunks", "abandoned", "end", "size", "trailers")
+
+    def __init__(self) -> None:
+        self._chunks: deque[bytes | bytearray | memoryview] = deque()
+        self.size = 0
+        self.end = False
+        self.trailers: list[Field] | None = None
+        self.abandoned = False
+
+    def add(self, data: bytes | memoryview) -> None:
+        chunks = self._chunks
+        self.size += len(data)
+        if len(data) >= SMALL_CHUNK:
+            chunks.append(data)
+        elif chunks and isinstance(last := chunks[-1], bytearray):
+            last += data
+        elif data:
+            chunks.append(bytearray(data))
+
+    def take(self, limit: int) -> memoryview:
+        """At least one byte and at most `limit`, without copying."""
+        chunk = memoryview(self._chunks.popleft())
+        if len(chunk) > limit:
+            self._chunks.appendleft(chunk[limit:])
+            chunk = chunk[:limit]
+        self.size -= len(chunk)
+        return chunk

@@ -1,0 +1,106 @@
+"""A connection's protocol: bytes in, events out. An engine does no I/O and owns no timer.
+
+Invariants:
+- Handlers are called only from `receive`, `resume_output`, `tick` and `connection_lost`.
+- A phase only moves forward.
+"""
+
+from collections.abc import Mapping
+from enum import IntEnum
+from typing import Final
+
+from mypy_extensions import mypyc_attr
+
+from filters.core.base.headers import Field, Headers
+from proxy.stream.stream import Handler, Reset, Stream
+
+
+class Phase(IntEnum):
+    OPENING = 0  # connecting, in the TLS handshake, or yet to show its protocol
+    RUNNING = 1
+    DRAINING = 2  # takes no more streams, and closes after the last
+    CLOSING = 3
+
+
+# Without a compiler, a global is read much faster than an enum's attribute.
+OPENING: Final = Phase.OPENING
+RUNNING: Final = Phase.RUNNING
+DRAINING: Final = Phase.DRAINING
+CLOSING: Final = Phase.CLOSING
+
+
+@mypyc_attr(allow_interpreted_subclasses=True)
+class Owner:
+    """The connection that an engine works for."""
+
+    __slots__ = ()
+
+    def on_request(self, stream: Stream, headers: Headers, end: bool) -> None:
+        """A server's new stream. Sets `stream.handler` before it sends anything on it."""
+
+    def on_output(self) -> None:
+        """`take_output` had nothing to give and now has. An engine's first output is not announced."""
+
+    def on_settings(self) -> None:
+        """The peer is ready, or `max_streams` may have changed."""
+
+    def on_ping_ack(self) -> None:
+        """The peer has seen all that was sent before the ping."""
+
+    def on_goaway(self, code: int) -> None:
+        """The peer takes no more streams. Comes before those that it never ran are reset."""
+
+    def on_failure(self, cause: Reset, detail: str) -> None:
+        """Comes before every stream is reset. The owner writes the output and closes."""
+
+
+class Engine:
+    """By itself it does nothing, and stands in while a connection has no protocol."""
+
+    __slots__ = ("streams",)
+
+    def __init__(self, streams: Mapping[int, Stream]) -> None:
+        self.streams = streams  # the open ones, by number
+
+    @property
+    def max_streams(self) -> int:
+        """How many streams a client may have open. Zero for good once it may open no more."""
+        return 0
+
+    @property
+    def queued_bytes(self) -> int:
+        """Of all its streams."""
+        return 0
+
+    def receive(self, data: bytes) -> None:
+        """Never raises for what a peer sent."""
+
+    def take_output(self) -> bytes:
+        return b""
+
+    def pause_output(self) -> None:
+        """The socket is full: data queues on its stream, and replies that a peer provokes are capped."""
+
+    def resume_output(self) -> None:
+        """The socket has room again."""
+
+    def tick(self) -> None:
+        """Called about once a second."""
+
+    def connection_lost(self, detail: str) -> None:
+        """Resets every stream."""
+
+    def open_stream(self, handler: Handler, fields: list[Field], end: bool) -> Stream:
+        raise RuntimeError("this connection has no room for another stream")
+
+    def ping(self) -> None:
+        """Asks for `on_ping_ack`."""
+
+    def announce_shutdown(self) -> None:
+        """Asks the peer to start no more streams, but refuses none yet. Then pings."""
+
+    def goaway(self) -> None:
+        """Accepts no more streams. Those that are open go on."""
+
+
+NO_ENGINE: Final = Engine({})
