@@ -1,52 +1,36 @@
-"""A socket, perhaps with TLS, that carries an HTTP/2 engine. The two sides of the proxy extend it."""
+"""A socket, perhaps with TLS, that carries an engine of any protocol. The two sides of the proxy extend it.
+
+Invariants:
+- The phase only moves forward. Nothing is read or written once it is CLOSING.
+- `engine` is NO_ENGINE until `start`, and again once the socket has gone.
+"""
 
 import asyncio
 import ssl
 from collections.abc import Iterator
 from functools import partial
 from time import monotonic
-from typing import Any
+from typing import cast
 
 from config.resources.http2_options import Http2Options
-from filters.core.base.headers import Headers
-from proxy.http2.interface import Engine, ErrorCode
-from proxy.http2.streams import Stream
 from proxy.net.limits import LINGER_SECONDS, STALLED_WRITE_SECONDS, WRITE_BUFFER_BYTES
 from proxy.net.network import Holding, Network
 from proxy.net.tls import TlsSession, describe_error
+from proxy.stream.engine import CLOSING, DRAINING, NO_ENGINE, OPENING, RUNNING, Engine, Owner, Phase
+from proxy.stream.stream import Reset, Stream
 
 _PEER_CLOSED = "the peer closed the connection"
 
 
-class Http2Connection(asyncio.Protocol):
-    __slots__ = (
-        "_ping_deadline",
-        "_quiet_since",
-        "_received",
-        "_stalled_since",
-        "_unsent",
-        "closing",
-        "draining",
-        "engine",
-        "idle_since",
-        "network",
-        "opened_at",
-        "options",
-        "running",
-        "tls",
-        "transport",
-    )
-
-    engine: Engine  # set only while `running`
+class PeerConnection(Owner):
     transport: asyncio.Transport
 
     def __init__(self, network: Network, options: Http2Options) -> None:
         self.network = network
         self.options = options
         self.tls: TlsSession | None = None
-        self.running = False
-        self.draining = False  # closes once its streams have ended
-        self.closing = False
+        self.engine: Engine = NO_ENGINE
+        self.phase: Phase = OPENING
         self.opened_at = self._quiet_since = monotonic()
         self.idle_since = 0.0  # zero while streams come and go
         self._received = False
@@ -57,33 +41,38 @@ class Http2Connection(asyncio.Protocol):
     # For the subclass.
 
     def begin(self, data: bytes) -> None:
-        """Takes what arrives, decrypted, until `start_engine` has been called."""
+        """Takes what arrives, decrypted, until `start` has been called."""
         raise NotImplementedError
 
     def on_closing(self, reason: str) -> None:
         """Comes once, before the streams that are still open are reset."""
 
-    def tell_of_shedding(self, handler: Any) -> None:
-        """The handler's stream was reset to free its buffer."""
-        raise NotImplementedError
-
     def keepalive_interval(self) -> float:
         return self.options.keepalive_interval or 0.0
 
-    def start_engine(self, *, client: bool) -> None:
-        self.engine = self.network.new_engine(self, self.options, client=client)
-        self.running = True
+    def start(self, engine: Engine, data: bytes) -> None:
+        """`data` is what has arrived for it so far."""
+        self.engine = engine
+        self.advance(RUNNING)
         self.flush()
+        engine.receive(data)
+
+    def advance(self, phase: Phase) -> None:
+        self.phase = max(self.phase, phase)
+
+    def as_protocol(self) -> asyncio.Protocol:
+        """A compiled class cannot inherit it, and event loops ask only for the methods."""
+        return cast(asyncio.Protocol, self)
 
     # The event loop's side.
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.transport = transport  # type: ignore[assignment]
+        self.transport = cast(asyncio.Transport, transport)
         self.transport.set_write_buffer_limits(WRITE_BUFFER_BYTES)
         self.network.connections.add(self)
 
     def data_received(self, data: bytes) -> None:
-        if self.closing:
+        if self.phase is CLOSING:
             return
         self._received = True
         network = self.network
@@ -91,13 +80,13 @@ class Http2Connection(asyncio.Protocol):
         try:
             if self.tls is not None:
                 self.receive_encrypted(self.tls, data)
-            elif self.running:
+            elif self.phase is not OPENING:
                 self.engine.receive(data)
             else:
                 self.begin(data)
         except Exception:
             self.crash()
-        if self.draining:
+        if self.phase is DRAINING:
             self.close_if_drained()
         if network.bytes_until_count < 0:
             network.count_buffered()
@@ -110,7 +99,7 @@ class Http2Connection(asyncio.Protocol):
             return
         if tls.has_output:
             self.transport.write(tls.encrypt(b""))
-        if self.running:
+        if self.phase is not OPENING:
             self.engine.receive(data)
         elif tls.established:
             self.begin(data)
@@ -126,16 +115,15 @@ class Http2Connection(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.network.connections.discard(self)
-        self._end(getattr(exc, "strerror", None) or _PEER_CLOSED)
-        if self.running:
-            self.network.loop.call_soon(self._drop_engine)
+        self._end((exc.strerror if isinstance(exc, OSError) else None) or _PEER_CLOSED)
+        # The engine points back here, so both would otherwise wait for the cycle collector.
+        self.engine = NO_ENGINE
 
     def pause_writing(self) -> None:
-        if self.running:
-            self.engine.pause_output()
+        self.engine.pause_output()
 
     def resume_writing(self) -> None:
-        if self.running and not self.closing:
+        if self.phase is not CLOSING:
             try:
                 self.engine.resume_output()
             except Exception:
@@ -143,23 +131,11 @@ class Http2Connection(asyncio.Protocol):
 
     # The engine's side.
 
-    def on_request(self, stream: Stream, headers: Headers, end: bool) -> None:
-        raise NotImplementedError
-
     def on_output(self) -> None:
         self.network.flush_soon(self)
 
-    def on_settings(self) -> None:
-        pass
-
-    def on_ping_ack(self) -> None:
-        pass
-
-    def on_goaway(self, code: int) -> None:
-        self.draining = True
-
-    def on_failure(self, code: int, reason: str) -> None:
-        self.close(reason)
+    def on_failure(self, cause: Reset, detail: str) -> None:
+        self.close(detail)
 
     # Writing and closing.
 
@@ -168,14 +144,13 @@ class Http2Connection(asyncio.Protocol):
         return self.transport.get_write_buffer_size() > 0
 
     def flush(self) -> None:
-        if self.closing:
+        if self.phase is CLOSING:
             return
         self.write(self.engine.take_output())
-        if self.draining:
+        if self.phase is DRAINING:
             self.close_if_drained()
 
     def write(self, data: bytes) -> None:
-        """Not once `closing`."""
         if not data or self.transport.is_closing():
             return
         if self.tls is not None:
@@ -190,11 +165,11 @@ class Http2Connection(asyncio.Protocol):
 
     def drain(self) -> None:
         """Takes no more streams, and closes after the last one."""
-        if not self.running:
-            self.close("closed before HTTP/2 began")
-        elif not (self.draining or self.closing):
-            self.draining = True
-            self.engine.goaway(ErrorCode.NO_ERROR)
+        if self.phase is OPENING:
+            self.close("closed before its protocol began")
+        elif self.phase < DRAINING:
+            self.phase = DRAINING
+            self.engine.goaway()
 
     def close_if_drained(self) -> None:
         if not self.engine.streams:
@@ -202,10 +177,9 @@ class Http2Connection(asyncio.Protocol):
 
     def close(self, reason: str) -> None:
         """Sends what is ready and then a FIN. Closing outright could make the peer lose unread frames."""
-        if self.closing:
+        if self.phase is CLOSING:
             return
-        if self.running:
-            self.write(self.engine.take_output())
+        self.write(self.engine.take_output())
         if not self.transport.is_closing():
             if self.tls is not None:
                 self.transport.write(self.tls.shut_down())
@@ -224,16 +198,10 @@ class Http2Connection(asyncio.Protocol):
         self.abort("internal error in the proxy")
 
     def holdings(self) -> Iterator[Holding]:
-        if self.running and self.engine.queued_bytes:
+        if self.engine.queued_bytes:
             for stream in self.engine.streams.values():
-                if queued := self.engine.queued_on(stream):
-                    yield Holding(queued, partial(self._shed, stream))
-
-    def _shed(self, stream: Stream) -> None:
-        handler = stream.handler
-        self.engine.reset(stream, ErrorCode.ENHANCE_YOUR_CALM)
-        if handler is not None:
-            self.tell_of_shedding(handler)
+                if stream.queued_bytes:
+                    yield Holding(stream.queued_bytes, partial(_shed, stream))
 
     def tick(self, now: float) -> None:
         unsent = self.transport.get_write_buffer_size()
@@ -244,12 +212,12 @@ class Http2Connection(asyncio.Protocol):
             self._stalled_since = now
         if unsent and now - self._stalled_since > STALLED_WRITE_SECONDS:
             self.abort("the peer has stopped reading")
-        elif self.closing:
+        elif self.phase is CLOSING:
             if unsent:
                 self._quiet_since = now
             elif now - self._quiet_since > LINGER_SECONDS:
                 self.abort("closed")
-        elif self.running:
+        elif self.phase is not OPENING:
             self.engine.tick()
             self._check_age(now)
             self._keep_alive(now)
@@ -264,13 +232,13 @@ class Http2Connection(asyncio.Protocol):
             self.drain()
         if options.max_connection_duration and now - self.opened_at >= options.max_connection_duration:
             self.drain()
-        if self.draining:
+        if self.phase is DRAINING:
             self.close_if_drained()
 
     def _keep_alive(self, now: float) -> None:
         if self._received:
             self._received, self._ping_deadline = False, 0.0
-            if not self.closing:
+            if self.phase is not CLOSING:
                 self._quiet_since = now
         elif self._ping_deadline:
             if now >= self._ping_deadline:
@@ -280,15 +248,16 @@ class Http2Connection(asyncio.Protocol):
             self.engine.ping()
 
     def _end(self, reason: str) -> None:
-        if self.closing:
+        if self.phase is CLOSING:
             return
-        self.closing = True
+        self.phase = CLOSING
         self.on_closing(reason)
-        if self.running:
-            # Later, because the engine may be in the middle of a method that led here.
-            self.network.loop.call_soon(self.engine.connection_lost, reason)
+        # Later, because the engine may be in the middle of a method that led here.
+        self.network.loop.call_soon(self.engine.connection_lost, reason)
 
-    def _drop_engine(self) -> None:
-        """The engine points back here, so both would otherwise wait for the cycle collector."""
-        self.running = False
-        del self.engine
+
+def _shed(stream: Stream) -> None:
+    handler = stream.handler
+    stream.reset(Reset.OVERLOADED)
+    if handler is not None:
+        handler.on_shed()

@@ -3,23 +3,21 @@
 import asyncio
 import itertools
 import logging
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterable
 from time import monotonic
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 from config.resources.http2_options import Http2Options
 from filters.core.base.metrics import Metrics
-from proxy.http2.interface import Engine, Owner, Settings
+from filters.core.base.sparse_log import SparseLog
+from proxy.http2.fast import fast_engine
+from proxy.http2.limits import Settings
 from proxy.net.limits import TICK_SECONDS, OpenCounts, ServeOptions
-
-if TYPE_CHECKING:
-    from proxy.net.connection import Http2Connection
-    from proxy.upstream.side_call import SideCall
+from proxy.stream.engine import Engine, Owner
 
 # Filters and replies can make bytes that were never read, so the clock also asks for a count.
 _TICKS_PER_COUNT = 5
-
-_log = logging.getLogger(__name__)
 
 
 class Holding(NamedTuple):
@@ -30,15 +28,28 @@ class Holding(NamedTuple):
     harmless: bool = False
 
 
+class Holder(Protocol):
+    def holdings(self) -> Iterable[Holding]: ...
+
+
+class Member(Holder, Protocol):
+    """A connection, as its network sees it."""
+
+    def flush(self) -> None: ...
+    def tick(self, now: float) -> None: ...
+    def abort(self, reason: str) -> None: ...
+    def crash(self) -> None: ...
+
+
 class Network:
     def __init__(self, options: ServeOptions, metrics: Metrics) -> None:
         self.loop = asyncio.get_running_loop()
         self.open_counts = OpenCounts(options)
         self.connection_ids = itertools.count(1)
-        self.connections: set[Http2Connection] = set()
-        self.side_calls: set[SideCall] = set()
-        self._engine_class = _engine_class(options.engine)
-        self._unflushed: list[Http2Connection] = []
+        self.connections: set[Member] = set()
+        self.side_calls: set[Holder] = set()
+        self._new_engine = _engine_factory(options.engine)
+        self._unflushed: list[Member] = []
         self._max_buffered = options.max_buffered_mib << 20
         # Whatever is buffered was read first. So the total needs a count only when this has run out.
         self.bytes_until_count = self._max_buffered
@@ -50,10 +61,10 @@ class Network:
             "Streams and connections ended to keep buffered bytes in bounds.",
         )
         self._ticks = 0
-        self._last_bug_at = -1
+        self._bugs = SparseLog(logging.getLogger(__name__), seconds=TICK_SECONDS)
         self._clock = self.loop.call_later(TICK_SECONDS, self._tick)
 
-    def new_engine(self, owner: Owner, options: Http2Options, *, client: bool) -> Engine:
+    def new_http2_engine(self, owner: Owner, options: Http2Options, *, client: bool) -> Engine:
         settings = Settings(
             max_concurrent_streams=options.max_concurrent_streams,
             stream_window=options.stream_window,
@@ -62,9 +73,9 @@ class Network:
             max_header_bytes=options.max_header_bytes,
             max_header_count=options.max_header_count,
         )
-        return self._engine_class(owner, settings, client=client)
+        return self._new_engine(owner, settings, client)
 
-    def flush_soon(self, connection: "Http2Connection") -> None:
+    def flush_soon(self, connection: Member) -> None:
         """One write per connection for all that a turn of the event loop produced."""
         if not self._unflushed:
             self.loop.call_soon(self._flush)
@@ -72,8 +83,7 @@ class Network:
 
     def count_buffered(self) -> None:
         """Over the limit, frees the largest holdings until a quarter of it is free."""
-        holdings = [holding for connection in self.connections for holding in connection.holdings()]
-        holdings += [holding for call in self.side_calls for holding in call.holdings()]
+        holdings = [each for holder in self.connections | self.side_calls for each in holder.holdings()]
         total = sum(holding.size for holding in holdings)
         if total > self._max_buffered:
             for holding in sorted(holdings, key=lambda h: (h.harmless, h.size), reverse=True):
@@ -88,9 +98,7 @@ class Network:
 
     def report_bug(self, consequence: str) -> None:
         """Logs the exception that is being handled, but only one a tick: a peer may be able to repeat it."""
-        if self._last_bug_at != self._ticks:
-            self._last_bug_at = self._ticks
-            _log.exception("internal error; %s", consequence)
+        self._bugs.error(f"internal error; {consequence}", sys.exc_info()[1])
 
     def close(self) -> None:
         self._clock.cancel()
@@ -118,11 +126,9 @@ class Network:
             self.count_buffered()
 
 
-def _engine_class(name: str) -> Callable[..., Engine]:
+def _engine_factory(name: str) -> Callable[[Owner, Settings, bool], Engine]:
     if name == "h2":
-        from proxy.http2.reference import H2Engine
+        from proxy.http2.reference import h2_engine
 
-        return H2Engine
-    from proxy.http2.fast import FastEngine
-
-    return FastEngine
+        return h2_engine
+    return fast_engine

@@ -18,13 +18,15 @@ from proxy.stream.stream import Handler, Reset, Stream
 class Phase(IntEnum):
     OPENING = 0  # connecting, in the TLS handshake, or yet to show its protocol
     RUNNING = 1
-    DRAINING = 2  # takes no more streams, and closes after the last
-    CLOSING = 3
+    WINDING_DOWN = 2  # the peer has been asked to start no more streams
+    DRAINING = 3  # takes no more streams, and closes after the last
+    CLOSING = 4
 
 
 # Without a compiler, a global is read much faster than an enum's attribute.
 OPENING: Final = Phase.OPENING
 RUNNING: Final = Phase.RUNNING
+WINDING_DOWN: Final = Phase.WINDING_DOWN
 DRAINING: Final = Phase.DRAINING
 CLOSING: Final = Phase.CLOSING
 

@@ -7,7 +7,7 @@ Invariants:
 - Sending on a stream that has ended does nothing, and a stream never changes a list that it is given.
 """
 
-from enum import IntEnum
+from enum import IntEnum, auto
 
 from mypy_extensions import mypyc_attr, trait
 
@@ -17,13 +17,13 @@ from filters.core.base.headers import Field, Headers
 class Reset(IntEnum):
     """Why a stream ended before both sides had."""
 
-    CANCELLED = 8
-    NEVER_RAN = 7  # so the request is safe to send again
-    REMOTE_RESET = 0  # by the peer, for any other reason
-    CONNECTION_LOST = 10
-    PROTOCOL_ERROR = 1
-    INTERNAL = 2
-    OVERLOADED = 11
+    CANCELLED = auto()
+    NEVER_RAN = auto()  # so the request is safe to send again
+    REMOTE_RESET = auto()  # by the peer, for any other reason
+    CONNECTION_LOST = auto()
+    PROTOCOL_ERROR = auto()
+    INTERNAL = auto()
+    OVERLOADED = auto()
 
 
 @trait

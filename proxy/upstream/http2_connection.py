@@ -4,14 +4,14 @@ import asyncio
 import contextlib
 import socket
 from collections.abc import Iterator
-from typing import Any
 
 from filters.core.base.headers import Field
 from filters.core.base.timers import Timer
-from proxy.net.connection import Http2Connection
+from proxy.net.connection import PeerConnection
 from proxy.net.limits import DEFAULT_KEEPALIVE_SECONDS
 from proxy.net.network import Holding
 from proxy.net.tls import TlsSession
+from proxy.stream.engine import CLOSING, DRAINING
 from proxy.stream.stream import Handler, Stream
 from proxy.upstream.cancellations import Cancellations
 from proxy.upstream.pool import Pool, PooledConnection
@@ -22,7 +22,7 @@ _KEEPALIVE_OPTIONS = ("TCP_KEEPIDLE", "TCP_KEEPINTVL", "TCP_KEEPCNT")
 _DEFAULT_TCP_KEEPALIVE = (60, 10, 3)
 
 
-class Http2Upstream(Http2Connection, PooledConnection):
+class Http2Upstream(PeerConnection, PooledConnection):
     __slots__ = (
         "_calls_left_at_tick",
         "_cancellations",
@@ -71,11 +71,7 @@ class Http2Upstream(Http2Connection, PooledConnection):
             if objection:
                 self.on_tls_failure(objection)
                 return
-        self.start_engine(client=True)
-        self.engine.receive(data)
-
-    def tell_of_shedding(self, handler: Any) -> None:
-        handler.on_shed()
+        self.start(self.network.new_http2_engine(self, self.options, client=True), data)
 
     def holdings(self) -> Iterator[Holding]:
         # Never freed, which would cut every call on the connection.
@@ -90,7 +86,7 @@ class Http2Upstream(Http2Connection, PooledConnection):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._connecting = None
         super().connection_made(transport)
-        if self.closing:
+        if self.phase is CLOSING:
             self.abort("closed")
             return
         pool = self._pool
@@ -110,7 +106,7 @@ class Http2Upstream(Http2Connection, PooledConnection):
             self.receive_encrypted(self.tls, b"")
 
     def on_settings(self) -> None:
-        if self.draining or self.closing:
+        if self.phase >= DRAINING:
             return
         self.room = self._full_room
         # A backend that allows no stream yet is not connected: more connections would not help.
@@ -123,7 +119,7 @@ class Http2Upstream(Http2Connection, PooledConnection):
     def on_goaway(self, code: int) -> None:
         if self._deadline is not None:
             self.close("the backend sent GOAWAY at once")
-        self.draining = True
+        self.advance(DRAINING)
         self._leave_pool()
 
     def on_closing(self, reason: str) -> None:
@@ -137,14 +133,14 @@ class Http2Upstream(Http2Connection, PooledConnection):
     def drain(self) -> None:
         if self._deadline is not None:
             self.abort("the host is no longer in use")
-        elif not (self.draining or self.closing):
+        elif self.phase < DRAINING:
             # No GOAWAY yet: servers differ in what they do with the open streams of a client that sent one.
-            self.draining = True
+            self.advance(DRAINING)
             self._leave_pool()
             self.network.flush_soon(self)
 
     def close_if_drained(self) -> None:
-        if self.closing or len(streams := self.engine.streams) > len(self._cancellations.waiting):
+        if self.phase is CLOSING or len(streams := self.engine.streams) > len(self._cancellations.waiting):
             return
         # Closing is the quickest way to cancel those that wait for it.
         if all(stream.handler is None for stream in streams.values()):
@@ -171,7 +167,7 @@ class Http2Upstream(Http2Connection, PooledConnection):
             self.room = min(self.room, max(1, len(self.engine.streams)))
 
     def tick(self, now: float) -> None:
-        if self.running and not self.closing:
+        if self.phase is not CLOSING:
             calls = (self.options.max_calls_per_connection or _UNLIMITED) - self.calls_left
             self._cancellations.tick(calls - len(self.engine.streams))
         if self.calls_left != self._calls_left_at_tick:
@@ -194,9 +190,9 @@ class Http2Upstream(Http2Connection, PooledConnection):
         loop, address = self.network.loop, self._pool.address
         try:
             if address.is_unix:
-                await loop.create_unix_connection(lambda: self, address.socket_path)
+                await loop.create_unix_connection(self.as_protocol, address.socket_path)
             else:
-                await loop.create_connection(lambda: self, address.host, address.port)
+                await loop.create_connection(self.as_protocol, address.host, address.port)
         except OSError as error:
             self._connecting = None
             self._end(error.strerror or str(error))
