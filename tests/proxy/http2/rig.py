@@ -24,7 +24,7 @@ class Recorder(UncompiledHandler):
 
     def __init__(self, rig):
         self.rig = rig
-        self.stream = None
+        self.stream = self.cause = None
         self.ended = self.detached = False
         self.answered = not rig.client
 

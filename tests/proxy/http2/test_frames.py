@@ -291,3 +291,23 @@ def test_abandon_sends_the_backlog_first(engine, request_ended):
     assert (body.payload, trailers.end) == (b"reply", True)
     assert [(sent.kind, sent.code) for sent in rest] == ([] if request_ended else [(f.RST_STREAM, 0)])
     assert not server.engine.streams
+
+
+@pytest.mark.parametrize(
+    ("ending", "cause"),
+    [
+        (f.reset(1, Code.CANCEL), Reset.CANCELLED),
+        (f.reset(1, Code.REFUSED_STREAM), Reset.NEVER_RAN),
+        (f.reset(1, Code.INTERNAL_ERROR), Reset.REMOTE_RESET),
+        (headers(1, RESPONSE) + f.reset(1, Code.REFUSED_STREAM), Reset.REMOTE_RESET),
+        (data(1, b"before the headers"), Reset.PROTOCOL_ERROR),
+        (headers(1, [*RESPONSE, *[("x", "y")] * 100]), Reset.OVERLOADED),
+        (b"", Reset.CONNECTION_LOST),
+    ],
+    ids=lambda value: getattr(value, "name", ""),
+)
+def test_a_handler_is_told_why_in_no_protocols_terms(client, ending, cause):
+    client.open()
+    client.feed(ending)
+    client.engine.connection_lost("gone")
+    assert client.handlers[1].cause is cause
