@@ -5,10 +5,9 @@ import contextlib
 import logging
 import re
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
 
 from config.resources.http2_options import Http2Options
 from config.resources.listeners.listener import FilterChain, Listener
@@ -17,15 +16,14 @@ from filters.core.base.call import Connection
 from filters.core.base.headers import Headers
 from filters.core.base.timers import Timer
 from proxy.call.call import ProxyCall
+from proxy.call.generation import Service
 from proxy.downstream.sockets import host_and_port
-from proxy.http2.interface import ErrorCode
-from proxy.http2.streams import Stream
-from proxy.net.connection import Holding, Http2Connection
+from proxy.net.connection import PeerConnection
 from proxy.net.limits import HANDSHAKE_SECONDS
+from proxy.net.network import Holding
 from proxy.net.tls import HelloReader, TlsSession
-
-if TYPE_CHECKING:
-    from proxy.downstream.port import Port
+from proxy.stream.engine import CLOSING, DRAINING, RUNNING, WINDING_DOWN
+from proxy.stream.stream import Reset, Stream
 
 _TLS_HANDSHAKE_RECORD = 0x16
 _PREFACE_START = b"PRI "
@@ -49,31 +47,26 @@ _USE_HTTP2 = _http1_reply(
 _USE_TLS = _http1_reply(b"400 Bad Request", b"This port speaks HTTP/2 over TLS only.\n")
 
 
-class ClientConnection(Http2Connection):
-    __slots__ = (
-        "_calls_left",
-        "_greeting",
-        "_hello",
-        "_listener",
-        "_peer",
-        "_shutdown_announced",
-        "_source",
-        "_tails",
-        "_timer",
-        "chain",
-        "info",
-        "port",
-        "stats",
-        "was_made",
-    )
+class PortState:
+    """What a port shares with its connections. A swap changes it in place."""
 
+    listener: Listener
+    service: Service
+    is_open = True
+
+
+class ClientConnection(PeerConnection):
     chain: FilterChain
     info: Connection
 
-    def __init__(self, port: "Port", source: Any) -> None:
-        super().__init__(port.network, Http2Options())
-        self.port = port
-        self.stats = port.stats
+    def __init__(
+        self, port: PortState, source: object, watch: Callable[["ClientConnection", bool], None]
+    ) -> None:
+        """`watch` is told when the socket has been taken on, and when it has gone."""
+        super().__init__(port.service.network, Http2Options())
+        self._port = port
+        self._stats = port.service.stats
+        self._watch = watch
         self.was_made = False
         # From `accept`: the socket forgets its peer at a reset, while calls can still be read from it.
         self._source = host_and_port(source)
@@ -85,15 +78,13 @@ class ClientConnection(Http2Connection):
         self._peer: Identity | None = None
         self._timer: Timer | None = None
         self._calls_left = -1  # counts down to zero only if there is a limit
-        self._shutdown_announced = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         self.was_made = True
-        port = self.port
-        port.connections.add(self)
-        self.stats.connections.value += 1
-        self.stats.active_connections.value += 1
+        self._watch(self, True)
+        self._stats.connections.value += 1
+        self._stats.active_connections.value += 1
         destination = host_and_port(transport.get_extra_info("sockname"))
         self.info = Connection(*self._source, *destination, next(self.network.connection_ids))
         if self._source[1]:
@@ -103,10 +94,10 @@ class ClientConnection(Http2Connection):
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
-        self.port.forget(self)
-        self.stats.active_connections.value -= 1
+        self._watch(self, False)
+        self._stats.active_connections.value -= 1
 
-    # Before HTTP/2.
+    # Before its protocol is known.
 
     def begin(self, data: bytes) -> None:
         if self.tls is not None:
@@ -171,13 +162,12 @@ class ClientConnection(Http2Connection):
         else:
             self.options = self.chain.manager.settings.http2
             self._calls_left = self.options.max_calls_per_connection or -1
-            self.start_engine(client=False)
-            self.engine.receive(data)
-            if not self.port.is_open:
+            self.start(self.network.new_http2_engine(self, self.options, client=False), data)
+            if not self._port.is_open:
                 self.drain()
 
     def _choose_chain(self, is_tls: bool) -> bool:
-        self._listener = self.port.listener
+        self._listener = self._port.listener
         chain = self._listener.chain_for(self.info, is_tls)
         if chain is None:
             self._refuse("no_filter_chain", "no filter chain matches")
@@ -186,7 +176,7 @@ class ClientConnection(Http2Connection):
         return True
 
     def _refuse(self, cause: str, reason: str) -> None:
-        self.stats.connection_errors(cause).value += 1
+        self._stats.connection_errors(cause).value += 1
         _log.debug("closing the connection from %s: %s", self.info.source_address, reason)
         self.close(reason)
 
@@ -199,16 +189,16 @@ class ClientConnection(Http2Connection):
             self._timer.cancel()
             self._timer = None
 
-    # HTTP/2.
+    # Once it has an engine.
 
     def on_settings(self) -> None:
-        if not self._shutdown_announced:
+        if self.phase is not WINDING_DOWN:
             self._stop_timer()
 
     def on_request(self, stream: Stream, headers: Headers, end: bool) -> None:
-        port = self.port
-        if (port.listener is not self._listener and not self._follow_swap()) or self.closing:
-            self.engine.reset(stream, ErrorCode.REFUSED_STREAM)
+        port = self._port
+        if (port.listener is not self._listener and not self._follow_swap()) or self.phase is CLOSING:
+            stream.reset(Reset.NEVER_RAN)
             return
         self.idle_since = 0.0
         ProxyCall(self, self.info, self.chain.manager, port.service, stream, headers, end)
@@ -218,66 +208,60 @@ class ClientConnection(Http2Connection):
 
     def _follow_swap(self) -> bool:
         """Moves to the new config's filter chain. False if that would not have accepted this connection."""
-        listener, old = self.port.listener, self.chain
+        listener, old = self._port.listener, self.chain
         new = listener.chain_for(self.info, self.tls is not None)
         if new is None or not _may_move(old, new, self._peer, self.info.tls_version):
             # Refused streams and a GOAWAY make the client connect again, under the new rules.
-            Http2Connection.drain(self)
+            super().drain()
             return False
         self._listener, self.chain = listener, new
         return True
 
-    def on_failure(self, code: int, reason: str) -> None:
-        self._refuse("flood" if code == ErrorCode.ENHANCE_YOUR_CALM else "protocol", reason)
-
-    def tell_of_shedding(self, handler: ProxyCall) -> None:
-        handler.on_shed()
-
-    def on_goaway(self, code: int) -> None:
-        """A client's GOAWAY speaks only of pushed streams, and the client closes when it is done."""
+    def on_failure(self, cause: Reset, detail: str) -> None:
+        self._refuse("flood" if cause is Reset.OVERLOADED else "protocol", detail)
 
     def on_closing(self, reason: str) -> None:
         self._stop_timer()
 
     def drain(self) -> None:
         """In two steps, so that a call that is already on its way is still served (RFC 9113, 6.8)."""
-        if self.running and not (self._shutdown_announced or self.draining or self.closing):
-            self._shutdown_announced = True
+        if self.phase is RUNNING:
+            self.phase = WINDING_DOWN
             self.engine.announce_shutdown()
             self._stop_timer()
             self._timer = Timer(_GOAWAY_GRACE_SECONDS, self.on_ping_ack)
 
     def on_ping_ack(self) -> None:
-        if self._shutdown_announced:
+        if self.phase is WINDING_DOWN:
             self._stop_timer()
-            Http2Connection.drain(self)
+            super().drain()
 
     def tick(self, now: float) -> None:
         super().tick(now)
-        if not self.running or self.closing:
+        if not RUNNING <= self.phase < CLOSING:
             return
         if self.engine.queued_bytes or self._tails:
             self._expire_tails(now)
-        if self.port.listener is not self._listener and not self.draining:
+        if self._port.listener is not self._listener and self.phase is not DRAINING:
             # Or an idle connection would keep a replaced config in memory.
             self._follow_swap()
 
     def _expire_tails(self, now: float) -> None:
         """A call's timer ends with it. This is the idle timeout of what the client has yet to take."""
-        engine, earlier, self._tails = self.engine, self._tails, {}
+        earlier, self._tails = self._tails, {}
         limit = self.chain.manager.settings.stream_idle_timeout
-        for stream in [stream for stream in engine.streams.values() if stream.handler is None]:
-            queued = engine.queued_on(stream)
+        for stream in [stream for stream in self.engine.streams.values() if stream.handler is None]:
+            queued = stream.queued_bytes
             before, since = earlier.get(stream, (0, now))
             if queued != before:
                 since = now
             if 0 < limit <= now - since:
-                engine.reset(stream, ErrorCode.CANCEL)
+                stream.reset(Reset.CANCELLED)
             else:
                 self._tails[stream] = queued, since
 
     def calls(self) -> list[ProxyCall]:
-        handlers = (stream.handler for stream in self.engine.streams.values()) if self.running else ()
+        handlers = (stream.handler for stream in self.engine.streams.values())
         return [handler for handler in handlers if isinstance(handler, ProxyCall)]
 
     def holdings(self) -> Iterator[Holding]:

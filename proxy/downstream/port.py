@@ -5,15 +5,15 @@ import errno
 import logging
 import socket
 from collections.abc import Callable
-from typing import Any
 
 from config.resources.listeners.listener import Listener
 from filters.core.base.metrics import Metrics
 from proxy.call.generation import Generation, Service
 from proxy.call.stats import ListenerStats
-from proxy.downstream.connection import ClientConnection
+from proxy.downstream.connection import ClientConnection, PortState
 from proxy.downstream.sockets import describe_socket
 from proxy.net.network import Network
+from proxy.stream.engine import CLOSING, NO_ENGINE
 
 _ACCEPTS_PER_TURN = 64
 _PAUSE_SECONDS = 0.1
@@ -23,15 +23,13 @@ _log = logging.getLogger(__name__)
 
 
 class Port:
-    listener: Listener
-    service: Service
     stats: ListenerStats
 
     def __init__(self, sock: socket.socket, network: Network, metrics: Metrics) -> None:
         self.network = network
-        self.census = network.open_counts
+        self._counts = network.open_counts
         self.connections: set[ClientConnection] = set()
-        self.is_open = True
+        self.state = PortState()
         self._socket = sock
         self._metrics = metrics
         self._name: str | None = None
@@ -46,30 +44,36 @@ class Port:
         if listener.name != self._name:
             self._name, self.stats = listener.name, ListenerStats(self._metrics, listener.name)
             _log.info("listener %r serves on %s", listener.name, describe_socket(self._socket))
-        self.listener, self.service = listener, Service(generation, self.stats, self.network)
+        self.state.listener, self.state.service = listener, Service(generation, self.stats, self.network)
 
     @property
     def is_busy(self) -> bool:
         """Whether a call is open or could still begin. A client that has sent nothing holds nothing up."""
-        return any(c.running and (c.has_unsent_bytes or not c.closing) for c in self.connections)
+        return any(
+            c.engine is not NO_ENGINE and (c.has_unsent_bytes or c.phase is not CLOSING)
+            for c in self.connections
+        )
 
     @property
     def is_empty(self) -> bool:
         return not (self.connections or self._adopting)
 
-    def forget(self, connection: ClientConnection) -> None:
-        self.connections.discard(connection)
-        self.census.connections -= 1
-        self._tell_if_empty()
-
     def close(self, on_empty: Callable[[], None]) -> None:
         """Stops accepting, and lets each connection finish its calls."""
         self._on_empty = on_empty
-        self.is_open = False
+        self.state.is_open = False
         self.network.loop.remove_reader(self._socket)
         self._socket.close()
         for connection in list(self.connections):
             connection.drain()
+
+    def _watch(self, connection: ClientConnection, is_connected: bool) -> None:
+        if is_connected:
+            self.connections.add(connection)
+        else:
+            self.connections.discard(connection)
+            self._counts.connections -= 1
+            self._tell_if_empty()
 
     def _on_adopted(self, task: asyncio.Task[None]) -> None:
         self._adopting.discard(task)
@@ -80,7 +84,7 @@ class Port:
             self._on_empty()
 
     def _resume(self) -> None:
-        if self.is_open:
+        if self.state.is_open:
             self.network.loop.add_reader(self._socket, self._accept)
 
     def _accept(self) -> None:
@@ -95,11 +99,11 @@ class Port:
                     return
                 continue
             self._is_starved = False
-            if self.census.connections >= self.census.max_connections:
+            if self._counts.connections >= self._counts.max_connections:
                 self.stats.connection_errors("too_many_connections").value += 1
                 client.close()
                 continue
-            self.census.connections += 1
+            self._counts.connections += 1
             task = self.network.loop.create_task(self._adopt(client, source))
             self._adopting.add(task)
             task.add_done_callback(self._on_adopted)
@@ -111,11 +115,11 @@ class Port:
         self.network.loop.remove_reader(self._socket)
         self.network.loop.call_later(_PAUSE_SECONDS, self._resume)
 
-    async def _adopt(self, client: socket.socket, source: Any) -> None:
-        connection = ClientConnection(self, source)
+    async def _adopt(self, client: socket.socket, source: object) -> None:
+        connection = ClientConnection(self.state, source, self._watch)
         try:
-            await self.network.loop.connect_accepted_socket(lambda: connection, client)
+            await self.network.loop.connect_accepted_socket(connection.as_protocol, client)
         except OSError:
             client.close()
             if not connection.was_made:
-                self.census.connections -= 1
+                self._counts.connections -= 1

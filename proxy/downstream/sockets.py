@@ -6,7 +6,7 @@ import os
 import socket
 import stat
 from collections.abc import Callable, Container, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from config.build.snapshot import Snapshot
 from config.loading.kinds import Key, Kind, ResourceErrors
@@ -85,12 +85,12 @@ def _explained(binding: Binding) -> Iterator[None]:
         raise binding.where.error(f"cannot listen on {binding.address}: {cause}") from None
 
 
-def host_and_port(address: Any) -> tuple[str, int]:
+def host_and_port(address: object) -> tuple[str, int]:
     """From what `getsockname` gives. A Unix socket's host is its path, and IPv4 is never shown as IPv6."""
     if isinstance(address, tuple):
         host = address[0]
         return host.removeprefix("::ffff:") if "." in host else host, address[1]
-    path = address.decode(errors="replace") if isinstance(address, bytes) else address or ""
+    path = address.decode(errors="replace") if isinstance(address, bytes) else str(address or "")
     return path.replace("\0", "@"), 0
 
 

@@ -161,7 +161,7 @@ class Runtime:
         self._tidy_due = False
         # A closed port's connections may still start a call, in the generation that the port last served.
         self._closed_ports = [port for port in self._closed_ports if not port.is_empty]
-        pinned = {port.service.generation for port in self._closed_ports}
+        pinned = {port.state.service.generation for port in self._closed_ports}
         self._replaced = {old for old in self._replaced if old.calls or old in pinned}
         live = [self.generation, *self._replaced]
         self.logs.keep_open([generation.snapshot for generation in live])

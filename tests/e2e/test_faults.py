@@ -168,7 +168,7 @@ def test_a_connection_whose_stream_ids_run_out_is_replaced(start):
     with Scripted() as backend, start(backend.port) as proxy:
         old = OpenStream(proxy.channel)
         wait_until(lambda: backend.requests)
-        proxy.hosts[0].pool.ready[0].engine._last_id = LARGEST_STREAM_ID - 4
+        proxy.hosts[0].pool.ready[0].engine.table.last_id = LARGEST_STREAM_ID - 4
         assert [proxy.call().status for _ in range(4)] == ["OK"] * 4
         assert old.finish() == "OK"
         assert (len(backend.requests), len(backend.peers)) == (5, 2)

@@ -14,8 +14,8 @@ from tests.support.policies import deny_if
 from tests.support.scripted import Scripted
 from tests.support.waiting import free_port, wait_until
 
-CALLS = {"ProxyCall", "UpstreamRequest", "Attempts", "Stream"}
-CONNECTIONS = {"ClientConnection", "Http2Upstream", "FastEngine", "H2Engine"}
+CALLS = {"ProxyCall", "UpstreamRequest", "Attempts", "Http2Stream"}
+CONNECTIONS = {"ClientConnection", "Http2Upstream", "Http2Engine"}
 CONFIG = {
     "Snapshot",
     "Generation",
@@ -109,5 +109,5 @@ def test_a_replaced_config_even_under_an_idle_connection(alive, monkeypatch):
             assert proxy.call().status == "OK"
             proxy.swap(configs.cluster("other", backend.port), routes=[configs.route(cluster="other")])
             expect(alive, CONFIG, dict.fromkeys(CONFIG - {"OutlierDetector"}, 1))
-            expect(alive, CONNECTIONS, {"ClientConnection": 1, "FastEngine": 1})
+            expect(alive, CONNECTIONS, {"ClientConnection": 1, "Http2Engine": 1})
             assert not [each for each in proxy.metrics.samples() if ("cluster", "backend") in each.labels]
