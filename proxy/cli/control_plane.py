@@ -1,16 +1,24 @@
 """`matchgate control-plane`."""
 
+import ipaddress
+import signal
+import ssl
+import threading
+import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import click
+import grpc
 
+from config.loading.xds_types import APIS
+from config.xds.watching import POLL_INTERVAL, FileChanges
+from filters.core.base.sparse_log import printable
+from filters.core.reading.addresses import join_address, split_host_and_port
+from filters.core.reading.errors import ConfigError
 from proxy.cli.options import config_flags
 from proxy.process.settings import ConfigFlags
-
-if TYPE_CHECKING:
-    from proxy.servers.control_plane.folder import Folder
-    from proxy.servers.control_plane.server import ControlPlane, Event
+from proxy.servers.control_plane.folder import Folder
+from proxy.servers.control_plane.server import ControlPlane, Event, Presence
 
 _EXAMPLES = """\b
 Examples:
@@ -49,14 +57,6 @@ def command(
     flags: ConfigFlags,
 ) -> None:
     """Serve the YAML and JSON resources in DIR over ADS, and push each change that passes its check."""
-    import signal
-    import threading
-
-    from config.xds.watching import POLL_INTERVAL, FileChanges
-    from filters.core.reading.addresses import join_address, split_host_and_port
-    from proxy.servers.control_plane.folder import Folder
-    from proxy.servers.control_plane.server import ControlPlane
-
     if (address := split_host_and_port(listen)) is None:
         raise click.BadParameter("expected HOST:PORT, such as 127.0.0.1:18000", param_hint="--listen")
     credentials = _credentials(tls_cert, tls_key, tls_client_ca)
@@ -85,18 +85,14 @@ def command(
                 _reload(folder, plane)
 
 
-def _files_or_none(folder: "Folder") -> list[Path]:
-    from filters.core.reading.errors import ConfigError
-
+def _files_or_none(folder: Folder) -> list[Path]:
     try:
         return folder.files()
     except ConfigError:
         return []  # which is a change, and the load that follows says why
 
 
-def _reload(folder: "Folder", plane: "ControlPlane") -> None:
-    from filters.core.reading.errors import ConfigError
-
+def _reload(folder: Folder, plane: ControlPlane) -> None:
     try:
         catalog, warnings = folder.load()
     except ConfigError as error:
@@ -110,10 +106,7 @@ def _reload(folder: "Folder", plane: "ControlPlane") -> None:
     plane.publish_catalog(catalog)
 
 
-def _show(event: "Event") -> None:
-    from config.loading.xds_types import APIS
-    from proxy.servers.control_plane.server import Presence
-
+def _show(event: Event) -> None:
     node = f"node {event.node[:200]!r}"
     if isinstance(event, Presence):
         variant = "delta" if event.delta else "state of the world"
@@ -125,27 +118,19 @@ def _show(event: "Event") -> None:
 
 
 def _say(line: str) -> None:
-    import time
-
-    from filters.core.base.sparse_log import printable
-
     click.echo(f"{time.strftime('%H:%M:%S')} {printable(line)}")
 
 
 def _is_loopback(host: str) -> bool:
-    import ipaddress
-
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
 
 
-def _credentials(cert: Path | None, key: Path | None, client_ca: Path | None) -> Any | None:
-    import ssl
-
-    import grpc
-
+def _credentials(
+    cert: Path | None, key: Path | None, client_ca: Path | None
+) -> grpc.ServerCredentials | None:
     if not (cert or key or client_ca):
         return None
     if cert is None or key is None:

@@ -3,12 +3,11 @@
 import contextlib
 import signal
 import time
-from typing import TYPE_CHECKING
 
 import click
 
-if TYPE_CHECKING:
-    from proxy.tools.demo.stack import Stack
+from proxy.tools.demo.stack import DemoError, Stack, running_stack
+from proxy.tools.demo.tour import give_tour, show_stack, show_ways_to_play
 
 _EXAMPLES = """\b
 Examples:
@@ -24,9 +23,6 @@ def command(serve: bool) -> None:
 
     Then make real calls, push a changed matcher under an open stream, and show each verdict.
     """
-    from proxy.tools.demo.stack import DemoError, running_stack
-    from proxy.tools.demo.tour import give_tour, show_stack, show_ways_to_play
-
     # So that the children are stopped too.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
@@ -45,7 +41,7 @@ def command(serve: bool) -> None:
         raise click.ClickException(str(error)) from None
 
 
-def _follow_log(stack: "Stack") -> None:
+def _follow_log(stack: Stack) -> None:
     """Shows the management server's ACKs, NACKs and errors as the rules are edited."""
     with stack.log_file.open(errors="replace") as log:
         log.read()

@@ -9,6 +9,8 @@ import click
 
 from proxy.process.settings import ConfigFlags
 
+Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+
 
 def config_flags(command: Callable[..., None]) -> Callable[..., None]:
     """Adds the flags of a `ConfigFlags`, which the command receives as `flags`."""
@@ -44,7 +46,7 @@ def config_flags(command: Callable[..., None]) -> Callable[..., None]:
     return with_flags
 
 
-def config_option(required: bool = True) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def config_option(required: bool = True) -> Decorator:
     return click.option(
         "-c",
         "--config",

@@ -1,12 +1,15 @@
 """`matchgate quota-server`."""
 
+import asyncio
+import logging
+import signal
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
-if TYPE_CHECKING:
-    from proxy.servers.quota.settings import Settings
+from filters.core.reading.addresses import split_host_and_port
+from proxy.servers.quota.server import QuotaServer
+from proxy.servers.quota.settings import Settings, load_settings
 
 _EXAMPLES = """\b
 Examples:
@@ -41,12 +44,6 @@ Examples:
 @click.option("--check", "check_only", is_flag=True, help="Check the file and exit.")
 def command(config_path: Path, listen: str, redis_url: str | None, check_only: bool) -> None:
     """Serve RLQS, and divide each bucket's limit among the proxies by their demand."""
-    import asyncio
-    import logging
-
-    from filters.core.reading.addresses import split_host_and_port
-    from proxy.servers.quota.settings import load_settings
-
     if split_host_and_port(listen) is None:
         raise click.BadParameter("expected HOST:PORT, such as 127.0.0.1:18081", param_hint="--listen")
     settings = load_settings(config_path)
@@ -57,12 +54,7 @@ def command(config_path: Path, listen: str, redis_url: str | None, check_only: b
     asyncio.run(_serve(settings, listen, redis_url))
 
 
-async def _serve(settings: "Settings", listen: str, redis_url: str | None) -> None:
-    import asyncio
-    import signal
-
-    from proxy.servers.quota.server import QuotaServer
-
+async def _serve(settings: Settings, listen: str, redis_url: str | None) -> None:
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)

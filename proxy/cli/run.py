@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from filters.core.reading.errors import ConfigError, Problem
-from proxy.cli.options import config_flags, config_option
+from proxy.cli.options import Decorator, config_flags, config_option
 from proxy.net.limits import ServeOptions
 from proxy.process.settings import ConfigFlags
 
@@ -32,6 +32,10 @@ Signals:
   SIGHUP reloads the file.
   SIGTERM and SIGINT drain open calls; a second one stops at once.
 """
+
+
+def _limit(flag: str, default: int, help: str) -> Decorator:
+    return click.option(flag, type=click.IntRange(1), default=default, metavar="N", help=help)
 
 
 @click.command("run", epilog=_EXAMPLES, context_settings={"show_default": True})
@@ -63,26 +67,10 @@ Signals:
     metavar="SECONDS",
     help="How long open calls may go on after SIGTERM.",
 )
-@click.option(
-    "--max-connections",
-    type=click.IntRange(1),
-    default=_USUAL.max_connections,
-    metavar="N",
-    help="Client connections per worker.",
-)
-@click.option(
-    "--max-calls",
-    type=click.IntRange(1),
-    default=_USUAL.max_calls,
-    metavar="N",
-    help="Open calls per worker.",
-)
-@click.option(
-    "--max-buffered-mib",
-    type=click.IntRange(1),
-    default=_USUAL.max_buffered_mib,
-    metavar="N",
-    help="MiB that a worker may hold for slow peers and filters.",
+@_limit("--max-connections", _USUAL.max_connections, "Client connections per worker.")
+@_limit("--max-calls", _USUAL.max_calls, "Open calls per worker.")
+@_limit(
+    "--max-buffered-mib", _USUAL.max_buffered_mib, "MiB that a worker may hold for slow peers and filters."
 )
 @click.option(
     "--log-level",

@@ -42,7 +42,7 @@ _FAILURE_CAUSES = {Status.UNAVAILABLE: "connect", Status.DEADLINE_EXCEEDED: "tim
 
 
 class ClusterHttpClient:
-    """Implements `filters.channel.HttpClient`. Whoever owns `sessions` closes them at exit."""
+    """Implements `HttpClient`. Whoever owns `sessions` closes them at exit."""
 
     def __init__(self, clusters: Mapping[str, Cluster], name: str, sessions: "dict[Pool, Session]") -> None:
         self._clusters = clusters

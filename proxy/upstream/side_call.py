@@ -71,17 +71,6 @@ class ClusterChannel:
 class SideCall(Receiver):
     """Implements `SideStream`."""
 
-    __slots__ = (
-        "_fields",
-        "_half_closed",
-        "_handler",
-        "_reader",
-        "_request",
-        "_target",
-        "_timer",
-        "_wants_writable",
-    )
-
     def __init__(
         self,
         handler: SideStreamHandler,

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import grpc
 from envoy.service.auth.v3.external_auth_pb2 import CheckRequest, CheckResponse
@@ -18,7 +17,7 @@ STAMP = "x-processed-by"
 MAX_OPEN_CALLS = 512
 
 
-def start_backend() -> tuple[Any, int]:
+def start_backend() -> tuple[grpc.Server, int]:
     """`Say` echoes one message, and `Chat` each of many."""
     return _start(
         "demo.Echo",
@@ -29,21 +28,21 @@ def start_backend() -> tuple[Any, int]:
     )
 
 
-def start_authorizer() -> tuple[Any, int]:
+def start_authorizer() -> tuple[grpc.Server, int]:
     check = grpc.unary_unary_rpc_method_handler(
         _check, CheckRequest.FromString, CheckResponse.SerializeToString
     )
     return _start("envoy.service.auth.v3.Authorization", {"Check": check})
 
 
-def start_processor() -> tuple[Any, int]:
+def start_processor() -> tuple[grpc.Server, int]:
     process = grpc.stream_stream_rpc_method_handler(
         _process, ProcessingRequest.FromString, ProcessingResponse.SerializeToString
     )
     return _start("envoy.service.ext_proc.v3.ExternalProcessor", {"Process": process})
 
 
-def _check(request: CheckRequest, context: Any) -> CheckResponse:
+def _check(request: CheckRequest, context: grpc.ServicerContext) -> CheckResponse:
     if request.attributes.request.http.headers.get("authorization") == TOKEN:
         return ParseDict({"status": {"code": Status.OK}}, CheckResponse())
     denial = {"status": {"code": 403}, "body": "the authorizer wants a valid token"}
@@ -52,7 +51,9 @@ def _check(request: CheckRequest, context: Any) -> CheckResponse:
     )
 
 
-def _process(requests: Iterator[ProcessingRequest], context: Any) -> Iterator[ProcessingResponse]:
+def _process(
+    requests: Iterator[ProcessingRequest], context: grpc.ServicerContext
+) -> Iterator[ProcessingResponse]:
     for request in requests:
         response = ProcessingResponse()
         if request.HasField("request_headers"):
@@ -63,7 +64,7 @@ def _process(requests: Iterator[ProcessingRequest], context: Any) -> Iterator[Pr
         yield response
 
 
-def _start(service: str, methods: Mapping[str, Any]) -> tuple[Any, int]:
+def _start(service: str, methods: Mapping[str, grpc.RpcMethodHandler]) -> tuple[grpc.Server, int]:
     handler = grpc.method_handlers_generic_handler(service, methods)
     server = grpc.server(ThreadPoolExecutor(MAX_OPEN_CALLS), [handler], options=[("grpc.so_reuseport", 0)])
     port = server.add_insecure_port("127.0.0.1:0")
