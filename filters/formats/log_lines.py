@@ -2,17 +2,20 @@
 
 import json
 from collections.abc import Callable
-from typing import Any
 
+from envoy.extensions.access_loggers.file.v3.file_pb2 import FileAccessLog
+from envoy.extensions.access_loggers.stream.v3.stream_pb2 import StderrAccessLog, StdoutAccessLog
 from google.protobuf.json_format import MessageToDict
+from google.protobuf.message import Message
 
 from filters.core.base.headers import to_text
+from filters.core.chain.exchange import Exchange
 from filters.core.reading.data_source import Stamps, read_data
 from filters.core.reading.errors import Where
 from filters.formats.log_operators import OPERATORS
 from filters.formats.substitution import Getter, parse_format, render
 
-Format = Callable[[Any], str]
+Format = Callable[[Exchange], str]
 
 # Envoy's default, with the gRPC status and the reason in place of its upstream service time.
 DEFAULT_FORMAT = (
@@ -32,18 +35,19 @@ _ESCAPES = {
 }
 
 
-def read_format(sink: Any, where: Where, stamps: Stamps) -> Format:
-    """From a `FileAccessLog`, `StdoutAccessLog` or `StderrAccessLog`."""
-    kind = sink.WhichOneof("access_log_format")
-    omit_empty = False
+def read_format(
+    sink: FileAccessLog | StdoutAccessLog | StderrAccessLog, where: Where, stamps: Stamps
+) -> Format:
+    kind: str | None = sink.WhichOneof("access_log_format")
+    holder: Message = sink
+    omit_empty = sink.log_format.omit_empty_values
     if kind == "log_format":
-        sink, where, omit_empty = sink.log_format, where / kind, sink.log_format.omit_empty_values
-        kind = sink.WhichOneof("format")
+        holder, where, kind = sink.log_format, where / kind, sink.log_format.WhichOneof("format")
         if kind is None:
             raise where.error("one of text_format_source and json_format is required")
     if kind is None:
         return _text(DEFAULT_FORMAT, where, False)
-    value, where = getattr(sink, kind), where / kind
+    value, where = getattr(holder, kind), where / kind
     if kind.endswith("json_format"):
         build = _json_value(MessageToDict(value), where, omit_empty)
         return lambda call: json.dumps(build(call), separators=(",", ":")) + "\n"
@@ -61,7 +65,7 @@ def _text(text: str, where: Where, omit_empty: bool) -> Format:
     return lambda call: render(parts, call, "" if omit_empty else "-")
 
 
-def _json_value(template: Any, where: Where, omit_empty: bool) -> Callable[[Any], Any]:
+def _json_value(template: object, where: Where, omit_empty: bool) -> Callable[[Exchange], object]:
     if isinstance(template, dict):
         fields = {key: _json_value(template[key], where.key(key), omit_empty) for key in sorted(template)}
         return lambda call: {

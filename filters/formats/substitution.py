@@ -77,7 +77,7 @@ def _peer(read: Callable[[Certificate], str]) -> Operator:
     return plain(lambda call: (peer := call.connection.peer_certificate) and (read(peer) or None))
 
 
-def _response_code(call: Exchange) -> Value:
+def response_code(call: Exchange) -> int:
     return 0 if call.response_headers is None else int(call.response_headers.index[b":status"])
 
 
@@ -104,7 +104,7 @@ OPERATORS: Mapping[str, Operator] = {
     "RESPONSE_TRAILER": _header(lambda call: call.response_trailers),
     "START_TIME": _start_time,
     "PROTOCOL": plain(constant("HTTP/2")),
-    "RESPONSE_CODE": plain(_response_code),
+    "RESPONSE_CODE": plain(response_code),
     "STREAM_ID": plain(lambda call: call.request_headers.get(b"x-request-id")),
     "ROUTE_NAME": plain(lambda call: call.route and (call.route.name or None)),
     "UPSTREAM_CLUSTER": plain(lambda call: call.route and (call.route.cluster or None)),

@@ -3,7 +3,6 @@
 import ipaddress
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from envoy.config.listener.v3.listener_components_pb2 import FilterChainMatch
 
@@ -47,7 +46,7 @@ class ChainMatch:
         return same and all(ours == theirs or not ours.isdisjoint(theirs) for ours, theirs in sets)
 
 
-def read_chain_match(message: Any, where: Where) -> ChainMatch:
+def read_chain_match(message: FilterChainMatch, where: Where) -> ChainMatch:
     def networks(field: str) -> frozenset[Network]:
         return frozenset(read_each(getattr(message, field), where / field, read_network))
 

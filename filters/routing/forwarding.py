@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Callable
-from typing import Any
 
-from envoy.config.route.v3.route_components_pb2 import RouteAction
+from envoy.config.route.v3 import route_components_pb2 as components
+from envoy.config.route.v3.route_components_pb2 import RedirectAction, Route, RouteAction, RouteMatch
 from envoy.type.matcher.v3.regex_pb2 import RegexMatchAndSubstitute
+from google.protobuf.message import Message
 from xxhash import xxh64_intdigest
 
 from filters.core.base.call import Call
@@ -35,8 +36,8 @@ FIELDS = Fields(
 _ESCAPE = re.compile(rb"\\(.?)", re.DOTALL)
 
 
-def read_timeouts(action: Any, where: Where) -> Timeouts:
-    def optional(message: Any, field: str, place: Where) -> float | None:
+def read_timeouts(action: RouteAction, where: Where) -> Timeouts:
+    def optional(message: Message, field: str, place: Where) -> float | None:
         return seconds(message, field, place) if message.HasField(field) else None
 
     duration, at_duration = action.max_stream_duration, where / "max_stream_duration"
@@ -52,7 +53,7 @@ def read_timeouts(action: Any, where: Where) -> Timeouts:
     )
 
 
-def read_path_rewrite(route: Any, where: Where) -> list[HeaderChange]:
+def read_path_rewrite(route: Route, where: Where) -> list[HeaderChange]:
     """`where` is the place of the route's action."""
     rewrite = read_new_path(route.route, route.match, where)
     if rewrite is None:
@@ -65,7 +66,9 @@ def read_path_rewrite(route: Any, where: Where) -> list[HeaderChange]:
     return [change]
 
 
-def read_new_path(action: Any, match: Any, where: Where) -> Callable[[bytes], bytes] | None:
+def read_new_path(
+    action: RouteAction | RedirectAction, match: RouteMatch, where: Where
+) -> Callable[[bytes], bytes] | None:
     """The `prefix_rewrite` or `regex_rewrite` of a route's action, for a path without its query."""
     if action.prefix_rewrite and action.HasField("regex_rewrite"):
         raise where.error("set prefix_rewrite or regex_rewrite, not both")
@@ -81,12 +84,15 @@ def read_new_path(action: Any, match: Any, where: Where) -> Callable[[bytes], by
     return lambda path: new + path[length:]
 
 
-def read_host_rewrite(action: Any, where: Where, keep_original: bool) -> list[HeaderChange]:
-    """From a `RouteAction` or a `ClusterWeight`."""
+def read_host_rewrite(
+    action: RouteAction | components.WeightedCluster.ClusterWeight, where: Where, keep_original: bool
+) -> list[HeaderChange]:
     kind = action.WhichOneof("host_rewrite_specifier")
     literal = source = b""
     if kind == "host_rewrite_literal":
         literal = header_text(action.host_rewrite_literal, where / kind)
+    elif not isinstance(action, RouteAction):
+        return []
     elif kind == "host_rewrite_header":
         source = read_header_name(action.host_rewrite_header, where / kind)
     elif kind == "auto_host_rewrite" and action.auto_host_rewrite.value and keep_original:
@@ -104,7 +110,7 @@ def read_host_rewrite(action: Any, where: Where, keep_original: bool) -> list[He
     return [change]
 
 
-def read_hash_policy(action: Any, where: Where) -> Callable[[Call], int | None] | None:
+def read_hash_policy(action: RouteAction, where: Where) -> Callable[[Call], int | None] | None:
     """Hashes as Envoy does, so that both send a key to the same host."""
     policies = [
         (_read_hash_source(policy, where / "hash_policy" / at), policy.terminal)
@@ -135,7 +141,7 @@ def _keep_host(headers: Headers, call: Exchange) -> None:
         headers.set(b"x-forwarded-host", earlier + b"," + host)
 
 
-def _read_hash_source(policy: Any, where: Where) -> Callable[[Call], list[bytes]]:
+def _read_hash_source(policy: RouteAction.HashPolicy, where: Where) -> Callable[[Call], list[bytes]]:
     if policy.HasField("header"):
         name = read_header_name(policy.header.header_name, where / "header" / "header_name")
         rewrite: Callable[[bytes], bytes] = bytes
@@ -145,18 +151,19 @@ def _read_hash_source(policy: Any, where: Where) -> Callable[[Call], list[bytes]
     if policy.HasField("query_parameter"):
         key = required(policy.query_parameter, "name", where / "query_parameter").encode()
         return lambda call: [] if (value := query_parameter(call, key)) is None else [value]
-    by_source = required(policy, "connection_properties", where).source_ip
+    required(policy, "connection_properties", where)
+    by_source = policy.connection_properties.source_ip
     return lambda call: [call.remote_address.encode()] if by_source else []
 
 
-def _read_substitution(message: Any, where: Where) -> Callable[[bytes], bytes]:
+def _read_substitution(message: RegexMatchAndSubstitute, where: Where) -> Callable[[bytes], bytes]:
     regex = read_regex(message.pattern, where / "pattern")
     template = header_text(message.substitution, where / "substitution")
     for escape in _ESCAPE.findall(template):
         if escape != b"\\" and not (escape.isdigit() and int(escape) <= regex.groups):
             raise (where / "substitution").error(f"after a backslash comes a group from 0 to {regex.groups}")
 
-    def expand(match: Any) -> bytes:
+    def expand(match: re.Match[bytes]) -> bytes:
         return _ESCAPE.sub(lambda e: b"\\" if e[1] == b"\\" else match.group(int(e[1])) or b"", template)
 
     def substitute(text: bytes) -> bytes:

@@ -1,9 +1,8 @@
 """A route's `match`."""
 
 from collections.abc import Callable
-from typing import Any
 
-from envoy.config.route.v3.route_components_pb2 import QueryParameterMatcher, RouteMatch
+from envoy.config.route.v3.route_components_pb2 import HeaderMatcher, QueryParameterMatcher, RouteMatch
 
 from filters.core.base.call import Call
 from filters.core.reading import string_match
@@ -25,7 +24,7 @@ FIELDS = Fields(
 )
 
 
-def read_path_match(match: Any, where: Where) -> tuple[StringTest, str]:
+def read_path_match(match: RouteMatch, where: Where) -> tuple[StringTest, str]:
     """A test of `:path`, and the same in words."""
     kind = match.WhichOneof("path_specifier")
     if kind == "safe_regex":
@@ -42,7 +41,7 @@ def read_path_match(match: Any, where: Where) -> tuple[StringTest, str]:
     return lambda path: test(path.lower()), f"{kind} {text} (any case)"
 
 
-def read_conditions(match: Any, where: Where) -> tuple[Callable[[Call], bool], ...]:
+def read_conditions(match: RouteMatch, where: Where) -> tuple[Callable[[Call], bool], ...]:
     """What a route asks of a call beside its path."""
     problems = Problems()
     conditions = []
@@ -69,6 +68,6 @@ def _path_test(kind: str, text: bytes) -> StringTest:
     return lambda path: (without_query(path) + b"/").startswith(text + b"/")
 
 
-def _header_condition(matcher: Any, where: Where) -> Callable[[Call], bool]:
+def _header_condition(matcher: HeaderMatcher, where: Where) -> Callable[[Call], bool]:
     test = read_header_matcher(matcher, where)
     return lambda call: test(call.request_headers)

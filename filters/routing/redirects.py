@@ -1,8 +1,6 @@
 """A route's `redirect`."""
 
-from typing import Any
-
-from envoy.config.route.v3.route_components_pb2 import RedirectAction
+from envoy.config.route.v3.route_components_pb2 import RedirectAction, Route
 
 from filters.core.base.headers import Headers
 from filters.core.base.verdict import Reply
@@ -31,7 +29,7 @@ _STATUSES = {
 _USUAL_PORTS = {b"http": b":80", b"https": b":443"}
 
 
-def read_redirect(route: Any, where: Where) -> tuple[Reply, HeaderChange]:
+def read_redirect(route: Route, where: Where) -> tuple[Reply, HeaderChange]:
     """The reply, and the change that gives it its `location`. `where` is the place of the action."""
     action = route.redirect
     reply = Reply(_STATUSES[enum_name(action, "response_code", where)], reason="direct_response")

@@ -3,7 +3,6 @@
 import random
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from envoy.config.route.v3 import route_components_pb2 as components
 from envoy.extensions.retry.host.previous_hosts.v3.previous_hosts_pb2 import PreviousHostsPredicate
@@ -82,8 +81,9 @@ class RetryPolicy:
         return random.uniform(0, min(self.base_interval * (1 << min(retries_made, 30)), self.max_interval))
 
 
-def read_retry_policy(owner: Any, where: Where) -> RetryPolicy | None:
-    """The `retry_policy` of a route action or virtual host."""
+def read_retry_policy(
+    owner: components.RouteAction | components.VirtualHost, where: Where
+) -> RetryPolicy | None:
     if not owner.HasField("retry_policy"):
         return None
     policy, where = owner.retry_policy, where / "retry_policy"

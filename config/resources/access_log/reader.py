@@ -1,9 +1,7 @@
 """An `access_log` list."""
 
-import operator
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from envoy.config.accesslog.v3 import accesslog_pb2 as logs
 from envoy.config.core.v3.base_pb2 import RuntimeUInt32
@@ -13,13 +11,12 @@ from envoy.extensions.access_loggers.stream.v3.stream_pb2 import StderrAccessLog
 
 from filters.core.reading import data_source, string_match
 from filters.core.reading.data_source import Stamps
-from filters.core.reading.errors import Problems, Where, did_you_mean
+from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields
-from filters.core.reading.string_match import read_header_matcher
 from filters.core.reading.typed import unpack
-from filters.core.reading.values import FRACTION_FIELDS, enum_name, fraction, required, sampled
+from filters.core.reading.values import FRACTION_FIELDS, required
+from filters.formats.log_filters import LogFilter, read_log_filter
 from filters.formats.log_lines import Format, read_format
-from filters.formats.log_operators import FLAGS, response_flag
 
 STDOUT, STDERR = "/dev/stdout", "/dev/stderr"
 
@@ -48,21 +45,18 @@ FIELDS = Fields(
     FRACTION_FIELDS,
 )
 
-MAX_FILTER_DEPTH = 16
-
-_Test = Callable[[Any], bool]
-_COMPARISONS = {"EQ": operator.eq, "GE": operator.ge, "LE": operator.le, "NE": operator.ne}
-
 
 @dataclass(frozen=True, slots=True)
 class AccessLog:
     path: str
     where: Where
     format: Format
-    accepts: _Test | None
+    accepts: LogFilter | None
 
 
-def read_access_logs(messages: Any, where: Where, stamps: Stamps) -> tuple[AccessLog, ...]:
+def read_access_logs(
+    messages: Sequence[logs.AccessLog], where: Where, stamps: Stamps
+) -> tuple[AccessLog, ...]:
     problems = Problems()
     found = []
     for at, message in enumerate(messages):
@@ -75,54 +69,8 @@ def read_access_logs(messages: Any, where: Where, stamps: Stamps) -> tuple[Acces
             else:
                 path = STDOUT if isinstance(sink, StdoutAccessLog) else STDERR
             accepts = (
-                _read_filter(message.filter, where / at / "filter") if message.HasField("filter") else None
+                read_log_filter(message.filter, where / at / "filter") if message.HasField("filter") else None
             )
             found.append(AccessLog(path, place / "path", read_format(sink, place, stamps), accepts))
     problems.raise_if_any()
     return tuple(found)
-
-
-def _read_filter(message: Any, where: Where, depth: int = 1) -> _Test:
-    kind = message.WhichOneof("filter_specifier")
-    if kind is None or depth > MAX_FILTER_DEPTH:
-        raise where.error(
-            f"filters nest more than {MAX_FILTER_DEPTH} deep" if kind else "a filter is required"
-        )
-    settings, where = getattr(message, kind), where / kind
-    match kind:
-        case "and_filter" | "or_filter":
-            parts = [
-                _read_filter(f, where / "filters" / at, depth + 1) for at, f in enumerate(settings.filters)
-            ]
-            combine = all if kind == "and_filter" else any
-            return lambda call: combine(part(call) for part in parts)
-        case "status_code_filter":
-            return _comparison(settings, where, _http_status)
-        case "duration_filter":
-            return _comparison(settings, where, lambda call: int(call.duration * 1000))
-        case "grpc_status_filter":
-            statuses, exclude = frozenset(settings.statuses), settings.exclude
-            return lambda call: (call.grpc_status in statuses) != exclude
-        case "header_filter":
-            test = read_header_matcher(settings.header, where / "header")
-            return lambda call: test(call.request_headers)
-        case "response_flag_filter":
-            for flag in sorted(set(settings.flags) - FLAGS):
-                (where / "flags").warn(f"Matchgate never sets the flag {flag!r}{did_you_mean(flag, FLAGS)}")
-            flags = frozenset(settings.flags) or FLAGS
-            return lambda call: response_flag(call) in flags
-        case "runtime_filter":
-            share = fraction(settings, "percent_sampled", where, 0.0)
-            return lambda call: sampled(share)
-    raise where.error("Matchgate does not support this field")
-
-
-def _comparison(settings: Any, where: Where, measure: Callable[[Any], int]) -> _Test:
-    comparison, where = required(settings, "comparison", where), where / "comparison"
-    compare = _COMPARISONS[enum_name(comparison, "op", where, " ".join(_COMPARISONS))]
-    value = required(comparison, "value", where).default_value
-    return lambda call: bool(compare(measure(call), value))
-
-
-def _http_status(call: Any) -> int:
-    return 0 if call.response_headers is None else int(call.response_headers.index[b":status"])

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from envoy.config.core.v3.config_source_pb2 import ConfigSource, ExtensionConfigSource
 from envoy.extensions.filters.http.router.v3.router_pb2 import Router
@@ -75,7 +74,7 @@ class _ResponseChanges(Filter):
             change(call.response_headers, call)
 
 
-def read_http_filters(messages: Sequence[Any], where: Where, context: BuildContext) -> list[Slot]:
+def read_http_filters(messages: Sequence[HttpFilter], where: Where, context: BuildContext) -> list[Slot]:
     problems = Problems()
     slots = []
     has_router = False
@@ -94,9 +93,9 @@ def read_http_filters(messages: Sequence[Any], where: Where, context: BuildConte
     return slots
 
 
-def _is_router(message: Any, where: Where) -> bool:
+def _is_router(message: HttpFilter, where: Where) -> bool:
     if message.WhichOneof("config_type") is None:
-        return bool(message.name == ROUTER_NAME)
+        return message.name == ROUTER_NAME
     where = where / "typed_config"
     if type_name(message.typed_config, where) != name_of(Router):
         return False
@@ -104,7 +103,7 @@ def _is_router(message: Any, where: Where) -> bool:
     return True
 
 
-def _read_slot(message: Any, where: Where, context: BuildContext) -> Slot | None:
+def _read_slot(message: HttpFilter, where: Where, context: BuildContext) -> Slot | None:
     name = required(message, "name", where)
     context = context.named(name)
     if not message.HasField("config_discovery"):

@@ -1,14 +1,15 @@
 """A `Listener`."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
+from envoy.config.core.v3 import address_pb2
 from envoy.config.listener.v3 import listener_components_pb2 as components
 from envoy.config.listener.v3 import listener_pb2
 from envoy.extensions.filters.listener.tls_inspector.v3.tls_inspector_pb2 import TlsInspector
 from envoy.extensions.filters.network.http_connection_manager.v3.http_connection_manager_pb2 import (
     HttpConnectionManager,
 )
+from google.protobuf.message import Message
 
 from config.loading.kinds import Reference
 from config.resources.listeners import socket_options
@@ -108,7 +109,9 @@ class Listener:
         return self.chains[-1] if self.chains[-1].match is None else None
 
 
-def read_listener(message: Any, where: Where, context: BuildContext, stamps: Stamps) -> ListenerPlan:
+def read_listener(
+    message: listener_pb2.Listener, where: Where, context: BuildContext, stamps: Stamps
+) -> ListenerPlan:
     problems = Problems()
     with problems:
         FIELDS.check(message, where)
@@ -157,15 +160,20 @@ def read_listener(message: Any, where: Where, context: BuildContext, stamps: Sta
     return ListenerPlan(context.listener, tuple(bindings), tuple(chains))
 
 
-def read_binding(holder: Any, where: Where, backlog: int = 128) -> Binding:
+def read_binding(holder: Message, where: Where, backlog: int = 128) -> Binding:
     """From any message with an `address`."""
-    address, where = required(holder, "address", where), where / "address"
+    address: address_pb2.Address = required(holder, "address", where)
+    where = where / "address"
     dual_stack, mode = address.socket_address.ipv4_compat, address.pipe.mode
     return Binding(read_address(address, where), where, dual_stack, mode, min(backlog, 65535))
 
 
 def _read_chain(
-    chain: Any, where: Where, match: ChainMatch | None, context: BuildContext, stamps: Stamps
+    chain: components.FilterChain,
+    where: Where,
+    match: ChainMatch | None,
+    context: BuildContext,
+    stamps: Stamps,
 ) -> ChainPlan:
     problems = Problems()
     with problems:

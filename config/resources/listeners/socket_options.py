@@ -1,7 +1,6 @@
 """A listener's `socket_options`: those that accepted connections inherit, whenever they are set."""
 
 import socket
-from typing import Any
 
 from envoy.config.core.v3.socket_option_pb2 import SocketOption
 
@@ -23,7 +22,7 @@ _SUPPORTED = {
 }
 
 
-def read_socket_option(option: Any, where: Where) -> tuple[int, int, int]:
+def read_socket_option(option: SocketOption, where: Where) -> tuple[int, int, int]:
     """The arguments of `setsockopt`."""
     enum_name(option, "state", where)
     if (option.level, option.name) not in _SUPPORTED:

@@ -4,11 +4,11 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
-from typing import Any
 
 from envoy.config.core.v3.base_pb2 import Metadata
 from envoy.config.route.v3 import route_components_pb2 as components
 from envoy.config.route.v3.route_pb2 import RouteConfiguration
+from google.protobuf import any_pb2
 
 from config.loading.kinds import Key, Kind, Reference
 from filters.core.base.verdict import Reply
@@ -57,6 +57,9 @@ FIELDS = Fields(
     retries.FIELDS,
 )
 
+_Weight = components.WeightedCluster.ClusterWeight
+_HasLevel = RouteConfiguration | components.VirtualHost | components.Route | _Weight
+
 _NOT_FOUND_STATUSES = {"SERVICE_UNAVAILABLE": 503, "NOT_FOUND": 404, "INTERNAL_SERVER_ERROR": 500}
 
 
@@ -78,13 +81,15 @@ class _Level:
 
 
 def read_routes(
-    message: Any, where: Where, context: BuildContext, stamps: Stamps, inline: bool
+    message: RouteConfiguration, where: Where, context: BuildContext, stamps: Stamps, inline: bool
 ) -> RoutesPlan:
     return _Reader(message, context, stamps, inline).read(where)
 
 
 class _Reader:
-    def __init__(self, message: Any, context: BuildContext, stamps: Stamps, inline: bool) -> None:
+    def __init__(
+        self, message: RouteConfiguration, context: BuildContext, stamps: Stamps, inline: bool
+    ) -> None:
         self._message = message
         self._context = context
         self._stamps = stamps
@@ -108,7 +113,7 @@ class _Reader:
         self._problems.raise_if_any()
         return RoutesPlan(tuple(hosts), message.ignore_port_in_host_matching, internal, self._references)
 
-    def _read_host(self, host: Any, where: Where, top: _Level) -> VirtualHost:
+    def _read_host(self, host: components.VirtualHost, where: Where, top: _Level) -> VirtualHost:
         for needed in ("name", "domains"):
             with self._problems:
                 required(host, needed, where)
@@ -140,7 +145,7 @@ class _Reader:
 
     def _read_route(
         self,
-        message: Any,
+        message: components.Route,
         where: Where,
         scope: str,
         base: Route,
@@ -173,7 +178,7 @@ class _Reader:
         return route  # the field check has refused its action
 
     def _with_policies(
-        self, route: Route, action: Any, where: Where, host_retry: RetryPolicy | None
+        self, route: Route, action: components.RouteAction, where: Where, host_retry: RetryPolicy | None
     ) -> Route:
         missing, timeouts, retry, hash_of = NO_CLUSTER, route.timeouts, host_retry, None
         with self._problems:
@@ -200,7 +205,7 @@ class _Reader:
         )
 
     def _with_destination(
-        self, route: Route, message: Any, where: Where, scope: str, levels: list[_Level]
+        self, route: Route, message: components.Route, where: Where, scope: str, levels: list[_Level]
     ) -> Route:
         action = message.route
         path_rewrite, host_rewrite = [], []
@@ -212,18 +217,19 @@ class _Reader:
             header = read_header_name(action.cluster_header, where / "cluster_header")
             return self._under(levels, replace(route, cluster_header=header), host_rewrite + path_rewrite)
         if not action.HasField("weighted_clusters"):
-            route = replace(route, cluster=self._cluster(action, "cluster", where))
+            route = replace(route, cluster=self._cluster(action.cluster, where / "cluster"))
             return self._under(levels, route, host_rewrite + path_rewrite)
 
-        def read_choice(entry: Any, place: Where) -> Route:
+        def read_choice(entry: _Weight, place: Where) -> Route:
             level = self._read_level(entry, place, f"{scope}/{entry.name}")
-            choice = replace(route, cluster=self._cluster(entry, "name", place))
+            choice = replace(route, cluster=self._cluster(entry.name, place / "name"))
             required(entry, "weight", place)
             own_host = forwarding.read_host_rewrite(entry, place, action.append_x_forwarded_host)
             return self._under([*levels, level], choice, (own_host or host_rewrite) + path_rewrite)
 
         where = where / "weighted_clusters"
-        entries = required(action.weighted_clusters, "clusters", where)
+        required(action.weighted_clusters, "clusters", where)
+        entries = action.weighted_clusters.clusters
         choices = read_each(entries, where / "clusters", read_choice)
         weights = tuple(accumulate(entry.weight.value for entry in entries))
         if not weights[-1]:
@@ -243,17 +249,16 @@ class _Reader:
             ),
         )
 
-    def _cluster(self, message: Any, name_field: str, where: Where) -> str:
-        name: str = getattr(message, name_field)
+    def _cluster(self, name: str, where: Where) -> str:
         if not name:
-            raise (where / name_field).error("a cluster name is required")
+            raise where.error("a cluster name is required")
         if self._clusters_required:
-            self._context.needs.clusters.setdefault(name, where / name_field)
+            self._context.needs.clusters.setdefault(name, where)
         else:
-            self._references.append(Reference(Key(Kind.CLUSTER, name), None, where / name_field))
+            self._references.append(Reference(Key(Kind.CLUSTER, name), None, where))
         return name
 
-    def _read_direct_response(self, action: Any, where: Where) -> Reply:
+    def _read_direct_response(self, action: components.DirectResponseAction, where: Where) -> Reply:
         if not 200 <= action.status < 600:
             raise (where / "status").error("a status from 200 to 599 is required")
         body = read_data(action.body, where / "body", self._stamps) if action.HasField("body") else b""
@@ -262,7 +267,7 @@ class _Reader:
             raise (where / "body").error(f"this is over max_direct_response_body_size_bytes ({limit})")
         return Reply(action.status, body, "direct_response")
 
-    def _read_level(self, message: Any, where: Where, scope: str) -> _Level:
+    def _read_level(self, message: _HasLevel, where: Where, scope: str) -> _Level:
         changes: dict[str, list[HeaderChange]] = {"request": [], "response": []}
         for side, found in changes.items():
             remove, add = f"{side}_headers_to_remove", f"{side}_headers_to_add"
@@ -280,7 +285,7 @@ class _Reader:
                     per_filter[name] = entry
         return _Level(changes["request"], changes["response"], per_filter)
 
-    def _read_per_filter(self, name: str, packed: Any, where: Where, scope: str) -> PerFilter | None:
+    def _read_per_filter(self, name: str, packed: any_pb2.Any, where: Where, scope: str) -> PerFilter | None:
         at_config = where
         if type_name(packed, where) == name_of(components.FilterConfig):
             wrapper = unpack(packed, where, [components.FilterConfig])
@@ -301,5 +306,7 @@ def _read_internal_header(name: str, where: Where) -> bytes:
     return key
 
 
-def _rate_limits(owner: Any, where: Where) -> tuple[tuple[Any, Where], ...]:
+def _rate_limits(
+    owner: components.VirtualHost | components.RouteAction, where: Where
+) -> tuple[tuple[components.RateLimit, Where], ...]:
     return tuple((limit, where / "rate_limits" / at) for at, limit in enumerate(owner.rate_limits))

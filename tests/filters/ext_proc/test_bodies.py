@@ -249,7 +249,7 @@ async def test_a_second_processor_sees_the_body_that_the_first_added():
 
 async def test_a_plain_local_reply_is_not_taken_for_messages():
     rig = ProcessedCall(processing_mode=mode("NONE", "GRPC"))
-    rig.call.request_headers.remove("content-type")
+    rig.call.is_grpc = False
     rig.call.reply(Reply(403, b"no entry"))
     await rig.answer(answer("request_headers"), answer("response_headers"))
     assert (rig.call.client.body, rig.call.client.reset) == (b"no entry", False)

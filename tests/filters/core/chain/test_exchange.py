@@ -207,3 +207,19 @@ async def test_a_tap_added_in_front_of_a_full_receiver_starts_blocked():
     verdict.set_result(None)
     await settle()
     assert tap.blocked
+
+
+def test_a_changed_content_type_does_not_change_what_the_client_speaks():
+    retype = hooks(on_request_headers=lambda call: call.request_headers.set("content-type", "text/plain"))
+    call = start_call(retype, hooks(on_request_headers=lambda call: DENIED))
+    assert (call.client.headers[":status"], call.client.headers["grpc-status"]) == ("200", "7")
+
+
+def test_an_event_that_comes_too_late_changes_nothing():
+    call = start_call()
+    call.reroute()
+    assert call.phase.name == "UPSTREAM"
+    call.finish()
+    respond(call)
+    call.reply(DENIED)
+    assert (call.phase.name, call.client.headers, call.local_reply) == ("ABANDONED", None, None)
