@@ -12,8 +12,9 @@ from filters.core.base.headers import to_text
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.data_source import Stamps, read_data
 from filters.core.reading.errors import Where
+from filters.core.reading.format_strings import Getter
 from filters.formats.log_operators import OPERATORS
-from filters.formats.substitution import Getter, parse_format, render
+from filters.formats.substitution import parse_format, render
 
 Format = Callable[[Exchange], str]
 

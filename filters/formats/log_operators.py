@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 
 from filters.core.base.status import Status
 from filters.core.chain.exchange import Exchange
+from filters.core.reading.format_strings import Getter, Operator, plain
 from filters.formats import substitution
-from filters.formats.substitution import Getter, Operator, plain
 
 # Envoy's response flags, by the reason of a reply or the start of it.
 _FLAGS = {

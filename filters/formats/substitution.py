@@ -11,10 +11,15 @@ from filters.core.base.headers import Headers, is_valid_name, lookup_name, to_te
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.addresses import join_address
 from filters.core.reading.errors import Where
-from filters.core.reading.format_strings import CONSTANT_OPERATORS, Value, constant, split_format
-from filters.core.reading.format_strings import Getter as Getter
-from filters.core.reading.format_strings import Operator as Operator
-from filters.core.reading.format_strings import plain as plain
+from filters.core.reading.format_strings import (
+    CONSTANT_OPERATORS,
+    Getter,
+    Operator,
+    Value,
+    constant,
+    plain,
+    split_format,
+)
 
 _FRACTION = re.compile(r"%%|%([1-9]?)f|%s")
 

@@ -40,7 +40,7 @@ class MatcherSpec(Generic[A]):
 class Matcher(Generic[A]):
     """`match(call)` gives the action, or None if nothing matched, and counts the hit."""
 
-    __slots__ = ("__weakref__", "_denies", "_root", "_wary_of", "actions", "match", "program")
+    __slots__ = ("__weakref__", "_denies", "_root", "_split_headers", "actions", "match", "program")
 
     def __init__(
         self, program: Program, actions: Sequence[A], denies: Callable[[A], bool] | None = None
@@ -50,9 +50,11 @@ class Matcher(Generic[A]):
         self.actions = tuple(actions)
         self._root = program.root
         self._denies = frozenset(at for at, action in enumerate(actions) if denies and denies(action))
-        wary_of = frozenset() if denies is None else program.headers
-        self.match: Callable[[Call], A | None] = _matching(self._root, self.actions, wary_of, self._denies)
-        self._wary_of = wary_of
+        split_headers = frozenset() if denies is None else program.headers
+        self.match: Callable[[Call], A | None] = _matching(
+            self._root, self.actions, split_headers, self._denies
+        )
+        self._split_headers = split_headers
 
     @property
     def unconditional(self) -> A | None:
@@ -63,7 +65,7 @@ class Matcher(Generic[A]):
     def explain(self, call: Call) -> tuple[A | None, list[Step]]:
         """What `match` would give, with every rule tried on the way. Counts nothing."""
         steps: list[Step] = []
-        copies = repeated_headers(call.request_headers, self._wary_of)
+        copies = repeated_headers(call.request_headers, self._split_headers)
         rule = Walk(call, copies, self._denies).through(self._root, steps)
         if rule is None:
             return None, [*steps, Step("no_match", "no rule matches")]
@@ -94,16 +96,16 @@ def compile_matcher(
 
 
 def _matching(
-    root: Node, actions: Sequence[A], wary_of: Collection[bytes], denies: Collection[int]
+    root: Node, actions: Sequence[A], split_headers: Collection[bytes], denies: Collection[int]
 ) -> Callable[[Call], A | None]:
     find = root.find
 
     def match(call: Call) -> A | None:
         headers = call.request_headers
         if (
-            wary_of
+            split_headers
             and len(headers.fields) != len(headers.index)
-            and (copies := repeated_headers(headers, wary_of))
+            and (copies := repeated_headers(headers, split_headers))
         ):
             rule = Walk(call, copies, denies).through(root, None)
         else:

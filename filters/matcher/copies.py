@@ -35,4 +35,5 @@ def with_single_copies(call: Call, copies: Copies) -> Iterator[Call]:
         index = call.request_headers.index | dict(zip(copies, choice, strict=True))
         variant = Call(Headers(call.request_headers.fields, index), call.connection)
         variant.start_time, variant.remote_address = call.start_time, call.remote_address
+        variant.is_grpc = call.is_grpc
         yield variant

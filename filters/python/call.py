@@ -12,7 +12,7 @@ from filters.core.chain.exchange import Exchange
 from filters.core.chain.message_tap import DROP
 from filters.core.reading.mutation_rules import is_well_formed
 from filters.python.header_view import HeaderView
-from filters.python.host import Host
+from filters.python.state import FilterState
 
 _REASON = "python_filter"
 
@@ -37,7 +37,7 @@ class Call:
     __slots__ = (
         "_can_reroute",
         "_exchange",
-        "_host",
+        "_filter_state",
         "_in_plain_hook",
         "_reply",
         "_trailers",
@@ -48,9 +48,9 @@ class Call:
     DROP = DROP
     SideCallError = SideCallError
 
-    def __init__(self, exchange: Exchange, host: Host, settings: Mapping[str, Any]) -> None:
+    def __init__(self, exchange: Exchange, filter_state: FilterState, settings: Mapping[str, Any]) -> None:
         self._exchange = exchange
-        self._host = host
+        self._filter_state = filter_state
         self._trailers: Headers | None = None
         self._can_reroute = False
         self._in_plain_hook = False
@@ -104,7 +104,7 @@ class Call:
 
     @property
     def shared(self) -> dict[Any, Any]:
-        return self._host.shared
+        return self._filter_state.shared
 
     @property
     def metadata(self) -> dict[str, dict[str, Any]]:
@@ -131,7 +131,7 @@ class Call:
     def count(self, event: str, amount: int = 1) -> None:
         if not isinstance(amount, int) or amount < 0:
             raise ValueError("a counter can only go up, by a whole number")
-        self._host.count(event, amount)
+        self._filter_state.count(event, amount)
 
     async def grpc(
         self, cluster: str, method: str, message: bytes, *, headers: HeaderPairs = (), timeout: float = 1.0
@@ -143,7 +143,7 @@ class Call:
         metadata = Headers.of(headers)
         authority = metadata.get(":authority") or cluster
         fields = [field for field in metadata.fields if not field[0].startswith(b":")]
-        channel = self._host.services.channel(GrpcTarget(cluster, to_bytes(authority)))
+        channel = self._filter_state.services.channel(GrpcTarget(cluster, to_bytes(authority)))
         try:
             reply: bytes = await UnaryCall(channel, to_bytes(method), message, timeout, fields)
         except RpcError as error:
@@ -160,7 +160,7 @@ class Call:
         headers: HeaderPairs = (),
         timeout: float = 1.0,
     ) -> HttpAnswer:
-        client = self._host.services.http_client(cluster)
+        client = self._filter_state.services.http_client(cluster)
         try:
             response = await client.request(method, path, Headers.of(headers), to_bytes(body), timeout)
         except RpcError as error:

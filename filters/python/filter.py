@@ -16,20 +16,20 @@ from filters.core.chain.exchange import FILTER_FAILED, Exchange
 from filters.core.chain.message_tap import DROP, MessageTap
 from filters.core.reading.errors import Where
 from filters.python.call import Call
-from filters.python.host import Host
 from filters.python.settings import complete, read_values
 from filters.python.source import Source
+from filters.python.state import FilterState
 
 
 class _Hook:
     """Calls a user's function. Whatever goes wrong in it becomes a reply with INTERNAL."""
 
-    __slots__ = ("_function", "_host", "_is_async", "_name")
+    __slots__ = ("_filter_state", "_function", "_is_async", "_name")
 
-    def __init__(self, name: str, function: Callable[..., Any], host: Host) -> None:
+    def __init__(self, name: str, function: Callable[..., Any], filter_state: FilterState) -> None:
         self._name = name
         self._function = function
-        self._host = host
+        self._filter_state = filter_state
         self._is_async = inspect.iscoroutinefunction(function)
 
     def run(self, call: Call, *message: bytes) -> Any:
@@ -64,7 +64,7 @@ class _Hook:
         return self._failed(TypeError(f"{self._name} returned {type(result).__name__}, not {allowed}"))
 
     def _failed(self, error: BaseException) -> Reply:
-        self._host.report(self._name, error)
+        self._filter_state.report(self._name, error)
         return FILTER_FAILED
 
 
@@ -84,10 +84,10 @@ class _TrailersTap(Tap):
 class _Runner:
     """The hooks of one file, with the settings of one route."""
 
-    def __init__(self, source: Source, host: Host, settings: Mapping[str, Any]) -> None:
-        self._host = host
+    def __init__(self, source: Source, filter_state: FilterState, settings: Mapping[str, Any]) -> None:
+        self._filter_state = filter_state
         self._settings = settings
-        hooks = {name: _Hook(name, function, host) for name, function in source.hooks.items()}
+        hooks = {name: _Hook(name, function, filter_state) for name, function in source.hooks.items()}
         self._request_headers = hooks.get("on_request_headers")
         self._request_message = hooks.get("on_request_message")
         self._response_headers = hooks.get("on_response_headers")
@@ -109,7 +109,7 @@ class _Runner:
         state = exchange.state
         call = state.get(self)
         if call is None:
-            call = state[self] = Call(exchange, self._host, self._settings)
+            call = state[self] = Call(exchange, self._filter_state, self._settings)
         return call
 
     def _on_request(self, exchange: Exchange) -> Verdict:
@@ -152,7 +152,7 @@ class _Runner:
 
     def _on_done(self, hook: _Hook, exchange: Exchange) -> None:
         if inspect.isawaitable(work := hook.run(self._call_of(exchange))):
-            self._host.finish_later(work)
+            self._filter_state.finish_later(work)
 
 
 def _message_tap(headers: Headers, hook: _Hook, call: Call) -> MessageTap:
@@ -189,11 +189,13 @@ class _Sequel:
 
 
 class PythonFilter(Filter):
-    def __init__(self, source: Source, host: Host, values: dict[str, Any], where: Where) -> None:
+    def __init__(
+        self, source: Source, filter_state: FilterState, values: dict[str, Any], where: Where
+    ) -> None:
         self._source = source
-        self._host = host
+        self._filter_state = filter_state
         self._values = values
-        vars(self).update(_Runner(source, host, complete(source, values, where)).hooks_in_use())
+        vars(self).update(_Runner(source, filter_state, complete(source, values, where)).hooks_in_use())
 
     def for_route(self, route: RouteSettings, context: BuildContext) -> Filter:
         """A route's settings replace the filter's key by key."""
@@ -204,7 +206,7 @@ class PythonFilter(Filter):
             values.update(read_values(self._source, override.as_type(dict), override.where))
         if not route.overrides:
             return self
-        return PythonFilter(self._source, self._host, values, route.overrides[-1].where)
+        return PythonFilter(self._source, self._filter_state, values, route.overrides[-1].where)
 
     def explain(self, call: CallData) -> list[Step]:
         """The hooks are not run: they may count, keep state or call a server."""
@@ -216,12 +218,14 @@ class PythonFilter(Filter):
         return [Step("python", f"the hooks in {source.file} decide: {', '.join(source.hooks)}", facts)]
 
 
-def host_of(source: Source, context: BuildContext) -> Host:
-    return context.shared((Host, source.name, context.listener, context.filter), partial(Host, context))
+def state_of(source: Source, context: BuildContext) -> FilterState:
+    return context.shared(
+        (FilterState, source.name, context.listener, context.filter), partial(FilterState, context)
+    )
 
 
 def filter_type_of(source: Source) -> FilterType:
     def build(value: dict[str, Any], where: Where, context: BuildContext) -> Filter:
-        return PythonFilter(source, host_of(source, context), read_values(source, value, where), where)
+        return PythonFilter(source, state_of(source, context), read_values(source, value, where), where)
 
     return FilterType(source.name, source.name, build, route_configs=(source.name,))

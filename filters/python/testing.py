@@ -23,9 +23,9 @@ from filters.python.call import HttpAnswer, SideCallError
 from filters.python.fake_servers import FakeServers
 from filters.python.filter import PythonFilter
 from filters.python.header_view import HeaderView
-from filters.python.host import Host
 from filters.python.settings import read_values
 from filters.python.source import load_file
+from filters.python.state import FilterState
 
 __all__ = ["FilterTester", "HttpAnswer", "Result", "SideCallError"]
 
@@ -62,13 +62,13 @@ class FilterTester:
             Environment(FakeServers(servers or {}), registry=Registry(())), "test", source.name
         )
         self._metrics = context.metrics
-        self._host = _RecordingHost(context)
+        self._filter_state = _RecordingState(context)
         values = read_values(source, settings or {}, where)
-        self._chain = Chain([(source.name, PythonFilter(source, self._host, values, where))])
+        self._chain = Chain([(source.name, PythonFilter(source, self._filter_state, values, where))])
 
     @property
     def shared(self) -> dict[Any, Any]:
-        return self._host.shared
+        return self._filter_state.shared
 
     @property
     def counts(self) -> dict[str, int]:
@@ -96,7 +96,7 @@ class FilterTester:
             request[name] = request.get(name) or value
         peer = None if client_identity is None else Certificate(client_identity)
         call = RecordedCall(self._chain, request, False, Connection(peer_certificate=peer))
-        errors_before = len(self._host.errors)
+        errors_before = len(self._filter_state.errors)
         async with asyncio.timeout(_TIMEOUT):
             call.run_request_hooks()
             call.on_request_data(b"".join(map(frame, messages)), True)
@@ -105,11 +105,11 @@ class FilterTester:
                 replies = _messages(call.backend) if backend_messages is None else backend_messages
                 _respond(call, replies, Status[backend_status])
             await _until(lambda: call.finished)
-            await self._host.flush()
-        return _result(call, next(iter(self._host.errors[errors_before:]), None))
+            await self._filter_state.flush()
+        return _result(call, next(iter(self._filter_state.errors[errors_before:]), None))
 
 
-class _RecordingHost(Host):
+class _RecordingState(FilterState):
     def __init__(self, context: BuildContext) -> None:
         super().__init__(context)
         self.errors: list[BaseException] = []

@@ -7,7 +7,7 @@ that it needs; the others cost nothing. Bodies and trailers are reached through 
 import importlib
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import Any, TypeVar, cast
 from weakref import WeakValueDictionary
 
 from envoy.config.core.v3.grpc_service_pb2 import GrpcService
@@ -20,14 +20,11 @@ from filters.core.base.channel import Channel, HttpClient
 from filters.core.base.metrics import Metrics
 from filters.core.base.verdict import Verdict
 from filters.core.chain.context import Needs, Options, Services, Shared
+from filters.core.chain.exchange import Exchange
 from filters.core.chain.grpc_service import read_grpc_service
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.typed import name_of, type_name, unpack, unsupported_type
-
-if TYPE_CHECKING:
-    from filters.core.chain.exchange import Exchange
-
 
 _Config = TypeVar("_Config")
 _Shared = TypeVar("_Shared", bound=Shared)
@@ -76,15 +73,15 @@ class Filter:
     # True if its verdict rests on the route's metadata. It then runs again when a re-route changes that.
     reads_route_metadata = False
 
-    def on_request_headers(self, call: "Exchange") -> Verdict:
+    def on_request_headers(self, call: Exchange) -> Verdict:
         """Runs in chain order, before the backend is chosen."""
         return None
 
-    def on_response_headers(self, call: "Exchange") -> Verdict:
+    def on_response_headers(self, call: Exchange) -> Verdict:
         """Runs in reverse order. As in Envoy it also sees local replies, even an earlier filter's."""
         return None
 
-    def on_done(self, call: "Exchange") -> None:
+    def on_done(self, call: Exchange) -> None:
         """Runs exactly once, however the call ended, even if no other hook of this filter ran."""
 
     def for_route(self, route: RouteSettings, context: "BuildContext") -> "Filter | None":

@@ -11,7 +11,7 @@ from filters.core.base.headers import Headers
 from filters.core.chain.api import BuildContext, Environment
 from filters.core.chain.chain import Chain
 from filters.core.chain.recording import RecordedCall
-from filters.python import host
+from filters.python import state
 from filters.python.registry import PythonRegistry
 from filters.python.testing import FilterTester, HttpAnswer, SideCallError
 from filters.registry import BUILT_IN
@@ -259,7 +259,7 @@ def test_a_matcher_and_route_settings_reach_it_like_any_filter(write):
 
 
 def test_counters_are_bounded_and_errors_do_not_flood_the_log(write, monkeypatch, caplog):
-    monkeypatch.setattr(host, "MAX_COUNTERS", 2)
+    monkeypatch.setattr(state, "MAX_COUNTERS", 2)
     tester = FilterTester(write("def on_request_headers(call):\n call.count(call.path[1:])\n 1 / 0"))
     for name in "abcda":
         tester.call(f"/{name}")
@@ -268,7 +268,7 @@ def test_counters_are_bounded_and_errors_do_not_flood_the_log(write, monkeypatch
 
 
 async def test_last_hooks_that_never_end_are_bounded(write, monkeypatch):
-    monkeypatch.setattr(host, "MAX_UNFINISHED_DONE_HOOKS", 3)
+    monkeypatch.setattr(state, "MAX_UNFINISHED_DONE_HOOKS", 3)
     path = write("import asyncio\nasync def on_done(call):\n await asyncio.Event().wait()")
     mine = build_filter(config(), context_with(path))
     for _ in range(10):

@@ -16,7 +16,7 @@ MAX_UNFINISHED_DONE_HOOKS = 10_000
 _log = logging.getLogger(__name__)
 
 
-class Host(Shared):
+class FilterState(Shared):
     def __init__(self, context: BuildContext) -> None:
         self.services = context.environment.services
         self.shared: dict[Any, Any] = {}
