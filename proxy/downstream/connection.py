@@ -22,7 +22,7 @@ from proxy.net.connection import PeerConnection
 from proxy.net.limits import HANDSHAKE_SECONDS
 from proxy.net.network import Holding
 from proxy.net.tls import HelloReader, TlsSession
-from proxy.stream.engine import CLOSING, DRAINING, RUNNING, WINDING_DOWN
+from proxy.stream.engine import CLOSING, DRAINING, NO_ENGINE, RUNNING, WINDING_DOWN
 from proxy.stream.stream import Reset, Stream
 
 _TLS_HANDSHAKE_RECORD = 0x16
@@ -52,6 +52,7 @@ class PortState:
 
     listener: Listener
     service: Service
+    connections: set["ClientConnection"]
     is_open = True
 
 
@@ -59,14 +60,11 @@ class ClientConnection(PeerConnection):
     chain: FilterChain
     info: Connection
 
-    def __init__(
-        self, port: PortState, source: object, watch: Callable[["ClientConnection", bool], None]
-    ) -> None:
-        """`watch` is told when the socket has been taken on, and when it has gone."""
+    def __init__(self, port: PortState, source: object, on_closed: Callable[[], None]) -> None:
         super().__init__(port.service.network, Http2Options())
         self._port = port
         self._stats = port.service.stats
-        self._watch = watch
+        self._on_closed = on_closed
         self.was_made = False
         # From `accept`: the socket forgets its peer at a reset, while calls can still be read from it.
         self._source = host_and_port(source)
@@ -82,7 +80,7 @@ class ClientConnection(PeerConnection):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         self.was_made = True
-        self._watch(self, True)
+        self._port.connections.add(self)
         self._stats.connections.value += 1
         self._stats.active_connections.value += 1
         destination = host_and_port(transport.get_extra_info("sockname"))
@@ -94,7 +92,8 @@ class ClientConnection(PeerConnection):
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
-        self._watch(self, False)
+        self._port.connections.discard(self)
+        self._on_closed()
         self._stats.active_connections.value -= 1
 
     # Before its protocol is known.
@@ -259,6 +258,10 @@ class ClientConnection(PeerConnection):
                 stream.reset(Reset.CANCELLED)
             else:
                 self._tails[stream] = queued, since
+
+    def is_busy(self) -> bool:
+        """Whether a call is open or could still begin. A client that has sent nothing holds nothing up."""
+        return self.engine is not NO_ENGINE and (self.phase is not CLOSING or self.has_unsent_bytes)
 
     def calls(self) -> list[ProxyCall]:
         handlers = (stream.handler for stream in self.engine.streams.values())

@@ -13,7 +13,6 @@ from proxy.call.stats import ListenerStats
 from proxy.downstream.connection import ClientConnection, PortState
 from proxy.downstream.sockets import describe_socket
 from proxy.net.network import Network
-from proxy.stream.engine import CLOSING, NO_ENGINE
 
 _ACCEPTS_PER_TURN = 64
 _PAUSE_SECONDS = 0.1
@@ -28,8 +27,8 @@ class Port:
     def __init__(self, sock: socket.socket, network: Network, metrics: Metrics) -> None:
         self.network = network
         self._counts = network.open_counts
-        self.connections: set[ClientConnection] = set()
         self.state = PortState()
+        self.connections = self.state.connections = set[ClientConnection]()
         self._socket = sock
         self._metrics = metrics
         self._name: str | None = None
@@ -48,11 +47,7 @@ class Port:
 
     @property
     def is_busy(self) -> bool:
-        """Whether a call is open or could still begin. A client that has sent nothing holds nothing up."""
-        return any(
-            c.engine is not NO_ENGINE and (c.has_unsent_bytes or c.phase is not CLOSING)
-            for c in self.connections
-        )
+        return any(connection.is_busy() for connection in self.connections)
 
     @property
     def is_empty(self) -> bool:
@@ -67,13 +62,9 @@ class Port:
         for connection in list(self.connections):
             connection.drain()
 
-    def _watch(self, connection: ClientConnection, is_connected: bool) -> None:
-        if is_connected:
-            self.connections.add(connection)
-        else:
-            self.connections.discard(connection)
-            self._counts.connections -= 1
-            self._tell_if_empty()
+    def _on_closed(self) -> None:
+        self._counts.connections -= 1
+        self._tell_if_empty()
 
     def _on_adopted(self, task: asyncio.Task[None]) -> None:
         self._adopting.discard(task)
@@ -116,7 +107,7 @@ class Port:
         self.network.loop.call_later(_PAUSE_SECONDS, self._resume)
 
     async def _adopt(self, client: socket.socket, source: object) -> None:
-        connection = ClientConnection(self.state, source, self._watch)
+        connection = ClientConnection(self.state, source, self._on_closed)
         try:
             await self.network.loop.connect_accepted_socket(connection.as_protocol, client)
         except OSError:

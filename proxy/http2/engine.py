@@ -16,8 +16,6 @@ from proxy.stream.stream import Handler, Reset, Stream
 
 
 class Reader:
-    __slots__ = ()
-
     def read(self, data: bytes) -> None:
         """Takes what follows the client's preface. Raises ConnectionFault."""
         raise NotImplementedError

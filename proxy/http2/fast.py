@@ -57,7 +57,6 @@ class FastReader(Reader):
     def __init__(self, session: Session, encoder: HpackEncoder) -> None:
         self._session = session
         self._table = session.table
-        self._max_open = session.settings.max_concurrent_streams
         self._decoder = HpackDecoder(session.settings)
         self._general = FrameReader(session, self._decoder, encoder)
         self._partial = bytearray()
@@ -175,7 +174,7 @@ class FastReader(Reader):
             index is not None
             and table.last_id < stream_id <= table.accepts_up_to
             and stream_id & 1
-            and len(table.streams) < self._max_open
+            and len(table.streams) < self._session.settings.max_concurrent_streams
             and not table.paused
             and (tuple(index) in _request_shapes or self._learn_request(fields, index))
             and index[b":method"] in _METHODS

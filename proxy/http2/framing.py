@@ -30,8 +30,6 @@ _ON_THE_CONNECTION: Final = frozenset({wire.SETTINGS, wire.PING, wire.GOAWAY})
 class Block:
     """A header block, which may come in several frames."""
 
-    __slots__ = ("end", "pieces", "size", "stream_id")
-
     def __init__(self, stream_id: int, end: bool) -> None:
         self.stream_id = stream_id
         self.end = end
@@ -43,7 +41,6 @@ class FrameReader:
     def __init__(self, session: Session, decoder: HpackDecoder, encoder: HpackEncoder) -> None:
         self.open_block: Block | None = None
         self._session = session
-        self._writer = session.table.writer
         self._decoder = decoder
         self._encoder = encoder
 
@@ -66,8 +63,11 @@ class FrameReader:
             self._session.on_data(stream_id, data, len(payload), bool(flags & END_STREAM))
         elif kind == wire.RST_STREAM:
             self._session.on_reset(stream_id, int.from_bytes(payload))
+        elif kind == wire.PING and flags & wire.ACK:
+            self._session.on_ping_ack()
         elif kind == wire.PING:
-            self._read_ping(flags, payload)
+            self._session.admit_ping()
+            self._session.table.writer.write(wire.frame(wire.PING, wire.ACK, 0, payload))
         elif kind == HEADERS:
             return self._read_headers(flags, stream_id, payload)
         elif kind == wire.SETTINGS:
@@ -85,13 +85,6 @@ class FrameReader:
                 _check_priority(stream_id, payload)
             self._session.on_idle_frame()
         return None
-
-    def _read_ping(self, flags: int, payload: bytes) -> None:
-        if flags & wire.ACK:
-            self._session.on_ping_ack()
-        else:
-            self._session.admit_ping()
-            self._writer.write(wire.frame(wire.PING, wire.ACK, 0, payload))
 
     def _read_headers(self, flags: int, stream_id: int, payload: bytes) -> Block | None:
         priority_size = 5 if flags & wire.PRIORITIZED else 0
@@ -134,14 +127,12 @@ class FrameReader:
                 or (key == wire.MAX_FRAME_SIZE and not DEFAULT_FRAME_SIZE <= value <= wire.LARGEST_FRAME_SIZE)
             ):
                 raise ConnectionFault(f"setting {key} is out of range")
-        self._writer.write(wire.frame(wire.SETTINGS, wire.ACK, 0))
+        self._session.table.writer.write(wire.frame(wire.SETTINGS, wire.ACK, 0))
         self._session.on_settings(values)
 
 
 class FrameWriter(Writer):
     """Its frames never exceed the default size, which every peer accepts."""
-
-    __slots__ = ("_encoder", "_sent")
 
     def __init__(self, owner: Owner, encoder: HpackEncoder) -> None:
         super().__init__(owner)
@@ -158,17 +149,15 @@ class FrameWriter(Writer):
                 self._sent[end] = (fields.copy(), block, self._encoder.version)
         size = len(block)
         if size <= DEFAULT_FRAME_SIZE:
-            self._pieces.append(_pack_head(0, size, HEADERS, END_HEADERS + end, stream_id) + block)
+            self.write(_pack_head(0, size, HEADERS, END_HEADERS + end, stream_id) + block)
         else:
             kind, flags = HEADERS, int(end)
             for start in range(0, size, DEFAULT_FRAME_SIZE):
                 piece = block[start : start + DEFAULT_FRAME_SIZE]
                 if start + DEFAULT_FRAME_SIZE >= size:
                     flags |= END_HEADERS
-                self._pieces.append(_pack_head(0, len(piece), kind, flags, stream_id) + piece)
+                self.write(_pack_head(0, len(piece), kind, flags, stream_id) + piece)
                 kind, flags = wire.CONTINUATION, 0
-        if self._quiet:
-            self._wake_owner()
         return size
 
     def write_data(self, stream_id: int, data: bytes | memoryview, end: bool) -> None:
@@ -182,15 +171,7 @@ class FrameWriter(Writer):
                 output.append(view[start : start + DEFAULT_FRAME_SIZE])
             data = view[last:]
         output.append(_pack_head(0, len(data), DATA, end, stream_id))
-        output.append(data)
-        if self._quiet:
-            self._wake_owner()
-
-    def write_reset(self, stream_id: int, code: int) -> None:
-        self.write(wire.frame(wire.RST_STREAM, 0, stream_id, code.to_bytes(4)))
-
-    def write_credit(self, stream_id: int, amount: int) -> None:
-        self.write(wire.frame(wire.WINDOW_UPDATE, 0, stream_id, amount.to_bytes(4)))
+        self.write(data)
 
 
 def _unpadded(payload: bytes, fixed_size: int) -> bytes:

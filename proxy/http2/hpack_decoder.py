@@ -49,19 +49,6 @@ _NAME_POSITIONS: Final = [_name_position(first) for first in range(_INDEXED + 1)
 
 
 class HpackDecoder:
-    __slots__ = (
-        "_allowed",
-        "_capacity",
-        "_huffman",
-        "_largest",
-        "_settings",
-        "_sizes",
-        "_table",
-        "_tainted",
-        "_used",
-        "version",
-    )
-
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._huffman = HuffmanDecoder()

@@ -30,8 +30,6 @@ _never_openings: Final[dict[bytes, bytes]] = {}
 
 
 class HpackEncoder:
-    __slots__ = ("_candidates", "_capacity", "_entries", "_known", "_lowest", "_top", "_used", "version")
-
     def __init__(self) -> None:
         # A dynamic entry's byte is `_top` less its number here. A static entry's is its number, negated.
         self._known: dict[Any, int] = _STATIC_FIELDS.copy()

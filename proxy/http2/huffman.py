@@ -23,8 +23,6 @@ _MOST_PADDING: Final = [min(7, (byte ^ (byte + 1)).bit_length() - 1) for byte in
 class HuffmanDecoder:
     """Both methods take a whole string with its length prefix, and that length."""
 
-    __slots__ = ("_decode",)
-
     def __init__(self) -> None:
         self._decode = Decoder(_NO_SIZE_LIMIT).decode
 

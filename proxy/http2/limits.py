@@ -53,8 +53,6 @@ class Budget:
     """An allowance for one kind of frame. Time refills it, and so does each frame of a call that we send,
     so that it grows with honest traffic."""
 
-    __slots__ = ("_balance", "_burst", "_frames_counted", "_per_frame", "_per_tick", "_what")
-
     def __init__(self, what: str, *, burst: int, per_tick: int, per_frame: int) -> None:
         self._what = what
         self._balance = self._burst = burst
@@ -80,8 +78,6 @@ class Budget:
 
 
 class Budgets:
-    __slots__ = ("idle_frames", "pings", "resets", "settings", "window_updates")
-
     def __init__(self) -> None:
         self.resets = Budget("streams reset or refused", burst=2500, per_tick=1000, per_frame=1)
         self.pings = Budget("PING frames", burst=1000, per_tick=100, per_frame=2)

@@ -3,6 +3,7 @@
 from collections import deque
 
 from filters.core.base.headers import Field
+from proxy.http2 import wire
 from proxy.stream.engine import Owner
 
 # Chunks smaller than this are queued in a shared buffer, not as objects of their own.
@@ -11,8 +12,6 @@ SMALL_CHUNK = 2048
 
 class Writer:
     """Each engine encodes the frames of streams in its own way."""
-
-    __slots__ = ("_owner", "_pieces", "_quiet")
 
     def __init__(self, owner: Owner) -> None:
         self._owner = owner
@@ -25,10 +24,11 @@ class Writer:
         self._quiet = True
         return output
 
-    def write(self, data: bytes) -> None:
+    def write(self, data: bytes | memoryview) -> None:
         self._pieces.append(data)
         if self._quiet:
-            self._wake_owner()
+            self._quiet = False
+            self._owner.on_output()
 
     def write_headers(self, stream_id: int, fields: list[Field], end: bool) -> int:
         """Returns the size of what it wrote."""
@@ -39,20 +39,14 @@ class Writer:
         raise NotImplementedError
 
     def write_reset(self, stream_id: int, code: int) -> None:
-        raise NotImplementedError
+        self.write(wire.frame(wire.RST_STREAM, 0, stream_id, code.to_bytes(4)))
 
     def write_credit(self, stream_id: int, amount: int) -> None:
-        raise NotImplementedError
-
-    def _wake_owner(self) -> None:
-        self._quiet = False
-        self._owner.on_output()
+        self.write(wire.frame(wire.WINDOW_UPDATE, 0, stream_id, amount.to_bytes(4)))
 
 
 class Backlog:
     """What a stream has yet to send: data, then perhaps trailers or a bare end."""
-
-    __slots__ = ("_chunks", "abandoned", "end", "size", "trailers")
 
     def __init__(self) -> None:
         self._chunks: deque[bytes | bytearray | memoryview] = deque()

@@ -132,7 +132,7 @@ class H2Writer(Writer):
         try:
             self.h2.reset_stream(stream_id, code)
         except StreamClosedError:
-            self.write(frames.RstStreamFrame(stream_id, code).serialize())
+            super().write_reset(stream_id, code)
         self._collect()
 
     def write_credit(self, stream_id: int, amount: int) -> None:
@@ -143,7 +143,7 @@ class H2Writer(Writer):
             if shown := self._window - self.h2.inbound_flow_control_window:
                 self.h2.increment_flow_control_window(shown)
             if amount > shown:
-                self.write(frames.WindowUpdateFrame(0, amount - shown).serialize())
+                super().write_credit(0, amount - shown)
         self._collect()
 
 
@@ -159,23 +159,18 @@ class H2Reader(Reader):
         self._decoder.max_allowed_table_size = max(settings.header_table_size, DEFAULT_TABLE_SIZE)
 
     def read(self, data: bytes) -> None:
-        self._input += data
-        while self._table.phase is not CLOSING and (raw := self._next_frame()):
-            if (frame := self._parse(raw)) is not None:
-                self._on_frame(frame, raw)
-
-    def _next_frame(self) -> bytes:
         """Cuts the frames apart, because h2 would hold 16 MiB of one before it looked at its length."""
         pending = self._input
-        if len(pending) < 9:
-            return b""
-        length = int.from_bytes(pending[:3])
-        self._session.check_head(length, pending[3], pending[4])
-        if len(pending) < 9 + length:
-            return b""
-        raw = bytes(pending[: 9 + length])
-        del pending[: 9 + length]
-        return raw
+        pending += data
+        while self._table.phase is not CLOSING and len(pending) >= 9:
+            length = int.from_bytes(pending[:3])
+            self._session.check_head(length, pending[3], pending[4])
+            if len(pending) < 9 + length:
+                return
+            raw = bytes(pending[: 9 + length])
+            del pending[: 9 + length]
+            if (frame := self._parse(raw)) is not None:
+                self._on_frame(frame, raw)
 
     def _parse(self, raw: bytes) -> frames.Frame | None:
         """None while a header block is incomplete."""

@@ -1,7 +1,7 @@
 """What each parsed frame means, for both engines, and what a peer may get away with.
 
 Invariants:
-- The `on_` methods settle a StreamFault themselves. They raise ConnectionFault, for the engine to fail with.
+- The public methods settle a StreamFault themselves. They raise ConnectionFault, for the engine to fail with.
 - Whatever reaches a handler is well formed (RFC 9113, section 8).
 - The connection's window credit returns at once, so one stalled stream never stalls another.
 """
@@ -46,12 +46,8 @@ class Session:
 
     def announced_settings(self) -> dict[int, int]:
         settings = self.settings
-        role = (
-            {wire.ENABLE_PUSH: 0}
-            if self.client
-            else {wire.MAX_CONCURRENT_STREAMS: settings.max_concurrent_streams}
-        )
-        return role | {
+        role = {wire.MAX_CONCURRENT_STREAMS: settings.max_concurrent_streams}
+        return ({wire.ENABLE_PUSH: 0} if self.client else role) | {
             wire.HEADER_TABLE_SIZE: settings.header_table_size,
             wire.INITIAL_WINDOW_SIZE: settings.stream_window,
             wire.MAX_FRAME_SIZE: settings.max_frame_size,
@@ -98,19 +94,21 @@ class Session:
         if len(fields) > self.settings.max_header_count:
             # Decoding them was the work of many calls.
             self._budgets.idle_frames.spend(self.table.frames_sent, len(fields) // 100)
-        if not self.client and stream_id > self.table.last_id and stream_id & 1:
-            self._on_request(stream_id, fields, end)
-        elif (stream := self._find(stream_id)) is None:
-            if not self.table.may_be_in_flight(stream_id):
-                code = (
-                    ErrorCode.STREAM_CLOSED if stream_id == self.table.last_id else ErrorCode.PROTOCOL_ERROR
-                )
-                raise ConnectionFault("HEADERS on a stream that is closed or was skipped", code)
-            self.on_idle_frame()
-        elif stream.state in AFTER_RESPONSE_HEADERS:
-            self._on_response(stream, fields, end)
-        else:
-            self._on_trailers(stream, fields, end)
+        try:
+            if not self.client and stream_id > self.table.last_id and stream_id & 1:
+                self._on_request(stream_id, fields, end)
+            elif (stream := self._find(stream_id)) is None:
+                if not self.table.may_be_in_flight(stream_id):
+                    is_last = stream_id == self.table.last_id
+                    code = ErrorCode.STREAM_CLOSED if is_last else ErrorCode.PROTOCOL_ERROR
+                    raise ConnectionFault("HEADERS on a stream that is closed or was skipped", code)
+                self.on_idle_frame()
+            elif stream.state in AFTER_RESPONSE_HEADERS:
+                self._on_response(stream, fields, end)
+            else:
+                self._on_trailers(stream, fields, end)
+        except StreamFault as fault:
+            self._refuse(stream_id, fault)
 
     def _on_request(self, stream_id: int, fields: list[Field], end: bool) -> None:
         self.table.last_id = stream_id
@@ -118,30 +116,22 @@ class Session:
             self.on_idle_frame()
             return
         self._count_unread(limits.UNREAD_REQUEST_COST)
-        try:
-            if len(self.table.streams) >= self.settings.max_concurrent_streams:
-                raise StreamFault("too many streams", ErrorCode.REFUSED_STREAM)
-            headers = messages.read_request(fields, self.settings)
-            length = messages.declared_length(headers.index)
-            if end and length > 0:
-                raise StreamFault(_WRONG_LENGTH)
-        except StreamFault as fault:
-            self._refuse(stream_id, fault)
-            return
+        if len(self.table.streams) >= self.settings.max_concurrent_streams:
+            raise StreamFault("too many streams", ErrorCode.REFUSED_STREAM)
+        headers = messages.read_request(fields, self.settings)
+        length = messages.declared_length(headers.index)
+        if end and length > 0:
+            raise StreamFault(_WRONG_LENGTH)
         self.owner.on_request(Http2Stream(self.table, stream_id, AS_SERVER[end], length), headers, end)
 
     def _on_response(self, stream: Http2Stream, fields: list[Field], end: bool) -> None:
-        try:
-            headers = messages.read_response(fields, self.settings)
-            interim = headers.index[b":status"].startswith(b"1")
-            length = messages.response_length(headers, stream.method)
-            if end and interim:
-                raise StreamFault("a 1xx response ends the stream")
-            if end and length > 0:
-                raise StreamFault(_WRONG_LENGTH)
-        except StreamFault as fault:
-            self._refuse(stream.id, fault)
-            return
+        headers = messages.read_response(fields, self.settings)
+        interim = headers.index[b":status"].startswith(b"1")
+        length = messages.response_length(headers, stream.method)
+        if end and interim:
+            raise StreamFault("a 1xx response ends the stream")
+        if end and length > 0:
+            raise StreamFault(_WRONG_LENGTH)
         handler = stream.handler
         if interim:
             self.on_idle_frame()
@@ -156,17 +146,13 @@ class Session:
             handler.on_response_headers(headers, end)
 
     def _on_trailers(self, stream: Http2Stream, fields: list[Field], end: bool) -> None:
-        try:
-            if stream.state not in AFTER_PEERS_END:
-                raise StreamFault("HEADERS after the end of the stream", ErrorCode.STREAM_CLOSED)
-            if not end:
-                raise StreamFault("trailers do not end the stream")
-            if stream.remaining > 0:
-                raise StreamFault(_WRONG_LENGTH)
-            trailers = messages.read_trailers(fields, self.settings)
-        except StreamFault as fault:
-            self._refuse(stream.id, fault)
-            return
+        if stream.state not in AFTER_PEERS_END:
+            raise StreamFault("HEADERS after the end of the stream", ErrorCode.STREAM_CLOSED)
+        if not end:
+            raise StreamFault("trailers do not end the stream")
+        if stream.remaining > 0:
+            raise StreamFault(_WRONG_LENGTH)
+        trailers = messages.read_trailers(fields, self.settings)
         handler = stream.handler
         stream.on_peers_end()
         if handler is None:
@@ -234,10 +220,9 @@ class Session:
             stream.send_window += amount
             if stream.send_window > LARGEST_WINDOW:
                 self._refuse(stream_id, StreamFault("the window overflows", ErrorCode.FLOW_CONTROL_ERROR))
-            elif stream.backlog is not None:
+            else:
                 self.table.line_up(stream)
-        if self.table.queued_bytes:
-            self.table.drain()
+        self.table.drain()
 
     def admit_settings(self, size: int) -> None:
         """Comes before a SETTINGS frame of `size` bytes is read."""

@@ -29,19 +29,6 @@ _CODES: Final = {
 
 
 class Http2Stream(Stream):
-    __slots__ = (
-        "_paused",
-        "_table",
-        "backlog",
-        "error_code",
-        "id",
-        "method",
-        "receive_window",
-        "remaining",
-        "send_window",
-        "state",
-    )
-
     method: bytes  # only a client's: it decides whether the response has a body
     error_code: int  # only once its handler is told of a reset
 
@@ -90,8 +77,7 @@ class Http2Stream(Stream):
         if table.paused:
             table.unread_bytes += size
         if self.state is CLOSED:
-            del table.streams[self.id]
-            self.handler = None
+            table.remove(self)
 
     def send_data(self, data: bytes, end: bool) -> bool:
         if self.state not in AFTER_OUR_END:
@@ -107,8 +93,7 @@ class Http2Stream(Stream):
         if size or end:
             self.write_data(data, size, end)
         if self.state is CLOSED:
-            del table.streams[self.id]
-            self.handler = None
+            table.remove(self)
         return True
 
     def reset(self, cause: Reset) -> None:
@@ -148,8 +133,7 @@ class Http2Stream(Stream):
     def on_peers_end(self) -> None:
         self.state = state = AFTER_PEERS_END[self.state]
         if state is CLOSED and self.backlog is None:
-            del self._table.streams[self.id]
-            self.handler = None
+            self._table.remove(self)
 
     def reset_with(self, code: int) -> None:
         self.handler = None

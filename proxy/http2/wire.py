@@ -68,19 +68,15 @@ def frame(kind: int, flags: int, stream_id: int, payload: bytes = b"") -> bytes:
     return FRAME_HEAD.pack(0, len(payload), kind, flags, stream_id) + payload
 
 
-class ConnectionFault(Exception):
+class Fault(Exception):
+    def __init__(self, reason: str, code: int = ErrorCode.PROTOCOL_ERROR) -> None:
+        super().__init__(reason)
+        self.reason, self.code = reason, code
+
+
+class ConnectionFault(Fault):
     """The peer broke a rule that ends the connection."""
 
-    def __init__(self, reason: str, code: int = ErrorCode.PROTOCOL_ERROR) -> None:
-        super().__init__(reason)
-        self.reason = reason
-        self.code = code
 
-
-class StreamFault(Exception):
+class StreamFault(Fault):
     """The peer broke a rule that ends one stream."""
-
-    def __init__(self, reason: str, code: int = ErrorCode.PROTOCOL_ERROR) -> None:
-        super().__init__(reason)
-        self.reason = reason
-        self.code = code

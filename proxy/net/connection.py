@@ -1,7 +1,7 @@
 """A socket, perhaps with TLS, that carries an engine of any protocol. The two sides of the proxy extend it.
 
 Invariants:
-- The phase only moves forward. Nothing is read or written once it is CLOSING.
+- The phase only moves forward. Nothing is read or flushed once it is CLOSING.
 - `engine` is NO_ENGINE until `start`, and again once the socket has gone.
 """
 
@@ -97,8 +97,8 @@ class PeerConnection(Owner):
         except ssl.SSLError as error:
             self.on_tls_failure(describe_error(error))
             return
-        if tls.has_output:
-            self.transport.write(tls.encrypt(b""))
+        if records := tls.encrypt(b""):
+            self.transport.write(records)
         if self.phase is not OPENING:
             self.engine.receive(data)
         elif tls.established:

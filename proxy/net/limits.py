@@ -31,8 +31,6 @@ class ServeOptions:
 class OpenCounts:
     """The open calls and client connections of a process, over all ports, and their limits."""
 
-    __slots__ = ("calls", "connections", "max_calls", "max_connections")
-
     def __init__(self, options: ServeOptions) -> None:
         self.calls = self.connections = 0
         self.max_calls, self.max_connections = options.max_calls, options.max_connections

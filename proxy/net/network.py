@@ -48,7 +48,7 @@ class Network:
         self.connection_ids = itertools.count(1)
         self.connections: set[Member] = set()
         self.side_calls: set[Holder] = set()
-        self._new_engine = _engine_factory(options.engine)
+        self._uses_h2 = options.engine == "h2"
         self._unflushed: list[Member] = []
         self._max_buffered = options.max_buffered_mib << 20
         # Whatever is buffered was read first. So the total needs a count only when this has run out.
@@ -73,7 +73,11 @@ class Network:
             max_header_bytes=options.max_header_bytes,
             max_header_count=options.max_header_count,
         )
-        return self._new_engine(owner, settings, client)
+        if self._uses_h2:
+            from proxy.http2.reference import h2_engine
+
+            return h2_engine(owner, settings, client)
+        return fast_engine(owner, settings, client)
 
     def flush_soon(self, connection: Member) -> None:
         """One write per connection for all that a turn of the event loop produced."""
@@ -124,11 +128,3 @@ class Network:
                 connection.crash()
         if self._buffered.value > self._max_buffered // 4 or not self._ticks % _TICKS_PER_COUNT:
             self.count_buffered()
-
-
-def _engine_factory(name: str) -> Callable[[Owner, Settings, bool], Engine]:
-    if name == "h2":
-        from proxy.http2.reference import h2_engine
-
-        return h2_engine
-    return fast_engine

@@ -50,10 +50,6 @@ class TlsSession:
             self.peer_closed = True
         return b"".join(chunks)
 
-    @property
-    def has_output(self) -> bool:
-        return self._outgoing.pending > 0
-
     def encrypt(self, data: bytes) -> bytes:
         """Everything that is ready for the wire. Raises `ssl.SSLError`."""
         if data:

@@ -35,8 +35,6 @@ CLOSING: Final = Phase.CLOSING
 class Owner:
     """The connection that an engine works for."""
 
-    __slots__ = ()
-
     def on_request(self, stream: Stream, headers: Headers, end: bool) -> None:
         """A server's new stream. Sets `stream.handler` before it sends anything on it."""
 
@@ -58,8 +56,6 @@ class Owner:
 
 class Engine:
     """By itself it does nothing, and stands in while a connection has no protocol."""
-
-    __slots__ = ("streams",)
 
     def __init__(self, streams: Mapping[int, Stream]) -> None:
         self.streams = streams  # the open ones, by number

@@ -78,10 +78,7 @@ class UncompiledHandler(Handler):
 
 @mypyc_attr(allow_interpreted_subclasses=True)
 class Stream:
-    __slots__ = ("handler",)
-
-    # None once nothing more is to be heard.
-    handler: Handler | None
+    handler: Handler | None  # None once nothing more is to be heard
 
     @property
     def protocol(self) -> str:
