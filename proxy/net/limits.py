@@ -26,11 +26,3 @@ class ServeOptions:
     max_calls: int = 100_000
     max_buffered_mib: int = 512
     log_level: str = "info"
-
-
-class OpenCounts:
-    """The open calls and client connections of a process, over all ports, and their limits."""
-
-    def __init__(self, options: ServeOptions) -> None:
-        self.calls = self.connections = 0
-        self.max_calls, self.max_connections = options.max_calls, options.max_connections

@@ -13,7 +13,7 @@ from filters.core.base.metrics import Metrics
 from filters.core.base.sparse_log import SparseLog
 from proxy.http2.fast import fast_engine
 from proxy.http2.limits import Settings
-from proxy.net.limits import TICK_SECONDS, OpenCounts, ServeOptions
+from proxy.net.limits import TICK_SECONDS, ServeOptions
 from proxy.stream.engine import Engine, Owner
 
 # Filters and replies can make bytes that were never read, so the clock also asks for a count.
@@ -39,6 +39,14 @@ class Member(Holder, Protocol):
     def tick(self, now: float) -> None: ...
     def abort(self, reason: str) -> None: ...
     def crash(self) -> None: ...
+
+
+class OpenCounts:
+    """The open calls and client connections of a process, over all ports, and their limits."""
+
+    def __init__(self, options: ServeOptions) -> None:
+        self.calls = self.connections = 0
+        self.max_calls, self.max_connections = options.max_calls, options.max_connections
 
 
 class Network:
