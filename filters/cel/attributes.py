@@ -153,12 +153,8 @@ _CONNECTION = {
     "tls_version": _tls(lambda connection: connection.tls_version),
     **_certificate("local"),
     **_certificate("peer"),
-    "sha256_peer_certificate_digest": _tls(
-        lambda c: c.peer_certificate.sha256 if c.peer_certificate else None
-    ),
-    "peer_certificate": _tls(
-        lambda c: quote(c.peer_certificate.pem, safe="") if c.peer_certificate else None
-    ),
+    "sha256_peer_certificate_digest": _tls(lambda c: peer.sha256 if (peer := c.peer_certificate) else None),
+    "peer_certificate": _tls(lambda c: quote(peer.pem, safe="") if (peer := c.peer_certificate) else None),
 }
 
 BY_PROFILE: Mapping[str, Attributes] = {

@@ -8,11 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from envoy.config.core.v3.extension_pb2 import TypedExtensionConfig
-from envoy.extensions.filters.http.composite.v3.composite_pb2 import (
-    Composite,
-    ExecuteFilterAction,
-    FilterChainConfiguration,
-)
+from envoy.extensions.filters.http.composite.v3 import composite_pb2 as pb
 
 from filters.core.chain.api import BuildContext, Filter, FilterType, Override, RouteSettings
 from filters.core.chain.chain import Chain, run_hooks
@@ -28,8 +24,8 @@ MAX_FILTER_DEPTH = 8
 EXTENSION_FIELDS = Fields({TypedExtensionConfig: "name typed_config"})
 _ACTION_FIELDS = Fields(
     {
-        ExecuteFilterAction: "typed_config filter_chain sample_percent",
-        FilterChainConfiguration: "typed_config",
+        pb.ExecuteFilterAction: "typed_config filter_chain sample_percent",
+        pb.FilterChainConfiguration: "typed_config",
     },
     EXTENSION_FIELDS,
     FRACTION_FIELDS,
@@ -94,7 +90,7 @@ class BranchReader:
         self._prefix = "/".join(filter(None, (context.filter, scope)))
         self._seen: Counter[tuple[str, bytes]] = Counter()
 
-    def read(self, action: ExecuteFilterAction, name: str, where: Where) -> Branch:
+    def read(self, action: pb.ExecuteFilterAction, name: str, where: Where) -> Branch:
         _ACTION_FIELDS.check(action, where)
         if action.HasField("typed_config") == action.HasField("filter_chain"):
             raise where.error("exactly one of typed_config and filter_chain is required")
@@ -149,9 +145,9 @@ def _as_one(hooks: tuple[Hook, ...]) -> Hook | None:
     return hooks[0] if hooks else None
 
 
-def _build_alone(config: Composite, where: Where, context: BuildContext) -> Filter:
+def _build_alone(config: pb.Composite, where: Where, context: BuildContext) -> Filter:
     where.warn("a composite filter does nothing unless it is inside an ExtensionWithMatcher")
     return Filter()
 
 
-FILTER_TYPE = FilterType("envoy.filters.http.composite", Composite, _build_alone)
+FILTER_TYPE = FilterType("envoy.filters.http.composite", pb.Composite, _build_alone)

@@ -77,10 +77,8 @@ class WithMatcher(Holder):
         """As in Envoy, only the most specific override counts. The others are read for their mistakes."""
         matcher = self._matcher
         for override in filter(_is_matcher, overrides):
-            message = override.as_type(ExtensionWithMatcherPerRoute).xds_matcher
-            matcher = _compile(
-                message, override.where / "xds_matcher", context, self._default, override.scope
-            )
+            config, where = override.as_type(ExtensionWithMatcherPerRoute), override.where / "xds_matcher"
+            matcher = _compile(config.xds_matcher, where, context, self._default, override.scope)
         if matcher is self._matcher or _is_matcher(overrides[-1]):
             return matcher
         overrides[-1].where.warn(

@@ -17,7 +17,7 @@ from filters.formats.header_edits import edit_headers
 FAILURE_HEADER = b"x-envoy-auth-failure-mode-allowed"
 METADATA_NAMESPACE = "envoy.filters.http.ext_authz"
 
-_OUTCOMES = ("allowed", "denied", "error", "failed_open", "invalid", "too_large", "disabled")
+_OUTCOMES = "allowed denied error failed_open invalid too_large disabled"
 _INVALID = Reply(500, reason="ext_authz_invalid")
 _TOO_LARGE = Reply(413, b"Payload Too Large", "request_payload_too_large")
 
@@ -29,15 +29,8 @@ class Enforcer:
         self._settings = settings
         self._error_reply = Reply(settings.answers.status_on_error, reason="ext_authz_error")
         self._log = SparseLog(_log, f"{context.filter} got no usable verdict from its server")
-        self.counters = {
-            outcome: context.metrics.counter(
-                "matchgate_ext_authz_calls_total",
-                "Calls that reached ext_authz, by what became of them.",
-                outcome=outcome,
-                **context.labels,
-            )
-            for outcome in _OUTCOMES
-        }
+        help = "Calls that reached ext_authz, by what became of them."
+        self.counters = context.outcomes("matchgate_ext_authz_calls_total", help, _OUTCOMES)
         self._allowed = self.counters["allowed"]
         self._rejected_changes = context.metrics.counter(
             "matchgate_ext_authz_rejected_changes_total",

@@ -117,13 +117,10 @@ def _read_ok(ok: OkHttpResponse, metadata: Struct | None, answers: Answers) -> D
             response.append((action, *_pair(option)))
         elif answers.validate:
             return Invalid(f"{option.append_action} is not a known append_action")
-    query: list[tuple[bytes, bytes | None]] = [
-        (p.key.encode(), p.value.encode()) for p in ok.query_parameters_to_set
-    ]
-    query += [(name.encode(), None) for name in ok.query_parameters_to_remove]
-    return answers.allow(
-        request, response, query, ok.dynamic_metadata if ok.HasField("dynamic_metadata") else metadata
-    )
+    to_set = [(each.key.encode(), each.value.encode()) for each in ok.query_parameters_to_set]
+    to_remove = [(name.encode(), None) for name in ok.query_parameters_to_remove]
+    metadata = ok.dynamic_metadata if ok.HasField("dynamic_metadata") else metadata
+    return answers.allow(request, response, [*to_set, *to_remove], metadata)
 
 
 def _pair(option: HeaderValueOption) -> tuple[bytes, bytes]:

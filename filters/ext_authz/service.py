@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
+from filters.core.base.headers import to_text
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.string_match import StringTest
 from filters.ext_authz.body import Body
@@ -45,6 +46,4 @@ class HeaderChoice:
 
 def as_string(raw: bytes) -> str:
     """Each byte outside UTF-8 becomes `!`, as in Envoy. A server could not parse a string that held one."""
-    return (
-        raw.decode() if raw.isascii() else raw.decode("utf-8", "surrogateescape").translate(_ESCAPED_TO_MARK)
-    )
+    return raw.decode() if raw.isascii() else to_text(raw).translate(_ESCAPED_TO_MARK)

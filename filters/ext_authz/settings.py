@@ -90,9 +90,8 @@ class Settings:
         rules, allowed, disallowed, body = _NO_RULES, None, None, None
         with problems:
             if config.HasField("decoder_header_mutation_rules"):
-                rules = read_mutation_rules(
-                    config.decoder_header_mutation_rules, where / "decoder_header_mutation_rules"
-                )
+                place = where / "decoder_header_mutation_rules"
+                rules = read_mutation_rules(config.decoder_header_mutation_rules, place)
         with problems:
             allowed = read_name_patterns(config, "allowed_headers", where)
         with problems:
@@ -157,9 +156,8 @@ def _read_condition(config: pb.ExtAuthz, where: Where) -> Callable[[Call], bool]
     share = fraction(config, "filter_enabled", where, 1.0)
     if not config.HasField("filter_enabled_metadata"):
         return None if share >= 1.0 else lambda call: sampled(share)
-    matches = metadata.read_metadata_matcher(
-        config.filter_enabled_metadata, where / "filter_enabled_metadata", 0
-    ).test
+    where = where / "filter_enabled_metadata"
+    matches = metadata.read_metadata_matcher(config.filter_enabled_metadata, where, 0).test
     return lambda call: matches(call) and sampled(share)
 
 

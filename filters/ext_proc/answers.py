@@ -3,12 +3,7 @@
 from typing import Any
 
 from envoy.config.core.v3.base_pb2 import HeaderValue, HeaderValueOption
-from envoy.service.ext_proc.v3.external_processor_pb2 import (
-    CommonResponse,
-    HeaderMutation,
-    ImmediateResponse,
-    ProcessingResponse,
-)
+from envoy.service.ext_proc.v3 import external_processor_pb2 as pb
 from google.protobuf.unknown_fields import UnknownFieldSet
 
 from filters.core.base.headers import CONNECTION_HEADERS, Headers, is_valid_name, is_valid_value
@@ -42,20 +37,20 @@ def is_spoilt_answer(undecodable: bytes) -> bool:
     return any(field.wire_type == LENGTH_DELIMITED for field in wire_fields(undecodable))
 
 
-def asks_for_drain(answer: ProcessingResponse) -> bool:
+def asks_for_drain(answer: pb.ProcessingResponse) -> bool:
     return bool(answer.request_drain or _unknown_field(answer, _ENVOYS_REQUEST_DRAIN))
 
 
-def is_streamed_immediate_response(answer: ProcessingResponse) -> bool:
+def is_streamed_immediate_response(answer: pb.ProcessingResponse) -> bool:
     return _unknown_field(answer, _ENVOYS_STREAMED_IMMEDIATE_RESPONSE) is not None
 
 
-def _unknown_field(answer: ProcessingResponse, number_and_wire_type: tuple[int, int]) -> Any:
+def _unknown_field(answer: pb.ProcessingResponse, number_and_wire_type: tuple[int, int]) -> Any:
     fields: Any = UnknownFieldSet(answer)
     return next((f.data for f in fields if (f.field_number, f.wire_type) == number_and_wire_type), None)
 
 
-def changed_body(common: CommonResponse, original: bytes) -> bytes:
+def changed_body(common: pb.CommonResponse, original: bytes) -> bytes:
     """What a `CommonResponse` makes of a body or a chunk."""
     kind = common.body_mutation.WhichOneof("mutation")
     if kind == "streamed_response":
@@ -66,7 +61,7 @@ def changed_body(common: CommonResponse, original: bytes) -> bytes:
 
 
 def change_headers(
-    headers: Headers, mutation: HeaderMutation, settings: Settings, replacing: bool = False
+    headers: Headers, mutation: pb.HeaderMutation, settings: Settings, replacing: bool = False
 ) -> None:
     """Carries out a `HeaderMutation`. With CONTINUE_AND_REPLACE, `:method` may always be set."""
     removals, additions = mutation.remove_headers, mutation.set_headers
@@ -97,7 +92,7 @@ def change_headers(
         raise MutationError(f"the changed headers are over {MAX_HEADER_BYTES} bytes")
 
 
-def immediate_reply(response: ImmediateResponse, settings: Settings) -> Reply:
+def immediate_reply(response: pb.ImmediateResponse, settings: Settings) -> Reply:
     headers = Headers.of()
     try:
         change_headers(headers, response.headers, settings)

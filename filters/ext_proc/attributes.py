@@ -17,7 +17,7 @@ from filters.core.base.protobufs import from_struct
 from filters.core.base.status import parse_status, status_from_http
 from filters.core.chain.api import BuildContext
 from filters.core.chain.exchange import Exchange
-from filters.core.reading.errors import Problems, Where, did_you_mean
+from filters.core.reading.errors import Where, did_you_mean, read_each
 
 # Each attribute's name, and a function that gives its value, or None if it is not set.
 Attributes = Mapping[str, Callable[[Exchange], Any]]
@@ -66,19 +66,15 @@ _BEYOND_CEL: Attributes = {
 
 def read_attributes(config: Message, field: str, where: Where, context: BuildContext) -> Attributes:
     """As in Envoy, a name is a CEL expression, such as `request.headers['x-tenant']`."""
-    attributes = {}
-    problems = Problems()
-    for at, name in enumerate(getattr(config, field)):
-        place = where / field / at
-        with problems:
-            if name in _BEYOND_CEL:
-                attributes[name] = _BEYOND_CEL[name]
-            elif name.startswith(("response.", "xds.")):
-                raise place.error(f"{name!r} is not a supported attribute{did_you_mean(name, _BEYOND_CEL)}")
-            else:
-                attributes[name] = compile_text(name, place, context.options, result="any").evaluate
-    problems.raise_if_any()
-    return attributes
+
+    def read(name: str, place: Where) -> tuple[str, Callable[[Exchange], Any]]:
+        if name in _BEYOND_CEL:
+            return name, _BEYOND_CEL[name]
+        if name.startswith(("response.", "xds.")):
+            raise place.error(f"{name!r} is not a supported attribute{did_you_mean(name, _BEYOND_CEL)}")
+        return name, compile_text(name, place, context.options, result="any").evaluate
+
+    return dict(read_each(getattr(config, field), where / field, read))
 
 
 def add_attributes(request: ProcessingRequest, attributes: Attributes, call: Exchange) -> None:

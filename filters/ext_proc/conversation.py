@@ -10,11 +10,7 @@ Invariants:
 import asyncio
 
 from envoy.extensions.filters.http.ext_proc.v3.processing_mode_pb2 import ProcessingMode
-from envoy.service.ext_proc.v3.external_processor_pb2 import (
-    ImmediateResponse,
-    ProcessingRequest,
-    ProcessingResponse,
-)
+from envoy.service.ext_proc.v3 import external_processor_pb2 as pb
 from google.protobuf.duration_pb2 import Duration
 from google.protobuf.message import DecodeError
 
@@ -88,7 +84,7 @@ class Conversation:
         """False while a body must wait."""
         return self._writable and not self._draining and self._sent_in_a_row < MESSAGES_PER_TURN
 
-    def send(self, request: ProcessingRequest) -> None:
+    def send(self, request: pb.ProcessingRequest) -> None:
         """During a drain the request is dropped: the stream's end releases its sender."""
         if self.over or self._draining:
             return
@@ -146,7 +142,7 @@ class Conversation:
         settings.counters.received.value += 1
         try:
             try:
-                self._take(ProcessingResponse.FromString(message))
+                self._take(pb.ProcessingResponse.FromString(message))
             except DecodeError:
                 self._fail_protocol("a message cannot be decoded", may_go_on=not is_spoilt_answer(message))
             except ProtocolError as error:
@@ -194,7 +190,7 @@ class Conversation:
         except Exception as error:
             self._crash(error)
 
-    def _announce_modes(self, request: ProcessingRequest) -> None:
+    def _announce_modes(self, request: pb.ProcessingRequest) -> None:
         mode = self.mode
         # Envoy tells an observer nothing, but one that gets whole messages has to know that.
         if self.settings.observing and not (mode.request.duplex or mode.response.duplex):
@@ -205,7 +201,7 @@ class Conversation:
             protocol.request_body_mode = ProcessingMode.BodySendMode.ValueType(mode.request.body)
             protocol.response_body_mode = ProcessingMode.BodySendMode.ValueType(mode.response.body)
 
-    def _take(self, answer: ProcessingResponse) -> None:
+    def _take(self, answer: pb.ProcessingResponse) -> None:
         settings = self.settings
         if answer.HasField("override_message_timeout"):
             self._extend_timeout(answer.override_message_timeout)
@@ -240,14 +236,14 @@ class Conversation:
         if not self.over:
             self._time_oldest_message()
 
-    def _respond(self, response: ImmediateResponse) -> None:
+    def _respond(self, response: pb.ImmediateResponse) -> None:
         if not self.settings.allow_immediate_response:
             raise ProtocolError("immediate responses are disabled")
         reply = immediate_reply(response, self.settings)
         self._end(self.settings.counters.immediate_response, gracefully=True)
         self.call.reply(reply)
 
-    def _drain(self, answer: ProcessingResponse) -> bool:
+    def _drain(self, answer: pb.ProcessingResponse) -> bool:
         if not asks_for_drain(answer):
             return False
         if self._stream is not None and not self._draining:

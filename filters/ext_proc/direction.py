@@ -4,13 +4,7 @@ import asyncio
 
 from envoy.config.core.v3.base_pb2 import HeaderMap
 from envoy.extensions.filters.http.ext_proc.v3.ext_proc_pb2 import ExternalProcessor
-from envoy.service.ext_proc.v3.external_processor_pb2 import (
-    CommonResponse,
-    HeadersResponse,
-    ProcessingRequest,
-    ProcessingResponse,
-    TrailersResponse,
-)
+from envoy.service.ext_proc.v3 import external_processor_pb2 as pb
 
 from filters.core.base.headers import Headers
 from filters.core.base.verdict import Verdict
@@ -31,7 +25,7 @@ _TAPS: dict[BodyMode, type[ProcessorTap]] = {
     BodyMode.GRPC: DuplexTap,
 }
 
-_REPLACE: int = CommonResponse.CONTINUE_AND_REPLACE
+_REPLACE: int = pb.CommonResponse.CONTINUE_AND_REPLACE
 
 
 class Direction:
@@ -153,8 +147,8 @@ class Direction:
         self._list_headers(trailers, message.trailers)
         self.conversation.send(request)
 
-    def _new_request(self) -> ProcessingRequest:
-        request = ProcessingRequest()
+    def _new_request(self) -> pb.ProcessingRequest:
+        request = pb.ProcessingRequest()
         if not self._described:
             self._described = True
             settings = self.conversation.settings
@@ -173,7 +167,7 @@ class Direction:
 
     # From the processor.
 
-    def on_headers_answer(self, response: HeadersResponse, answer: ProcessingResponse) -> None:
+    def on_headers_answer(self, response: pb.HeadersResponse, answer: pb.ProcessingResponse) -> None:
         if self._abandoned:
             return
         if not self.awaits_headers:
@@ -198,15 +192,15 @@ class Direction:
         if self.done or not isinstance(self.tap, BufferedTap):
             self._release_headers()
 
-    def on_body_answer(self, common: CommonResponse) -> None:
+    def on_body_answer(self, common: pb.CommonResponse) -> None:
         if not self._abandoned:
             self._answered_tap().on_body_answer(common)
 
-    def on_trailers_answer(self, response: TrailersResponse) -> None:
+    def on_trailers_answer(self, response: pb.TrailersResponse) -> None:
         if not self._abandoned:
             self._answered_tap().on_trailers_answer(response.header_mutation)
 
-    def on_buffered_body(self, common: CommonResponse | None, whole_body: bytes | None) -> None:
+    def on_buffered_body(self, common: pb.CommonResponse | None, whole_body: bytes | None) -> None:
         """Lets go of headers that waited for the body, which is given if its length is final."""
         if self._pause is None:
             return
@@ -226,7 +220,7 @@ class Direction:
             raise ProtocolError("an answer out of order")
         return self.tap
 
-    def _change_headers(self, common: CommonResponse) -> None:
+    def _change_headers(self, common: pb.CommonResponse) -> None:
         conversation = self.conversation
         settings = conversation.settings
         changes = common.HasField("header_mutation")

@@ -23,10 +23,8 @@ class ExtProc(Filter):
         if settings is self._settings:
             return self
         # Routes that say the same get one filter, so that a call moved between them is processed once.
-        said = [
-            override.as_type(ExtProcPerRoute).SerializeToString(deterministic=True)
-            for override in route.overrides
-        ]
+        configs = [override.as_type(ExtProcPerRoute) for override in route.overrides]
+        said = [config.SerializeToString(deterministic=True) for config in configs]
         return context.compiled((self, *said), lambda: ExtProc(settings))
 
     def on_request_headers(self, call: Exchange) -> Verdict:

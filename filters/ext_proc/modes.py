@@ -63,13 +63,13 @@ _HEADERS_ONLY = Parts(True, BodyMode.NONE, False)
 DEFAULT_MODE = Mode(_HEADERS_ONLY, _HEADERS_ONLY)
 
 
-def read_mode(message: ProcessingMode, where: Where, base: Mode = DEFAULT_MODE) -> Mode:
+def read_mode(message: ProcessingMode, where: Where) -> Mode:
     problems = Problems()
     for field, number in message.ListFields():
         if field.enum_type and number not in field.enum_type.values_by_number:
             problems.add((where / field.name).error(f"{number} is not a known mode"))
     problems.raise_if_any()
-    return base.overridden_by(message)
+    return DEFAULT_MODE.overridden_by(message)
 
 
 def _is_sent(header_mode: int, default: bool) -> bool:

@@ -7,13 +7,7 @@ from typing import Any
 
 from envoy.config.core.v3.base_pb2 import HeaderValue
 from envoy.config.core.v3.grpc_service_pb2 import GrpcService
-from envoy.extensions.filters.http.ext_proc.v3.ext_proc_pb2 import (
-    ExternalProcessor,
-    ExtProcOverrides,
-    ExtProcPerRoute,
-    HeaderForwardingRules,
-    MetadataOptions,
-)
+from envoy.extensions.filters.http.ext_proc.v3 import ext_proc_pb2 as pb
 from envoy.extensions.filters.http.ext_proc.v3.processing_mode_pb2 import ProcessingMode
 from envoy.type.v3.http_status_pb2 import HttpStatus, StatusCode
 from google.protobuf.message import Message
@@ -24,7 +18,7 @@ from filters.core.base.sparse_log import SparseLog
 from filters.core.chain.api import BuildContext, Override
 from filters.core.chain.grpc_service import GRPC_SERVICE
 from filters.core.reading import mutation_rules, string_match
-from filters.core.reading.errors import Problems, Where
+from filters.core.reading.errors import Problems, Where, read_each
 from filters.core.reading.fields import Fields
 from filters.core.reading.mutation_rules import MutationRules, is_system_header, read_mutation_rules
 from filters.core.reading.string_match import read_name_patterns
@@ -38,18 +32,18 @@ MAX_TIMEOUT_SECONDS = 3600
 
 FIELDS = Fields(
     {
-        ExternalProcessor: "grpc_service failure_mode_allow processing_mode request_attributes "
+        pb.ExternalProcessor: "grpc_service failure_mode_allow processing_mode request_attributes "
         "response_attributes message_timeout mutation_rules max_message_timeout forward_rules "
         "allow_mode_override disable_immediate_response metadata_options observability_mode "
         "disable_clear_route_cache route_cache_action deferred_close_timeout "
         "send_body_without_waiting_for_header_response allowed_override_modes status_on_error",
         ProcessingMode: "request_header_mode response_header_mode request_body_mode response_body_mode "
         "request_trailer_mode response_trailer_mode",
-        HeaderForwardingRules: "allowed_headers disallowed_headers",
-        MetadataOptions: "forwarding_namespaces receiving_namespaces",
-        MetadataOptions.MetadataNamespaces: "untyped",
-        ExtProcPerRoute: "disabled overrides",
-        ExtProcOverrides: "processing_mode request_attributes response_attributes grpc_service "
+        pb.HeaderForwardingRules: "allowed_headers disallowed_headers",
+        pb.MetadataOptions: "forwarding_namespaces receiving_namespaces",
+        pb.MetadataOptions.MetadataNamespaces: "untyped",
+        pb.ExtProcPerRoute: "disabled overrides",
+        pb.ExtProcOverrides: "processing_mode request_attributes response_attributes grpc_service "
         "metadata_options grpc_initial_metadata failure_mode_allow",
         HeaderValue: "key value raw_value",
         HttpStatus: "code",
@@ -104,7 +98,7 @@ class Settings:
         return self.allow_mode_override and not (self.eager_body or BodyMode.FULL_DUPLEX_STREAMED in bodies)
 
 
-def read_settings(config: ExternalProcessor, where: Where, context: BuildContext) -> Settings:
+def read_settings(config: pb.ExternalProcessor, where: Where, context: BuildContext) -> Settings:
     readers: dict[str, Callable[[], object]] = {
         "channel": lambda: _read_channel(config, where, context),
         "mode": lambda: _read_top_mode(config, where),
@@ -147,7 +141,7 @@ def apply_overrides(base: Settings, overrides: Sequence[Override], context: Buil
     metadata: dict[str, HeaderValue] = {}
     problems = Problems()
     for override in overrides:
-        config, where = override.as_type(ExtProcPerRoute), override.where
+        config, where = override.as_type(pb.ExtProcPerRoute), override.where
         with problems:
             if config.HasField("overrides"):
                 settings = _override(settings, config.overrides, where / "overrides", context)
@@ -157,7 +151,7 @@ def apply_overrides(base: Settings, overrides: Sequence[Override], context: Buil
             else:
                 raise where.error("one of overrides and disabled: true is required")
     problems.raise_if_any()
-    if overrides and overrides[-1].as_type(ExtProcPerRoute).disabled:
+    if overrides and overrides[-1].as_type(pb.ExtProcPerRoute).disabled:
         return None
     if not metadata:
         return settings
@@ -169,7 +163,9 @@ def apply_overrides(base: Settings, overrides: Sequence[Override], context: Buil
     return replace(settings, channel=context.channel(service, settings.service_where))
 
 
-def _override(settings: Settings, config: ExtProcOverrides, where: Where, context: BuildContext) -> Settings:
+def _override(
+    settings: Settings, config: pb.ExtProcOverrides, where: Where, context: BuildContext
+) -> Settings:
     changes: dict[str, Any] = {}
     problems = Problems()
     with problems:
@@ -194,7 +190,7 @@ def _override(settings: Settings, config: ExtProcOverrides, where: Where, contex
     return replace(settings, **changes)
 
 
-def _read_metadata(config: ExtProcOverrides, where: Where) -> dict[str, HeaderValue]:
+def _read_metadata(config: pb.ExtProcOverrides, where: Where) -> dict[str, HeaderValue]:
     for at, header in enumerate(config.grpc_initial_metadata):
         try:
             if is_system_header(header.key.lower().encode()):
@@ -209,7 +205,7 @@ def _read_channel(config: Message, where: Where, context: BuildContext) -> Chann
     return context.channel(required(config, "grpc_service", where), where / "grpc_service")
 
 
-def _read_top_mode(config: ExternalProcessor, where: Where) -> Mode:
+def _read_top_mode(config: pb.ExternalProcessor, where: Where) -> Mode:
     where = where / "processing_mode"
     mode = read_mode(config.processing_mode, where)
     for name, parts in (("request", mode.request), ("response", mode.response)):
@@ -228,13 +224,12 @@ def _observable(mode: Mode, where: Where) -> Mode:
     return Mode(observable("request", mode.request), observable("response", mode.response))
 
 
-def _read_allowed_modes(config: ExternalProcessor, where: Where) -> Sequence[ProcessingMode]:
-    for at, mode in enumerate(config.allowed_override_modes):
-        read_mode(mode, where / at)
+def _read_allowed_modes(config: pb.ExternalProcessor, where: Where) -> Sequence[ProcessingMode]:
+    read_each(config.allowed_override_modes, where, read_mode)
     return tuple(config.allowed_override_modes)
 
 
-def _read_status(config: ExternalProcessor, where: Where) -> int:
+def _read_status(config: pb.ExternalProcessor, where: Where) -> int:
     if not config.HasField("status_on_error"):
         return 500
     code: int = config.status_on_error.code
@@ -253,16 +248,16 @@ def _read_timeout(config: Message, field: str, where: Where) -> float | None:
     return timeout
 
 
-def _read_route_cache_action(config: ExternalProcessor, where: Where) -> int:
+def _read_route_cache_action(config: pb.ExternalProcessor, where: Where) -> int:
     action: int = config.route_cache_action
-    if action not in ExternalProcessor.RouteCacheAction.values():
+    if action not in pb.ExternalProcessor.RouteCacheAction.values():
         raise (where / "route_cache_action").error(f"{action} is not a known action")
     if config.disable_clear_route_cache and action:
         raise where.error("set disable_clear_route_cache or route_cache_action, not both")
-    return ExternalProcessor.RETAIN if config.disable_clear_route_cache else action
+    return pb.ExternalProcessor.RETAIN if config.disable_clear_route_cache else action
 
 
-def _read_forward_rules(rules: HeaderForwardingRules, where: Where) -> Callable[[bytes], bool] | None:
+def _read_forward_rules(rules: pb.HeaderForwardingRules, where: Where) -> Callable[[bytes], bool] | None:
     allowed = read_name_patterns(rules, "allowed_headers", where)
     disallowed = read_name_patterns(rules, "disallowed_headers", where)
     if disallowed is None:

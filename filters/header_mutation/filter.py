@@ -4,11 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from envoy.config.common.mutation_rules.v3 import mutation_rules_pb2
-from envoy.extensions.filters.http.header_mutation.v3.header_mutation_pb2 import (
-    HeaderMutation,
-    HeaderMutationPerRoute,
-    Mutations,
-)
+from envoy.extensions.filters.http.header_mutation.v3 import header_mutation_pb2 as pb
 
 from filters.core.base.call import Call
 from filters.core.base.headers import Headers
@@ -85,7 +81,7 @@ class HeaderMutationFilter(Filter):
         if not route.overrides:
             return self
         levels = [
-            _read_plan(each.as_type(HeaderMutationPerRoute).mutations, each.where / "mutations")
+            _read_plan(each.as_type(pb.HeaderMutationPerRoute).mutations, each.where / "mutations")
             for each in route.overrides
         ]
         plans = [self._plan, *(levels if self._most_specific_wins else reversed(levels))]
@@ -124,7 +120,7 @@ class HeaderMutationFilter(Filter):
         ]
 
 
-def _read_plan(mutations: Mutations, where: Where) -> _Plan:
+def _read_plan(mutations: pb.Mutations, where: Where) -> _Plan:
     plan: _Plan = {}
     problems = Problems()
     for field in _TARGETS:
@@ -156,25 +152,25 @@ def _read_mutation(mutation: mutation_rules_pb2.HeaderMutation, where: Where) ->
     return remove_matching, f"remove names by {pattern} {quoted(text)}"
 
 
-def _build(config: HeaderMutation, where: Where, context: BuildContext) -> Filter:
+def _build(config: pb.HeaderMutation, where: Where, context: BuildContext) -> Filter:
     plan = _read_plan(config.mutations, where / "mutations")
     return HeaderMutationFilter(plan, config.most_specific_header_mutations_wins)
 
 
 FILTER_TYPE = FilterType(
     "envoy.filters.http.header_mutation",
-    HeaderMutation,
+    pb.HeaderMutation,
     _build,
     Fields(
         {
-            HeaderMutation: "mutations most_specific_header_mutations_wins",
-            HeaderMutationPerRoute: "mutations",
-            Mutations: " ".join(_TARGETS),
+            pb.HeaderMutation: "mutations most_specific_header_mutations_wins",
+            pb.HeaderMutationPerRoute: "mutations",
+            pb.Mutations: " ".join(_TARGETS),
             mutation_rules_pb2.HeaderMutation: "remove append remove_on_match",
             mutation_rules_pb2.HeaderMutation.RemoveOnMatch: "key_matcher",
         },
         header_changes.FIELDS,
         string_match.FIELDS,
     ),
-    (HeaderMutationPerRoute,),
+    (pb.HeaderMutationPerRoute,),
 )

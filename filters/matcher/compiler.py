@@ -50,11 +50,8 @@ class Matcher(Generic[A]):
         self.actions = tuple(actions)
         self._root = program.root
         self._denies = frozenset(at for at, action in enumerate(actions) if denies and denies(action))
-        split_headers = frozenset() if denies is None else program.headers
-        self.match: Callable[[Call], A | None] = _matching(
-            self._root, self.actions, split_headers, self._denies
-        )
-        self._split_headers = split_headers
+        self._split_headers = split = frozenset() if denies is None else program.headers
+        self.match: Callable[[Call], A | None] = _matching(self._root, self.actions, split, self._denies)
 
     @property
     def unconditional(self) -> A | None:

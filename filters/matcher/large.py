@@ -6,6 +6,8 @@ from heapq import merge
 from itertools import islice
 from typing import Any
 
+from google.protobuf.message import Message
+
 from filters.core.reading.fields import is_map
 
 _KEYS_SORTED_AT_ONCE = 5000
@@ -20,7 +22,7 @@ def sorted_keys(entries: Any) -> Iterator[str]:
     return merge(*runs)
 
 
-def fingerprint(message: Any) -> bytes:
+def fingerprint(message: Message) -> bytes:
     """The same for equal messages, and for no others."""
     digest = hashlib.sha256()
     for piece in _pieces(message, _LEVELS_TAKEN_APART):
@@ -28,7 +30,7 @@ def fingerprint(message: Any) -> bytes:
     return digest.digest()
 
 
-def _pieces(message: Any, levels: int) -> Iterator[bytes]:
+def _pieces(message: Message, levels: int) -> Iterator[bytes]:
     fields = message.ListFields()
     yield repr([(field.number, len(value) if field.is_repeated else 1) for field, value in fields]).encode()
     for field, value in fields:
@@ -46,6 +48,5 @@ def _pieces(message: Any, levels: int) -> Iterator[bytes]:
             yield _whole(value)
 
 
-def _whole(message: Any) -> bytes:
-    data: bytes = message.SerializeToString(deterministic=True)
-    return data
+def _whole(message: Message) -> bytes:
+    return message.SerializeToString(deterministic=True)

@@ -110,10 +110,8 @@ def load_program(
         draft.program.warnings = tuple(root.warnings)
         return draft.program
 
-    digest = fingerprint(message)
-    program = context.compiled(
-        (Program, message.DESCRIPTOR.full_name, digest, identity, settings, context.options), create
-    )
+    key = (Program, message.DESCRIPTOR.full_name, fingerprint(message), identity, settings, context.options)
+    program = context.compiled(key, create)
     repeat_warnings(program.warnings, where)
     return program
 

@@ -15,6 +15,8 @@ from filters.cel.expression import Expression, read_expression
 from filters.core.reading.errors import Where
 from filters.core.reading.string_match import AnyStringMatcher
 from filters.core.reading.typed import type_name
+from filters.core.reading.values import required
+from filters.matcher import messages as pb
 from filters.matcher import trees
 from filters.matcher.addresses import in_ranges
 from filters.matcher.inputs import (
@@ -24,15 +26,6 @@ from filters.matcher.inputs import (
     refuse_unknown_fields,
     require_string,
     unpack_extension,
-)
-from filters.matcher.messages import (
-    AnyExtension,
-    AnyMatcher,
-    AnyPredicate,
-    MatcherList,
-    MatcherTree,
-    OnMatch,
-    SinglePredicate,
 )
 from filters.matcher.nodes import ListNode, Node, Rule, TreeNode
 from filters.matcher.predicates import AllOf, AnyOf, Fact, Not, Predicate
@@ -62,10 +55,10 @@ class MatcherReader:
         self._is_grpc = draft.context.options.profile == "grpc"
         self._inputs: dict[tuple[str, bytes], Input] = {}
         self._action_messages: dict[tuple[str, bytes], Message] = {}
-        self._nested: deque[tuple[Rule, AnyMatcher, Where, int]] = deque()
+        self._nested: deque[tuple[Rule, pb.AnyMatcher, Where, int]] = deque()
         self._depth = 1
 
-    def read(self, message: AnyMatcher, where: Where) -> Node:
+    def read(self, message: pb.AnyMatcher, where: Where) -> Node:
         top = Rule("", "", self._draft.counters)
         self._nested.append((top, message, where, 1))
         while self._nested:
@@ -74,7 +67,7 @@ class MatcherReader:
                 parent.nested = self._matcher(message, where, parent.label)
         return top.nested or ListNode((), None)
 
-    def _matcher(self, message: AnyMatcher, where: Where, label: str) -> Node:
+    def _matcher(self, message: pb.AnyMatcher, where: Where, label: str) -> Node:
         if self._depth > MAX_DEPTH:
             raise where.error(f"matchers can be nested at most {MAX_DEPTH} deep")
         refuse_unknown_fields(message, where)
@@ -90,7 +83,7 @@ class MatcherReader:
             raise where.error("gRPC requires one of matcher_list and matcher_tree")
         return ListNode((), default)
 
-    def _list(self, message: MatcherList, where: Where, label: str, default: Rule | None) -> Node:
+    def _list(self, message: pb.MatcherList, where: Where, label: str, default: Rule | None) -> Node:
         if not message.matchers:
             raise where.error("at least one matcher is required")
         entries = []
@@ -100,10 +93,10 @@ class MatcherReader:
             entries.append((self._predicate(entry.predicate, place / "predicate", rule, 1), rule))
         return ListNode(entries, default)
 
-    def _tree(self, tree: MatcherTree, where: Where, label: str, default: Rule | None) -> Node:
+    def _tree(self, tree: pb.MatcherTree, where: Where, label: str, default: Rule | None) -> Node:
         rules = []
 
-        def read_rule(on_match: OnMatch, place: Where, key: str) -> Rule:
+        def read_rule(on_match: pb.OnMatch, place: Where, key: str) -> Rule:
             rules.append(self._rule(on_match, place, label, f"[{key}]"))
             return rules[-1]
 
@@ -130,7 +123,7 @@ class MatcherReader:
                 kind, look_up = "domains", trees.read_server_names(table, where / "typed_config", read_rule)
         return TreeNode(kind, source, look_up, rules, default)
 
-    def _rule(self, on_match: OnMatch, where: Where, parent: str, label: str) -> Rule:
+    def _rule(self, on_match: pb.OnMatch, where: Where, parent: str, label: str) -> Rule:
         rule = Rule(parent, label, self._draft.counters, on_match.keep_matching and not self._is_grpc)
         if rule.keep_matching and not self._allows_keep_matching:
             self._problems.add((where / "keep_matching").error("this filter does not support keep_matching"))
@@ -147,7 +140,7 @@ class MatcherReader:
                 raise where.error("one of action and matcher is required")
         return rule
 
-    def _slot(self, action: AnyExtension, where: Where) -> int:
+    def _slot(self, action: pb.AnyExtension, where: Where) -> int:
         key = (action.typed_config.type_url, action.typed_config.value)
         if key not in self._action_messages or not action.name:
             self._action_messages[key] = unpack_extension(action, where, self._action_types)
@@ -155,7 +148,7 @@ class MatcherReader:
         actions.append(ActionConfig(self._action_messages[key], action.name, (where / "typed_config").path))
         return len(actions) - 1
 
-    def _predicate(self, message: AnyPredicate, where: Where, rule: Rule, depth: int) -> Predicate:
+    def _predicate(self, message: pb.AnyPredicate, where: Where, rule: Rule, depth: int) -> Predicate:
         kind = message.WhichOneof("match_type")
         with self._problems:
             check_predicate_depth(depth, where)
@@ -175,7 +168,7 @@ class MatcherReader:
             return AllOf(*parts) if kind == "and_matcher" else AnyOf(*parts)
         return _BROKEN
 
-    def _single_predicate(self, message: SinglePredicate, where: Where, rule: Rule) -> Predicate:
+    def _single_predicate(self, message: pb.SinglePredicate, where: Where, rule: Rule) -> Predicate:
         source = self._input(message.input, where / "input")
         kind = message.WhichOneof("matcher")
         if kind is None:
@@ -201,12 +194,10 @@ class MatcherReader:
         self._draft.note_input(require_string(source, where / "input"))
         return in_ranges(source, [(cidr, place / at) for at, cidr in enumerate(ip.cidr_ranges)])
 
-    def _cel(self, extension: AnyExtension, where: Where) -> Expression:
+    def _cel(self, extension: pb.AnyExtension, where: Where) -> Expression:
         matcher = unpack_extension(extension, where, (CelMatcher,))
-        where = where / "typed_config" / "expr_match"
-        if not matcher.HasField("expr_match"):
-            raise where.error("this field is required")
-        return read_expression(matcher.expr_match, where, self._draft.context.options, result="bool")
+        expression = required(matcher, "expr_match", where := where / "typed_config")
+        return read_expression(expression, where / "expr_match", self._draft.context.options, result="bool")
 
     def _check_regex(self, string_matcher: AnyStringMatcher, where: Where) -> None:
         if not string_matcher.HasField("safe_regex"):
@@ -216,7 +207,7 @@ class MatcherReader:
         if isinstance(string_matcher, StringMatcher) and not string_matcher.safe_regex.HasField("google_re2"):
             (where / "safe_regex").warn("Envoy would require `google_re2: {}` here")
 
-    def _input(self, extension: AnyExtension, where: Where) -> Input:
+    def _input(self, extension: pb.AnyExtension, where: Where) -> Input:
         key = (extension.typed_config.type_url, extension.typed_config.value)
         if key not in self._inputs or not extension.name:
             self._inputs[key] = read_input(extension, where, self._draft.context, self._input_types)

@@ -71,16 +71,9 @@ class MethodPolicy:
         self._limits = [_Limit(rule, context) for rule in rules if isinstance(rule, RateRule)]
         self._class: Any = descriptor and message_factory.GetMessageClass(descriptor)
         self._is_converted = descriptor is not None and messages.message_type(descriptor).kind != "message"
-        self._allowed, self._rejected, self._unreadable = (
-            context.metrics.counter(
-                "matchgate_message_policy_messages_total",
-                "Request messages of methods that have rules.",
-                **context.labels,
-                method=self.method,
-                outcome=outcome,
-            )
-            for outcome in ("allowed", "rejected", "unreadable")
-        )
+        name, help = "matchgate_message_policy_messages_total", "Request messages of methods that have rules."
+        counters = context.outcomes(name, help, "allowed rejected unreadable", method=self.method)
+        self._allowed, self._rejected, self._unreadable = counters.values()
 
     def count_unreadable(self) -> None:
         self._unreadable.value += 1

@@ -219,9 +219,8 @@ class PythonFilter(Filter):
 
 
 def state_of(source: Source, context: BuildContext) -> FilterState:
-    return context.shared(
-        (FilterState, source.name, context.listener, context.filter), partial(FilterState, context)
-    )
+    key = (FilterState, source.name, context.listener, context.filter)
+    return context.shared(key, partial(FilterState, context))
 
 
 def filter_type_of(source: Source) -> FilterType:

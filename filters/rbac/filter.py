@@ -12,6 +12,7 @@ from filters.core.chain.api import BuildContext, Filter, FilterType, RouteSettin
 from filters.core.chain.explanation import reply_step
 from filters.core.reading.errors import ConfigError, Problems, Where
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
+from filters.core.reading.values import required
 from filters.matcher.compiler import MATCHER, Matcher, MatcherSpec, compile_matcher
 from filters.matcher.inputs import quoted
 from filters.matcher.program import load_program, moved
@@ -39,9 +40,7 @@ def _decision(policy: str, action: int, where: Where) -> Decision:
 
 
 def _read_action(action: rbac_pb2.Action, name: str, where: Where) -> Decision:
-    if not action.name:
-        raise (where / "name").error("this field is required")
-    return _decision(action.name, action.action, where)
+    return _decision(required(action, "name", where), action.action, where)
 
 
 def _denies(decision: Decision) -> bool:
@@ -69,15 +68,10 @@ class Engine:
         mode = "shadow" if shadow else "enforced"
         self._result_key = f"{prefix}{mode}_engine_result"
         self._policy_key = f"{prefix}{mode}_effective_policy_id"
-        self._allowed, self._denied = (
-            context.metrics.counter(
-                "matchgate_rbac_decisions_total",
-                "Calls that RBAC allowed or denied, or that its shadow rules would have.",
-                **context.labels,
-                outcome=f"shadow_{outcome}" if shadow else outcome,
-            )
-            for outcome in ("allowed", "denied")
-        )
+        help = "Calls that RBAC allowed or denied, or that its shadow rules would have."
+        outcomes = "shadow_allowed shadow_denied" if shadow else "allowed denied"
+        decisions = context.outcomes("matchgate_rbac_decisions_total", help, outcomes)
+        self._allowed, self._denied = decisions.values()
 
     def decide(self, call: Call) -> Reply | None:
         decision = self._match(call) or self._otherwise
@@ -120,9 +114,8 @@ class RbacFilter(Filter):
         filter = self
         # All are read, so that a mistake in one is reported even where a more specific one replaces it.
         for override in route.overrides:
-            filter = _build(
-                override.as_type(RBACPerRoute).rbac, override.where / "rbac", context, override.scope
-            )
+            config = override.as_type(RBACPerRoute).rbac
+            filter = _build(config, override.where / "rbac", context, override.scope)
         return filter if filter._enforced or filter._shadow else None
 
     def explain(self, call: Call) -> list[Step]:

@@ -130,9 +130,8 @@ class PolicyReader:
         if kind == "metadata":
             return metadata.read_metadata_matcher(message.metadata, where, depth)
         if kind == "sourced_metadata":
-            return metadata.read_metadata_matcher(
-                message.sourced_metadata.metadata_matcher, where / "metadata_matcher", depth
-            )
+            matcher = message.sourced_metadata.metadata_matcher
+            return metadata.read_metadata_matcher(matcher, where / "metadata_matcher", depth)
         return self._leaf(message, kind, where)
 
     def _leaf(self, message: Permission | Principal, kind: str, where: Where) -> Predicate:
@@ -187,9 +186,8 @@ class PolicyReader:
         test, setting = string_match.read_header_value_test(plain, where), getattr(matcher, kind)
         self._draft.note_input(source)
         if kind == "range_match":
-            return Value(
-                source, test, f"is from {matcher.range_match.start} to {matcher.range_match.end - 1}"
-            )
+            start, end = matcher.range_match.start, matcher.range_match.end
+            return Value(source, test, f"is from {start} to {end - 1}")
         if kind == "safe_regex_match":
             return Value(source, test, "safe_regex", matcher.safe_regex_match.regex.encode())
         return Value(source, test, kind.removesuffix("_match") if setting else "is present", setting.encode())

@@ -17,7 +17,7 @@ from google.protobuf.message import Message
 
 from filters.core.base.call import Call
 from filters.core.base.channel import Channel, HttpClient
-from filters.core.base.metrics import Metrics
+from filters.core.base.metrics import Counter, Metrics
 from filters.core.base.verdict import Verdict
 from filters.core.chain.context import Needs, Options, Services, Shared
 from filters.core.chain.exchange import Exchange
@@ -179,6 +179,11 @@ class BuildContext:
     def labels(self) -> Mapping[str, str]:
         """The labels that every metric of a filter carries."""
         return {"listener": self.listener, "filter": self.filter}
+
+    def outcomes(self, name: str, help: str, outcomes: str, **labels: str) -> dict[str, Counter]:
+        """A counter for each word of `outcomes`, with that word as its `outcome` label."""
+        labels = {**self.labels, **labels}
+        return {each: self.metrics.counter(name, help, outcome=each, **labels) for each in outcomes.split()}
 
     def named(self, name: str) -> "BuildContext":
         return replace(self, filter=name)

@@ -87,9 +87,7 @@ def fraction(message: Message, field: str, where: Where, default: float) -> floa
         return default
     percent = getattr(message, field)
     if isinstance(percent, RuntimeFractionalPercent):
-        if not percent.HasField("default_value"):
-            raise (where / field / "default_value").error("this field is required")
-        percent = percent.default_value
+        percent = required(percent, "default_value", where / field)
     if percent.denominator not in _DENOMINATORS:
         raise (where / field).error("the denominator must be HUNDRED, TEN_THOUSAND or MILLION")
     return float(min(1.0, percent.numerator / _DENOMINATORS[percent.denominator]))

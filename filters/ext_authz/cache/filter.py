@@ -108,15 +108,8 @@ def _unchanged(call: Exchange, decision: Decision) -> Decision:
 
 def build(value: dict[str, Any], where: Where, context: BuildContext) -> CachedAuthz:
     settings = read_settings(value, where, context)
-    lookups = {
-        outcome: context.metrics.counter(
-            "matchgate_authz_cache_lookups_total",
-            "Look-ups of a cached verdict, by result.",
-            outcome=outcome,
-            **context.labels,
-        )
-        for outcome in ("hit", "miss", "joined", "bypassed")
-    }
+    help = "Look-ups of a cached verdict, by result."
+    lookups = context.outcomes("matchgate_authz_cache_lookups_total", help, "hit miss joined bypassed")
     store = context.shared(object(), lambda: Store(settings.limits))
     return CachedAuthz(settings.authz, settings.key, store, lookups)
 

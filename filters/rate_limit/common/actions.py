@@ -19,7 +19,7 @@ from filters.core.base.headers import to_bytes
 from filters.core.chain.api import BuildContext
 from filters.core.chain.exchange import RouteView
 from filters.core.reading import string_match
-from filters.core.reading.errors import Where
+from filters.core.reading.errors import Where, read_each
 from filters.core.reading.fields import Fields
 from filters.core.reading.query_match import query_parameter, read_query_matcher
 from filters.core.reading.typed import name_of, type_name, unpack
@@ -171,9 +171,7 @@ def _when(
 
 
 def _header_value_match(config: _Action.HeaderValueMatch, where: Where) -> Action:
-    tests = [
-        string_match.read_header_matcher(m, where / "headers" / at) for at, m in enumerate(config.headers)
-    ]
+    tests = read_each(config.headers, where / "headers", string_match.read_header_matcher)
     if not tests:
         raise (where / "headers").error("at least one header matcher is required")
     return _when(
@@ -182,9 +180,7 @@ def _header_value_match(config: _Action.HeaderValueMatch, where: Where) -> Actio
 
 
 def _query_parameter_value_match(config: _Action.QueryParameterValueMatch, where: Where) -> Action:
-    tests = [
-        read_query_matcher(m, where / "query_parameters" / at) for at, m in enumerate(config.query_parameters)
-    ]
+    tests = read_each(config.query_parameters, where / "query_parameters", read_query_matcher)
     if not tests:
         raise (where / "query_parameters").error("at least one parameter matcher is required")
     return _when(config, where, "query_match", lambda call: all(test(call) for test in tests))

@@ -88,15 +88,9 @@ class LocalRateLimitFilter(Filter):
         self._settings = settings
         self._limiter = limiter = settings.limiter
         self._rules = rules if limiter.descriptors else ()
-        self._allowed, self._refused, self._unenforced = (
-            context.metrics.counter(
-                "matchgate_local_ratelimit_calls_total",
-                "Calls that a local rate limit decided on.",
-                outcome=outcome,
-                **context.labels,
-            )
-            for outcome in ("allowed", "refused", "not_enforced")
-        )
+        name, help = "matchgate_local_ratelimit_calls_total", "Calls that a local rate limit decided on."
+        calls = context.outcomes(name, help, "allowed refused not_enforced")
+        self._allowed, self._refused, self._unenforced = calls.values()
         self._is_sampled = settings.enabled < 1
         self._shortcut = None if settings.tells_limits else limiter.shortcut(self._rules)
 

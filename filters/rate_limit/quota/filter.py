@@ -3,11 +3,7 @@
 from copy import copy
 from time import monotonic
 
-from envoy.extensions.filters.http.rate_limit_quota.v3.rate_limit_quota_pb2 import (
-    RateLimitQuotaBucketSettings,
-    RateLimitQuotaFilterConfig,
-    RateLimitQuotaOverride,
-)
+from envoy.extensions.filters.http.rate_limit_quota.v3 import rate_limit_quota_pb2 as pb
 from google.protobuf.message import Message
 
 from filters.core.base.call import Call
@@ -27,11 +23,13 @@ from filters.rate_limit.quota.client import QuotaClient
 from filters.rate_limit.quota.rules import BucketRule, read_rule
 from filters.rate_limit.quota.strategy import spell_strategy
 
+_OUTCOMES = "allowed refused not_enforced no_bucket"
+
 FIELDS = Fields(
     {
-        RateLimitQuotaFilterConfig: "rlqs_server domain bucket_matchers filter_enabled filter_enforced "
+        pb.RateLimitQuotaFilterConfig: "rlqs_server domain bucket_matchers filter_enabled filter_enforced "
         "request_headers_to_add_when_not_enforced",
-        RateLimitQuotaOverride: "domain bucket_matchers",
+        pb.RateLimitQuotaOverride: "domain bucket_matchers",
     },
     GRPC_SERVICE,
     MATCHER,
@@ -42,7 +40,7 @@ FIELDS = Fields(
 class Settings:
     """A `RateLimitQuotaFilterConfig`, read."""
 
-    def __init__(self, config: RateLimitQuotaFilterConfig, where: Where, context: BuildContext) -> None:
+    def __init__(self, config: pb.RateLimitQuotaFilterConfig, where: Where, context: BuildContext) -> None:
         problems = Problems()
         with problems:
             self.channel = context.channel(required(config, "rlqs_server", where), where / "rlqs_server")
@@ -71,15 +69,8 @@ class QuotaFilter(Filter):
         self._settings = settings
         self._matcher = matcher
         self._client = _client(settings.channel, domain, context)
-        self._allowed, self._refused, self._unenforced, self._unmatched = (
-            context.metrics.counter(
-                "matchgate_quota_calls_total",
-                "Calls that a quota filter saw.",
-                outcome=outcome,
-                **context.labels,
-            )
-            for outcome in ("allowed", "refused", "not_enforced", "no_bucket")
-        )
+        calls = context.outcomes("matchgate_quota_calls_total", "Calls that a quota filter saw.", _OUTCOMES)
+        self._allowed, self._refused, self._unenforced, self._unmatched = calls.values()
 
     def on_request_headers(self, call: Exchange) -> Reply | None:
         if not sampled(self._settings.enabled):
@@ -105,7 +96,7 @@ class QuotaFilter(Filter):
         settings = self._settings
         domain, matcher = settings.domain, settings.matcher
         for override in route.overrides:
-            config = override.as_type(RateLimitQuotaOverride)
+            config = override.as_type(pb.RateLimitQuotaOverride)
             domain = config.domain or domain
             if config.HasField("bucket_matchers"):
                 matcher = _read_matcher(config, override.where, override.scope, context)
@@ -157,11 +148,11 @@ def _client(channel: Channel, domain: str, context: BuildContext) -> QuotaClient
 
 
 def _read_matcher(config: Message, where: Where, scope: str, context: BuildContext) -> Matcher[BucketRule]:
-    def read(settings: RateLimitQuotaBucketSettings, name: str, place: Where) -> BucketRule:
+    def read(settings: pb.RateLimitQuotaBucketSettings, name: str, place: Where) -> BucketRule:
         return read_rule(settings, name, place, scope, context)
 
     message = required(config, "bucket_matchers", where)
-    spec = MatcherSpec({RateLimitQuotaBucketSettings: read})
+    spec = MatcherSpec({pb.RateLimitQuotaBucketSettings: read})
     return compile_matcher(message, where / "bucket_matchers", context, spec, scope=scope)
 
 
@@ -169,15 +160,15 @@ def _filter(settings: Settings, domain: str, matcher: Matcher[BucketRule], conte
     return (QuotaFilter if settings.enforced == 1 else _PartlyEnforced)(settings, domain, matcher, context)
 
 
-def _build(config: RateLimitQuotaFilterConfig, where: Where, context: BuildContext) -> Filter:
+def _build(config: pb.RateLimitQuotaFilterConfig, where: Where, context: BuildContext) -> Filter:
     settings = Settings(config, where, context)
     return _filter(settings, settings.domain, settings.matcher, context)
 
 
 FILTER_TYPE = FilterType(
     "envoy.filters.http.rate_limit_quota",
-    RateLimitQuotaFilterConfig,
+    pb.RateLimitQuotaFilterConfig,
     _build,
     FIELDS,
-    (RateLimitQuotaOverride,),
+    (pb.RateLimitQuotaOverride,),
 )

@@ -45,7 +45,7 @@ FIELDS = Fields(
     actions.FIELDS,
 )
 
-_OUTCOMES = ("allowed", "refused", "not_enforced", "error_allowed", "error_refused")
+_OUTCOMES = "allowed refused not_enforced error_allowed error_refused"
 
 
 class Settings:
@@ -88,15 +88,8 @@ class Settings:
         problems.raise_if_any()
         self.grpc_status = Status.RESOURCE_EXHAUSTED if config.rate_limited_as_resource_exhausted else None
         self.marks_refusals = not config.disable_x_envoy_ratelimited_header
-        self.counters = {
-            outcome: context.metrics.counter(
-                "matchgate_global_ratelimit_calls_total",
-                "Calls on which a rate limit service was asked to decide.",
-                outcome=outcome,
-                **context.labels,
-            )
-            for outcome in _OUTCOMES
-        }
+        help = "Calls on which a rate limit service was asked to decide."
+        self.counters = context.outcomes("matchgate_global_ratelimit_calls_total", help, _OUTCOMES)
 
 
 class GlobalRateLimitFilter(Filter):
