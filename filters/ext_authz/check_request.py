@@ -44,18 +44,22 @@ class CheckRequests:
 
     def encode(self, call: Exchange, body: Body | None, extensions: bytes) -> bytes:
         peers = (self._peers.get(id(call.connection)) or self._learn_peers(call.connection))[0]
-        check = CheckRequest()
-        attributes, index, names = check.attributes, call.request_headers.index, self._names
-        attributes.MergeFromString(peers + extensions + self.metadata_of(call))
-        text = bytes.decode if b"".join(index.values()).isascii() else as_string
+        check = CheckRequest.FromString(peers)
+        attributes, names = check.attributes, self._names
+        if extensions or self._with_metadata:
+            attributes.MergeFromString(extensions + self.metadata_of(call))
+        # A string field takes valid UTF-8 as bytes too, which saves decoding every value.
+        index: dict[bytes, Any] = call.request_headers.index
+        if not b"".join(index.values()).isascii():
+            index = {name: as_string(value) for name, value in index.items()}
         if _SERVICE_HEADER in index:
-            attributes.source.service = text(index[_SERVICE_HEADER])
+            attributes.source.service = index[_SERVICE_HEADER]
         request = attributes.request
         time, http = request.time, request.http
         time.seconds, time.nanos = divmod(int(call.start_time * 1000) * 10**6, 10**9)
         http.id, http.protocol = str(next(_ids)), "HTTP/2"
-        http.method, http.path = text(index.get(b":method", b"")), text(index.get(b":path", b""))
-        http.host, http.scheme = text(index.get(b":authority", b"")), text(index.get(b":scheme", b""))
+        http.method, http.path = index.get(b":method", ""), index.get(b":path", "")
+        http.host, http.scheme = index.get(b":authority", ""), index.get(b":scheme", "")
         if self._choice.raw:
             http.header_map.SetInParent()
             for name, value, _ in call.request_headers.fields:
@@ -65,7 +69,7 @@ class CheckRequests:
             headers = http.headers
             for name, value in index.items():
                 if shown := names[name] if name in names else self._learn_name(name):
-                    headers[shown] = text(value)
+                    headers[shown] = value
         if body is not None:
             self._add_body(http, body)
         return check.SerializeToString()
@@ -123,7 +127,7 @@ class CheckRequests:
             context.source.certificate = quote(connection.peer_certificate.pem, safe="")
         if self._with_tls_session:
             context.tls_session.sni = _text(connection.server_name)
-        known = self._peers[id(connection)] = _serialized(context), connection
+        known = self._peers[id(connection)] = CheckRequest(attributes=context).SerializeToString(), connection
         return known
 
 
