@@ -37,8 +37,10 @@ class Attempts:
 
     def another_host(self, cluster: Cluster, failed_host: Host | None) -> Host | None:
         self._tried.add(failed_host)
-        picks = (cluster.pick(None) for _ in range(_PICKS_FOR_ANOTHER_HOST))
-        return next((host for host in picks if host not in self._tried), None)
+        for _ in range(_PICKS_FOR_ANOTHER_HOST):
+            if (host := cluster.pick(None)) not in self._tried:
+                return host
+        return None
 
     def pick(self, cluster: Cluster, call_hash: int | None, policy: RetryPolicy | None) -> Host | None:
         host = cluster.pick(call_hash)
