@@ -1,5 +1,6 @@
 """Backends that refuse, go away, fill up and die, on both engines."""
 
+import inspect
 import random
 import socket
 from concurrent.futures import ThreadPoolExecutor
@@ -218,6 +219,7 @@ def test_a_backend_that_half_closes_and_reads_no_more_is_let_go_at_once(start):
         stop.append(True)
 
 
+@pytest.mark.skipif(not inspect.isfunction(ProxyCall.__init__), reason="a compiled method cannot be patched")
 @pytest.mark.parametrize("step", ["headers", "data", "trailers"])
 def test_a_bug_in_one_call_spares_the_other_clients_of_its_backend(start, backend, monkeypatch, step):
     name = f"forward_response_{step}"
