@@ -15,7 +15,12 @@ COMPILED = {
     "proxy/http2": "*",
     "proxy/upstream": "attempts balancers cancellations cluster grpc_timeout host http2_connection pool "
     "request side_call stats",
-    "filters/core/base": "headers",
+    "proxy/net": "connection network tls",
+    "proxy/downstream": "connection",
+    "proxy/call": "call clock generation stats",
+    "filters/routing": "admission origin paths request_ids route table",
+    "filters/core/chain": "body exchange",
+    "filters/core/base": "call headers metrics phase timers",
 }
 # The build's environment lacks most dependencies, and only the compiled modules' own errors matter.
 TYPE_CHECK = ["--config-file=", "--ignore-missing-imports", "--follow-imports=silent"]
