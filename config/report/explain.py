@@ -64,9 +64,7 @@ def explain(snapshot: Snapshot, request: Request) -> list[Step]:
 
     call = RecordedCall(Chain(), headers, connection=connection)
     route, route_step = _admit(chain.manager, call)
-    # Header formats can name the route, and this kind of call learns it only when it is made.
-    admitted, call = call, RecordedCall(route.chain, headers, connection=connection, route=route)
-    call.remote_address = admitted.remote_address
+    call.route = route  # which header formats can name
     if request.message is not None:
         call.state["explain.message"] = request.message
     filters = explain_filters((entry for entry in route.chain.filters if entry[0] != ROUTER_NAME), call)

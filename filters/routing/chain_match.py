@@ -64,8 +64,8 @@ def read_chain_match(message: FilterChainMatch, where: Where) -> ChainMatch:
     )
 
 
-def best_match(matches: Sequence[ChainMatch], connection: Connection, is_tls: bool) -> int | None:
-    """The position of the best fit. As in Envoy, each criterion narrows the choice, and none goes back."""
+def best_match(matches: Sequence[ChainMatch | None], connection: Connection, is_tls: bool) -> int | None:
+    """The position of the best fit, or else of the default, which is None."""
     transport = "tls" if is_tls else "raw_buffer"
     criteria: list[Callable[[ChainMatch], int]] = [
         lambda match: _rank_equal(match.port, connection.destination_port),
@@ -74,14 +74,14 @@ def best_match(matches: Sequence[ChainMatch], connection: Connection, is_tls: bo
         lambda match: _rank_equal(match.transport, transport),
         lambda match: _rank_address(match.sources, connection.source_address),
     ]
-    remaining = list(range(len(matches)))
+    remaining = {at: match for at, match in enumerate(matches) if match is not None}
+    # As in Envoy, each criterion narrows the choice, and none goes back.
     for rank in criteria:
-        ranks = [rank(matches[at]) for at in remaining]
-        best = max(ranks, default=_NO_FIT)
+        best = max(map(rank, remaining.values()), default=_NO_FIT)
         if best == _NO_FIT:
-            return None
-        remaining = [at for at, found in zip(remaining, ranks, strict=True) if found == best]
-    return remaining[0]
+            return matches.index(None) if None in matches else None
+        remaining = {at: match for at, match in remaining.items() if rank(match) == best}
+    return min(remaining)
 
 
 def _rank_equal(wanted: object, actual: object) -> int:

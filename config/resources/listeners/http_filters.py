@@ -8,16 +8,14 @@ from envoy.extensions.filters.http.router.v3.router_pb2 import Router
 from envoy.extensions.filters.network.http_connection_manager.v3.http_connection_manager_pb2 import HttpFilter
 
 from config.loading.kinds import Key, Kind, Reference
-from filters.core.base.verdict import Reply
 from filters.core.chain.api import BuildContext, Filter, FilterType, Override, RouteSettings
 from filters.core.chain.chain import Chain
-from filters.core.chain.exchange import Exchange
 from filters.core.reading.errors import MAX_PROBLEMS, Problem, Problems, Where, did_you_mean
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
 from filters.core.reading.harmless import HARMLESS_FILTERS
 from filters.core.reading.typed import name_of, type_name, unpack
 from filters.core.reading.values import required
-from filters.formats.header_changes import HeaderChange
+from filters.routing.own_filters import ResponseChanges, Unconfigured
 from filters.routing.route import FilterSettings, Route
 
 ROUTER_NAME = "envoy.filters.http.router"
@@ -34,7 +32,6 @@ FIELDS = Fields(
 
 # These hand their routes' overrides on to the filters inside them.
 _WRAPPERS = ("ExtensionWithMatcher", "Composite")
-_NO_CONFIG = Reply(500, reason="filter_config_not_found")
 
 Built = tuple[FilterType, Filter]
 
@@ -53,25 +50,6 @@ class Slot:
     disabled: bool  # unless a route turns it on
     built: Built | None  # with `discovery`, the default
     discovery: Discovery | None = None
-
-
-class _Unconfigured(Filter):
-    """Stands for a filter whose config has not arrived, and fails closed."""
-
-    def on_request_headers(self, call: Exchange) -> Reply:
-        return _NO_CONFIG
-
-
-class _ResponseChanges(Filter):
-    """A route's changes to response headers. As the chain's last filter, it sees a response first."""
-
-    def __init__(self, changes: Sequence[HeaderChange]) -> None:
-        self._changes = changes
-
-    def on_response_headers(self, call: Exchange) -> None:
-        assert call.response_headers is not None
-        for change in self._changes:
-            change(call.response_headers, call)
 
 
 def read_http_filters(messages: Sequence[HttpFilter], where: Where, context: BuildContext) -> list[Slot]:
@@ -147,7 +125,7 @@ class ChainMaker:
         found = [(slot.name, self._filter_for(slot, settings)) for slot in self._slots]
         members = tuple((name, filter) for name, filter in found if filter is not None)
         if route.response_changes:
-            return Chain([*members, (ROUTER_NAME, _ResponseChanges(route.response_changes))])
+            return Chain([*members, (ROUTER_NAME, ResponseChanges(route.response_changes))])
         key = tuple((name, id(filter)) for name, filter in members)
         if key not in self._chains:
             self._chains[key] = Chain(members)
@@ -162,7 +140,7 @@ class ChainMaker:
         key = (id(slot), *map(id, overrides), *map(id, limits), settings.include_host_rate_limits)
         if key not in self._filters:
             if slot.built is None:
-                self._filters[key] = _Unconfigured()
+                self._filters[key] = Unconfigured()
             else:
                 filter_type, filter = slot.built
                 _check_types(overrides, filter_type)

@@ -103,10 +103,8 @@ class Listener:
     chains: tuple[FilterChain, ...]  # the default chain, if any, is last
 
     def chain_for(self, connection: Connection, is_tls: bool) -> FilterChain | None:
-        position = best_match([c.match for c in self.chains if c.match is not None], connection, is_tls)
-        if position is not None:
-            return self.chains[position]
-        return self.chains[-1] if self.chains[-1].match is None else None
+        position = best_match([chain.match for chain in self.chains], connection, is_tls)
+        return None if position is None else self.chains[position]
 
 
 def read_listener(

@@ -18,8 +18,6 @@ _nurseries: Final[dict[asyncio.AbstractEventLoop, set["Timer"]]] = {}
 class Timer:
     """Calls `callback` after `delay` seconds, unless cancelled."""
 
-    __slots__ = ("_callback", "_due", "_handle", "_nursery")
-
     def __init__(self, delay: float, callback: Callable[[], object]) -> None:
         loop = asyncio.get_running_loop()
         self._callback = callback

@@ -146,8 +146,7 @@ class _Exit(Tap):
     ) -> None:
         super().__init__()
         self._paused = True
-        self._forward_data = forward_data
-        self._forward_trailers = forward_trailers
+        self._forward_data, self._forward_trailers = forward_data, forward_trailers
 
     def on_data(self, data: bytes, end: bool) -> Verdict:
         self._forward_data(data, end)
