@@ -68,7 +68,10 @@ def _read_option(
     """The name, the action, and the value for a call, which is None if there is nothing to add."""
     name = _changeable_name(option.header.key, where / "header" / "key")
     if name in CONNECTION_HEADERS:
-        raise (where / "header" / "key").error(f"HTTP/2 cannot carry the header {option.header.key!r}")
+        (where / "header" / "key").warn(
+            f"HTTP/2 cannot carry the header {option.header.key!r}; it is left out"
+        )
+        return name, Action.ADD, lambda call: None
     action = action_of(option)
     if action is None or option.append_action not in HeaderValueOption.HeaderAppendAction.values():
         raise (where / "append_action").error(f"{option.append_action} is not a known action")

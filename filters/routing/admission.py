@@ -34,7 +34,7 @@ class AdmissionOptions:
     strip_trailing_dot: bool
     request_id_in_response: bool
     server_name: bytes
-    keep_server_header: bool
+    server_header: str  # OVERWRITE, APPEND_IF_ABSENT or PASS_THROUGH
     via: bytes
     underscores: str  # ALLOW, REJECT_REQUEST or DROP_HEADER
 
@@ -44,7 +44,11 @@ class Admission:
         self, options: AdmissionOptions, routes: RouteTable, internal_only: tuple[bytes, ...]
     ) -> None:
         self.routes = routes
-        self.marks_responses = options.request_id_in_response or bool(options.server_name or options.via)
+        # By default a `server` header is only replaced, which is enough to hide the backend.
+        self._adds_server = options.server_header == "APPEND_IF_ABSENT" or (
+            options.server_header == "OVERWRITE" and bool(options.server_name)
+        )
+        self.marks_responses = options.request_id_in_response or self._adds_server or bool(options.via)
         self._options, self._origin, self._internal_only_headers = options, options.origin, internal_only
         self._need_review = NEED_REVIEW.union(internal_only, [b"host"])
         self._targets: dict[tuple[bytes | None, bytes | None], Routes] = {}
@@ -100,8 +104,8 @@ class Admission:
 
     def mark_response(self, call: Call, headers: Headers) -> None:
         options = self._options
-        if options.server_name and not (options.keep_server_header and b"server" in headers.index):
-            headers.set(b"server", options.server_name)
+        if options.server_header == "OVERWRITE" if b"server" in headers.index else self._adds_server:
+            headers.set(b"server", options.server_name or b"matchgate")
         if options.via:
             _append_via(headers, options.via)
         if options.request_id_in_response and b"x-request-id" in call.request_headers.index:

@@ -1,4 +1,4 @@
-"""The parts of a `RouteAction` that shape a forwarded call: rewrites, timeouts and its hash."""
+"""The parts of a `RouteAction` that shape a forwarded call: its rewrites and its hash."""
 
 import re
 from collections.abc import Callable
@@ -6,7 +6,6 @@ from collections.abc import Callable
 from envoy.config.route.v3 import route_components_pb2 as components
 from envoy.config.route.v3.route_components_pb2 import RedirectAction, Route, RouteAction, RouteMatch
 from envoy.type.matcher.v3.regex_pb2 import RegexMatchAndSubstitute
-from google.protobuf.message import Message
 from xxhash import xxh64_intdigest
 
 from filters.core.base.call import Call
@@ -17,14 +16,12 @@ from filters.core.reading.fields import Fields
 from filters.core.reading.query_match import query_parameter
 from filters.core.reading.regex import read_regex
 from filters.core.reading.string_match import read_header_name
-from filters.core.reading.values import required, seconds
+from filters.core.reading.values import required
 from filters.formats.header_changes import HeaderChange
-from filters.routing.route import Timeouts
+from filters.routing.attempt_headers import keep_host
 
 FIELDS = Fields(
     {
-        RouteAction.MaxStreamDuration: "max_stream_duration grpc_timeout_header_max "
-        "grpc_timeout_header_offset",
         RouteAction.HashPolicy: "header connection_properties query_parameter terminal",
         RouteAction.HashPolicy.Header: "header_name regex_rewrite",
         RouteAction.HashPolicy.ConnectionProperties: "source_ip",
@@ -36,23 +33,6 @@ FIELDS = Fields(
 _ESCAPE = re.compile(rb"\\(.?)", re.DOTALL)
 
 
-def read_timeouts(action: RouteAction, where: Where) -> Timeouts:
-    def optional(message: Message, field: str, place: Where) -> float | None:
-        return seconds(message, field, place) if message.HasField(field) else None
-
-    duration, at_duration = action.max_stream_duration, where / "max_stream_duration"
-    return Timeouts(
-        seconds(action, "timeout", where, Timeouts().response),
-        optional(action, "idle_timeout", where),
-        optional(duration, "max_stream_duration", at_duration),
-        optional(action, "max_grpc_timeout", where),
-        optional(duration, "grpc_timeout_header_max", at_duration),
-        seconds(duration, "grpc_timeout_header_offset", at_duration)
-        or seconds(action, "grpc_timeout_offset", where),
-        action.HasField("max_grpc_timeout") or duration.HasField("grpc_timeout_header_max"),
-    )
-
-
 def read_path_rewrite(route: Route, where: Where) -> list[HeaderChange]:
     """`where` is the place of the route's action."""
     rewrite = read_new_path(route.route, route.match, where)
@@ -61,7 +41,7 @@ def read_path_rewrite(route: Route, where: Where) -> list[HeaderChange]:
 
     def change(headers: Headers, call: Exchange) -> None:
         path, mark, query = headers.index.get(b":path", b"").partition(b"?")
-        headers.set(b":path", (rewrite(path) or b"/") + mark + query)
+        headers.set(b":path", (rewrite(path) or path) + mark + query)
 
     return [change]
 
@@ -95,8 +75,6 @@ def read_host_rewrite(
         return []
     elif kind == "host_rewrite_header":
         source = read_header_name(action.host_rewrite_header, where / kind)
-    elif kind == "auto_host_rewrite" and action.auto_host_rewrite.value and keep_original:
-        return [_keep_host]
     else:
         return []
 
@@ -104,7 +82,7 @@ def read_host_rewrite(
         host = literal or next(iter(headers.get_all(source)), "")
         if host:
             if keep_original:
-                _keep_host(headers, call)
+                keep_host(headers)
             headers.set(b":authority", host)
 
     return [change]
@@ -131,14 +109,6 @@ def read_hash_policy(action: RouteAction, where: Where) -> Callable[[Call], int 
         return combined
 
     return hash_of if policies else None
-
-
-def _keep_host(headers: Headers, call: Exchange) -> None:
-    host, earlier = headers.index.get(b":authority", b""), headers.index.get(b"x-forwarded-host")
-    if earlier is None:
-        headers.set(b"x-forwarded-host", host)
-    elif earlier.rpartition(b",")[2] != host:
-        headers.set(b"x-forwarded-host", earlier + b"," + host)
 
 
 def _read_hash_source(policy: RouteAction.HashPolicy, where: Where) -> Callable[[Call], list[bytes]]:

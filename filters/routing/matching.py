@@ -11,7 +11,8 @@ from filters.core.reading.fields import Fields
 from filters.core.reading.query_match import read_query_matcher
 from filters.core.reading.regex import read_regex
 from filters.core.reading.string_match import StringTest, read_header_matcher
-from filters.core.reading.values import FRACTION_FIELDS, fraction, sampled, wrapped
+from filters.core.reading.values import FRACTION_FIELDS, wrapped
+from filters.routing.chance import read_runtime_fraction
 
 FIELDS = Fields(
     {
@@ -51,8 +52,8 @@ def read_conditions(match: RouteMatch, where: Where) -> tuple[Callable[[Call], b
     problems.raise_if_any()
     if match.HasField("grpc"):
         conditions.append(lambda call: call.is_grpc)
-    if (share := fraction(match, "runtime_fraction", where, 1.0)) < 1.0:
-        conditions.append(lambda call: sampled(share))
+    if (is_within := read_runtime_fraction(match, where)) is not None:
+        conditions.append(is_within)
     return tuple(conditions)
 
 

@@ -1,4 +1,4 @@
-"""The headers that say where a call came from: `x-forwarded-*` and `x-request-id`."""
+"""The headers that say where a call came from: `x-forwarded-*`, `:scheme` and `x-request-id`."""
 
 import ipaddress
 from dataclasses import dataclass
@@ -15,7 +15,8 @@ _ENVOY_CONTROLS = frozenset(
     b"x-envoy-" + name
     for name in b"internal retry-on retry-grpc-on max-retries retriable-status-codes retriable-header-names "
     b"upstream-alt-stat-name upstream-rq-timeout-ms upstream-rq-per-try-timeout-ms hedge-on-per-try-timeout "
-    b"upstream-rq-timeout-alt-response expected-rq-timeout-ms force-trace ip-tags original-url".split()
+    b"upstream-rq-timeout-alt-response expected-rq-timeout-ms force-trace ip-tags original-url "
+    b"upstream-stream-duration-ms".split()
 )
 _ENVOY_EDGE_CONTROLS = tuple(
     b"x-envoy-" + name
@@ -28,6 +29,7 @@ _CLIENT_CERT = b"x-forwarded-client-cert"
 # A call with none of these needs only `stamp`, unless the options say otherwise.
 NEED_REVIEW = _ENVOY_CONTROLS | {_FORWARDED_FOR, _CLIENT_CERT}
 
+_SCHEMES: Final = frozenset({b"http", b"https"})
 _HTTP: Final = (b"x-forwarded-proto", b"http", False)
 _HTTPS: Final = (b"x-forwarded-proto", b"https", False)
 
@@ -44,10 +46,11 @@ class OriginOptions:
     client_cert_details: frozenset[str] = frozenset()
     internal_networks: tuple[Network, ...] = ()
     internal_unix_sockets: bool = False
+    scheme: bytes = b""  # in place of the client's
 
     @property
     def reviews_every_call(self) -> bool:
-        return self.at_edge or self.append_port or self.client_cert_mode != "SANITIZE"
+        return self.at_edge or self.append_port or self.client_cert_mode != "SANITIZE" or bool(self.scheme)
 
     def review(self, call: Call, internal_only_headers: tuple[bytes, ...]) -> None:
         """Removes what a client may not claim, and finds its address."""
@@ -76,17 +79,25 @@ class OriginOptions:
                 self._mark_external(call, headers)
         if self.append_port and not (trusts_client and b"x-forwarded-port" in headers.index):
             headers.set(b"x-forwarded-port", str(connection.destination_port))
+        if self.scheme:
+            headers.set(b":scheme", self.scheme)
+            headers.set(b"x-forwarded-proto", self.scheme)
         self._review_client_cert(headers, connection)
 
     def stamp(self, call: Call) -> None:
-        """Adds `x-forwarded-proto` and `x-request-id` where they are missing."""
+        """Adds `x-forwarded-proto` and `x-request-id` where they are missing, and corrects `:scheme`."""
         headers = call.request_headers
         index = headers.index
         if b"x-forwarded-proto" not in index:
             field = _HTTPS if call.connection.tls_version else _HTTP
             headers.fields.append(field)
             index[b"x-forwarded-proto"] = field[1]
-        if b"x-request-id" not in index and self.generate_request_id:
+        if index.get(b":scheme") not in _SCHEMES:
+            _correct_scheme(call)
+        earlier_id = index.get(b"x-request-id")
+        if not earlier_id and self.generate_request_id:
+            if earlier_id is not None:
+                headers.remove(b"x-request-id")
             index[b"x-request-id"] = request_id = new_request_id()
             # Never indexed: it would only push useful entries out of the HPACK table.
             headers.fields.append((b"x-request-id", request_id, True))
@@ -139,6 +150,13 @@ class OriginOptions:
         element = ";".join(f"{key}={_quoted(key, value)}" for key, value in pairs)
         earlier = headers.get(_CLIENT_CERT)
         headers.set(_CLIENT_CERT, f"{earlier},{element}" if earlier else element)
+
+
+def _correct_scheme(call: Call) -> None:
+    headers = call.request_headers
+    own = b"https" if call.connection.tls_version else b"http"
+    claimed = [headers.index.get(name, b"").lower() for name in (b":scheme", b"x-forwarded-proto")]
+    headers.set(b":scheme", next((scheme for scheme in claimed if scheme in _SCHEMES), own))
 
 
 def _quoted(key: str, value: str) -> str:

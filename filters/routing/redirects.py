@@ -1,4 +1,4 @@
-"""A route's `redirect`."""
+"""A route's `redirect`, and the `location` of a direct response."""
 
 from envoy.config.route.v3.route_components_pb2 import RedirectAction, Route
 
@@ -31,8 +31,13 @@ _USUAL_PORTS = {b"http": b":80", b"https": b":443"}
 
 def read_redirect(route: Route, where: Where) -> tuple[Reply, HeaderChange]:
     """The reply, and the change that gives it its `location`. `where` is the place of the action."""
+    reply = Reply(_STATUSES[enum_name(route.redirect, "response_code", where)], reason="direct_response")
+    return reply, read_location(route, reply, where)
+
+
+def read_location(route: Route, reply: Reply, where: Where) -> HeaderChange:
+    """For a route that is no redirect, the location is the request's own."""
     action = route.redirect
-    reply = Reply(_STATUSES[enum_name(action, "response_code", where)], reason="direct_response")
     new_scheme, new_host, new_target = (
         header_text(getattr(action, field), where / field)
         for field in ("scheme_redirect", "host_redirect", "path_redirect")
@@ -62,4 +67,4 @@ def read_redirect(route: Route, where: Where) -> tuple[Reply, HeaderChange]:
         origin = (new_scheme or request.get(b":scheme", scheme)) + b"://" + (new_host or host) + new_port
         headers.set(b"location", origin + slash + path)
 
-    return reply, add_location
+    return add_location

@@ -2,13 +2,13 @@
 
 import random
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from envoy.config.route.v3 import route_components_pb2 as components
 from envoy.extensions.retry.host.previous_hosts.v3.previous_hosts_pb2 import PreviousHostsPredicate
 
 from filters.core.base.headers import Headers
-from filters.core.base.status import Status
+from filters.core.base.status import Status, parse_status
 from filters.core.reading import string_match
 from filters.core.reading.errors import Where, did_you_mean
 from filters.core.reading.fields import Fields
@@ -46,6 +46,8 @@ _CONDITIONS = {
     "refused-stream",
     "retriable-status-codes",
     "retriable-headers",
+    "envoy-ratelimited",
+    "http3-post-connect-failure",  # which never happens
 }
 
 _HeaderTests = tuple[Callable[[Headers], bool], ...]
@@ -58,22 +60,31 @@ class RetryPolicy:
     on_connect_failure: bool
     on_refusal: bool
     http_statuses: frozenset[bytes]
-    grpc_statuses: frozenset[bytes]
+    grpc_statuses: frozenset[Status]
+    on_rate_limit: bool
     response_tests: _HeaderTests
     request_tests: _HeaderTests
     per_try_timeout: float
     base_interval: float
     max_interval: float
     host_picks: int  # how often to pick again when a host has been tried already
+    body_limit: int | None = None  # a longer request is not retried
+    # For the calls that `request_tests` exclude: they are not retried, but their one try is still timed.
+    for_others: "RetryPolicy | None" = None
 
-    def applies_to(self, request: Headers) -> bool:
-        return not self.request_tests or any(test(request) for test in self.request_tests)
+    def for_request(self, request: Headers) -> "RetryPolicy | None":
+        if not self.request_tests or any(test(request) for test in self.request_tests):
+            return self
+        return self.for_others
 
     def retries_response(self, response: Headers) -> bool:
-        # Trying again would only add to the load that a rate limit further on is shedding.
-        return b"x-envoy-ratelimited" not in response.index and (
+        if b"x-envoy-ratelimited" in response.index:
+            # Trying again adds to the load that a rate limit further on is shedding.
+            return self.on_rate_limit
+        grpc_status = response.index.get(b"grpc-status")
+        return (
             response.index[b":status"] in self.http_statuses
-            or response.index.get(b"grpc-status") in self.grpc_statuses
+            or (grpc_status is not None and parse_status(grpc_status.lstrip(b"0")) in self.grpc_statuses)
             or any(test(response) for test in self.response_tests)
         )
 
@@ -89,7 +100,9 @@ def read_retry_policy(
     policy, where = owner.retry_policy, where / "retry_policy"
     conditions = {word.strip() for word in policy.retry_on.split(",")} - {""}
     for word in sorted(conditions - _CONDITIONS):
-        raise (where / "retry_on").error(f"{word!r} is not supported{did_you_mean(word, _CONDITIONS)}")
+        (where / "retry_on").warn(
+            f"{word!r} is no condition, and is left out{did_you_mean(word, _CONDITIONS)}"
+        )
 
     def tests(field: str) -> _HeaderTests:
         return tuple(
@@ -110,13 +123,14 @@ def read_retry_policy(
     if longest < base:
         raise (where / "retry_back_off" / "max_interval").error("this cannot be below base_interval")
     on_reset = bool(conditions & _ANY_RESET)
-    return RetryPolicy(
+    read = RetryPolicy(
         wrapped(policy, "num_retries", 1),
         on_reset,
         on_reset or bool(conditions & _BEFORE_REQUEST),
         on_reset or "refused-stream" in conditions,
         frozenset(b"%d" % code for code in statuses),
-        frozenset(b"%d" % status for word, status in _GRPC_CONDITIONS.items() if word in conditions),
+        frozenset(status for word, status in _GRPC_CONDITIONS.items() if word in conditions),
+        "envoy-ratelimited" in conditions,
         tests("retriable_headers") if "retriable-headers" in conditions else (),
         tests("retriable_request_headers"),
         seconds(policy, "per_try_timeout", where),
@@ -124,3 +138,13 @@ def read_retry_policy(
         longest,
         picks if policy.retry_host_predicate else 0,
     )
+    return replace(read, for_others=replace(read, retries=0)) if read.per_try_timeout else read
+
+
+def read_body_limit(owner: components.Route | components.VirtualHost, where: Where) -> int | None:
+    """How much of a request may be kept, for retries and mirrors."""
+    if not owner.HasField("request_body_buffer_limit"):
+        return wrapped(owner, "per_request_buffer_limit_bytes", None)
+    if owner.HasField("per_request_buffer_limit_bytes"):
+        (where / "per_request_buffer_limit_bytes").warn("request_body_buffer_limit replaces this field")
+    return owner.request_body_buffer_limit.value

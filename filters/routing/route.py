@@ -1,9 +1,8 @@
 """A route, ready for calls."""
 
-import random
+from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from math import inf
+from dataclasses import dataclass, field
 
 from envoy.config.core.v3.base_pb2 import Metadata
 from envoy.config.route.v3.route_components_pb2 import RateLimit
@@ -14,44 +13,13 @@ from filters.core.chain.api import Override
 from filters.core.chain.chain import Chain
 from filters.core.reading.errors import Where
 from filters.formats.header_changes import HeaderChange
+from filters.routing.attempt_headers import AttemptHeaders
+from filters.routing.chance import draw_of
 from filters.routing.retries import RetryPolicy
+from filters.routing.timeouts import Timeouts
 
 NO_ROUTE = Reply(404, reason="route_not_found")
 NO_CLUSTER = Reply(503, reason="cluster_not_found")
-
-
-@dataclass(frozen=True, slots=True)
-class Timeouts:
-    """In seconds. Zero is no limit, and None leaves it to the connection manager."""
-
-    response: float = 15.0  # from the end of the request
-    idle: float | None = None
-    duration: float | None = None
-    # If set, a gRPC call is bounded by its own `grpc-timeout` under this cap, in place of `response`.
-    max_grpc_timeout: float | None = None
-    # If set, a call with a `grpc-timeout` is bounded by that under this cap, in place of `duration`.
-    grpc_header_cap: float | None = None
-    grpc_offset: float = 0.0
-    caps_grpc_timeout: bool = False  # by either of the two fields above
-    request: float = 0.0
-    shortest: float = inf  # nothing in config can end a call sooner
-
-    def under(self, idle: float, duration: float, request: float) -> "Timeouts":
-        """With those of the connection manager that the route serves."""
-        idle = idle if self.idle is None else self.idle
-        duration = duration if self.duration is None else self.duration
-        shortest = min(limit or inf for limit in (self.response, idle, duration, request))
-        return replace(self, idle=idle, duration=duration, request=request, shortest=shortest)
-
-    def grpc_budget(self, asked: float | None) -> float:
-        """How long a gRPC call may take: what it asked for, under the cap and less the offset."""
-        cap = self.grpc_header_cap if self.max_grpc_timeout is None else self.max_grpc_timeout
-        if asked is None:
-            return self.max_grpc_timeout or inf
-        if cap is None:
-            return asked
-        asked = min(asked, cap or inf)
-        return asked - self.grpc_offset if asked > self.grpc_offset else asked
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,13 +61,14 @@ class Route:
     # Rewrites and header changes, applied after the filters.
     request_changes: tuple[HeaderChange, ...] = ()
     response_changes: tuple[HeaderChange, ...] = ()
-    host_from_endpoint: bool = False
-    timeouts: Timeouts = Timeouts()
+    attempt_headers: AttemptHeaders | None = None
+    timeouts: Timeouts = field(default_factory=Timeouts)
     retry: RetryPolicy | None = None
     hash_of: Callable[[Call], int | None] | None = None
 
     filter_settings: FilterSettings = FilterSettings()
     chain: Chain = field(default_factory=Chain)  # from the connection manager that the route serves
 
-    def choose(self) -> "Route":
-        return random.choices(self.choices, cum_weights=self.cumulative_weights)[0]
+    def choose(self, call: Call) -> "Route":
+        weights = self.cumulative_weights
+        return self.choices[bisect_right(weights, draw_of(call) % weights[-1])]

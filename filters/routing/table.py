@@ -99,7 +99,7 @@ def choose_route(candidates: Routes, call: Call) -> Route:
         else:
             break
     if route.choices:
-        return route.choose()
+        return route.choose(call)
     if route.cluster_header:
         values = (field[1] for field in call.request_headers.fields if field[0] == route.cluster_header)
         name = to_text(next(values, b""))

@@ -17,6 +17,7 @@ from filters.core.base.verdict import Reply
 from filters.core.chain.exchange import Exchange, Hooks, Sink
 from filters.core.reading.values import sampled
 from filters.routing.paths import BAD_AUTHORITY, NOT_PLAIN, claims_grpc, is_authority, is_plain
+from filters.routing.retries import RetryPolicy
 from proxy.call import replies
 from proxy.call.clock import Clock
 from proxy.call.generation import Service
@@ -54,6 +55,7 @@ class ProxyCall(Sink, Receiver):
         self._client, self._service, self._stream = client, service, stream
         self._admission, self._logs = manager.admission, manager.settings.access_logs
         self._upstream: UpstreamRequest | None = None
+        self._retry: RetryPolicy | None = None
         self._backend_has_ended = False
         stream.handler = self
         counts = service.network.open_counts
@@ -116,24 +118,29 @@ class ProxyCall(Sink, Receiver):
             call.reply(NOT_PLAIN)
         elif authority is not self._admitted_authority and not is_authority(authority):
             call.reply(BAD_AUTHORITY)
+        elif self._clock.has_no_time:
+            self._on_timer()
         elif cluster.spec.assignment.drop_share and sampled(cluster.spec.assignment.drop_share):
             cluster.stats.failures["dropped"].value += 1
             call.reply(replies.DROPPED)
         else:
-            retry = route.retry
+            self._retry = retry = None if route.retry is None else route.retry.for_request(headers)
             self._upstream = upstream = UpstreamRequest(self, cluster, end)
-            failure = upstream.start(retry if retry is None or retry.applies_to(headers) else None, call_hash)
+            failure = upstream.start(retry, call_hash)
             if failure is not None:
                 self.on_upstream_failure(failure)
 
     # 4. Upstream: the request goes to a host, perhaps more than once.
 
     def fields_for(self, host: Host) -> list[Field]:
+        call, changes = self.exchange, self._route.attempt_headers
         if self._clock.has_deadline:
-            self._clock.pass_deadline_on(self.exchange, self._on_timer)
-        if self._route.host_from_endpoint and host.endpoint.hostname:
-            self.exchange.request_headers.set(b":authority", host.endpoint.hostname)
-        return self.exchange.request_headers.fields
+            per_try = 0.0 if self._retry is None else self._retry.per_try_timeout
+            self._clock.pass_deadline_on(call, per_try, self._on_timer)
+        if changes is not None and self._upstream is not None:
+            has_tls = host.pool.settings.tls is not None
+            changes.apply(call, host.endpoint.hostname, has_tls, self._upstream.attempt_count)
+        return call.request_headers.fields
 
     def forward_request_data(self, data: bytes, end: bool) -> None:
         if self._upstream is not None and not self._upstream.send_data(data, end):
@@ -173,7 +180,7 @@ class ProxyCall(Sink, Receiver):
             self._crash()
 
     def forward_response_headers(self, headers: Headers, end: bool) -> None:
-        if self._admission.marks_responses:
+        if self._admission.marks_responses or b"server" in headers.index:
             self._admission.mark_response(self.exchange, headers)
         self._stream.send_headers(headers.fields, end)
         if end:

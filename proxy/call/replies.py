@@ -1,14 +1,17 @@
 """What a client is told when its backend gives no response. The words are Envoy's: people match on them."""
 
+from dataclasses import replace
+
 from filters.core.base.status import Status
 from filters.core.base.verdict import Reply
 from proxy.upstream.request import Failure
 
 DEADLINE_EXCEEDED = Reply.grpc(Status.DEADLINE_EXCEEDED, "deadline exceeded", reason="grpc_timeout")
 RESPONSE_TIMEOUT = Reply(504, b"upstream request timeout", "response_timeout")
-DURATION_TIMEOUT = Reply(
+DURATION_IN_REQUEST = Reply(
     408, b"downstream duration timeout", "max_duration_timeout", Status.DEADLINE_EXCEEDED
 )
+DURATION_IN_RESPONSE = replace(DURATION_IN_REQUEST, http_status=504)
 REQUEST_TIMEOUT = Reply(408, b"request timeout", "request_overall_timeout")
 IDLE_IN_REQUEST = Reply(408, b"stream timeout", "stream_idle_timeout")
 IDLE_IN_RESPONSE = Reply(504, b"stream timeout", "stream_idle_timeout")

@@ -61,6 +61,7 @@ class UpstreamRequest(Handler):
         "_call_hash",
         "_connection",
         "_ending",
+        "_keep_limit",
         "_kept",
         "_kept_bytes",
         "_pool",
@@ -84,6 +85,7 @@ class UpstreamRequest(Handler):
         self._ending = _Ending.HEADERS if headers_only else _Ending.NOT_YET
         self._kept: list[bytes] | None = []  # None once the request cannot be sent again
         self._kept_bytes = 0
+        self._keep_limit = MAX_REPLAY_BYTES
         self._trailers: list[Field] | None = None
         self._pool: Pool | None = None  # of the attempt that is under way
         self._reading_paused = False
@@ -106,6 +108,9 @@ class UpstreamRequest(Handler):
         active = cluster.stats.active_calls
         active.value += 1
         self._retry, self._call_hash = retry, call_hash
+        if retry is not None and retry.body_limit is not None:
+            # With room for what the chunks cost.
+            self._keep_limit = max(MAX_REPLAY_BYTES, retry.body_limit + retry.body_limit // 8)
         if active.value > cluster.spec.breakers.max_requests:
             return self._give_up(Failure("overflow"))
         failure = self._attempt(cluster.pick(call_hash))
@@ -119,7 +124,7 @@ class UpstreamRequest(Handler):
         if self._kept is not None:
             self._kept.append(data)
             self._kept_bytes += len(data) + _BYTES_PER_CHUNK
-            if self._kept_bytes > MAX_REPLAY_BYTES:
+            if self._kept_bytes > self._keep_limit:
                 self.stop_keeping()
         if end:
             self._ending = _Ending.DATA
@@ -267,7 +272,7 @@ class UpstreamRequest(Handler):
         writable = not self._kept or self.stream.send_data(b"".join(self._kept), self._ending is _Ending.DATA)
         if self._trailers is not None:
             self.stream.send_trailers(self._trailers)
-        if self._kept_bytes > MAX_REPLAY_BYTES:
+        if self._kept_bytes > self._keep_limit:
             self._kept = None
         return writable
 
@@ -327,7 +332,10 @@ class UpstreamRequest(Handler):
     def _retry_by_policy(self) -> bool:
         assert self._retry is not None
         attempts = self._attempts = self._attempts or Attempts()
-        if self._kept is None or not attempts.allow_retry(self.cluster, self._retry, self.host):
+        limit = self._retry.body_limit
+        if self._kept is None or (limit is not None and sum(map(len, self._kept)) > limit):
+            return False
+        if not attempts.allow_retry(self.cluster, self._retry, self.host):
             return False
         self._end_attempt()
         self._timer = Timer(self._retry.delay(attempts.retries - 1), self._attempt_again)

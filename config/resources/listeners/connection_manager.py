@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cache
 
+from envoy.config.core.v3.protocol_pb2 import SchemeHeaderTransformation
 from envoy.config.route.v3.route_pb2 import RouteConfiguration
 from envoy.extensions.filters.network.http_connection_manager.v3.http_connection_manager_pb2 import (
     HttpConnectionManager,
@@ -24,10 +25,9 @@ from filters.core.reading.errors import Problems, Where, read_each
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
 from filters.core.reading.values import bounded, enum_name, required, seconds, wrapped
 from filters.routing.admission import Admission, AdmissionOptions
+from filters.routing.attempt_headers import AttemptHeaders
 from filters.routing.origin import OriginOptions
-from filters.routing.paths import (
-    PathOptions,
-)
+from filters.routing.paths import PathOptions
 from filters.routing.route import Route
 from filters.routing.table import RouteTable
 
@@ -40,7 +40,8 @@ FIELDS = Fields(
         "forward_client_cert_details set_current_client_cert_details normalize_path merge_slashes "
         "path_with_escaped_slashes_action strip_any_host_port strip_matching_host_port "
         "strip_trailing_host_dot server_name server_header_transformation via access_log "
-        "internal_address_config",
+        "internal_address_config scheme_header_transformation",
+        SchemeHeaderTransformation: "scheme_to_overwrite match_upstream",
         HttpConnectionManager.InternalAddressConfig: "unix_sockets cidr_ranges",
         HttpConnectionManager.SetCurrentClientCertDetails: "subject cert dns uri",
         Rds: "config_source route_config_name",
@@ -60,6 +61,7 @@ class ManagerSettings:
     stream_idle_timeout: float
     request_timeout: float
     access_logs: tuple[access_log.AccessLog, ...]
+    scheme_from_upstream: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,6 +83,9 @@ class ConnectionManager:
         self, settings: ManagerSettings, slots: list[Slot], routes: RoutesPlan, context: BuildContext
     ) -> None:
         def adapt(route: Route) -> Route:
+            if settings.scheme_from_upstream:
+                changes = replace(route.attempt_headers or AttemptHeaders(), scheme_from_upstream=True)
+                route = replace(route, attempt_headers=changes)
             return replace(route, chain=chain_for(route), timeouts=timeouts_for(route.timeouts))
 
         limits = settings.stream_idle_timeout, settings.http2.max_stream_duration, settings.request_timeout
@@ -155,16 +160,20 @@ def _read_settings(message: HttpConnectionManager, where: Where, stamps: Stamps)
         message.strip_matching_host_port,
         message.strip_trailing_host_dot,
         message.always_set_request_id_in_response,
-        b"" if server_header == "PASS_THROUGH" else message.server_name.encode(),
-        server_header == "APPEND_IF_ABSENT",
+        message.server_name.encode(),
+        server_header,
         message.via.encode(),
         underscores,
     )
-    return ManagerSettings(http2, admission, idle_timeout, request_timeout, access_logs)
+    follows_upstream = message.scheme_header_transformation.match_upstream and not origin_options.scheme
+    return ManagerSettings(http2, admission, idle_timeout, request_timeout, access_logs, follows_upstream)
 
 
 def _read_origin_options(manager: HttpConnectionManager, where: Where) -> OriginOptions:
     details, internal = manager.set_current_client_cert_details, manager.internal_address_config
+    scheme = manager.scheme_header_transformation.scheme_to_overwrite
+    if scheme not in ("", "http", "https"):
+        raise (where / "scheme_header_transformation" / "scheme_to_overwrite").error("use http or https")
     return OriginOptions(
         wrapped(manager, "generate_request_id", True),
         manager.preserve_external_request_id,
@@ -178,6 +187,7 @@ def _read_origin_options(manager: HttpConnectionManager, where: Where) -> Origin
             read_each(internal.cidr_ranges, where / "internal_address_config" / "cidr_ranges", read_network)
         ),
         internal.unix_sockets,
+        scheme.encode(),
     )
 
 

@@ -22,8 +22,9 @@ from filters.core.reading.typed import name_of, type_name, unpack
 from filters.core.reading.values import enum_name, required, wrapped
 from filters.formats import header_changes
 from filters.formats.header_changes import HeaderChange, read_additions, read_removal
-from filters.routing import forwarding, matching, redirects, retries
-from filters.routing.retries import RetryPolicy, read_retry_policy
+from filters.routing import forwarding, matching, redirects, retries, timeouts
+from filters.routing.attempt_headers import AttemptHeaders
+from filters.routing.retries import RetryPolicy, read_body_limit, read_retry_policy
 from filters.routing.route import NO_CLUSTER, FilterSettings, PerFilter, Route
 from filters.routing.table import VirtualHost
 
@@ -31,13 +32,14 @@ _LEVEL = (
     " request_headers_to_add request_headers_to_remove response_headers_to_add response_headers_to_remove"
     " typed_per_filter_config"
 )
+_BODY_LIMIT = " per_request_buffer_limit_bytes request_body_buffer_limit"
 
 FIELDS = Fields(
     {
         RouteConfiguration: "name virtual_hosts validate_clusters most_specific_header_mutations_wins "
         "ignore_port_in_host_matching max_direct_response_body_size_bytes internal_only_headers" + _LEVEL,
-        components.VirtualHost: "name domains routes rate_limits retry_policy" + _LEVEL,
-        components.Route: "name match route redirect direct_response metadata" + _LEVEL,
+        components.VirtualHost: "name domains routes rate_limits retry_policy" + _LEVEL + _BODY_LIMIT,
+        components.Route: "name match route redirect direct_response metadata" + _LEVEL + _BODY_LIMIT,
         components.RouteAction: "cluster cluster_header weighted_clusters cluster_not_found_response_code "
         "prefix_rewrite regex_rewrite host_rewrite_literal host_rewrite_header auto_host_rewrite "
         "append_x_forwarded_host timeout idle_timeout max_stream_duration max_grpc_timeout "
@@ -55,6 +57,7 @@ FIELDS = Fields(
     matching.FIELDS,
     redirects.FIELDS,
     retries.FIELDS,
+    timeouts.FIELDS,
 )
 
 _Weight = components.WeightedCluster.ClusterWeight
@@ -78,6 +81,14 @@ class _Level:
     request_changes: list[HeaderChange]
     response_changes: list[HeaderChange]
     per_filter: Mapping[str, PerFilter]
+
+
+@dataclass(frozen=True, slots=True)
+class _Defaults:
+    """What a virtual host says for those of its routes that do not."""
+
+    retry: RetryPolicy | None
+    body_limit: int | None
 
 
 def read_routes(
@@ -130,6 +141,7 @@ class _Reader:
         retry = None
         with self._problems:
             retry = read_retry_policy(host, where)
+        defaults = _Defaults(retry, read_body_limit(host, where))
         routes = []
         seen: dict[str, int] = {}
         for at, route in enumerate(host.routes):
@@ -139,7 +151,7 @@ class _Reader:
             route_scope = f"{scope}/{label}" + (f"#{seen[label]}" if seen[label] > 1 else "")
             with self._problems:
                 routes.append(
-                    self._read_route(route, where / "routes" / at, route_scope, base, levels, retry)
+                    self._read_route(route, where / "routes" / at, route_scope, base, levels, defaults)
                 )
         return VirtualHost(domains, tuple(routes))
 
@@ -150,7 +162,7 @@ class _Reader:
         scope: str,
         base: Route,
         outer: list[_Level],
-        host_retry: RetryPolicy | None,
+        defaults: _Defaults,
     ) -> Route:
         levels = [*outer, self._read_level(message, where, scope)]
         # A part with a mistake is left out, so that the others are still read.
@@ -165,36 +177,45 @@ class _Reader:
         match message.WhichOneof("action"):
             case "direct_response":
                 reply = self._read_direct_response(message.direct_response, where / "direct_response")
-                return self._under(levels, replace(route, reply=reply), [])
+                route = self._under(levels, replace(route, reply=reply), [])
+                if reply.http_status != 201 and not 300 <= reply.http_status < 400:
+                    return route
+                add_location = redirects.read_location(message, reply, where)
+                return replace(route, response_changes=(add_location, *route.response_changes))
             case "redirect":
                 reply, add_location = redirects.read_redirect(message, where / "redirect")
                 route = self._under(levels, replace(route, reply=reply), [])
                 return replace(route, response_changes=(add_location, *route.response_changes))
             case "route":
-                route = self._with_policies(route, message.route, where / "route", host_retry)
+                if (body_limit := read_body_limit(message, where)) is not None:
+                    defaults = replace(defaults, body_limit=body_limit)
+                route = self._with_policies(route, message.route, where / "route", defaults)
                 return self._with_destination(route, message, where / "route", scope, levels)
             case None:
                 raise where.error("one of route, redirect and direct_response is required")
         return route  # the field check has refused its action
 
     def _with_policies(
-        self, route: Route, action: components.RouteAction, where: Where, host_retry: RetryPolicy | None
+        self, route: Route, action: components.RouteAction, where: Where, defaults: _Defaults
     ) -> Route:
-        missing, timeouts, retry, hash_of = NO_CLUSTER, route.timeouts, host_retry, None
+        missing, limits, retry, hash_of = NO_CLUSTER, route.timeouts, None, None
         with self._problems:
             status = _NOT_FOUND_STATUSES[enum_name(action, "cluster_not_found_response_code", where)]
             missing = replace(NO_CLUSTER, http_status=status)
         with self._problems:
-            timeouts = forwarding.read_timeouts(action, where)
+            limits = timeouts.read_timeouts(action, where)
         with self._problems:
-            retry = read_retry_policy(action, where) or host_retry
+            retry = read_retry_policy(action, where) or defaults.retry
+        if retry is not None and defaults.body_limit is not None:
+            retry = replace(retry, body_limit=defaults.body_limit)
         with self._problems:
             hash_of = forwarding.read_hash_policy(action, where)
+        changes = AttemptHeaders(True, action.append_x_forwarded_host)
         return replace(
             route,
             no_cluster=missing,
-            host_from_endpoint=action.auto_host_rewrite.value,
-            timeouts=timeouts,
+            attempt_headers=changes if action.auto_host_rewrite.value else None,
+            timeouts=limits,
             retry=retry,
             hash_of=hash_of,
             filter_settings=replace(

@@ -23,8 +23,8 @@ _BY_MESSAGE = {
     "suppress_grpc_request_failure_code_stats",
     "envoy.extensions.filters.http.ext_authz.v3.ExtAuthz": "stat_prefix charge_cluster_response_stats "
     "emit_filter_state_stats filter_metadata",
-    "envoy.config.route.v3.VirtualHost": "virtual_clusters per_request_buffer_limit_bytes metadata",
-    "envoy.config.route.v3.Route": "decorator tracing stat_prefix per_request_buffer_limit_bytes",
+    "envoy.config.route.v3.VirtualHost": "virtual_clusters metadata",
+    "envoy.config.route.v3.Route": "decorator tracing stat_prefix",
     "envoy.config.cluster.v3.Cluster": "alt_stat_name per_connection_buffer_limit_bytes track_cluster_stats "
     "track_timeout_budgets http_protocol_options metadata respect_dns_ttl dns_jitter "
     "dns_failure_refresh_rate",
