@@ -68,7 +68,7 @@ class ProxyCall(Sink, Receiver):
         self._clock = Clock(route.timeouts, call.record.started, end)
         self._admitted_path = headers.index.get(b":path")
         self._admitted_authority = headers.index.get(b":authority")
-        if len(headers.index) != len(headers.fields):
+        if headers.came_with_repeats:
             # Only by repeating a name can a few bytes on the wire stand for much more.
             service.network.bytes_until_count -= _size_of(headers)
         if counts.calls > counts.max_calls:

@@ -69,8 +69,8 @@ class HpackDecoder:
         self.version += 1
 
     def decode(self, block: bytes) -> tuple[list[Field], dict[bytes, bytes] | None]:
-        """The fields, and their index if they are plain: within the limits, with no name repeated, and with
-        no control character, tab or outer space in a value. Names are not checked."""
+        """The fields, and their index if they are plain: within the limits, with no name repeated, no empty
+        cookie, and no control character, tab or outer space in a value. Names are not checked."""
         table = self._table
         fields: list[Any] = []
         index: dict[bytes, bytes] = {}
@@ -152,7 +152,7 @@ class HpackDecoder:
                 raise too_much("a header block expands too far")
             if count > settings.max_header_count or total > settings.max_header_bytes:
                 plain = False
-        return fields, index if plain and len(index) == count else None
+        return fields, index if plain and len(index) == count and index.get(b"cookie") != b"" else None
 
     def _string(self, block: bytes, at: int) -> tuple[bytes, int]:
         first = block[at]

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TypeVar, overload
 
+from filters.core.base.inline_headers import inline_names
+
 # Name, value and HPACK's "never index" mark: the shape that the codec reads and writes.
 Field = tuple[bytes, bytes, bool]
 Text = str | bytes
@@ -55,13 +57,19 @@ class Headers:
     The methods take text or bytes and return text. Hot paths read `index` and `fields`, which hold bytes
     under lower-case names; change them only through the methods, which keep the two in step and refuse
     what HTTP/2 cannot carry.
+
+    As in Envoy, the copies of an inline header become one field, and so do the cookies that arrive.
     """
 
-    __slots__ = ("fields", "index")
+    __slots__ = ("came_with_repeats", "fields", "index")
 
     def __init__(self, fields: list[Field], index: dict[bytes, bytes] | None = None) -> None:
+        """Whoever gives `index` vouches that nothing is left to join."""
         self.fields = fields
         self.index = index_fields(fields) if index is None else index
+        self.came_with_repeats = False
+        if index is None:
+            self._join_copies()
 
     @classmethod
     def of(cls, pairs: "HeaderPairs" = ()) -> "Headers":
@@ -70,6 +78,7 @@ class Headers:
         rows: Iterable[Sequence[Text]] = pairs.items() if isinstance(pairs, Mapping) else pairs
         for name, value in rows:
             headers.add(name, value)
+        headers._join_copies()
         return headers
 
     @overload
@@ -88,18 +97,30 @@ class Headers:
         return [to_text(field[1]) for field in self.fields if field[0] == key]
 
     def add(self, name: Text, value: Text) -> None:
-        """Adds a copy after any that exist. A pseudo-header has only one, which is replaced."""
+        """Adds a copy after any that exist. A pseudo-header is replaced, and an inline header extended."""
         key, raw = _checked(name, value)
         if key[0] == 0x3A:
             self._put(key, raw)
             return
-        self.fields.append((key, raw, False))
         earlier = self.index.get(key)
-        self.index[key] = raw if earlier is None else earlier + (b"; " if key == b"cookie" else b",") + raw
+        if key == b"te":
+            self._put_te(raw if earlier is None else earlier + b"," + raw)
+        elif earlier is None:
+            self.fields.append((key, raw, False))
+            self.index[key] = raw
+        elif key in inline_names(self.index):
+            self._put(key, _joined(key, [earlier, raw]))
+        else:
+            self.fields.append((key, raw, False))
+            self.index[key] = earlier + (b"; " if key == b"cookie" else b",") + raw
 
     def set(self, name: Text, value: Text) -> None:
         """Replaces every copy. Raises ValueError for a name or value that HTTP/2 forbids."""
-        self._put(*_checked(name, value))
+        key, raw = _checked(name, value)
+        if key == b"te":
+            self._put_te(raw)
+        else:
+            self._put(key, raw)
 
     def remove(self, name: Text) -> None:
         key = lookup_name(name)
@@ -111,6 +132,38 @@ class Headers:
 
     def items(self) -> list[tuple[str, str]]:
         return [(to_text(name), to_text(value)) for name, value, _ in self.fields]
+
+    def _join_copies(self) -> None:
+        index = self.index
+        if len(index) == len(self.fields) and index.get(b"cookie") != b"":
+            return
+        self.came_with_repeats = True
+        inline = inline_names(index)
+        copies: dict[bytes, list[Field]] = {}
+        for field in self.fields:
+            if field[0] in inline or field[0] == b"cookie":
+                copies.setdefault(field[0], []).append(field)
+        fields: list[Field] = []
+        for field in self.fields:
+            name = field[0]
+            if name not in copies:
+                fields.append(field)
+            elif own := copies[name]:
+                copies[name] = []
+                index[name] = value = _joined(name, [each[1] for each in own])
+                if value or name != b"cookie":
+                    # An empty last cookie leaves a space. Rules see it, as in Envoy, but HTTP/2 forbids it.
+                    fields.append((name, value.rstrip(b" "), any(each[2] for each in own)))
+                else:
+                    del index[name]
+        self.fields = fields
+
+    def _put_te(self, value: bytes) -> None:
+        """Any `te` but `trailers` would make the message malformed (RFC 9113, 8.2.2)."""
+        if b"trailers" in [coding.strip() for coding in value.lower().split(b",")]:
+            self._put(b"te", b"trailers")
+        else:
+            self.remove(b"te")
 
     def _put(self, key: bytes, value: bytes) -> None:
         fields = self.fields
@@ -153,6 +206,15 @@ class Headers:
 
 
 HeaderPairs = Mapping[str, Text] | Iterable[Sequence[Text]]
+
+
+def _joined(name: bytes, values: list[bytes]) -> bytes:
+    if name == b"cookie":
+        first = next((at for at, value in enumerate(values) if value), len(values))
+        return b"; ".join(values[first:])
+    if name == b"te":
+        return values[0]
+    return b",".join([value for value in values if value])
 
 
 def _checked(name: Text, value: Text) -> tuple[bytes, bytes]:

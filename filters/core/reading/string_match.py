@@ -17,7 +17,6 @@ from filters.core.reading.regex import AnyRegexMatcher, read_regex
 StringTest = Callable[[bytes], bool]
 AnyStringMatcher = string_pb2.StringMatcher | xds_string_pb2.StringMatcher
 
-_COMMA = ord(",")
 _STRING_FIELDS = "exact prefix suffix contains safe_regex ignore_case"
 
 FIELDS = Fields(
@@ -73,7 +72,7 @@ def read_header_matcher(matcher: HeaderMatcher, where: Where) -> Callable[[Heade
 
     def matches(headers: Headers) -> bool:
         value = headers.index.get(name)
-        if value is None or _COMMA not in value or name == b"cookie":
+        if value is None or len(headers.fields) == len(headers.index):
             return test(value)
         return combine(test(field[1]) for field in headers.fields if field[0] == name)
 

@@ -52,7 +52,7 @@ GOOD_REQUESTS = [
     REQUEST,
     [*REQUEST, ("x", "v")],
     [*REQUEST, ("content-length", "1")],
-    [*REQUEST, ("x", "a\tb é"), ("x", ""), ("cookie", "a=1"), ("cookie", "b=2")],
+    [*REQUEST, ("x", "a\tb é"), ("x", ""), ("cookie", "a=1; b=2")],
     changed(REQUEST, ":authority", None),
     changed(REQUEST, ":method", "PROPFIND"),
     changed(REQUEST, "te", "Trailers"),

@@ -22,3 +22,19 @@ def test_a_copy_is_independent(make_copy):
     changed = make_copy(original)
     changed.add("a", "2")
     assert (original.items(), changed["a"]) == ([("a", "1")], "1,2")
+
+
+@pytest.mark.parametrize(
+    ("change", "value", "expected"),
+    [("add", "gzip", ["trailers"]), ("set", "gzip", []), ("set", "gzip, Trailers", ["trailers"])],
+)
+def test_te_stays_what_http2_allows(change, value, expected):
+    headers = Headers.of({":path": "/", "te": "trailers"})
+    getattr(headers, change)("te", value)
+    assert headers.get_all("te") == expected
+
+
+def test_a_joined_field_keeps_the_never_index_mark_and_ends_in_no_space():
+    headers = Headers([(b":path", b"/", False), (b"cookie", b"a", False), (b"cookie", b"", True)])
+    assert (headers.fields[1:], headers["cookie"]) == ([(b"cookie", b"a;", True)], "a; ")
+    assert headers.came_with_repeats
