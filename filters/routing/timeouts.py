@@ -28,7 +28,8 @@ class Timeouts:
     # `grpc_timeout_header_max`. If set, any `grpc-timeout` under this cap stands in for `duration`.
     duration_cap: float | None = None
     duration_offset: float = 0.0
-    caps_grpc_timeout: bool = False  # in either way
+    # In either way, or by a `max_stream_duration` of the route's own, which a backend is told.
+    caps_grpc_timeout: bool = False
     request: float = 0.0
     shortest: float = inf  # nothing in config can end a call sooner
 
@@ -70,5 +71,5 @@ def read_timeouts(action: RouteAction, where: Where) -> Timeouts:
         seconds(action, "grpc_timeout_offset", where),
         duration_cap,
         seconds(duration, "grpc_timeout_header_offset", at_duration),
-        response_cap is not None or duration_cap is not None,
+        response_cap is not None or action.HasField("max_stream_duration"),
     )

@@ -45,6 +45,8 @@ class Clock:
             asked = asked or None  # here zero means no deadline
             self._capped_response = limit = timeouts.response_for(asked or 0.0)
             first = min(first, self._started + (limit or _NEVER))
+        elif timeouts.caps_grpc_timeout and timeouts.duration:
+            asked = timeouts.duration if asked is None else min(asked, timeouts.duration)
         if asked is not None:
             self._deadline = self._started + asked
         self.has_deadline = asked is not None or self._capped_response is not None
@@ -96,7 +98,7 @@ class Clock:
             (request, self._started, replies.REQUEST_TIMEOUT),
             (timeouts.idle, self.last_activity, idle),
         ]:
-            if limit and since + limit < expiry:
+            if limit and since + limit <= expiry:
                 expiry, reply = since + limit, candidate
         if expiry <= now:
             return reply
