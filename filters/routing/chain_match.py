@@ -11,12 +11,12 @@ from filters.core.reading import addresses
 from filters.core.reading.addresses import Network, read_network
 from filters.core.reading.errors import Where, read_each
 from filters.core.reading.fields import Fields
-from filters.core.reading.values import bounded
+from filters.core.reading.values import bounded, enum_name
 
 FIELDS = Fields(
     {
         FilterChainMatch: "destination_port prefix_ranges server_names transport_protocol "
-        "source_prefix_ranges",
+        "application_protocols direct_source_prefix_ranges source_type source_prefix_ranges source_ports",
     },
     addresses.FIELDS,
 )
@@ -33,17 +33,32 @@ class ChainMatch:
     destinations: frozenset[Network] = frozenset()
     server_names: frozenset[str] = frozenset()
     transport: str = ""
+    protocols: frozenset[str] = frozenset()
+    direct_sources: frozenset[Network] = frozenset()
+    source_type: str = ""
     sources: frozenset[Network] = frozenset()
+    source_ports: frozenset[int] = frozenset()
 
     def overlaps(self, other: "ChainMatch") -> bool:
-        """Whether some connection would fit both equally well."""
-        sets = zip(
-            (self.destinations, self.server_names, self.sources),
-            (other.destinations, other.server_names, other.sources),
-            strict=True,
+        """Whether both list some value for each criterion, or both none."""
+        same = (self.port, self.transport, self.source_type) == (
+            other.port,
+            other.transport,
+            other.source_type,
         )
-        same = (self.port, self.transport) == (other.port, other.transport)
-        return same and all(ours == theirs or not ours.isdisjoint(theirs) for ours, theirs in sets)
+        pairs = zip(self._lists, other._lists, strict=True)
+        return same and all(ours == theirs or not ours.isdisjoint(theirs) for ours, theirs in pairs)
+
+    @property
+    def _lists(self) -> tuple[frozenset[object], ...]:
+        return (
+            self.server_names,
+            self.destinations,
+            self.protocols,
+            self.direct_sources,
+            self.sources,
+            self.source_ports,
+        )
 
 
 def read_chain_match(message: FilterChainMatch, where: Where) -> ChainMatch:
@@ -54,13 +69,20 @@ def read_chain_match(message: FilterChainMatch, where: Where) -> ChainMatch:
         if "*" in name.removeprefix("*."):
             raise (where / "server_names" / at).error("a wildcard must be a whole first label: *.example.com")
     if message.transport_protocol not in ("", "tls", "raw_buffer"):
-        raise (where / "transport_protocol").error("this must be tls or raw_buffer")
+        (where / "transport_protocol").warn("no connection fits this: each is tls or raw_buffer")
+    for at, port in enumerate(message.source_ports):
+        if not 0 < port < 65536:
+            raise (where / "source_ports" / at).error("this must be from 1 to 65535")
     return ChainMatch(
         bounded(message, "destination_port", where, 0, int(message.HasField("destination_port")), 65535),
         networks("prefix_ranges"),
         frozenset(name.lower() for name in message.server_names),
         message.transport_protocol,
+        frozenset(message.application_protocols),
+        networks("direct_source_prefix_ranges"),
+        enum_name(message, "source_type", where).removeprefix("ANY"),
         networks("source_prefix_ranges"),
+        frozenset(message.source_ports),
     )
 
 
@@ -72,7 +94,13 @@ def best_match(matches: Sequence[ChainMatch | None], connection: Connection, is_
         lambda match: _rank_address(match.destinations, connection.destination_address),
         lambda match: _rank_name(match.server_names, connection.server_name.lower()),
         lambda match: _rank_equal(match.transport, transport),
+        lambda match: _rank_first_of(match.protocols, connection.offered_protocols),
+        lambda match: _rank_address(match.direct_sources, (connection.direct or connection).source_address),
+        lambda match: (
+            _rank_equal(match.source_type, _source_type(connection)) if match.source_type else _UNSET
+        ),
         lambda match: _rank_address(match.sources, connection.source_address),
+        lambda match: _rank_first_of(match.source_ports, (connection.source_port,)),
     ]
     remaining = {at: match for at, match in enumerate(matches) if match is not None}
     # As in Envoy, each criterion narrows the choice, and none goes back.
@@ -88,6 +116,18 @@ def _rank_equal(wanted: object, actual: object) -> int:
     if not wanted:
         return _UNSET
     return _EXACT if wanted == actual else _NO_FIT
+
+
+def _rank_first_of(wanted: frozenset[object], offered: Sequence[object]) -> int:
+    if not wanted:
+        return _UNSET
+    return next((_EXACT - at for at, each in enumerate(offered) if each in wanted), _NO_FIT)
+
+
+def _source_type(connection: Connection) -> str:
+    source = connection.source_address
+    is_local = not connection.source_port or source in ("127.0.0.1", "::1", connection.destination_address)
+    return "SAME_IP_OR_LOOPBACK" if is_local else "EXTERNAL"
 
 
 def _rank_address(networks: frozenset[Network], text: str) -> int:

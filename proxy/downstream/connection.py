@@ -19,13 +19,14 @@ from proxy.call.call import ProxyCall
 from proxy.call.generation import Service
 from proxy.downstream.sockets import host_and_port
 from proxy.net.connection import PeerConnection
+from proxy.net.handshakes import accept_tls, judge_peer
+from proxy.net.hello import HANDSHAKE_RECORD, HelloReader
 from proxy.net.limits import HANDSHAKE_SECONDS
 from proxy.net.network import Holding
-from proxy.net.tls import HelloReader, TlsSession
+from proxy.net.tls import TlsSession
 from proxy.stream.engine import CLOSING, DRAINING, NO_ENGINE, RUNNING, WINDING_DOWN
 from proxy.stream.stream import Reset, Stream
 
-_TLS_HANDSHAKE_RECORD = 0x16
 _PREFACE_START = b"PRI "
 _HTTP1_START = re.compile(rb"(?:GET|HEAD|POST|PUT|DELETE|OPTIONS|PATCH|CONNECT|TRACE) ")
 _LONGEST_METHOD = len(b"OPTIONS ")
@@ -102,7 +103,7 @@ class ClientConnection(PeerConnection):
         if self.tls is not None:
             if self.info.tls_version or self._accept_peer(self.tls):
                 self._greet(data)
-        elif self._hello is not None or (not self._greeting and data[0] == _TLS_HANDSHAKE_RECORD):
+        elif self._hello is not None or (not self._greeting and data[0] == HANDSHAKE_RECORD):
             self._read_hello(data)
         else:
             self._greet(data)
@@ -111,32 +112,28 @@ class ClientConnection(PeerConnection):
         self._refuse("tls", reason)
 
     def _read_hello(self, data: bytes) -> None:
-        hello = self._hello = self._hello or HelloReader()
-        server_name = hello.feed(data)
-        if server_name is None:
+        reader = self._hello = self._hello or HelloReader()
+        hello = reader.feed(data)
+        if hello is None:
             return
         self._hello = None
-        self.info = replace(self.info, server_name=server_name)
+        self.info = replace(self.info, server_name=hello.server_name, offered_protocols=hello.protocols)
         if not self._choose_chain(is_tls=True):
             return
-        found = None if self.chain.tls is None else self.chain.tls.context_for(server_name)
-        if found is None:
+        settings = self.chain.tls
+        if settings is None or not settings.contexts:
             self.on_tls_failure("the filter chain has no certificate")
             return
-        context, own = found
-        self.info = replace(self.info, local_certificate=own.certificate if own else None)
+        self.tls, own = accept_tls(settings, hello)
+        self.info = replace(self.info, local_certificate=own.certificate)
         if self.chain.handshake_timeout:
             self._set_timer(self.chain.handshake_timeout)
-        self.tls = TlsSession(context, server_side=True)
-        self.receive_encrypted(self.tls, bytes(hello.received))
+        self.receive_encrypted(self.tls, bytes(reader.received))
 
     def _accept_peer(self, tls: TlsSession) -> bool:
         assert self.chain.tls is not None
-        try:
-            peer = self._peer = tls.peer()
-            objection = self.chain.tls.objection(peer)
-        except ValueError:
-            objection = "the peer's certificate cannot be read"
+        peer, objection = judge_peer(self.chain.tls, tls.connection)
+        self._peer = peer
         if objection:
             self.on_tls_failure(objection)
             return False

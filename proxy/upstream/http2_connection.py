@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from filters.core.base.headers import Field
 from filters.core.base.timers import Timer
 from proxy.net.connection import PeerConnection
+from proxy.net.handshakes import BackendSession, judge_peer
 from proxy.net.limits import DEFAULT_KEEPALIVE_SECONDS
 from proxy.net.network import Holding
-from proxy.net.tls import TlsSession
 from proxy.stream.engine import CLOSING, DRAINING
 from proxy.stream.stream import Handler, Stream
 from proxy.upstream.cancellations import Cancellations
@@ -64,10 +64,7 @@ class Http2Upstream(PeerConnection, PooledConnection):
     def begin(self, data: bytes) -> None:
         settings = self._pool.settings.tls
         if self.tls is not None and settings is not None:
-            try:
-                objection = settings.objection(self.tls.peer(), self._pool.server_name)
-            except ValueError:
-                objection = "the peer's certificate cannot be read"
+            objection = judge_peer(settings, self.tls.connection, self._pool.server_name)[1]
             if objection:
                 self.on_tls_failure(objection)
                 return
@@ -99,7 +96,7 @@ class Http2Upstream(PeerConnection, PooledConnection):
             self.abort("TLS: the cluster's secrets have not arrived")
         else:
             try:
-                self.tls = TlsSession(tls.contexts[0], False, pool.server_name)
+                self.tls = BackendSession(tls, pool.server_name)
             except ValueError:
                 self.abort(f"TLS: {pool.server_name!r} cannot be sent as a server name")
                 return

@@ -18,11 +18,11 @@ import aiohttp
 from aiohttp.http_exceptions import BadStatusLine
 from yarl import URL
 
-from config.resources.tls.certificates import read_identity
 from config.resources.tls.contexts import Tls
 from filters.core.base.channel import HttpResponse, RpcError
 from filters.core.base.headers import CONNECTION_HEADERS, Headers, to_bytes
 from filters.core.base.status import Status
+from proxy.net.handshakes import judge_peer
 from proxy.upstream.cluster import Cluster
 from proxy.upstream.host import Host
 from proxy.upstream.pool import Pool
@@ -178,12 +178,7 @@ def _new_context(tls: Tls, server_name: str) -> ssl.SSLContext:
 
         def do_handshake(self) -> None:
             super().do_handshake()
-            certificate = self.getpeercert(binary_form=True)
-            try:
-                objection = tls.objection(read_identity(certificate) if certificate else None, server_name)
-            except ValueError:
-                objection = "the peer's certificate cannot be read"
-            if objection:
+            if objection := judge_peer(tls, self, server_name)[1]:
                 raise ssl.SSLCertVerificationError(objection)
 
     context = tls.new_context(next(iter(tls.key_pairs), None), "http/1.1")

@@ -43,8 +43,9 @@ def speaks_http2(sock):
 
 
 def hello(name):
-    outgoing = ssl.MemoryBIO()
-    client = CA.client_context().wrap_bio(incoming := ssl.MemoryBIO(), outgoing, server_hostname=name)
+    outgoing, context = ssl.MemoryBIO(), CA.client_context()
+    context.set_ecdh_curve("prime256v1")  # so that one hello is enough
+    client = context.wrap_bio(incoming := ssl.MemoryBIO(), outgoing, server_hostname=name)
     with pytest.raises(ssl.SSLWantReadError):
         client.do_handshake()
     return outgoing.read(), client, incoming

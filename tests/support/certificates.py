@@ -69,7 +69,7 @@ class Pki:
 
     def revoking(self, *leaves):
         now, day = datetime.now(UTC), timedelta(days=1)
-        builder = x509.CertificateRevocationListBuilder().issuer_name(self._name())
+        builder = x509.CertificateRevocationListBuilder().issuer_name(self.name)
         for leaf in leaves:
             entry = x509.RevokedCertificateBuilder(leaf.parsed.serial_number, now - day)
             builder = builder.add_revoked_certificate(entry.build())
@@ -88,13 +88,18 @@ class Pki:
             context.load_cert_chain(folder / "own.pem")
         return context
 
-    def _name(self):
+    @property
+    def key(self):
+        return serialization.load_pem_private_key(self._authority.private_key_pem.bytes(), None)
+
+    @property
+    def name(self):
         return x509.load_pem_x509_certificate(self.pem).subject
 
     def _builder(self, model):
         parsed = model.parsed
         return x509.CertificateBuilder(
-            self._name(),
+            self.name,
             public_key=parsed.public_key(),
             serial_number=parsed.serial_number,
             not_valid_before=parsed.not_valid_before_utc,
@@ -102,8 +107,7 @@ class Pki:
         )
 
     def _signed(self, builder):
-        key = serialization.load_pem_private_key(self._authority.private_key_pem.bytes(), None)
-        return builder.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
+        return builder.sign(self.key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
 
 
 def san(kind, **matcher):

@@ -1,33 +1,21 @@
-"""What a certificate says, and the checks on a peer that follow the verification of its chain."""
+"""What a certificate or a revocation list says."""
 
-import base64
 import hashlib
+import ipaddress
+import re
 import ssl
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
-from envoy.extensions.transport_sockets.tls.v3.common_pb2 import CertificateValidationContext
-
+from config.resources.tls.der import SEQUENCE, Value, decode_pem, pem_blocks, read_value
+from config.resources.tls.subjects import COMMON_NAME, read_attributes, spell_subject, text_of
 from filters.core.base.call import Certificate
-from filters.core.reading.errors import Where
-from filters.core.reading.string_match import StringTest, read_string_matcher
-from filters.core.reading.values import enum_name, required
 
-_CRL_START = b"-----BEGIN X509 CRL-----"
-_SAN_TYPES = "DNS URI EMAIL IP_ADDRESS"
-# Policies match on subjects, so these are spelled as Envoy spells them, not as numbers.
-_ATTRIBUTE_NAMES = {
-    "1.2.840.113549.1.9.1": "emailAddress",
-    "2.5.4.4": "SN",
-    "2.5.4.5": "serialNumber",
-    "2.5.4.9": "street",
-    "2.5.4.12": "title",
-    "2.5.4.15": "businessCategory",
-    "2.5.4.17": "postalCode",
-    "2.5.4.42": "GN",
-    "2.5.4.46": "dnQualifier",
-}
+_VERSION, _EXTENSIONS, _EMAIL, _DNS, _URI, _IP = 0xA0, 0xA3, 0x81, 0x82, 0x86, 0x87
+_SAN_KINDS = {_DNS: "DNS", _URI: "URI", _EMAIL: "EMAIL", _IP: "IP_ADDRESS"}
+_SUBJECT_ALT_NAME, _EC_KEY = "2.5.29.17", "1.2.840.10045.2.1"
+_CURVES = {"1.2.840.10045.3.1.7": "P-256", "1.3.132.0.34": "P-384", "1.3.132.0.35": "P-521"}
+# Names go into headers and logs.
+_CONTROLS = re.compile("[\x00-\x1f\x7f]")
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,147 +23,71 @@ class Identity:
     certificate: Certificate
     sans: tuple[tuple[str, str], ...]  # each with its type's name in `SubjectAltNameMatcher`
     key_digest: bytes  # SHA-256 of the SubjectPublicKeyInfo
+    curve: str  # empty unless the key is for ECDSA
+    server_names: tuple[str, ...]  # the DNS names, or with no SAN at all the common name
 
-    def serves(self, host: str) -> bool:
-        return any(dns_name_matches(host, san) for san in self.certificate.dns_sans)
+    def without_names(self) -> "Identity":
+        """For a certificate that no authority vouches for: anybody could have written its names."""
+        bare = Certificate(sha256=self.certificate.sha256, pem=self.certificate.pem)
+        return replace(self, certificate=bare, sans=(), server_names=())
 
 
-def read_identity(encoded: bytes) -> Identity:
-    """From DER, or from the first certificate of a PEM file. Raises ValueError for anything else."""
-    # Imported here: it takes as long as the rest of a plaintext proxy's start.
-    from cryptography import x509
-    from cryptography.exceptions import UnsupportedAlgorithm
-    from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
+def read_first_identity(pem: bytes) -> Identity:
+    """Of the first certificate in a file. Raises ValueError if there is none."""
+    first, *_ = pem_blocks(pem, b"CERTIFICATE")
+    return read_identity(decode_pem(first).encoded)
 
-    kinds: dict[str, Any] = {
-        "DNS": x509.DNSName,
-        "URI": x509.UniformResourceIdentifier,
-        "EMAIL": x509.RFC822Name,
-        "IP_ADDRESS": x509.IPAddress,
-    }
-    load = x509.load_der_x509_certificate if encoded[:2] == b"\x30\x82" else x509.load_pem_x509_certificate
-    try:
-        parsed = load(encoded)
-        names = [e.value for e in parsed.extensions if isinstance(e.value, x509.SubjectAlternativeName)]
-        sans = tuple(
-            (kind, str(value))
-            for kind, name_type in kinds.items()
-            for extension in names
-            for value in extension.get_values_for_type(name_type)
-        )
-        words = {x509.ObjectIdentifier(oid): word for oid, word in _ATTRIBUTE_NAMES.items()}
-        subject = parsed.subject.rfc4514_string(words)
-        key = parsed.public_key().public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
-    except (
-        x509.InvalidVersion,
-        x509.DuplicateExtension,
-        x509.UnsupportedGeneralNameType,
-        UnsupportedAlgorithm,
-    ) as error:
-        raise ValueError(str(error)) from None
-    der = parsed.public_bytes(Encoding.DER)
+
+def read_identity(der: bytes) -> Identity:
+    """Raises ValueError for anything but a certificate."""
+    signed, _, _ = read_value(der).parts
+    _, _, _, _, subject, key, *rest = (part for part in signed.parts if part.tag != _VERSION)
+    names = _alternative_names(rest)
+    sans = tuple((_SAN_KINDS[name.tag], _spell(name)) for name in names or () if name.tag in _SAN_KINDS)
     certificate = Certificate(
-        "".join(chr(byte) if 0x20 <= byte < 0x7F else f"\\{byte:02X}" for byte in subject.encode()),
+        spell_subject(subject),
         tuple(value for kind, value in sans if kind == "URI"),
         tuple(value for kind, value in sans if kind == "DNS"),
         hashlib.sha256(der).hexdigest(),
         ssl.DER_cert_to_PEM_cert(der),
     )
-    return Identity(certificate, sans, hashlib.sha256(key).digest())
+    server_names = certificate.dns_sans if names is not None else _common_names(subject)[:1]
+    return Identity(certificate, sans, hashlib.sha256(key.encoded).digest(), _curve_of(key), server_names)
 
 
-def digest_of_revoked(pem: bytes) -> bytes:
-    """Of each revocation list's issuer and serial numbers. Raises ValueError if there is no list."""
-    from cryptography import x509
-
-    blocks = pem.split(_CRL_START)[1:]
-    if not blocks:
-        raise ValueError("no revocation list")
-    try:
-        lists = [x509.load_pem_x509_crl(_CRL_START + block) for block in blocks]
-    except x509.InvalidVersion as error:
-        raise ValueError(str(error)) from None
-    facts = [(each.issuer.public_bytes(), sorted(entry.serial_number for entry in each)) for each in lists]
+def digest_of_revoked(lists: list[bytes]) -> bytes:
+    """Of each list's issuer and serial numbers, which stay the same when it is only renewed."""
+    facts = []
+    for block in lists:
+        signed, _, _ = decode_pem(block).parts
+        _, issuer, *revoked = (part for part in signed.parts if part.tag == SEQUENCE)
+        serials = (read_value(entry.content).content for entries in revoked for entry in entries.parts)
+        facts.append((issuer.encoded, sorted(serials)))
     return hashlib.sha256(repr(sorted(facts)).encode()).digest()
 
 
-def dns_name_matches(host: str, san: str) -> bool:
-    """A wildcard in the certificate stands for exactly one label."""
-    host, san = host.lower(), san.lower()
-    if san.startswith("*."):
-        label, _, rest = host.partition(".")
-        return bool(label) and rest == san[2:]
-    return host == san
+def _alternative_names(optional_fields: list[Value]) -> list[Value] | None:
+    for field in optional_fields:
+        for extension in read_value(field.content).parts if field.tag == _EXTENSIONS else ():
+            kind, *_, value = extension.parts
+            if kind.oid == _SUBJECT_ALT_NAME:
+                return read_value(value.content).parts
+    return None
 
 
-@dataclass(frozen=True, slots=True)
-class SanRule:
-    types: tuple[str, ...]
-    test: StringTest
-    exact: str  # empty unless the rule is an exact match
-
-    def accepts(self, kind: str, value: str) -> bool:
-        if kind not in self.types:
-            return False
-        return (
-            dns_name_matches(self.exact, value) if kind == "DNS" and self.exact else self.test(value.encode())
-        )
+def _spell(name: Value) -> str:
+    if name.tag != _IP:
+        return _CONTROLS.sub("\ufffd", name.content.decode(errors="replace"))
+    return str(ipaddress.ip_address(name.content)) if len(name.content) in (4, 16) else ""
 
 
-@dataclass(frozen=True, slots=True)
-class PeerRules:
-    sans: tuple[SanRule, ...] = ()
-    certificate_digests: frozenset[str] = frozenset()
-    key_digests: frozenset[bytes] = frozenset()
+def _common_names(subject: Value) -> tuple[str, ...]:
+    attributes = (attribute for group in read_attributes(subject) for attribute in group)
+    return tuple(text_of(value) or "" for oid, value in attributes if oid == COMMON_NAME)
 
-    def __bool__(self) -> bool:
-        return bool(self.sans or self.certificate_digests or self.key_digests)
 
-    def __add__(self, other: "PeerRules") -> "PeerRules":
-        return PeerRules(
-            self.sans + other.sans,
-            self.certificate_digests | other.certificate_digests,
-            self.key_digests | other.key_digests,
-        )
-
-    def objection(self, peer: Identity | None) -> str:
-        """Why the peer is refused, or nothing."""
-        if peer is None:
-            return "the peer sent no certificate" if self else ""
-        if self.sans and not any(rule.accepts(*san) for rule in self.sans for san in peer.sans):
-            return "no subject alternative name of the peer's certificate is allowed"
-        pinned = peer.certificate.sha256 in self.certificate_digests or peer.key_digest in self.key_digests
-        if (self.certificate_digests or self.key_digests) and not pinned:
-            return "the peer's certificate is not among the pinned ones"
+def _curve_of(key: Value) -> str:
+    algorithm, *parameters = read_value(key.content).parts
+    if algorithm.oid != _EC_KEY:
         return ""
-
-
-def read_peer_rules(validation: CertificateValidationContext, where: Where) -> PeerRules:
-    sans = []
-    for at, typed in enumerate(validation.match_typed_subject_alt_names):
-        place = where / "match_typed_subject_alt_names" / at
-        kind = enum_name(typed, "san_type", place, _SAN_TYPES)
-        test = read_string_matcher(required(typed, "matcher", place), place / "matcher")
-        sans.append(SanRule((kind,), test, typed.matcher.exact))
-    if sans and validation.match_subject_alt_names:
-        (where / "match_subject_alt_names").warn("this is ignored beside match_typed_subject_alt_names")
-    for at, matcher in enumerate(() if sans else validation.match_subject_alt_names):
-        test = read_string_matcher(matcher, where / "match_subject_alt_names" / at)
-        sans.append(SanRule(tuple(_SAN_TYPES.split()), test, matcher.exact))
-
-    def digests(field: str, decode: Callable[[str], bytes], form: str) -> list[bytes]:
-        found = []
-        for at, text in enumerate(getattr(validation, field)):
-            try:
-                found.append(decode(text))
-            except ValueError:
-                found.append(b"")
-            if len(found[-1]) != 32:
-                raise (where / field / at).error(f"expected a SHA-256 digest in {form}")
-        return found
-
-    certificates = digests(
-        "verify_certificate_hash", lambda text: bytes.fromhex(text.replace(":", "")), "hex"
-    )
-    keys = digests("verify_certificate_spki", base64.b64decode, "base64")
-    return PeerRules(tuple(sans), frozenset(digest.hex() for digest in certificates), frozenset(keys))
+    return next((_CURVES.get(curve.oid, "other") for curve in parameters), "other")

@@ -1,5 +1,6 @@
 """A `transport_socket`: first read into a plan, then joined with its secrets into `ssl` contexts."""
 
+import functools
 import hashlib
 import ssl
 from collections.abc import Callable, Sequence
@@ -11,7 +12,7 @@ from envoy.config.core.v3.base_pb2 import TransportSocket
 from envoy.config.core.v3.config_source_pb2 import ConfigSource
 from envoy.config.listener.v3.listener_components_pb2 import FilterChain
 from envoy.extensions.transport_sockets.raw_buffer.v3.raw_buffer_pb2 import RawBuffer
-from envoy.extensions.transport_sockets.tls.v3 import common_pb2, secret_pb2
+from envoy.extensions.transport_sockets.tls.v3 import secret_pb2
 from envoy.extensions.transport_sockets.tls.v3.tls_pb2 import (
     CommonTlsContext,
     DownstreamTlsContext,
@@ -19,37 +20,35 @@ from envoy.extensions.transport_sockets.tls.v3.tls_pb2 import (
 )
 
 from config.loading.kinds import Key, Kind, Reference
-from config.resources.tls import secrets
-from config.resources.tls.certificates import Identity, SanRule
+from config.resources.tls import openssl, parameters, secrets
+from config.resources.tls.certificates import Identity
+from config.resources.tls.choice import CertificateChoice
+from config.resources.tls.parameters import Parameters, read_parameters
+from config.resources.tls.resumption import Resumption, Sessions, read_resumption
 from config.resources.tls.secrets import KeyPair, Secret, Trust, read_key_pair, read_trust
 from filters.core.reading.data_source import Stamps
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
 from filters.core.reading.typed import unpack
-from filters.core.reading.values import enum_name, required
+from filters.core.reading.values import required, wrapped
 
 FIELDS = Fields(
     {
         TransportSocket: "name typed_config",
-        DownstreamTlsContext: "common_tls_context require_client_certificate",
-        UpstreamTlsContext: "common_tls_context sni auto_host_sni auto_sni_san_validation",
+        DownstreamTlsContext: "common_tls_context require_client_certificate "
+        "full_scan_certs_on_sni_mismatch prefer_client_ciphers session_timeout "
+        "disable_stateless_session_resumption disable_stateful_session_resumption",
+        UpstreamTlsContext: "common_tls_context sni auto_host_sni auto_sni_san_validation max_session_keys",
         CommonTlsContext: "tls_params tls_certificates tls_certificate_sds_secret_configs "
         "validation_context validation_context_sds_secret_config combined_validation_context alpn_protocols",
         CommonTlsContext.CombinedCertificateValidationContext: "default_validation_context "
         "validation_context_sds_secret_config",
-        common_pb2.TlsParameters: "tls_minimum_protocol_version tls_maximum_protocol_version cipher_suites "
-        "ecdh_curves",
         secret_pb2.SdsSecretConfig: "name sds_config",
         ConfigSource: CHECKED_BY_READER,
     },
+    parameters.FIELDS,
     secrets.FIELDS,
 )
-
-# HTTP/2 forbids anything older (RFC 9113, 9.2).
-_VERSIONS = {"TLSv1_2": ssl.TLSVersion.TLSv1_2, "TLSv1_3": ssl.TLSVersion.TLSv1_3}
-
-# By preference: every peer has to support P-256.
-_CURVES = {"P-256": "prime256v1", "X25519": "X25519", "P-384": "secp384r1", "P-521": "secp521r1"}
 
 _Secret = TypeVar("_Secret", KeyPair, Trust)
 
@@ -60,12 +59,15 @@ class TlsPlan:
     key_pairs: tuple[KeyPair | Reference, ...]
     trust: Trust
     trust_secret: Reference | None
-    versions: tuple[ssl.TLSVersion, ssl.TLSVersion]
-    ciphers: str
-    curve: str
+    parameters: Parameters
+    protocols: tuple[str, ...]  # for ALPN
     where: Where
     fingerprint: bytes  # of the settings and of the files that they name
     require_client_certificate: bool = False
+    scans_on_mismatch: bool = False
+    prefers_own_ciphers: bool = True
+    resumption: Resumption = field(default_factory=Resumption)
+    max_sessions: int = 0
     sni: str = ""
     sni_from_host: bool = False
     san_from_sni: bool = False
@@ -75,66 +77,81 @@ class TlsPlan:
         return [item for item in (*self.key_pairs, self.trust_secret) if isinstance(item, Reference)]
 
 
-@dataclass(frozen=True, slots=True, eq=False)
 class Tls:
     """Ready for handshakes. Until its secrets have arrived it has no context, and none can take place."""
 
-    plan: TlsPlan
-    trust: Trust = field(default_factory=Trust)
-    key_pairs: tuple[KeyPair, ...] = ()
-    contexts: tuple[ssl.SSLContext, ...] = ()
+    def __init__(self, plan: TlsPlan, trust: Trust | None = None, key_pairs: Sequence[KeyPair] = ()) -> None:
+        self.plan = plan
+        self.trust = trust or Trust()
+        self.key_pairs = key_pairs
+        presented: Sequence[KeyPair | None] = key_pairs or [None]
+        self.contexts = [] if trust is None else [self.new_context(pair) for pair in presented]
+        self.choice = CertificateChoice([pair.identity for pair in key_pairs], plan.scans_on_mismatch)
+        self.sessions = Sessions(plan.max_sessions)
 
-    def context_for(self, server_name: str) -> tuple[ssl.SSLContext, Identity | None] | None:
-        """The context whose certificate serves that name, or else the first."""
-        if not self.contexts:
-            return None
-        at = next((at for at, pair in enumerate(self.key_pairs) if pair.identity.serves(server_name)), 0)
-        return self.contexts[at], self.key_pairs[at].identity if self.key_pairs else None
+    @functools.cached_property
+    def cipher_codes(self) -> dict[str, int]:
+        """The ciphers of TLS 1.2 by name, in the order of preference."""
+        ciphers = self.contexts[0].get_ciphers()
+        return {each["name"]: each["id"] & 0xFFFF for each in ciphers if each["protocol"] != "TLSv1.3"}
 
     def objection(self, peer: Identity | None, server_name: str = "") -> str:
         """Why a peer that has completed the handshake is refused, or nothing."""
         if peer is None and self.plan.require_client_certificate:
             return "the peer sent no certificate"
-        if self.plan.san_from_sni:
-            rule = SanRule(("DNS",), lambda value: False, server_name)
-            if peer is None or not any(rule.accepts(*san) for san in peer.sans):
-                return f"the peer's certificate is not for {server_name!r}"
-            return replace(self.trust.rules, sans=()).objection(peer)
-        return self.trust.rules.objection(peer)
+        if self.trust.accepts_untrusted:
+            return ""
+        rules = self.trust.rules
+        if self.plan.san_from_sni and server_name:
+            rules = rules.for_name(server_name, "DNS")
+        elif self.plan.san_from_sni and not rules.sans:
+            return "there is no server name to check the peer's certificate for"
+        return rules.objection(peer)
 
     def takes_over(self, earlier: "Tls", peer: Identity | None, version: str) -> bool:
         """Whether a connection made under `earlier` is sure to meet these rules too."""
         if self is earlier:
             return True
-        plan = self.plan
+        if (
+            peer is not None
+            and self.trust.accepts_untrusted
+            and peer.sans
+            and self.trust.rules.objection(peer)
+        ):
+            return False  # it would now lose its names
         return (
             bool(self.contexts)
-            and plan.versions[0] <= _VERSIONS[version.replace(".", "_")] <= plan.versions[1]
-            and plan.ciphers in ("", earlier.plan.ciphers)
-            and plan.curve in ("", earlier.plan.curve)
-            and (peer is None or self.trust.covers(earlier.trust))
+            and self.plan.parameters.allow(earlier.plan.parameters, version)
+            and (peer is None or (self._asks_for_certificate and self.trust.covers(earlier.trust)))
             and not self.objection(peer)
         )
 
-    def new_context(self, pair: KeyPair | None, protocol: str = "h2") -> ssl.SSLContext:
+    def new_context(self, pair: KeyPair | None, protocol: str = "") -> ssl.SSLContext:
         plan = self.plan
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if plan.server_side else ssl.PROTOCOL_TLS_CLIENT)
         context.check_hostname = False  # names are checked by `objection`, under Envoy's rules
         context.verify_mode = ssl.CERT_NONE
-        context.minimum_version, context.maximum_version = plan.versions
-        context.options |= ssl.OP_NO_RENEGOTIATION
-        context.set_alpn_protocols([protocol])
-        if plan.ciphers:
-            context.set_ciphers(plan.ciphers)
-        if plan.curve:
-            context.set_ecdh_curve(plan.curve)
+        # Not added to what is there, which may come from the host's OpenSSL config.
+        options = ssl.OP_NO_RENEGOTIATION | ssl.OP_NO_COMPRESSION | ssl.OP_ENABLE_MIDDLEBOX_COMPAT
+        if plan.prefers_own_ciphers:
+            options |= ssl.OP_CIPHER_SERVER_PREFERENCE
+        context.options = options
+        context.set_alpn_protocols([protocol] if protocol else plan.protocols)
+        plan.parameters.apply(context, plan.server_side)
+        plan.resumption.apply(context)
         if pair is not None:
             pair.load_into(context)
-        if self.trust.verifies_chain:
-            self.trust.load_into(context)
+        if self._asks_for_certificate:
+            self.trust.load_into(context, plan.server_side)
             optional = plan.server_side and not plan.require_client_certificate
             context.verify_mode = ssl.CERT_OPTIONAL if optional else ssl.CERT_REQUIRED
+            if self.trust.lets_unverified_in and (library := openssl.library()) is not None:
+                library.accept_unverified(context)
         return context
+
+    @property
+    def _asks_for_certificate(self) -> bool:
+        return self.trust.verifies_chain or (self.plan.server_side and self.trust.lets_unverified_in)
 
 
 def read_transport_socket(
@@ -158,25 +175,36 @@ def read_transport_socket(
     with problems:
         trust, trust_secret = _read_trust(common, at_common, stamps)
     with problems:
-        versions, ciphers = _read_parameters(common.tls_params, at_common / "tls_params")
+        chosen = read_parameters(common.tls_params, at_common / "tls_params")
     with problems:
-        curve = _read_curve(common.tls_params.ecdh_curves, at_common / "tls_params" / "ecdh_curves")
-    if isinstance(message, UpstreamTlsContext) and message.sni and not _can_be_sent(message.sni):
+        protocols = _read_protocols(common.alpn_protocols, at_common / "alpn_protocols")
+    if isinstance(message, UpstreamTlsContext) and message.sni and not can_be_sent(message.sni):
         problems.add((where / "sni").error(f"{message.sni!r} is not a host name"))
-    if common.alpn_protocols and "h2" not in ",".join(common.alpn_protocols).split(","):
-        (at_common / "alpn_protocols").warn("Matchgate speaks only HTTP/2, and offers h2 instead")
     problems.raise_if_any()
-    inline = [pair.pem for pair in key_pairs if isinstance(pair, KeyPair)]
-    content = [owner.transport_socket.typed_config.value, trust.authorities, trust.revocations, *inline]
-    fingerprint = hashlib.sha256(repr((server_side, content)).encode()).digest()
-    shared = (server_side, key_pairs, trust, trust_secret, versions, ciphers, curve, where, fingerprint)
+    inline = [(pair.chain, pair.key) for pair in key_pairs if isinstance(pair, KeyPair)]
+    files = trust.authorities.certificates, trust.authorities.lists, trust.revocations.lists
+    content = server_side, owner.transport_socket.typed_config.value, files, inline
+    fingerprint = hashlib.sha256(repr(content).encode()).digest()
+    plan = TlsPlan(server_side, key_pairs, trust, trust_secret, chosen, protocols, where, fingerprint)
     if isinstance(message, DownstreamTlsContext):
-        return TlsPlan(*shared, require_client_certificate=message.require_client_certificate.value)
+        return replace(
+            plan,
+            require_client_certificate=message.require_client_certificate.value,
+            scans_on_mismatch=message.full_scan_certs_on_sni_mismatch.value,
+            prefers_own_ciphers=not message.prefer_client_ciphers,
+            resumption=read_resumption(message, where),
+        )
     if message.auto_sni_san_validation and not (message.sni or message.auto_host_sni):
         raise (where / "auto_sni_san_validation").error("this needs sni or auto_host_sni")
     if not (trust.verifies_chain or trust.rules or trust_secret):
         where.warn("with no validation_context, the backend's certificate is not verified")
-    return TlsPlan(*shared, False, message.sni, message.auto_host_sni, message.auto_sni_san_validation)
+    return replace(
+        plan,
+        max_sessions=wrapped(message, "max_session_keys", 1),
+        sni=message.sni,
+        sni_from_host=message.auto_host_sni,
+        san_from_sni=message.auto_sni_san_validation,
+    )
 
 
 def build_tls(plan: TlsPlan, find_secret: Callable[[Key], Secret | None]) -> Tls:
@@ -193,13 +221,12 @@ def build_tls(plan: TlsPlan, find_secret: Callable[[Key], Secret | None]) -> Tls
     if more_trust is None or len(pairs) < len(found):
         return Tls(plan)
     trust = plan.trust.merged_with(more_trust)
-    checks_peer = (
-        plan.require_client_certificate or plan.san_from_sni or trust.rules.sans or trust.revocations
-    )
-    if not trust.verifies_chain and (checks_peer or (plan.server_side and trust.rules)):
+    needs_authority = plan.san_from_sni or bool(trust.rules.sans) or trust.checks_revocation
+    if plan.server_side and (plan.require_client_certificate or trust.rules):
+        needs_authority |= not (trust.rules.pins and openssl.library())
+    if needs_authority and not (trust.verifies_chain or trust.accepts_untrusted):
         raise plan.where.error("checking the peer's certificate needs a validation_context with a trusted_ca")
-    maker = Tls(plan, trust)
-    return Tls(plan, trust, pairs, tuple(map(maker.new_context, pairs or [None])))
+    return Tls(plan, trust, pairs)
 
 
 def _secret_reference(config: secret_pb2.SdsSecretConfig, where: Where) -> Reference:
@@ -236,43 +263,16 @@ def _read_trust(common: CommonTlsContext, where: Where, stamps: Stamps) -> tuple
     return trust, _secret_reference(getattr(holder, named), where / named) if holder.HasField(named) else None
 
 
-def _can_be_sent(server_name: str) -> bool:
+def can_be_sent(server_name: str) -> bool:
     """Wider than a host name: meshes put other text there."""
     fits = all(0 < len(label) < 64 for label in server_name.removesuffix(".").split("."))
     return fits and len(server_name) < 256 and server_name.isascii() and server_name.isprintable()
 
 
-def _read_curve(names: Sequence[str], where: Where) -> str:
-    """`ssl` can be held to one curve, but not to a list."""
-    if not names:
-        return ""
-    chosen = next((name for name in _CURVES if name in names), None)
-    if chosen is None:
-        raise where.error(f"one of {', '.join(_CURVES)} is required")
-    try:
-        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).set_ecdh_curve(_CURVES[chosen])
-    except (ssl.SSLError, ValueError):
-        raise where.error(f"this build of Python cannot be held to {chosen}") from None
-    if len(names) > 1:
-        where.warn(f"of these curves Matchgate uses only {chosen}")
-    return _CURVES[chosen]
-
-
-def _read_parameters(
-    parameters: common_pb2.TlsParameters, where: Where
-) -> tuple[tuple[ssl.TLSVersion, ssl.TLSVersion], str]:
-    lowest = enum_name(parameters, "tls_minimum_protocol_version", where)
-    if lowest not in ("TLS_AUTO", *_VERSIONS):
-        (where / "tls_minimum_protocol_version").warn("HTTP/2 needs TLS 1.2, which is the minimum instead")
-    highest = enum_name(parameters, "tls_maximum_protocol_version", where, "TLS_AUTO TLSv1_2 TLSv1_3")
-    versions = _VERSIONS.get(lowest, ssl.TLSVersion.TLSv1_2), _VERSIONS.get(highest, ssl.TLSVersion.TLSv1_3)
-    if versions[0] > versions[1]:
-        raise where.error("the minimum protocol version is above the maximum")
-    # BoringSSL's `[a|b]` groups of equal preference become a plain list.
-    suites = [name for group in parameters.cipher_suites for name in group.strip("[]").split("|")]
-    for name in suites:
-        try:
-            ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).set_ciphers(name)
-        except (ssl.SSLError, ValueError):
-            raise (where / "cipher_suites").error(f"{name!r} is not a known cipher suite") from None
-    return versions, ":".join(suites)
+def _read_protocols(entries: Sequence[str], where: Where) -> tuple[str, ...]:
+    """Whichever of these a peer chooses, HTTP/2 is spoken."""
+    names = [name for name in ",".join(entries).split(",") if name]
+    if names and "h2" not in names:
+        where.warn("Matchgate speaks only HTTP/2, and offers h2 too")
+    usable = [name for name in names if name.isascii() and len(name) < 256 and not name.startswith("http/1")]
+    return tuple(dict.fromkeys([*usable, "h2"]))

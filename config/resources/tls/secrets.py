@@ -1,31 +1,29 @@
 """Key pairs and trust settings, given inline or as `Secret` resources."""
 
-import functools
+import hashlib
 import os
 import ssl
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Literal
 
 from envoy.config.core.v3.base_pb2 import WatchedDirectory
 from envoy.extensions.transport_sockets.tls.v3 import common_pb2, secret_pb2
 
-from config.resources.tls.certificates import (
-    Identity,
-    PeerRules,
-    digest_of_revoked,
-    read_identity,
-    read_peer_rules,
-)
+from config.resources.tls import openssl
+from config.resources.tls.certificates import Identity, digest_of_revoked, read_first_identity
+from config.resources.tls.der import pem_blocks
+from config.resources.tls.parameters import NEEDS_LIBRARY
+from config.resources.tls.peer_rules import PeerRules, read_peer_rules
 from filters.core.reading import data_source, string_match
 from filters.core.reading.data_source import Stamps, read_data
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields
-from filters.core.reading.values import required
+from filters.core.reading.values import bounded, enum_name, required
 
-_CACHED_BUNDLES = 8
+# More names than these may not fit into the handshake.
+MAX_NAMED_AUTHORITIES = 100
 
 FIELDS = Fields(
     {
@@ -34,7 +32,8 @@ FIELDS = Fields(
         common_pb2.TlsCertificate: "certificate_chain private_key password watched_directory",
         common_pb2.CertificateValidationContext: "trusted_ca system_root_certs watched_directory crl "
         "only_verify_leaf_cert_crl match_typed_subject_alt_names match_subject_alt_names "
-        "verify_certificate_hash verify_certificate_spki",
+        "verify_certificate_hash verify_certificate_spki allow_expired_certificate max_verify_depth "
+        "trust_chain_verification",
         common_pb2.SubjectAltNameMatcher: "san_type matcher",
         WatchedDirectory: "path",
     },
@@ -45,61 +44,109 @@ FIELDS = Fields(
 
 @dataclass(frozen=True, slots=True)
 class KeyPair:
-    pem: bytes = field(repr=False)  # the key and the chain
+    chain: bytes = field(repr=False)
+    key: bytes = field(repr=False)
     password: bytes = field(repr=False)
     identity: Identity
 
     def load_into(self, context: ssl.SSLContext) -> None:
-        with _as_file(self.pem) as path:
-            context.load_cert_chain(path, password=self.password)
+        with _as_file(self.chain) as chain, _as_file(self.key) as key:
+            context.load_cert_chain(chain, key, self.password)
+
+
+@dataclass(frozen=True, slots=True)
+class Bundle:
+    """The certificates and the revocation lists of one file, each in PEM form."""
+
+    certificates: tuple[bytes, ...] = ()
+    lists: tuple[bytes, ...] = ()
+    digests: frozenset[bytes] = frozenset()  # one for each certificate
+    revoked: bytes = b""  # a digest, which stays the same when the lists are only renewed
+
+    def load_into(self, context: ssl.SSLContext) -> None:
+        if self.certificates or self.lists:
+            with _as_file(b"".join(self.certificates + self.lists)) as path:
+                context.load_verify_locations(path)
 
 
 @dataclass(frozen=True, slots=True)
 class Trust:
-    authorities: bytes = b""
+    authorities: Bundle = field(default_factory=Bundle)
     system_roots: bool = False
-    revocations: bytes = b""
+    revocations: Bundle = field(default_factory=Bundle)
     only_leaf_revocation: bool = False
     rules: PeerRules = field(default_factory=PeerRules)
-    revoked: bytes = b""  # a digest of what the lists revoke, which stays the same when they are only renewed
+    allows_expired: bool = False
+    accepts_untrusted: bool = False
+    max_depth: int | None = None
 
     @property
     def verifies_chain(self) -> bool:
-        return bool(self.authorities) or self.system_roots
+        return bool(self.authorities.certificates) or self.system_roots
+
+    @property
+    def checks_revocation(self) -> bool:
+        return bool(self.authorities.lists or self.revocations.lists)
+
+    @property
+    def only_pins(self) -> bool:
+        return self.rules.pins and not self.verifies_chain
+
+    @property
+    def lets_unverified_in(self) -> bool:
+        """Whether a handshake with a client goes on though no authority vouches for its certificate."""
+        return self.accepts_untrusted or self.only_pins
 
     def covers(self, earlier: "Trust") -> bool:
-        """Whether a chain that `earlier` verified is sure to pass here too."""
-        checks_more = self.only_leaf_revocation < earlier.only_leaf_revocation or not earlier.revocations
-        if self.revocations and (checks_more or self.revoked != earlier.revoked):
+        """Whether a chain that passed under `earlier` is sure to pass here too, and to be trusted no less."""
+        if self.checks_revocation and (
+            self.only_leaf_revocation < earlier.only_leaf_revocation
+            or self.authorities.revoked != earlier.authorities.revoked
+            or self.revocations.revoked != earlier.revocations.revoked
+        ):
             return False
-        if not earlier.authorities:
-            return self.system_roots and not self.authorities
-        return self.authorities == earlier.authorities or (
-            _pem_blocks(self.authorities) >= _pem_blocks(earlier.authorities)
-        )
+        if (
+            self.allows_expired < earlier.allows_expired
+            or self.accepts_untrusted != earlier.accepts_untrusted
+            or self.max_depth not in (None, earlier.max_depth)
+        ):
+            return False
+        if not earlier.authorities.certificates:
+            return self.system_roots == earlier.system_roots and not self.authorities.certificates
+        return self.authorities.digests >= earlier.authorities.digests
 
     def merged_with(self, other: "Trust") -> "Trust":
         """As protobuf merges the two halves of a `combined_validation_context`."""
         return Trust(
-            other.authorities or self.authorities,
+            other.authorities if other.authorities.certificates else self.authorities,
             self.system_roots or other.system_roots,
-            other.revocations or self.revocations,
+            other.revocations if other.revocations.lists else self.revocations,
             self.only_leaf_revocation or other.only_leaf_revocation,
             self.rules + other.rules,
-            other.revoked or self.revoked,
+            self.allows_expired or other.allows_expired,
+            self.accepts_untrusted or other.accepts_untrusted,
+            self.max_depth if other.max_depth is None else other.max_depth,
         )
 
-    def load_into(self, context: ssl.SSLContext) -> None:
+    def load_into(self, context: ssl.SSLContext, server_side: bool) -> None:
         # As in Envoy, an intermediate can be the anchor.
         context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
-        if self.authorities:
-            _load_verify_data(context, self.authorities)
-        elif self.system_roots:
+        if self.system_roots and not self.authorities.certificates:
             context.set_default_verify_paths()
-        if self.revocations:
-            _load_verify_data(context, self.revocations)
+        self.authorities.load_into(context)
+        self.revocations.load_into(context)
+        if self.checks_revocation:
             leaf_only = self.only_leaf_revocation
             context.verify_flags |= ssl.VERIFY_CRL_CHECK_LEAF if leaf_only else ssl.VERIFY_CRL_CHECK_CHAIN
+        if self.allows_expired:
+            context.verify_flags |= openssl.VERIFY_NO_CHECK_TIME
+        if (library := openssl.library()) is None:
+            return
+        if self.max_depth is not None:
+            library.set_verify_depth(context, max(0, self.max_depth - 1))  # OpenSSL leaves the anchor out
+        if server_side and 0 < len(self.authorities.certificates) <= MAX_NAMED_AUTHORITIES:
+            with _as_file(b"".join(self.authorities.certificates)) as path:
+                library.name_authorities(context, path)
 
 
 Secret = KeyPair | Trust
@@ -125,7 +172,7 @@ def read_key_pair(message: common_pb2.TlsCertificate, where: Where, stamps: Stam
         read_data(message.password, where / "password", stamps) if message.HasField("password") else b""
     )
     try:
-        pair = KeyPair(key + b"\n" + chain, password.rstrip(b"\r\n"), read_identity(chain))
+        pair = KeyPair(chain, key, password.rstrip(b"\r\n"), read_first_identity(chain))
     except ValueError:
         raise (where / "certificate_chain").error("this is not a certificate in PEM form") from None
     try:
@@ -143,43 +190,56 @@ def read_key_pair(message: common_pb2.TlsCertificate, where: Where, stamps: Stam
 
 
 def read_trust(message: common_pb2.CertificateValidationContext, where: Where, stamps: Stamps) -> Trust:
-    def pem(name: Literal["trusted_ca", "crl"], what: str) -> bytes:
-        if not message.HasField(name):
-            return b""
-        data = read_data(getattr(message, name), where / name, stamps)
-        try:
-            _load_verify_data(ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), data)
-        except OSError:
-            raise (where / name).error(f"this holds no {what} in PEM form") from None
-        return data
-
     problems = Problems()
+    authorities = revocations = Bundle()
     with problems:
-        authorities = pem("trusted_ca", "certificate")
+        if message.HasField("trusted_ca"):
+            pem = read_data(message.trusted_ca, where / "trusted_ca", stamps)
+            authorities = _read_bundle(pem, where / "trusted_ca", has_authorities=True)
     with problems:
-        revocations = pem("crl", "revocation list")
-        try:
-            revoked = digest_of_revoked(revocations) if revocations else b""
-        except ValueError:
-            raise (where / "crl").error("this holds no revocation list in PEM form") from None
+        if message.HasField("crl"):
+            pem = read_data(message.crl, where / "crl", stamps)
+            revocations = _read_bundle(pem, where / "crl", has_authorities=False)
     with problems:
         rules = read_peer_rules(message, where)
+    with problems:
+        accepts_untrusted = enum_name(message, "trust_chain_verification", where) == "ACCEPT_UNTRUSTED"
+        has_depth = message.HasField("max_verify_depth")
+        depth = bounded(message, "max_verify_depth", where, 0, 0, 100) if has_depth else None
+        if (accepts_untrusted or has_depth) and openssl.library() is None:
+            raise (where / ("max_verify_depth" if has_depth else "trust_chain_verification")).error(
+                NEEDS_LIBRARY
+            )
     problems.raise_if_any()
-    system_roots, leaf_only = message.HasField("system_root_certs"), message.only_verify_leaf_cert_crl
-    return Trust(authorities, system_roots, revocations, leaf_only, rules, revoked)
-
-
-@functools.lru_cache(maxsize=_CACHED_BUNDLES)
-def _pem_blocks(pem: bytes) -> frozenset[bytes]:
-    """Cached, because every connection asks after a swap."""
-    return frozenset(
-        b"".join(block.partition(b"-----END")[0].split()) for block in pem.split(b"-----BEGIN")[1:]
+    return Trust(
+        authorities,
+        message.HasField("system_root_certs"),
+        revocations,
+        message.only_verify_leaf_cert_crl,
+        rules,
+        message.allow_expired_certificate,
+        accepts_untrusted,
+        depth,
     )
 
 
-def _load_verify_data(context: ssl.SSLContext, pem: bytes) -> None:
-    with _as_file(pem) as path:
-        context.load_verify_locations(path)
+def _read_bundle(pem: bytes, where: Where, has_authorities: bool) -> Bundle:
+    """A file of authorities may hold lists too. A certificate in a file of lists is not an authority."""
+    certificates, lists = (
+        pem_blocks(pem, b"CERTIFICATE") if has_authorities else [],
+        pem_blocks(pem, b"X509 CRL"),
+    )
+    if len(lists) != pem.count(b"-BEGIN X509 CRL-"):
+        raise where.error("a revocation list in this is damaged")
+    try:
+        if certificates if has_authorities else lists:
+            digests = frozenset(hashlib.sha256(b"".join(block.split())).digest() for block in certificates)
+            bundle = Bundle(tuple(certificates), tuple(lists), digests, digest_of_revoked(lists))
+            bundle.load_into(ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT))
+            return bundle
+    except (OSError, ValueError):
+        pass
+    raise where.error(f"this holds no {'certificate' if has_authorities else 'revocation list'} in PEM form")
 
 
 @contextmanager

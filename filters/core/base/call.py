@@ -37,8 +37,11 @@ class Connection:
     id: int = 0
     tls_version: str = ""  # empty in plaintext
     server_name: str = ""  # SNI
-    peer_certificate: Certificate | None = None  # set only when it was verified
+    peer_certificate: Certificate | None = None  # it has names only if it was verified
     local_certificate: Certificate | None = None
+    offered_protocols: tuple[str, ...] = ()  # ALPN
+    # The socket's own two ends, where the PROXY protocol has named others.
+    direct: "Connection | None" = None
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)

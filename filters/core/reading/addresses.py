@@ -73,7 +73,10 @@ def without_port(authority: bytes) -> bytes:
 
 def read_network(cidr: address_pb2.CidrRange, where: Where) -> Network:
     try:
-        return ipaddress.ip_network((cidr.address_prefix, cidr.prefix_len.value), strict=False)
+        address = ipaddress.ip_address(cidr.address_prefix)
+        # As in Envoy, a length beyond the address means all of it.
+        length = min(cidr.prefix_len.value, address.max_prefixlen) if cidr.prefix_len.value <= 128 else -1
+        return ipaddress.ip_network((cidr.address_prefix, length), strict=False)
     except ValueError:
         raise where.error("this is not an IP address with a prefix length") from None
 

@@ -11,7 +11,6 @@ _BY_MESSAGE = {
     "metadata drain_type enable_reuse_port reuse_port connection_balance_config listener_filters_timeout "
     "max_connections_to_accept_per_socket_event",
     "envoy.config.listener.v3.FilterChain": "metadata",
-    "envoy.extensions.transport_sockets.tls.v3.UpstreamTlsContext": "max_session_keys",
     "envoy.config.core.v3.KeepaliveSettings": "interval_jitter",
     "envoy.config.endpoint.v3.LbEndpoint": "metadata",
     "envoy.config.endpoint.v3.LocalityLbEndpoints": "metadata",

@@ -3,7 +3,7 @@ import ssl
 
 import pytest
 
-from proxy.net.tls import MAX_HELLO_BYTES, HelloReader
+from proxy.net.hello import MAX_HELLO_BYTES, HelloReader
 
 
 def hello(name):
@@ -18,7 +18,7 @@ def hello(name):
 def test_the_name_comes_with_the_last_byte(name):
     reader = HelloReader()
     *before, last = (reader.feed(bytes([byte])) for byte in hello(name))
-    assert (set(before), last) == ({None}, name or "")
+    assert (set(before), last.server_name) == ({None}, name or "")
 
 
 def test_a_damaged_hello_gives_printable_text_or_nothing():
@@ -27,12 +27,13 @@ def test_a_damaged_hello_gives_printable_text_or_nothing():
         damaged = bytearray(whole)
         for _ in range(chance.randint(1, 6)):
             damaged[chance.randrange(200)] = chance.choice([0, 1, 255, chance.randrange(256)])
-        name = HelloReader().feed(bytes(damaged))
-        assert name is None or (name.isascii() and name.isprintable())
+        if (read := HelloReader().feed(bytes(damaged))) is not None:
+            assert read.server_name.isascii() and read.server_name.isprintable()
+            assert len(read.protocols) + len(read.curves) + len(read.signature_curves) <= 40
 
 
 def test_an_endless_hello_is_given_up():
     reader, record = HelloReader(), b"\x16\x03\x01\x04\x00\x01" + b"\xff" * 1023
-    while (name := reader.feed(record)) is None:
+    while (read := reader.feed(record)) is None:
         assert len(reader.received) <= MAX_HELLO_BYTES
-    assert name == ""
+    assert (read.size, read.server_name) == (0, "")
