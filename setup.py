@@ -15,7 +15,7 @@ COMPILED = {
     "proxy/http2": "*",
     "proxy/upstream": "attempts balancers cancellations cluster grpc_timeout host http2_connection pool "
     "request side_call stats",
-    "proxy/net": "connection handshakes network tls",
+    "proxy/net": "buffers connection handshakes lifetime network tls",
     "proxy/downstream": "connection",
     "proxy/call": "call clock generation stats",
     "filters/routing": "admission origin paths request_ids route table",

@@ -21,7 +21,7 @@ from filters.routing.retries import RetryPolicy
 from proxy.call import replies
 from proxy.call.clock import Clock
 from proxy.call.generation import Service
-from proxy.net.network import Holding
+from proxy.net.buffers import UNCOUNTED_BYTES, Holding
 from proxy.stream.stream import Reset, Stream
 from proxy.upstream.host import Host
 from proxy.upstream.request import Failure, Receiver, UpstreamRequest
@@ -29,8 +29,7 @@ from proxy.upstream.request import Failure, Receiver, UpstreamRequest
 _NO_FILTERS: Final = Hooks((), (), ())
 # Not allowed in trailers (RFC 9110, 6.5.1). Envoy answers them by closing the connection, which others share.
 _NOT_TRAILERS: Final = (b"host", b"content-length")
-# Headers up to this size are part of a call's fixed cost, which the limit on calls bounds.
-UNCOUNTED_HEADER_BYTES: Final = 4096
+_BYTES_PER_CHUNK: Final = 64  # what holding a chunk may cost beside its bytes
 
 
 class Client(Protocol):
@@ -60,6 +59,10 @@ class ProxyCall(Sink, Receiver):
         stream.handler = self
         counts = service.network.open_counts
         counts.calls += 1
+        by_address = counts.calls_by_address
+        has_share = by_address is None or by_address.add(connection.source_address, connection.source_port)
+        self._uncounted = 0
+        service.network.buffers.changed.add(self)
         service.generation.calls += 1
         service.stats.active_calls.value += 1
 
@@ -71,8 +74,8 @@ class ProxyCall(Sink, Receiver):
         if headers.came_with_repeats:
             # Only by repeating a name can a few bytes on the wire stand for much more.
             service.network.bytes_until_count -= _size_of(headers)
-        if counts.calls > counts.max_calls:
-            call.reply(replies.TOO_MANY_CALLS)
+        if counts.calls > counts.max_calls or not has_share:
+            call.reply(replies.TOO_MANY_CALLS if has_share else replies.TOO_MANY_FROM_ADDRESS)
             return
         call.chain = route.chain
         self._clock.start(call, call.record.started, self._on_timer)
@@ -82,6 +85,7 @@ class ProxyCall(Sink, Receiver):
 
     def on_request_data(self, data: bytes, end: bool) -> None:
         self.exchange.record.bytes_received += len(data)
+        self._note_bytes(len(data))
         self._clock.last_activity = now = monotonic()
         if end:
             self._clock.request_ended = now
@@ -153,6 +157,8 @@ class ProxyCall(Sink, Receiver):
     # 5. Response filters: what the backend sends goes into them, and what comes out goes to the client.
 
     def on_interim_headers(self, headers: Headers) -> None:
+        if self.exchange.is_grpc:
+            return  # gRPC clients take the first status for the final one
         try:
             self._stream.send_interim(headers.fields)
         except Exception:
@@ -160,6 +166,7 @@ class ProxyCall(Sink, Receiver):
 
     def on_response_headers(self, headers: Headers, end: bool) -> None:
         self._backend_has_ended, self._clock.last_activity = end, monotonic()
+        self._service.network.buffers.changed.add(self)
         try:
             self.exchange.on_response_headers(headers, end)
         except Exception:
@@ -167,6 +174,8 @@ class ProxyCall(Sink, Receiver):
 
     def on_response_data(self, data: bytes, end: bool) -> None:
         self._backend_has_ended, self._clock.last_activity = end, monotonic()
+        if self.exchange.response_flow is not None:
+            self._note_bytes(len(data))
         try:
             self.exchange.on_response_data(data, end)
         except Exception:
@@ -209,7 +218,11 @@ class ProxyCall(Sink, Receiver):
         self._clock.stop()
         self.drop_upstream()
         call.finish()
-        service.network.open_counts.calls -= 1
+        service.network.buffers.forget(self)
+        counts = service.network.open_counts
+        counts.calls -= 1
+        if counts.calls_by_address is not None:
+            counts.calls_by_address.remove(call.connection.source_address, call.connection.source_port)
         generation = service.generation
         try:
             service.stats.count_end(call)
@@ -241,7 +254,7 @@ class ProxyCall(Sink, Receiver):
         elif self._upstream is not None:
             self._upstream.note_fault("reset")
             self.exchange.record.upstream_detail = detail
-            self._give_up(replies.RESET_IN_RESPONSE)
+            self._give_up(replies.reset_in_response(cause))
 
     def on_upstream_failure(self, failure: Failure) -> None:
         self.exchange.record.upstream_detail = failure.detail
@@ -296,28 +309,38 @@ class ProxyCall(Sink, Receiver):
 
     def hold_client(self, hold: bool) -> None:
         if hold:
+            self._note_bytes(UNCOUNTED_BYTES)
             self._stream.pause_reading()
         else:
             self._stream.resume_reading()
 
     def hold_backend(self, hold: bool) -> None:
+        self._note_bytes(UNCOUNTED_BYTES)
         if self._upstream is not None:
             self._upstream.hold_response(hold)
+
+    def _note_bytes(self, size: int) -> None:
+        self._uncounted += size + _BYTES_PER_CHUNK
+        if self._uncounted > UNCOUNTED_BYTES and not self.exchange.finished:
+            self._uncounted = 0
+            self._service.network.buffers.changed.add(self)
 
     def holdings(self) -> Iterator[Holding]:
         call, upstream = self.exchange, self._upstream
         held = sum(
             flow.buffered_bytes for flow in (call.request_flow, call.response_flow) if flow is not None
         )
-        for headers in (call.request_headers, call.response_headers):
-            if headers is not None and (size := _size_of(headers)) > UNCOUNTED_HEADER_BYTES:
-                held += size
         if upstream is not None and upstream.stream is None:
             held += upstream.kept_bytes
         elif upstream is not None and upstream.kept_bytes:
             yield Holding(upstream.kept_bytes, upstream.stop_keeping, harmless=True)
+        # Headers stay for the life of a call, so they do not show that it is stuck.
+        moved_at = self._clock.last_activity if held > UNCOUNTED_BYTES else 0.0
+        for headers in (call.request_headers, call.response_headers):
+            if headers is not None and (size := _size_of(headers)) > UNCOUNTED_BYTES:
+                held += size
         if held:
-            yield Holding(held, self.on_shed)
+            yield Holding(held, self.on_shed, False, moved_at)
 
 
 def _size_of(headers: Headers) -> int:

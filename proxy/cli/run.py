@@ -34,7 +34,7 @@ Signals:
 """
 
 
-def _limit(flag: str, default: int, help: str) -> Decorator:
+def _limit(flag: str, default: int | None, help: str) -> Decorator:
     return click.option(flag, type=click.IntRange(1), default=default, metavar="N", help=help)
 
 
@@ -69,6 +69,8 @@ def _limit(flag: str, default: int, help: str) -> Decorator:
 )
 @_limit("--max-connections", _USUAL.max_connections, "Client connections per worker.")
 @_limit("--max-calls", _USUAL.max_calls, "Open calls per worker.")
+@_limit("--max-connections-per-address", None, "Connections per worker from one IPv4 address or IPv6 /64.")
+@_limit("--max-calls-per-address", None, "Open calls per worker from one IPv4 address or IPv6 /64.")
 @_limit(
     "--max-buffered-mib", _USUAL.max_buffered_mib, "MiB that a worker may hold for slow peers and filters."
 )

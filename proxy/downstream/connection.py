@@ -5,9 +5,10 @@ import contextlib
 import logging
 import re
 import socket
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from time import monotonic
 
 from config.resources.http2_options import Http2Options
 from config.resources.listeners.listener import FilterChain, Listener
@@ -22,7 +23,6 @@ from proxy.net.connection import PeerConnection
 from proxy.net.handshakes import accept_tls, judge_peer
 from proxy.net.hello import HANDSHAKE_RECORD, HelloReader
 from proxy.net.limits import HANDSHAKE_SECONDS
-from proxy.net.network import Holding
 from proxy.net.tls import TlsSession
 from proxy.stream.engine import CLOSING, DRAINING, NO_ENGINE, RUNNING, WINDING_DOWN
 from proxy.stream.stream import Reset, Stream
@@ -62,7 +62,7 @@ class ClientConnection(PeerConnection):
     info: Connection
 
     def __init__(self, port: PortState, source: object, on_closed: Callable[[], None]) -> None:
-        super().__init__(port.service.network, Http2Options())
+        super().__init__(port.service.network, Http2Options(), port.listener.greeting.write_buffer)
         self._port = port
         self._stats = port.service.stats
         self._on_closed = on_closed
@@ -76,6 +76,9 @@ class ClientConnection(PeerConnection):
         self._greeting = b""
         self._peer: Identity | None = None
         self._timer: Timer | None = None
+        self._accepted_at = monotonic()
+        self._unfinished_request = 0
+        self._headers_timer: Timer | None = None
         self._calls_left = -1  # counts down to zero only if there is a limit
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -89,15 +92,38 @@ class ClientConnection(PeerConnection):
         if self._source[1]:
             with contextlib.suppress(OSError):
                 transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._set_timer(HANDSHAKE_SECONDS)
+        by_address = self.network.open_counts.connections_by_address
+        if by_address is not None and not by_address.add(*self._source):
+            self._stats.connection_errors("too_many_from_address").value += 1
+            self.abort("its address has too many connections")
+        else:
+            self._time_first_bytes()
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
         self._port.connections.discard(self)
+        if (by_address := self.network.open_counts.connections_by_address) is not None:
+            by_address.remove(*self._source)
         self._on_closed()
         self._stats.active_connections.value -= 1
 
     # Before its protocol is known.
+
+    def _time_first_bytes(self) -> None:
+        listener = self._port.listener
+        limit = listener.greeting.filters_timeout
+        if limit is None:
+            # Any chain may turn out to be the one.
+            self._set_timer(
+                max((each.handshake_timeout for each in listener.chains), key=_or_usual, default=0)
+            )
+        elif limit:
+            self._set_timer(limit + (HANDSHAKE_SECONDS if listener.greeting.outlasts_filters else 0))
+
+    def _time_handshake(self) -> None:
+        has_filters = self._port.listener.greeting.filters_timeout is not None
+        spent = 0.0 if has_filters else monotonic() - self._accepted_at
+        self._set_timer(max(0.001, _or_usual(self.chain.handshake_timeout) - spent))
 
     def begin(self, data: bytes) -> None:
         if self.tls is not None:
@@ -126,8 +152,7 @@ class ClientConnection(PeerConnection):
             return
         self.tls, own = accept_tls(settings, hello)
         self.info = replace(self.info, local_certificate=own.certificate)
-        if self.chain.handshake_timeout:
-            self._set_timer(self.chain.handshake_timeout)
+        self._time_handshake()
         self.receive_encrypted(self.tls, bytes(reader.received))
 
     def _accept_peer(self, tls: TlsSession) -> bool:
@@ -137,6 +162,7 @@ class ClientConnection(PeerConnection):
         if objection:
             self.on_tls_failure(objection)
             return False
+        self._set_timer(HANDSHAKE_SECONDS)
         self.info = replace(
             self.info, tls_version=tls.version, peer_certificate=peer.certificate if peer else None
         )
@@ -158,7 +184,8 @@ class ClientConnection(PeerConnection):
         else:
             self.options = self.chain.manager.settings.http2
             self._calls_left = self.options.max_calls_per_connection or -1
-            self.start(self.network.new_http2_engine(self, self.options, client=False), data)
+            self._set_timer(HANDSHAKE_SECONDS)
+            self.start(self.network.new_http2_engine(self, self.options, client=False), data, is_client=False)
             if not self._port.is_open:
                 self.drain()
 
@@ -178,7 +205,9 @@ class ClientConnection(PeerConnection):
 
     def _set_timer(self, seconds: float) -> None:
         self._stop_timer()
-        self._timer = Timer(seconds, lambda: self._refuse("handshake_timeout", "the handshake took too long"))
+        self._timer = Timer(
+            _or_usual(seconds), partial(self._refuse, "handshake_timeout", "the handshake took too long")
+        )
 
     def _stop_timer(self) -> None:
         if self._timer is not None:
@@ -196,7 +225,7 @@ class ClientConnection(PeerConnection):
         if (port.listener is not self._listener and not self._follow_swap()) or self.phase is CLOSING:
             stream.reset(Reset.NEVER_RAN)
             return
-        self.idle_since = 0.0
+        self.lifetime.idle_since = 0.0
         ProxyCall(self, self.info, self.chain.manager, port.service, stream, headers, end)
         self._calls_left -= 1
         if not self._calls_left:
@@ -211,13 +240,32 @@ class ClientConnection(PeerConnection):
             super().drain()
             return False
         self._listener, self.chain = listener, new
+        if new.manager.settings.http2 != self.options:
+            # Its limits and timers were set when it began. The client's next connection has the new ones.
+            self.drain()
         return True
+
+    def time_headers(self) -> None:
+        unfinished = 0 if self.phase is CLOSING else self.engine.unfinished_request
+        if unfinished == self._unfinished_request:
+            return
+        self._unfinished_request = unfinished
+        if self._headers_timer is not None:
+            self._headers_timer.cancel()
+        timeout = self.options.headers_timeout
+        self._headers_timer = Timer(timeout, self._on_headers_timeout) if unfinished else None
+
+    def _on_headers_timeout(self) -> None:
+        # Nothing else can be read in the middle of a header block.
+        self.engine.goaway()
+        self._refuse("headers_timeout", "a request's headers took too long")
 
     def on_failure(self, cause: Reset, detail: str) -> None:
         self._refuse("flood" if cause is Reset.OVERLOADED else "protocol", detail)
 
     def on_closing(self, reason: str) -> None:
         self._stop_timer()
+        self.time_headers()
 
     def drain(self) -> None:
         """In two steps, so that a call that is already on its way is still served (RFC 9113, 6.8)."""
@@ -225,9 +273,14 @@ class ClientConnection(PeerConnection):
             self.phase = WINDING_DOWN
             self.engine.announce_shutdown()
             self._stop_timer()
-            self._timer = Timer(_GOAWAY_GRACE_SECONDS, self.on_ping_ack)
+            grace = self.options.drain_timeout
+            self._timer = Timer(_GOAWAY_GRACE_SECONDS if grace is None else grace, self._refuse_new_streams)
 
     def on_ping_ack(self) -> None:
+        if self.options.drain_timeout is None:
+            self._refuse_new_streams()
+
+    def _refuse_new_streams(self) -> None:
         if self.phase is WINDING_DOWN:
             self._stop_timer()
             super().drain()
@@ -246,7 +299,7 @@ class ClientConnection(PeerConnection):
         """A call's timer ends with it. This is the idle timeout of what the client has yet to take."""
         earlier, self._tails = self._tails, {}
         limit = self.chain.manager.settings.stream_idle_timeout
-        for stream in [stream for stream in self.engine.streams.values() if stream.handler is None]:
+        for stream in [stream for stream, _ in self.engine.queues() if stream.handler is None]:
             queued = stream.queued_bytes
             before, since = earlier.get(stream, (0, now))
             if queued != before:
@@ -264,12 +317,12 @@ class ClientConnection(PeerConnection):
         handlers = (stream.handler for stream in self.engine.streams.values())
         return [handler for handler in handlers if isinstance(handler, ProxyCall)]
 
-    def holdings(self) -> Iterator[Holding]:
-        if unsent := self.transport.get_write_buffer_size():
-            yield Holding(unsent, partial(self.abort, "the proxy is over its limit of buffered bytes"))
-        yield from super().holdings()
-        for call in self.calls():
-            yield from call.holdings()
+    def shed_socket(self) -> Callable[[], object] | None:
+        return partial(self.abort, "the proxy is over its limit of buffered bytes")
+
+
+def _or_usual(handshake_timeout: float) -> float:
+    return handshake_timeout or HANDSHAKE_SECONDS
 
 
 def _may_move(old: FilterChain, new: FilterChain, peer: Identity | None, tls_version: str) -> bool:

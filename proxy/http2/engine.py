@@ -4,6 +4,8 @@ Bytes go to a reader, which gives frames to the session, which moves the table's
 writer. The fast engine and the reference engine differ only in their reader and writer.
 """
 
+from collections.abc import Iterable
+
 from filters.core.base.headers import Field
 from proxy.http2 import limits, wire
 from proxy.http2.messages import UNKNOWN_LENGTH
@@ -11,7 +13,7 @@ from proxy.http2.session import NOT_READING, Session, cause_of
 from proxy.http2.states import AS_CLIENT
 from proxy.http2.streams import Http2Stream
 from proxy.http2.wire import ConnectionFault, ErrorCode
-from proxy.stream.engine import CLOSING, Engine
+from proxy.stream.engine import CLOSING, Engine, HeadersTooLargeError
 from proxy.stream.stream import Handler, Reset, Stream
 
 
@@ -19,6 +21,22 @@ class Reader:
     def read(self, data: bytes) -> None:
         """Takes what follows the client's preface. Raises ConnectionFault."""
         raise NotImplementedError
+
+    def unfinished_block(self) -> int:
+        """The stream of a header block that has arrived in part, or zero."""
+        raise NotImplementedError
+
+
+def stream_of_cut_headers(frame_start: bytearray) -> int:
+    return int.from_bytes(frame_start[5:9]) if len(frame_start) >= 9 and frame_start[3] == wire.HEADERS else 0
+
+
+def _list_size(fields: list[Field]) -> int:
+    """As SETTINGS_MAX_HEADER_LIST_SIZE counts."""
+    size = wire.FIELD_OVERHEAD * len(fields)
+    for name, value, _ in fields:
+        size += len(name) + len(value)
+    return size
 
 
 class Http2Engine(Engine):
@@ -39,6 +57,17 @@ class Http2Engine(Engine):
     def queued_bytes(self) -> int:
         return self.table.queued_bytes
 
+    @property
+    def unfinished_request(self) -> int:
+        stream_id = self.reader.unfinished_block()
+        return stream_id if stream_id > max(0, self.table.last_id) else 0
+
+    def queues(self) -> Iterable[tuple[Stream, float]]:
+        return [(each, each.backlog.moved_at) for each in self.table.backlogged.values() if each.backlog]
+
+    def peer_takes(self, fields: list[Field]) -> bool:
+        return _list_size(fields) <= self.table.peer_max_header_bytes
+
     def receive(self, data: bytes) -> None:
         if self.table.phase is not CLOSING:
             try:
@@ -47,19 +76,22 @@ class Http2Engine(Engine):
                 self._fail(fault)
 
     def take_output(self) -> bytes:
+        if not self.table.paused:
+            self.table.unsent_replies = 0
         return self.table.writer.take()
 
     def pause_output(self) -> None:
         self.table.paused = True
+        self.table.frames_at_pause = self.table.frames_sent
 
     def resume_output(self) -> None:
         self.table.paused = False
-        self.table.unread_bytes = self._unread_ticks = 0
+        self.table.unread_bytes = self.table.unsent_replies = self._unread_ticks = 0
         self.table.drain()
 
     def tick(self) -> None:
         self._session.tick()
-        if self.table.unread_bytes > limits.MAX_UNREAD_BYTES:
+        if self._session.is_too_much_unread():
             self._unread_ticks += 1
             if self._unread_ticks >= limits.MAX_UNREAD_TICKS:
                 self._fail(limits.too_much(NOT_READING))
@@ -72,7 +104,11 @@ class Http2Engine(Engine):
         table = self.table
         if len(table.streams) >= table.max_streams:
             return super().open_stream(handler, fields, end)
+        header_bytes = _list_size(fields)
+        if header_bytes > table.peer_max_header_bytes:
+            raise HeadersTooLargeError
         stream = Http2Stream(table, table.last_id + 2, AS_CLIENT[end], UNKNOWN_LENGTH)
+        stream.header_bytes = header_bytes
         if stream.id == wire.LARGEST_STREAM_ID:
             table.stop_opening()
         stream.handler = handler

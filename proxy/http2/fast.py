@@ -8,7 +8,7 @@ from typing import Final
 
 from filters.core.base.headers import Field, Headers
 from proxy.http2 import messages, wire
-from proxy.http2.engine import Http2Engine, Reader
+from proxy.http2.engine import Http2Engine, Reader, stream_of_cut_headers
 from proxy.http2.framing import FrameReader, FrameWriter
 from proxy.http2.hpack_decoder import HpackDecoder
 from proxy.http2.hpack_encoder import HpackEncoder
@@ -68,6 +68,10 @@ class FastReader(Reader):
         session = self._session
         if session.receive_window <= session.refill_at and self._table.phase is not CLOSING:
             session.refill_connection()
+
+    def unfinished_block(self) -> int:
+        block = self._general.open_block
+        return stream_of_cut_headers(self._partial) if block is None else block.stream_id
 
     def _finish_partial(self, data: bytes) -> int:
         """Completes the frame that the last read cut, copying no more than that. Returns the bytes used."""

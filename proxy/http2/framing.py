@@ -75,7 +75,8 @@ class FrameReader:
         elif kind == wire.GOAWAY:
             if len(payload) < 8:
                 raise _wrong_size()
-            self._session.on_goaway(int.from_bytes(payload[:4]) & _LOW_31_BITS, int.from_bytes(payload[4:8]))
+            last_id = int.from_bytes(payload[:4]) & _LOW_31_BITS
+            self._session.on_goaway(last_id, int.from_bytes(payload[4:8]), payload[8:])
         elif kind == wire.PUSH_PROMISE:
             raise ConnectionFault("PUSH_PROMISE is not allowed")
         elif kind == wire.CONTINUATION:

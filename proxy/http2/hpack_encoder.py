@@ -1,7 +1,8 @@
 """The fast engine's HPACK encoder (RFC 7541).
 
 A field enters the table only when it is seen again, so request ids and deadlines never push out the fields
-that repeat. Strings are not Huffman-coded: that would cost both ends more CPU than the bytes are worth.
+that repeat. Huffman coding costs both ends more CPU than the bytes are worth, except in a large block: some
+peers close the connection at an encoded size that they expect only of an attacker.
 """
 
 from collections import deque
@@ -10,6 +11,8 @@ from typing import Any, Final
 from hpack.table import HeaderTable
 
 from filters.core.base.headers import Field
+from proxy.http2.huffman import huffman_string
+from proxy.http2.limits import LARGE_HEADER_BYTES
 from proxy.http2.wire import DEFAULT_TABLE_SIZE, FIELD_OVERHEAD
 
 MAX_CANDIDATES: Final = 256
@@ -71,6 +74,11 @@ class HpackEncoder:
                 block += _openings.get(name) or _cache_opening(_openings, name, 0)
             if len(value) < 0x7F:
                 block.append(len(value))
+            elif len(block) + len(value) > LARGE_HEADER_BYTES and len(coded := huffman_string(value)) < len(
+                value
+            ):
+                block += coded
+                continue
             else:
                 block += _integer(len(value), 0, 0x7F)
             block += value

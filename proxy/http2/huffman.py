@@ -1,4 +1,4 @@
-"""HPACK's Huffman strings, decoded by jh2. This is the only module that touches its private codec.
+"""HPACK's Huffman strings, coded by jh2. This is the only module that touches its private codec.
 
 That codec panics on a truncated block, takes a table size update anywhere and accepts wrong padding. So it
 is given only one whole string at a time, framed here as a field, and the padding is checked here.
@@ -8,7 +8,7 @@ from typing import Final
 from zlib import adler32
 
 from hpack.huffman_constants import REQUEST_CODES_LENGTH
-from jh2._hazmat import Decoder, HPACKError  # type: ignore[import-untyped]
+from jh2._hazmat import Decoder, Encoder, HPACKError  # type: ignore[import-untyped]
 
 _NO_SIZE_LIMIT: Final = (1 << 32) - 1
 _FIELD_OPENING: Final = b"\x01"
@@ -18,6 +18,12 @@ _CODE_BITS: Final = bytes(REQUEST_CODES_LENGTH[:256])
 _TOKEN_BITS: Final = bytes(bits if 0x20 < byte < 0x7F else 0xFF for byte, bits in enumerate(_CODE_BITS))
 # How much padding a string may have, by its last byte: the ones that it ends with, up to seven.
 _MOST_PADDING: Final = [min(7, (byte ^ (byte + 1)).bit_length() - 1) for byte in range(256)]
+
+
+def huffman_string(text: bytes) -> bytes:
+    """With its length prefix."""
+    field: bytes = Encoder().encode([(b"a", text, True)], True)
+    return field[3:]  # after the kind of field and its name
 
 
 class HuffmanDecoder:

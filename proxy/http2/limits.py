@@ -1,6 +1,7 @@
 """How much a peer may ask of a connection beyond its calls. docs/http2.md says what it sees at each limit."""
 
 from dataclasses import dataclass
+from typing import Final
 
 from proxy.http2.wire import DEFAULT_FRAME_SIZE, ConnectionFault, ErrorCode
 
@@ -18,6 +19,9 @@ UNREAD_REPLY_COST = 1024
 UNREAD_REQUEST_COST = 256
 MAX_UNREAD_TICKS = 10
 
+# Headers over this size may be what a peer ends a connection for.
+LARGE_HEADER_BYTES: Final = 4096
+
 MAX_REMEMBERED_RESETS = 1024
 MAX_SAVINGS = 100_000
 
@@ -33,6 +37,10 @@ class Settings:
     header_table_size: int = 4096
     max_header_bytes: int = 60 << 10
     max_header_count: int = 100
+    # Of frames that wait for the socket: all, and replies to the peer's. Zero leaves it to MAX_UNREAD_BYTES.
+    max_unsent_frames: int = 0
+    max_unsent_replies: int = 0
+    closes_on_malformed: bool = False
 
 
 def too_much(what: str) -> ConnectionFault:
@@ -78,10 +86,11 @@ class Budget:
 
 
 class Budgets:
-    def __init__(self) -> None:
-        self.resets = Budget("streams reset or refused", burst=2500, per_tick=1000, per_frame=1)
-        self.pings = Budget("PING frames", burst=1000, per_tick=100, per_frame=2)
-        self.settings = Budget("SETTINGS frames", burst=100, per_tick=10, per_frame=1)
+    def __init__(self, replies: int) -> None:
+        """At least that many frames that need a reply may come at once."""
+        self.resets = Budget("streams reset or refused", burst=max(2500, replies), per_tick=1000, per_frame=1)
+        self.pings = Budget("PING frames", burst=max(1000, replies), per_tick=100, per_frame=2)
+        self.settings = Budget("SETTINGS frames", burst=max(100, replies), per_tick=10, per_frame=1)
         self.window_updates = Budget("WINDOW_UPDATE frames", burst=2500, per_tick=1000, per_frame=8)
         self.idle_frames = Budget("frames that carry nothing", burst=2500, per_tick=1000, per_frame=4)
 

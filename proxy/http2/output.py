@@ -48,7 +48,8 @@ class Writer:
 class Backlog:
     """What a stream has yet to send: data, then perhaps trailers or a bare end."""
 
-    def __init__(self) -> None:
+    def __init__(self, moved_at: float) -> None:
+        self.moved_at = moved_at
         self._chunks: deque[bytes | bytearray | memoryview] = deque()
         self.size = 0
         self.end = False

@@ -20,7 +20,7 @@ from hyperframe.exceptions import HyperframeError
 
 from filters.core.base.headers import Field
 from proxy.http2 import limits, wire
-from proxy.http2.engine import Http2Engine, Reader
+from proxy.http2.engine import Http2Engine, Reader, stream_of_cut_headers
 from proxy.http2.limits import Settings
 from proxy.http2.output import Writer
 from proxy.http2.session import Session, data_fault
@@ -152,7 +152,7 @@ class H2Reader(Reader):
         self._session, self._table, self._writer = session, session.table, writer
         settings = session.settings
         self._input = bytearray()
-        self._block_frames = self._block_bytes = 0
+        self._block_frames = self._block_bytes = self._block_stream = 0
         self._parser = FrameBuffer()
         self._parser.max_frame_size = settings.max_frame_size
         self._decoder = hpack.Decoder(limits.max_expanded_bytes(settings))
@@ -172,6 +172,9 @@ class H2Reader(Reader):
             if (frame := self._parse(raw)) is not None:
                 self._on_frame(frame, raw)
 
+    def unfinished_block(self) -> int:
+        return self._block_stream if self._block_frames else stream_of_cut_headers(self._input)
+
     def _parse(self, raw: bytes) -> frames.Frame | None:
         """None while a header block is incomplete."""
         kind = raw[3]
@@ -186,6 +189,7 @@ class H2Reader(Reader):
         elif kind == wire.CONTINUATION and self._block_frames >= limits.MAX_FRAMES_PER_BLOCK:
             raise limits.too_much("too many CONTINUATION frames")
         self._block_frames += 1
+        self._block_stream = int.from_bytes(raw[5:9])
         self._block_bytes += len(raw) - 9
         if kind in (wire.HEADERS, wire.CONTINUATION) and self._block_bytes > limits.max_block_bytes(
             self._session.settings
@@ -231,7 +235,8 @@ class H2Reader(Reader):
                 self._session.admit_ping()
                 self._writer.show(frame)
             case frames.GoAwayFrame():
-                self._session.on_goaway(frame.last_stream_id & wire.LARGEST_STREAM_ID, frame.error_code)
+                last_id = frame.last_stream_id & wire.LARGEST_STREAM_ID
+                self._session.on_goaway(last_id, frame.error_code, bytes(frame.additional_data))
             case frames.ContinuationFrame():
                 raise ConnectionFault("CONTINUATION without a header block")
             case _:

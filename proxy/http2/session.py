@@ -41,7 +41,7 @@ class Session:
         self.greeted = False
         self.receive_window = self.settings.connection_window
         self.refill_at = self.receive_window // 2
-        self._budgets = Budgets()
+        self._budgets = Budgets(settings.max_unsent_replies)
         self._last_id_at_tick = 0
 
     def announced_settings(self) -> dict[int, int]:
@@ -60,19 +60,34 @@ class Session:
 
     def _refuse(self, stream_id: int, fault: StreamFault) -> None:
         """Answers a stream error. A client is not charged: it has no more of them than it opened streams."""
+        if self.settings.closes_on_malformed and fault.code == ErrorCode.PROTOCOL_ERROR:
+            raise ConnectionFault(fault.reason)
         if not self.client:
             self._budgets.resets.spend(self.table.frames_sent)
-            self._count_unread(limits.UNREAD_REPLY_COST)
+            self._count_reply()
         self.table.send_reset(stream_id, fault.code)
         if (stream := self.table.streams.get(stream_id)) is not None:
             stream.abort(cause_of(fault.code), fault.code, fault.reason)
+
+    def _count_reply(self) -> None:
+        self.table.unsent_replies += 1
+        limit = self.settings.max_unsent_replies
+        if 0 < limit < self.table.unsent_replies:
+            raise too_much("too many replies wait to be sent")
+        self._count_unread(0 if limit else limits.UNREAD_REPLY_COST)
 
     def _count_unread(self, cost: int) -> None:
         if self.table.paused:
             self.table.unread_bytes += cost
             # A client's own requests may be most of the count, so `tick` gives its peer time.
-            if self.table.unread_bytes > limits.MAX_UNREAD_BYTES and not self.client:
+            if not self.client and self.is_too_much_unread():
                 raise too_much(NOT_READING)
+
+    def is_too_much_unread(self) -> bool:
+        table, limit = self.table, self.settings.max_unsent_frames
+        if table.paused and 0 < limit < table.frames_sent - table.frames_at_pause + table.unsent_replies:
+            return True
+        return table.unread_bytes > max(limits.MAX_UNREAD_BYTES, limit * limits.UNREAD_REPLY_COST)
 
     def check_head(self, length: int, kind: int, flags: int) -> None:
         """What can be refused before the payload has come."""
@@ -229,7 +244,7 @@ class Session:
         if size > limits.MAX_SETTINGS_PER_FRAME * wire.SETTING.size:
             raise too_much("too many settings in one frame")
         self._budgets.settings.spend(self.table.frames_sent)
-        self._count_unread(limits.UNREAD_REPLY_COST)
+        self._count_reply()
 
     def on_settings(self, values: dict[int, int]) -> None:
         """Takes settings that are valid and have been acknowledged."""
@@ -238,6 +253,7 @@ class Session:
             unchanged = table.max_streams if self.greeted else LARGEST_STREAM_ID
             table.max_streams = values.get(wire.MAX_CONCURRENT_STREAMS, unchanged)
         self.greeted = True
+        table.peer_max_header_bytes = values.get(wire.MAX_HEADER_LIST_SIZE, table.peer_max_header_bytes)
         if change := values.get(wire.INITIAL_WINDOW_SIZE, table.peer_window) - table.peer_window:
             table.peer_window += change
             for stream in self.table.streams.values():
@@ -250,18 +266,26 @@ class Session:
 
     def admit_ping(self) -> None:
         self._budgets.pings.spend(self.table.frames_sent)
-        self._count_unread(limits.UNREAD_REPLY_COST)
+        self._count_reply()
 
     def on_ping_ack(self) -> None:
         self.on_idle_frame()
         self.owner.on_ping_ack()
 
-    def on_goaway(self, last_id: int, code: int) -> None:
+    def on_goaway(self, last_id: int, code: int, debug_data: bytes) -> None:
         self._budgets.settings.spend(self.table.frames_sent)
         self.table.stop_opening()
-        self.owner.on_goaway(code)
-        if self.client:
-            for stream in [stream for stream in self.table.streams.values() if stream.id > last_id]:
+        self.owner.on_goaway(code, debug_data)
+        if not self.client:
+            return
+        # An error may be about the next stream, or about large headers. Sent again, they would break the
+        # next connection too.
+        is_error = code != ErrorCode.NO_ERROR and debug_data != wire.TOO_MANY_PINGS
+        left_out = [stream for stream in self.table.streams.values() if stream.id > last_id]
+        for stream in left_out:
+            if is_error and (stream is left_out[0] or stream.header_bytes > limits.LARGE_HEADER_BYTES):
+                stream.abort(Reset.CONNECTION_LOST, code, "the peer ended the connection with an error")
+            else:
                 stream.abort(Reset.NEVER_RAN, ErrorCode.REFUSED_STREAM, "the peer is going away")
 
 

@@ -2,19 +2,20 @@
 
 Invariants:
 - A stream is in the table until it is reset, or is CLOSED and its last byte is in the output.
-- A stream has a backlog only while data waits in it.
+- A stream has a backlog only while data waits in it, and is in `backlogged` exactly then.
 - `_turns` holds every stream that has a backlog and window of its own. Outside `drain`, it is empty
   unless the output is paused or the connection's window is spent, so that no new data overtakes it.
 """
 
 from collections import OrderedDict
+from time import monotonic
 from typing import Final
 
 from filters.core.base.headers import Field
 from proxy.http2.limits import MAX_REMEMBERED_RESETS
 from proxy.http2.output import Backlog, Writer
 from proxy.http2.states import AFTER_OUR_END, AFTER_PEERS_END, AFTER_RESPONSE_HEADERS, CLOSED, State
-from proxy.http2.wire import DEFAULT_FRAME_SIZE, DEFAULT_WINDOW, LARGEST_STREAM_ID, ErrorCode
+from proxy.http2.wire import DEFAULT_FRAME_SIZE, DEFAULT_WINDOW, LARGEST_STREAM_ID, LARGEST_WINDOW, ErrorCode
 from proxy.stream.engine import CLOSING, DRAINING, RUNNING, Phase
 from proxy.stream.stream import Reset, Stream
 
@@ -30,6 +31,7 @@ _CODES: Final = {
 
 class Http2Stream(Stream):
     method: bytes  # only a client's: it decides whether the response has a body
+    header_bytes: int  # only a client's: the size of its request's headers
     error_code: int  # only once its handler is told of a reset
 
     def __init__(self, table: "StreamTable", stream_id: int, state: State, remaining: int) -> None:
@@ -165,7 +167,10 @@ class Http2Stream(Stream):
                 view = memoryview(data)
                 self.write_data(view[:room], room, False)
                 rest = view[room:]
-            self.backlog = Backlog()
+            # Behind others that wait for the whole connection, it is as stuck as they are.
+            self.backlog = Backlog(table.moved_at if table.is_blocked else monotonic())
+            table.moved_at = max(table.moved_at, self.backlog.moved_at)
+            table.backlogged[self.id] = self
             table.line_up(self)
         self.backlog.add(rest)
         self.backlog.end = end
@@ -178,7 +183,10 @@ class StreamTable:
         self.client = client
         self.phase: Phase = RUNNING
         self.streams: dict[int, Http2Stream] = {}
+        self.backlogged: dict[int, Http2Stream] = {}
+        self.moved_at = 0.0  # the latest of any backlog's
         self.max_streams = ASSUMED_MAX_STREAMS
+        self.peer_max_header_bytes = LARGEST_WINDOW
         self.last_id = -1
         self.accepts_up_to = 0 if client else LARGEST_STREAM_ID
         # What a new stream may receive and send, and what all may still send.
@@ -186,9 +194,14 @@ class StreamTable:
         self.peer_window = self.send_window = DEFAULT_WINDOW
         self.paused = False
         self.queued_bytes = self.frames_sent = self.unread_bytes = 0
+        self.unsent_replies = self.frames_at_pause = 0
         self._turns: OrderedDict[int, Http2Stream] = OrderedDict()
         self._reset_ids: set[int] = set()
         self._forgotten_up_to = 0
+
+    @property
+    def is_blocked(self) -> bool:
+        return bool(self._turns)
 
     def stop_opening(self) -> None:
         self.phase = max(self.phase, DRAINING)
@@ -209,6 +222,7 @@ class StreamTable:
         if stream.backlog is not None:
             self.queued_bytes -= stream.backlog.size
             stream.backlog = None
+            del self.backlogged[stream.id]
             self._turns.pop(stream.id, None)
 
     def send_reset(self, stream_id: int, code: int) -> None:
@@ -242,6 +256,7 @@ class StreamTable:
             assert backlog is not None
             room = min(stream.send_window, self.send_window)
             chunk = backlog.take(min(room, DEFAULT_FRAME_SIZE) if turns else room)
+            self.moved_at = backlog.moved_at = monotonic()
             self.queued_bytes -= len(chunk)
             stream.write_data(chunk, len(chunk), backlog.end and not backlog.size)
             if not backlog.size:
@@ -262,6 +277,7 @@ class StreamTable:
 
     def _finish_backlog(self, stream: Http2Stream, backlog: Backlog) -> None:
         stream.backlog = None
+        del self.backlogged[stream.id]
         if backlog.trailers is not None:
             self.frames_sent += 1
             self.writer.write_headers(stream.id, backlog.trailers, True)

@@ -7,14 +7,17 @@ Invariants:
 
 import asyncio
 import ssl
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from time import monotonic
 from typing import cast
 
 from config.resources.http2_options import Http2Options
+from filters.core.base.timers import Timer
+from proxy.net.buffers import Holding
+from proxy.net.lifetime import Lifetime
 from proxy.net.limits import LINGER_SECONDS, STALLED_WRITE_SECONDS, WRITE_BUFFER_BYTES
-from proxy.net.network import Holding, Network
+from proxy.net.network import Network
 from proxy.net.tls import TlsSession, describe_error
 from proxy.stream.engine import CLOSING, DRAINING, NO_ENGINE, OPENING, RUNNING, Engine, Owner, Phase
 from proxy.stream.stream import Reset, Stream
@@ -25,18 +28,17 @@ _PEER_CLOSED = "the peer closed the connection"
 class PeerConnection(Owner):
     transport: asyncio.Transport
 
-    def __init__(self, network: Network, options: Http2Options) -> None:
+    def __init__(self, network: Network, options: Http2Options, write_buffer: int) -> None:
         self.network = network
         self.options = options
         self.tls: TlsSession | None = None
         self.engine: Engine = NO_ENGINE
         self.phase: Phase = OPENING
-        self.opened_at = self._quiet_since = monotonic()
-        self.idle_since = 0.0  # zero while streams come and go
-        self._received = False
-        self._ping_deadline = 0.0
+        self.lifetime = Lifetime()
+        self._write_buffer = write_buffer or WRITE_BUFFER_BYTES
+        self._linger: Timer | None = None
         self._stalled_since = 0.0
-        self._unsent = 0  # at the last tick; if any, with all that was written since
+        self._unsent = 0  # at the last look; if any, with all that was written since
 
     # For the subclass.
 
@@ -47,14 +49,16 @@ class PeerConnection(Owner):
     def on_closing(self, reason: str) -> None:
         """Comes once, before the streams that are still open are reset."""
 
-    def keepalive_interval(self) -> float:
-        return self.options.keepalive_interval or 0.0
+    def time_headers(self) -> None:
+        """Comes after each read, if the options have a `headers_timeout`."""
 
-    def start(self, engine: Engine, data: bytes) -> None:
+    def start(self, engine: Engine, data: bytes, is_client: bool) -> None:
         """`data` is what has arrived for it so far."""
         self.engine = engine
         self.advance(RUNNING)
         self.flush()
+        if self.phase is not CLOSING:
+            self.lifetime.start(self, engine, self.options, is_client)
         engine.receive(data)
 
     def advance(self, phase: Phase) -> None:
@@ -68,13 +72,13 @@ class PeerConnection(Owner):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
-        self.transport.set_write_buffer_limits(WRITE_BUFFER_BYTES)
+        self.transport.set_write_buffer_limits(self._write_buffer)
         self.network.connections.add(self)
 
     def data_received(self, data: bytes) -> None:
         if self.phase is CLOSING:
             return
-        self._received = True
+        self.lifetime.has_heard = True
         network = self.network
         network.bytes_until_count -= len(data)
         try:
@@ -86,8 +90,9 @@ class PeerConnection(Owner):
                 self.begin(data)
         except Exception:
             self.crash()
-        if self.phase is DRAINING:
-            self.close_if_drained()
+        self._check_idle()
+        if self.options.headers_timeout:
+            self.time_headers()
         if network.bytes_until_count < 0:
             network.count_buffered()
 
@@ -114,15 +119,17 @@ class PeerConnection(Owner):
         self._end(_PEER_CLOSED)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self.network.connections.discard(self)
+        self._leave_network()
         self._end((exc.strerror if isinstance(exc, OSError) else None) or _PEER_CLOSED)
         # The engine points back here, so both would otherwise wait for the cycle collector.
         self.engine = NO_ENGINE
 
     def pause_writing(self) -> None:
         self.engine.pause_output()
+        self._note_progress(monotonic())
 
     def resume_writing(self) -> None:
+        self._unsent = 0
         if self.phase is not CLOSING:
             try:
                 self.engine.resume_output()
@@ -147,6 +154,11 @@ class PeerConnection(Owner):
         if self.phase is CLOSING:
             return
         self.write(self.engine.take_output())
+        self._check_idle()
+
+    def _check_idle(self) -> None:
+        if not (self.lifetime.idle_since or self.engine.streams):
+            self.lifetime.idle_since = monotonic()
         if self.phase is DRAINING:
             self.close_if_drained()
 
@@ -180,77 +192,78 @@ class PeerConnection(Owner):
         if self.phase is CLOSING:
             return
         self.write(self.engine.take_output())
+        delay = self.options.close_delay
+        if not delay:
+            self._send_fin()
+        self._linger = Timer(LINGER_SECONDS if delay is None else delay, self._stop_lingering)
+        self._end(reason)
+
+    def _send_fin(self) -> None:
         if not self.transport.is_closing():
             if self.tls is not None:
                 self.transport.write(self.tls.shut_down())
             self.transport.write_eof()
-        self._quiet_since = monotonic()
-        self._end(reason)
+
+    def _stop_lingering(self) -> None:
+        if self.options.close_delay:
+            self._send_fin()
+        # This still sends what is unsent, for as long as the peer goes on reading.
+        self.transport.close()
 
     def abort(self, reason: str) -> None:
         self._end(reason)
-        self.network.connections.discard(self)
+        self._leave_network()
         self.transport.abort()
+
+    def _leave_network(self) -> None:
+        self.network.connections.discard(self)
+        self.network.buffers.forget(self)
+        if self._linger is not None:
+            self._linger.cancel()
+            self._linger = None
 
     def crash(self) -> None:
         """For an exception in the proxy's own code: it costs one connection, not the process."""
         self.network.report_bug("closing a connection")
         self.abort("internal error in the proxy")
 
+    def holds_bytes(self) -> bool:
+        return self.engine.queued_bytes > 0 or self.has_unsent_bytes
+
     def holdings(self) -> Iterator[Holding]:
-        if self.engine.queued_bytes:
-            for stream in self.engine.streams.values():
-                if stream.queued_bytes:
-                    yield Holding(stream.queued_bytes, partial(_shed, stream))
+        for stream, moved_at in self.engine.queues():
+            yield Holding(stream.queued_bytes, partial(_shed, stream), False, moved_at)
+        if unsent := self._note_progress(monotonic()):
+            yield Holding(unsent, self.shed_socket(), False, self._stalled_since)
+
+    def shed_socket(self) -> Callable[[], object] | None:
+        """How to free what waits in the socket. None if that would cut the calls of other clients."""
+        return None
 
     def tick(self, now: float) -> None:
-        unsent = self.transport.get_write_buffer_size()
-        if unsent < self._unsent or not unsent:
-            self._stalled_since = 0.0
-        self._unsent = unsent
-        if unsent and not self._stalled_since:
-            self._stalled_since = now
+        unsent = self._note_progress(now)
         if unsent and now - self._stalled_since > STALLED_WRITE_SECONDS:
             self.abort("the peer has stopped reading")
-        elif self.phase is CLOSING:
-            if unsent:
-                self._quiet_since = now
-            elif now - self._quiet_since > LINGER_SECONDS:
-                self.abort("closed")
-        elif self.phase is not OPENING:
+            return
+        if unsent or self.engine.queued_bytes:
+            self.network.buffers.changed.add(self)
+        if OPENING < self.phase < CLOSING:
+            self.lifetime.note_heard(now)
             self.engine.tick()
-            self._check_age(now)
-            self._keep_alive(now)
+            self._check_idle()
 
-    def _check_age(self, now: float) -> None:
-        options = self.options
-        if self.engine.streams:
-            self.idle_since = 0.0
-        elif not self.idle_since:
-            self.idle_since = now
-        elif options.idle_timeout and now - self.idle_since >= options.idle_timeout:
-            self.drain()
-        if options.max_connection_duration and now - self.opened_at >= options.max_connection_duration:
-            self.drain()
-        if self.phase is DRAINING:
-            self.close_if_drained()
-
-    def _keep_alive(self, now: float) -> None:
-        if self._received:
-            self._received, self._ping_deadline = False, 0.0
-            if self.phase is not CLOSING:
-                self._quiet_since = now
-        elif self._ping_deadline:
-            if now >= self._ping_deadline:
-                self.abort("the peer did not answer a keepalive ping")
-        elif 0 < self.keepalive_interval() <= now - self._quiet_since:
-            self._ping_deadline = now + self.options.keepalive_timeout
-            self.engine.ping()
+    def _note_progress(self, now: float) -> int:
+        unsent = self.transport.get_write_buffer_size()
+        if unsent < self._unsent or not self._unsent:
+            self._stalled_since = now
+        self._unsent = unsent
+        return unsent
 
     def _end(self, reason: str) -> None:
         if self.phase is CLOSING:
             return
         self.phase = CLOSING
+        self.lifetime.stop()
         self.on_closing(reason)
         # Later, because the engine may be in the middle of a method that led here.
         self.network.loop.call_soon(self.engine.connection_lost, reason)

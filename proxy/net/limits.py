@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-# How often connections are checked for idleness, age, keepalive and stalls.
+# How often connections are checked for stalls, and buffered bytes are counted.
 TICK_SECONDS = 1.0
 # A client has this long to finish the TLS handshake and send HTTP/2's preface.
 HANDSHAKE_SECONDS = 10.0
@@ -24,5 +24,7 @@ class ServeOptions:
     drain_time: float = 25.0
     max_connections: int = 10_000
     max_calls: int = 100_000
+    max_connections_per_address: int | None = None
+    max_calls_per_address: int | None = None
     max_buffered_mib: int = 512
     log_level: str = "info"

@@ -1,40 +1,30 @@
-"""What all the connections of a process share: batched writes, a clock, and the limit on buffered bytes."""
+"""What all the connections of a process share: batched writes, a clock, and the limits."""
 
 import asyncio
 import itertools
 import logging
 import sys
-from collections.abc import Callable, Iterable
 from time import monotonic
-from typing import NamedTuple, Protocol
+from typing import Final, Protocol
 
 from config.resources.http2_options import Http2Options
 from filters.core.base.metrics import Metrics
 from filters.core.base.sparse_log import SparseLog
 from proxy.http2.fast import fast_engine
 from proxy.http2.limits import Settings
+from proxy.net.addresses import AddressCounts
+from proxy.net.buffers import Buffers, Holder
 from proxy.net.limits import TICK_SECONDS, ServeOptions
 from proxy.stream.engine import Engine, Owner
 
-# Filters and replies can make bytes that were never read, so the clock also asks for a count.
-_TICKS_PER_COUNT = 5
-
-
-class Holding(NamedTuple):
-    """Buffered bytes, and how to free them, if they may be. A harmless release fails no call."""
-
-    size: int
-    release: Callable[[], object] | None
-    harmless: bool = False
-
-
-class Holder(Protocol):
-    def holdings(self) -> Iterable[Holding]: ...
+# The clock looks at this many connections or calls, and then lets the event loop serve others.
+_PER_TURN: Final = 256
 
 
 class Member(Holder, Protocol):
     """A connection, as its network sees it."""
 
+    def holds_bytes(self) -> bool: ...
     def flush(self) -> None: ...
     def tick(self, now: float) -> None: ...
     def abort(self, reason: str) -> None: ...
@@ -47,6 +37,9 @@ class OpenCounts:
     def __init__(self, options: ServeOptions) -> None:
         self.calls = self.connections = 0
         self.max_calls, self.max_connections = options.max_calls, options.max_connections
+        calls, connections = options.max_calls_per_address, options.max_connections_per_address
+        self.calls_by_address = AddressCounts(calls) if calls else None
+        self.connections_by_address = AddressCounts(connections) if connections else None
 
 
 class Network:
@@ -55,22 +48,13 @@ class Network:
         self.open_counts = OpenCounts(options)
         self.connection_ids = itertools.count(1)
         self.connections: set[Member] = set()
-        self.side_calls: set[Holder] = set()
+        self.buffers = Buffers(options.max_buffered_mib << 20, metrics)
         self._uses_h2 = options.engine == "h2"
         self._unflushed: list[Member] = []
-        self._max_buffered = options.max_buffered_mib << 20
         # Whatever is buffered was read first. So the total needs a count only when this has run out.
-        self.bytes_until_count = self._max_buffered
-        self._buffered = metrics.gauge(
-            "matchgate_buffered_bytes", "Bytes held for slow peers and filters, at the last count."
-        )
-        self._shed = metrics.counter(
-            "matchgate_buffer_overflows_total",
-            "Streams and connections ended to keep buffered bytes in bounds.",
-        )
-        self._ticks = 0
+        self.bytes_until_count = self.buffers.limit
         self._bugs = SparseLog(logging.getLogger(__name__), seconds=TICK_SECONDS)
-        self._clock = self.loop.call_later(TICK_SECONDS, self._tick)
+        self._clock: asyncio.Handle = self.loop.call_later(TICK_SECONDS, self._tick)
 
     def new_http2_engine(self, owner: Owner, options: Http2Options, *, client: bool) -> Engine:
         settings = Settings(
@@ -80,6 +64,9 @@ class Network:
             header_table_size=options.header_table_size,
             max_header_bytes=options.max_header_bytes,
             max_header_count=options.max_header_count,
+            max_unsent_frames=options.max_unsent_frames,
+            max_unsent_replies=options.max_unsent_replies,
+            closes_on_malformed=options.closes_on_malformed,
         )
         if self._uses_h2:
             from proxy.http2.reference import h2_engine
@@ -94,19 +81,11 @@ class Network:
         self._unflushed.append(connection)
 
     def count_buffered(self) -> None:
-        """Over the limit, frees the largest holdings until a quarter of it is free."""
-        holdings = [each for holder in self.connections | self.side_calls for each in holder.holdings()]
-        total = sum(holding.size for holding in holdings)
-        if total > self._max_buffered:
-            for holding in sorted(holdings, key=lambda h: (h.harmless, h.size), reverse=True):
-                if total <= self._max_buffered * 3 // 4:
-                    break
-                if holding.release is not None:
-                    holding.release()
-                    total -= holding.size
-                    self._shed.value += not holding.harmless
-        self._buffered.value = total
-        self.bytes_until_count = max(self._max_buffered - total, self._max_buffered // 16)
+        buffers = self.buffers
+        buffers.changed.update(each for each in self.connections if each.holds_bytes())
+        buffers.count(len(buffers.changed))
+        buffers.enforce()
+        self.bytes_until_count = max(buffers.room, buffers.limit // 16)
 
     def report_bug(self, consequence: str) -> None:
         """Logs the exception that is being handled, but only one a tick: a peer may be able to repeat it."""
@@ -126,13 +105,32 @@ class Network:
                 connection.crash()
 
     def _tick(self) -> None:
-        self._clock = self.loop.call_later(TICK_SECONDS, self._tick)
-        self._ticks += 1
+        self.buffers.doubt_oldest(_PER_TURN)
+        self._tick_some(list(self.connections), monotonic() + TICK_SECONDS)
+
+    def _tick_some(self, waiting: list[Member], next_tick: float) -> None:
         now = monotonic()
-        for connection in list(self.connections):
+        for connection in waiting[-_PER_TURN:]:
             try:
-                connection.tick(now)
+                if connection in self.connections:
+                    connection.tick(now)
             except Exception:
                 connection.crash()
-        if self._buffered.value > self._max_buffered // 4 or not self._ticks % _TICKS_PER_COUNT:
+        del waiting[-_PER_TURN:]
+        if waiting:
+            self._clock = self.loop.call_soon(self._tick_some, waiting, next_tick)
+        else:
+            self._count_some(len(self.buffers.changed), next_tick)
+
+    def _count_some(self, left: int, next_tick: float) -> None:
+        """Filters and replies can make bytes that were never read, so the clock also counts."""
+        buffers = self.buffers
+        if left > _PER_TURN:
+            self._clock = self.loop.call_soon(self._count_some, left - _PER_TURN, next_tick)
+        else:
+            self._clock = self.loop.call_later(max(0.0, next_tick - monotonic()), self._tick)
+        buffers.count(_PER_TURN)
+        if buffers.room < 0:
             self.count_buffered()
+        elif left <= _PER_TURN:
+            self.bytes_until_count = max(buffers.room, buffers.limit // 16)

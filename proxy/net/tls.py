@@ -8,6 +8,8 @@ import contextlib
 import ssl
 
 _READ_BYTES = 16 << 10  # one record
+# OpenSSL's memory buffers never shrink, so they are given no more than this at once.
+_SLICE_BYTES = 32 << 10
 
 
 class TlsSession:
@@ -27,9 +29,18 @@ class TlsSession:
 
     def decrypt(self, data: bytes) -> bytes:
         """Also drives the handshake, whose records `encrypt` then returns. Raises `ssl.SSLError`."""
+        chunks: list[bytes] = []
+        if len(data) <= _SLICE_BYTES:
+            self._decrypt_into(chunks, data)
+        else:
+            view = memoryview(data)
+            for start in range(0, len(data), _SLICE_BYTES):
+                self._decrypt_into(chunks, view[start : start + _SLICE_BYTES])
+        return b"".join(chunks)
+
+    def _decrypt_into(self, chunks: list[bytes], data: bytes | memoryview) -> None:
         incoming = self._incoming
         incoming.write(data)
-        chunks = []
         try:
             if not self.established:
                 self._ssl.do_handshake()
@@ -41,10 +52,15 @@ class TlsSession:
             pass
         except ssl.SSLZeroReturnError:
             self.peer_closed = True
-        return b"".join(chunks)
 
     def encrypt(self, data: bytes) -> bytes:
         """Everything that is ready for the wire. Raises `ssl.SSLError`."""
+        if len(data) > _SLICE_BYTES:
+            view, records = memoryview(data), []
+            for start in range(0, len(data), _SLICE_BYTES):
+                self._ssl.write(view[start : start + _SLICE_BYTES])
+                records.append(self._outgoing.read())
+            return b"".join(records)
         if data:
             self._ssl.write(data)
         return self._outgoing.read()

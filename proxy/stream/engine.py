@@ -5,7 +5,7 @@ Invariants:
 - A phase only moves forward.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from enum import IntEnum
 from typing import Final
 
@@ -31,6 +31,10 @@ DRAINING: Final = Phase.DRAINING
 CLOSING: Final = Phase.CLOSING
 
 
+class HeadersTooLargeError(Exception):
+    """They are over the limit that the peer has announced. Nothing was sent."""
+
+
 @mypyc_attr(allow_interpreted_subclasses=True)
 class Owner:
     """The connection that an engine works for."""
@@ -47,7 +51,7 @@ class Owner:
     def on_ping_ack(self) -> None:
         """The peer has seen all that was sent before the ping."""
 
-    def on_goaway(self, code: int) -> None:
+    def on_goaway(self, code: int, debug_data: bytes) -> None:
         """The peer takes no more streams. Comes before those that it never ran are reset."""
 
     def on_failure(self, cause: Reset, detail: str) -> None:
@@ -70,6 +74,19 @@ class Engine:
         """Of all its streams."""
         return 0
 
+    @property
+    def unfinished_request(self) -> int:
+        """The number of a new stream whose headers have arrived only in part, or zero."""
+        return 0
+
+    def queues(self) -> Iterable[tuple[Stream, float]]:
+        """Each stream that has queued bytes, and when they last moved."""
+        return ()
+
+    def peer_takes(self, fields: list[Field]) -> bool:
+        """Whether they are within the limit that the peer has announced, if it has."""
+        return True
+
     def receive(self, data: bytes) -> None:
         """Never raises for what a peer sent."""
 
@@ -89,6 +106,7 @@ class Engine:
         """Resets every stream."""
 
     def open_stream(self, handler: Handler, fields: list[Field], end: bool) -> Stream:
+        """Raises HeadersTooLargeError."""
         raise RuntimeError("this connection has no room for another stream")
 
     def ping(self) -> None:

@@ -3,63 +3,88 @@
 import asyncio
 import contextlib
 import socket
-from collections.abc import Iterator
+from dataclasses import replace
 
 from filters.core.base.headers import Field
 from filters.core.base.timers import Timer
+from proxy.http2.wire import TOO_MANY_PINGS
 from proxy.net.connection import PeerConnection
 from proxy.net.handshakes import BackendSession, judge_peer
-from proxy.net.limits import DEFAULT_KEEPALIVE_SECONDS
-from proxy.net.network import Holding
-from proxy.stream.engine import CLOSING, DRAINING
+from proxy.stream.engine import CLOSING, DRAINING, RUNNING, HeadersTooLargeError
 from proxy.stream.stream import Handler, Stream
 from proxy.upstream.cancellations import Cancellations
 from proxy.upstream.pool import Pool, PooledConnection
 
 _UNLIMITED = 1 << 31
 _KEEPALIVE_OPTIONS = ("TCP_KEEPIDLE", "TCP_KEEPINTVL", "TCP_KEEPCNT")
-# A dead peer is noticed by TCP after about a minute and a half, whatever the backend thinks of pings.
-_DEFAULT_TCP_KEEPALIVE = (60, 10, 3)
 
 
 class Http2Upstream(PeerConnection, PooledConnection):
     __slots__ = (
-        "_calls_left_at_tick",
         "_cancellations",
         "_connecting",
         "_deadline",
+        "_looks_ahead",
         "_pool",
+        "_timed_out",
         "calls_left",
         "room",
     )
 
     def __init__(self, pool: Pool) -> None:
-        super().__init__(pool.group.network, pool.settings.http2)
+        super().__init__(pool.group.network, pool.http2, pool.settings.sockets.write_buffer)
         # How many streams may be open. Zero until the backend has said so, and once it takes no more.
         self.room = 0
-        self.calls_left = self._calls_left_at_tick = self.options.max_calls_per_connection or _UNLIMITED
+        self.calls_left = self.options.max_calls_per_connection or _UNLIMITED
         self._cancellations = Cancellations()
         self._pool = pool
-        timeout = pool.settings.connect_timeout
-        self._deadline: Timer | None = Timer(
-            timeout, lambda: self.abort(f"no connection after {timeout:g} s")
+        self._looks_ahead = (
+            self.options.keepalive_after_idle > 0 or pool.settings.sockets.preconnect_ratio > 1
         )
+        self._timed_out = False
+        self._deadline: Timer | None = Timer(pool.settings.connect_timeout, self._on_connect_timeout)
         self._connecting: asyncio.Task[None] | None = self.network.loop.create_task(self._connect())
 
     def has_room(self) -> bool:
         return len(self.engine.streams) < self.room
 
+    def load(self) -> tuple[int, int]:
+        streams = len(self.engine.streams)
+        return streams, max(0, min(self.room - streams, self.calls_left))
+
+    def backend_takes(self, trailers: list[Field]) -> bool:
+        return self.engine.peer_takes(trailers)
+
     def open_stream(self, handler: Handler, fields: list[Field], end: bool) -> Stream | None:
         try:
             stream = self.engine.open_stream(handler, fields, end)
+        except HeadersTooLargeError:
+            raise
         except Exception:
             # The header table may no longer be the backend's.
             self.crash()
             return None
+        self.lifetime.idle_since = 0.0
+        if self._looks_ahead:
+            self._look_ahead()
         self.calls_left -= 1
         if not (self.calls_left and self.engine.max_streams):
             self.drain()
         return stream
+
+    def _look_ahead(self) -> None:
+        if self.options.keepalive_after_idle:
+            self.lifetime.ping_if_silent()
+        if self._pool.settings.sockets.preconnect_ratio > 1:
+            self._pool.dispatch_soon()
+
+    def _on_connect_timeout(self) -> None:
+        if self.phase is RUNNING and self.engine.max_streams:
+            # It is connected, and only its SETTINGS are late. Calls need not wait for them.
+            self.on_settings()
+        else:
+            self._timed_out = self.phase is not RUNNING
+            self.abort(f"no connection after {self._pool.settings.connect_timeout:g} s")
 
     def begin(self, data: bytes) -> None:
         settings = self._pool.settings.tls
@@ -68,17 +93,7 @@ class Http2Upstream(PeerConnection, PooledConnection):
             if objection:
                 self.on_tls_failure(objection)
                 return
-        self.start(self.network.new_http2_engine(self, self.options, client=True), data)
-
-    def holdings(self) -> Iterator[Holding]:
-        # Never freed, which would cut every call on the connection.
-        yield Holding(self.transport.get_write_buffer_size(), None)
-        yield from super().holdings()
-
-    def keepalive_interval(self) -> float:
-        if self.options.keepalive_interval is None:
-            return DEFAULT_KEEPALIVE_SECONDS if self.engine.streams else 0.0
-        return self.options.keepalive_interval
+        self.start(self.network.new_http2_engine(self, self.options, client=True), data, is_client=True)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._connecting = None
@@ -88,7 +103,7 @@ class Http2Upstream(PeerConnection, PooledConnection):
             return
         pool = self._pool
         if not pool.address.is_unix:
-            _set_tcp_keepalive(transport.get_extra_info("socket"), pool.settings.tcp_keepalive)
+            _set_tcp_keepalive(transport.get_extra_info("socket"), pool.settings.sockets.tcp_keepalive)
         tls = pool.settings.tls
         if tls is None:
             self.begin(b"")
@@ -113,18 +128,37 @@ class Http2Upstream(PeerConnection, PooledConnection):
             self._pool.on_ready(self, min(self.room, self.calls_left))
         self._pool.dispatch()
 
-    def on_goaway(self, code: int) -> None:
+    def on_goaway(self, code: int, debug_data: bytes) -> None:
+        if code:
+            self._report_goaway(code, debug_data)
         if self._deadline is not None:
             self.close("the backend sent GOAWAY at once")
         self.advance(DRAINING)
         self._leave_pool()
 
+    def _report_goaway(self, code: int, debug_data: bytes) -> None:
+        pool = self._pool
+        cause = f"error {code}, {debug_data[:200].decode(errors='replace')!r}"
+        if debug_data == TOO_MANY_PINGS:
+            # As gRPC's clients do (gRFC A8), or each new connection would end the same way.
+            if interval := self.options.keepalive_interval:
+                pool.http2 = replace(pool.http2, keepalive_interval=2 * interval)
+            cause = (
+                "too_many_pings; raise the cluster's connection_keepalive.interval, or let the server permit "
+                "more pings (grpc.http2.min_ping_interval_without_data_ms, "
+                "grpc.keepalive_permit_without_calls)"
+            )
+        pool.group.goaway_log.warning(
+            f"cluster {pool.group.spec.name!r}: {pool.address} sent GOAWAY with {cause}"
+        )
+
     def on_closing(self, reason: str) -> None:
         if self._deadline is not None:
             self._deadline.cancel()
             self._deadline = None
-            self._pool.on_connect_failure(self, reason)
+            self._pool.on_connect_failure(self, reason, self._timed_out)
         self._leave_pool()
+        self._pool.connection_count -= 1
         self._pool.group.on_connection_closed()
 
     def drain(self) -> None:
@@ -167,8 +201,6 @@ class Http2Upstream(PeerConnection, PooledConnection):
         if self.phase is not CLOSING:
             calls = (self.options.max_calls_per_connection or _UNLIMITED) - self.calls_left
             self._cancellations.tick(calls - len(self.engine.streams))
-        if self.calls_left != self._calls_left_at_tick:
-            self._calls_left_at_tick, self.idle_since = self.calls_left, 0.0
         if self.room:
             self.room = self._full_room
             if self._pool.waiters:
@@ -189,15 +221,18 @@ class Http2Upstream(PeerConnection, PooledConnection):
             if address.is_unix:
                 await loop.create_unix_connection(self.as_protocol, address.socket_path)
             else:
-                await loop.create_connection(self.as_protocol, address.host, address.port)
+                source = self._pool.settings.sockets.source
+                await loop.create_connection(self.as_protocol, address.host, address.port, local_addr=source)
         except OSError as error:
             self._connecting = None
             self._end(error.strerror or str(error))
 
 
 def _set_tcp_keepalive(sock: socket.socket, settings: tuple[int, int, int] | None) -> None:
+    if settings is None:
+        return
     with contextlib.suppress(OSError, OverflowError):
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        for name, value in zip(_KEEPALIVE_OPTIONS, settings or _DEFAULT_TCP_KEEPALIVE, strict=True):
+        for name, value in zip(_KEEPALIVE_OPTIONS, settings, strict=True):
             if value and hasattr(socket, name):
                 sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)

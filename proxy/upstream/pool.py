@@ -1,6 +1,7 @@
 """The connections to one host, whatever protocol they speak."""
 
 import logging
+import math
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import Protocol
@@ -27,8 +28,19 @@ class PooledConnection:
     def has_room(self) -> bool:
         raise NotImplementedError
 
+    def load(self) -> tuple[int, int]:
+        """How many streams are open, and how many more could be."""
+        raise NotImplementedError
+
     def open_stream(self, handler: Handler, fields: list[Field], end: bool) -> Stream | None:
-        """None if that broke the connection, and then the handler is reset with the others."""
+        """None if that broke the connection, and then the handler is reset with the others.
+
+        Raises HeadersTooLargeError.
+        """
+        raise NotImplementedError
+
+    def backend_takes(self, trailers: list[Field]) -> bool:
+        """Whether they are within the size that the backend has announced."""
         raise NotImplementedError
 
     def cancel(self, stream: Stream, is_early: bool) -> None:
@@ -47,7 +59,7 @@ class Waiter(Protocol):
     def on_connection(self, connection: PooledConnection) -> None:
         """It has room for one stream, which must be opened now."""
 
-    def on_connect_failure(self, reason: str) -> None: ...
+    def on_connect_failure(self, reason: str, timed_out: bool) -> None: ...
 
 
 class PoolGroup:
@@ -59,6 +71,7 @@ class PoolGroup:
         self.stats = stats
         # Those that would open a connection but for the limit.
         self.starved: set[Pool] = set()
+        self.goaway_log = SparseLog(logging.getLogger(__name__), seconds=_SECONDS_BETWEEN_WARNINGS)
 
     def on_connection_closed(self) -> None:
         self.stats.active_connections.value -= 1
@@ -67,7 +80,7 @@ class PoolGroup:
 
 
 class Pool:
-    """Streams fill the oldest connection first, and a further one is opened when all are full."""
+    """Streams fill one connection and then the oldest with room. Another is opened when all are full."""
 
     def __init__(
         self, group: PoolGroup, address: Address, hostname: str, connect: Callable[["Pool"], PooledConnection]
@@ -78,6 +91,9 @@ class Pool:
         self.settings: Transport = group.spec.transport
         self.ready: list[PooledConnection] = []
         self.waiters: OrderedDict[Waiter, None] = OrderedDict()
+        self.http2 = self.settings.http2  # with slower pings, once the backend has complained of them
+        self.connection_count = 0  # draining ones too
+        self._filling: PooledConnection | None = None
         self._connect = connect
         self._opening: set[PooledConnection] = set()
         self._streams_per_connection = self.settings.http2.max_concurrent_streams
@@ -95,8 +111,12 @@ class Pool:
         return self.hostname if is_named else tls.plan.sni
 
     def find_room(self) -> PooledConnection | None:
+        # Or each call would pass over all the connections that long streams have filled.
+        if self._filling is not None and self._filling.has_room():
+            return self._filling
         for connection in self.ready:
             if connection.has_room():
+                self._filling = connection
                 return connection
         return None
 
@@ -130,13 +150,20 @@ class Pool:
             self.stop_waiting(waiter)
             waiter.on_connection(connection)
         stats, limit = self.group.stats, self.group.spec.breakers.max_connections
-        while len(self._opening) * self._streams_per_connection < len(self.waiters):
+        wanted = len(self.waiters)
+        if self.settings.sockets.preconnect_ratio > 1 and not (self._retired or self._failing):
+            loads = [each.load() for each in self.ready]
+            calls, spare = sum(load[0] for load in loads), sum(load[1] for load in loads)
+            wanted = math.ceil((wanted + calls) * self.settings.sockets.preconnect_ratio) - calls - spare
+        while len(self._opening) * self._streams_per_connection < wanted:
+            is_full = self.connection_count >= self.settings.sockets.max_per_host
             # As in Envoy, a host may always have one connection.
-            if stats.active_connections.value >= limit and (self.ready or self._opening):
+            if (is_full or stats.active_connections.value >= limit) and (self.ready or self._opening):
                 self.group.starved.add(self)
                 break
             stats.connections.value += 1
             stats.active_connections.value += 1
+            self.connection_count += 1
             self._opening.add(self._connect(self))
         if self._retired and not self.waiters:
             for connection in [*self.ready, *self._opening]:
@@ -148,7 +175,7 @@ class Pool:
         self._streams_per_connection = room
         self._failing = False
 
-    def on_connect_failure(self, connection: PooledConnection, reason: str) -> None:
+    def on_connect_failure(self, connection: PooledConnection, reason: str, timed_out: bool) -> None:
         self._opening.discard(connection)
         if self._retired and not self.waiters:
             return
@@ -159,10 +186,11 @@ class Pool:
         for waiter in list(self.waiters):
             if waiter in self.waiters:
                 self.stop_waiting(waiter)
-                waiter.on_connect_failure(reason)
+                waiter.on_connect_failure(reason, timed_out)
 
     def forget(self, connection: PooledConnection) -> None:
         if connection in self.ready:
             self.ready.remove(connection)
+            self._filling = None
             if self.waiters:
                 self.dispatch_soon()

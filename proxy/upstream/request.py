@@ -7,6 +7,7 @@ Invariants:
 - The receiver is never called from inside one of the methods that it calls.
 """
 
+import asyncio
 from enum import Enum, auto
 from typing import Final, NamedTuple
 
@@ -15,6 +16,7 @@ from mypy_extensions import trait
 from filters.core.base.headers import Field, Headers
 from filters.core.base.timers import Timer
 from filters.routing.retries import RetryPolicy
+from proxy.stream.engine import HeadersTooLargeError
 from proxy.stream.stream import Handler, Reset, Stream
 from proxy.upstream.attempts import Attempts
 from proxy.upstream.cluster import Cluster
@@ -31,6 +33,22 @@ _BYTES_PER_CHUNK: Final = 64  # what keeping a chunk costs beside its bytes
 class Failure(NamedTuple):
     cause: str  # a label of `matchgate_upstream_failures_total`
     detail: str = ""
+    kind: str = ""  # for the client, where the cause does not say enough
+    was_retried: bool = False
+
+
+_RESET_KINDS: Final = {
+    Reset.CONNECTION_LOST: "connection_termination",
+    Reset.PROTOCOL_ERROR: "protocol_error",
+    Reset.OVERLOADED: "protocol_error",  # the backend went over one of our limits
+    Reset.INTERNAL: "local_reset",
+}
+_TOO_LARGE: Final = Failure("overflow", "the headers are over the backend's limit", "headers_too_large")
+_TOO_LONG: Final = Failure("timeout", "the cluster's max_stream_duration was reached", "max_stream_duration")
+
+
+def reset_kind(cause: Reset) -> str:
+    return _RESET_KINDS.get(cause, "remote_reset")
 
 
 class _Ending(Enum):
@@ -60,6 +78,7 @@ class UpstreamRequest(Handler):
         "_attempts",
         "_call_hash",
         "_connection",
+        "_duration_timer",
         "_ending",
         "_keep_limit",
         "_kept",
@@ -90,6 +109,7 @@ class UpstreamRequest(Handler):
         self._pool: Pool | None = None  # of the attempt that is under way
         self._reading_paused = False
         self._timer: Timer | None = None
+        self._duration_timer: Timer | None = None
         self._retry: RetryPolicy | None = None
         self._attempts: Attempts | None = None  # only once the first has failed
         self._call_hash: int | None = None
@@ -136,7 +156,7 @@ class UpstreamRequest(Handler):
         self._ending, self._trailers = _Ending.TRAILERS, trailers.fields
         if self.stream is not None:
             self._time_this_try()
-            self.stream.send_trailers(trailers.fields)
+            self._send_trailers(self.stream, trailers.fields)
 
     def stop_keeping(self) -> None:
         """Gives up the chance to send the request again. What has not been sent at all stays."""
@@ -175,7 +195,7 @@ class UpstreamRequest(Handler):
         if self.stream is not None and self._send_kept() and self._receiver is not None:
             self._receiver.on_upstream_writable()
 
-    def on_connect_failure(self, reason: str) -> None:
+    def on_connect_failure(self, reason: str, timed_out: bool) -> None:
         attempts = self._attempts
         # A backend that sent GOAWAY has often stopped listening too, and the call is still owed its one run.
         is_owed = attempts is not None and 0 < attempts.refusals < MAX_REFUSALS
@@ -184,7 +204,8 @@ class UpstreamRequest(Handler):
             self._count_refusal(attempts)
             self._attempt_on(host)
         else:
-            self._fail(Failure("connect", reason), self._retry is not None and self._retry.on_connect_failure)
+            failure = Failure("connect", reason, "connection_timeout" if timed_out else "")
+            self._fail(failure, self._retry is not None and self._retry.on_connect_failure)
 
     def on_shed(self) -> None:
         # No fault of the backend's, so nothing is counted against it.
@@ -214,7 +235,8 @@ class UpstreamRequest(Handler):
         if self._receiver is None:
             return
         if cause != Reset.NEVER_RAN:
-            self._fail(Failure("reset", detail), self._retry is not None and self._retry.on_reset)
+            failure = Failure("reset", detail, reset_kind(cause))
+            self._fail(failure, self._retry is not None and self._retry.on_reset)
             return
         attempts = self._attempts = self._attempts or Attempts()
         self._connection.on_refusal()
@@ -258,20 +280,40 @@ class UpstreamRequest(Handler):
         assert self._receiver is not None and self.host is not None
         self._connection = connection
         fields = self._receiver.fields_for(self.host)
-        self.stream = stream = connection.open_stream(self, fields, self._ending is _Ending.HEADERS)
+        try:
+            self.stream = stream = connection.open_stream(self, fields, self._ending is _Ending.HEADERS)
+        except HeadersTooLargeError:
+            asyncio.get_running_loop().call_soon(self._on_too_large)
+            return
         if stream is None:
             return
         self.cluster.stats.calls.value += 1
+        if duration := self.host.pool.http2.max_stream_duration:
+            self._duration_timer = Timer(duration, self._on_too_long)
         if self._reading_paused:
             stream.pause_reading()
         if self._retry is not None and self._ending is not _Ending.NOT_YET:
             self._time_this_try()
 
+    def _send_trailers(self, stream: Stream, trailers: list[Field]) -> None:
+        if self._connection.backend_takes(trailers):
+            stream.send_trailers(trailers)
+        else:
+            asyncio.get_running_loop().call_soon(self._on_too_large)
+
+    def _on_too_large(self) -> None:
+        """They were not sent: some backends answer such headers by closing a connection that others share."""
+        if (receiver := self._receiver) is not None:
+            receiver.on_upstream_failure(self._give_up(_TOO_LARGE))
+
+    def _on_too_long(self) -> None:
+        self._fail(_TOO_LONG, self._retry is not None and self._retry.on_reset)
+
     def _send_kept(self) -> bool:
         assert self.stream is not None and self._kept is not None
         writable = not self._kept or self.stream.send_data(b"".join(self._kept), self._ending is _Ending.DATA)
         if self._trailers is not None:
-            self.stream.send_trailers(self._trailers)
+            self._send_trailers(self.stream, self._trailers)
         if self._kept_bytes > self._keep_limit:
             self._kept = None
         return writable
@@ -298,6 +340,9 @@ class UpstreamRequest(Handler):
     def _end_attempt(self) -> None:
         if self._timer is not None:
             self._stop_timer()
+        if self._duration_timer is not None:
+            self._duration_timer.cancel()
+            self._duration_timer = None
         pool, stream = self._pool, self.stream
         if pool is None or self.host is None:
             return
@@ -322,7 +367,8 @@ class UpstreamRequest(Handler):
     def _give_up(self, failure: Failure) -> Failure:
         self.cluster.stats.failures[failure.cause].value += 1
         self.close()
-        return failure
+        was_retried = self._attempts is not None and self._attempts.retries > 0
+        return Failure(failure.cause, failure.detail, failure.kind, was_retried)
 
     def _blame_host(self, http_status: int) -> None:
         # Between attempts, `host` is one that has had its blame.

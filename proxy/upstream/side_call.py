@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from time import monotonic
 from urllib.parse import unquote
 
 from filters.core.base.channel import GrpcTarget, SideStream, SideStreamHandler
@@ -10,7 +11,7 @@ from filters.core.base.framing import FramingError, MessageReader, MessageTooLar
 from filters.core.base.headers import Field, Headers
 from filters.core.base.status import Status, parse_status, status_from_http
 from filters.core.base.timers import Timer
-from proxy.net.network import Holding
+from proxy.net.buffers import Holding
 from proxy.stream.stream import Reset
 from proxy.upstream.cluster import Cluster
 from proxy.upstream.grpc_timeout import format_timeout
@@ -84,6 +85,7 @@ class SideCall(Receiver):
         self._target = target
         self._reader = MessageReader(target.max_message_bytes)
         self._half_closed = self._wants_writable = False
+        self._moved_at = 0.0
         self._timer = Timer(timeout, self._on_timeout) if timeout else None
         self._request: UpstreamRequest | None = None
         if cluster is None:
@@ -93,7 +95,7 @@ class SideCall(Receiver):
             failure = request.start()
         if failure is None:
             self._request = request
-            request.cluster.network.side_calls.add(self)
+            request.cluster.network.buffers.changed.add(self)
         else:
             asyncio.get_running_loop().call_soon(self.on_upstream_failure, failure)
 
@@ -101,6 +103,7 @@ class SideCall(Receiver):
         if self._request is None or self._half_closed:
             return True
         self._half_closed = end
+        self._note_activity()
         if not end and self._request.kept_bytes > MAX_STREAM_REPLAY_BYTES:
             self._request.stop_keeping()
         if self._request.send_data(frame(message), end):
@@ -119,7 +122,7 @@ class SideCall(Receiver):
             self._timer.cancel()
             self._timer = None
         if self._request is not None:
-            self._request.cluster.network.side_calls.discard(self)
+            self._request.cluster.network.buffers.forget(self)
             self._request.close()
             self._request = None
 
@@ -131,6 +134,11 @@ class SideCall(Receiver):
         if self._request is not None:
             self._request.hold_response(False)
 
+    def _note_activity(self) -> None:
+        if self._request is not None:
+            self._moved_at = monotonic()
+            self._request.cluster.network.buffers.changed.add(self)
+
     def holdings(self) -> Iterator[Holding]:
         request, held = self._request, self._reader.unfinished_bytes
         if request is None or self._target.is_control_plane:
@@ -140,7 +148,7 @@ class SideCall(Receiver):
         elif request.kept_bytes:
             yield Holding(request.kept_bytes, request.stop_keeping, harmless=True)
         if held:
-            yield Holding(held, self.on_shed)
+            yield Holding(held, self.on_shed, False, self._moved_at)
 
     def fields_for(self, host: Host) -> list[Field]:
         return self._fields
@@ -153,6 +161,7 @@ class SideCall(Receiver):
             self.on_response_trailers(headers)
 
     def on_response_data(self, data: bytes, end: bool) -> None:
+        self._note_activity()
         try:
             messages = self._reader.feed(data)
         except FramingError as error:

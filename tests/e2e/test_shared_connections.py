@@ -128,4 +128,4 @@ def test_replies_that_side_calls_assemble_count_as_buffered(is_control_plane):
         assert closes.count(Status.RESOURCE_EXHAUSTED) in ((0,) if is_control_plane else (1, 2))
         assert proxy.metric("buffered_bytes") <= 1 << 20
         proxy.run(lambda: [call.cancel() for call in calls])
-        assert not proxy.runtime.network.side_calls
+        assert proxy.metric("buffered_bytes") == 0

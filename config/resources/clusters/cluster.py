@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass, field, replace
 
-from envoy.config.cluster.v3.cluster_pb2 import Cluster, UpstreamConnectionOptions
-from envoy.config.core.v3.address_pb2 import TcpKeepalive
+from envoy.config.cluster.v3.cluster_pb2 import Cluster
 from envoy.config.endpoint.v3.endpoint_pb2 import ClusterLoadAssignment
 from envoy.extensions.clusters.dns.v3.dns_cluster_pb2 import DnsCluster
 from envoy.extensions.upstreams.http.v3.http_protocol_options_pb2 import HttpProtocolOptions
 
 from config.loading.kinds import Key, Kind, Reference
 from config.resources import http2_options
-from config.resources.clusters import balancing, protection
+from config.resources.clusters import balancing, connecting, protection
 from config.resources.clusters.balancing import Balancing, read_balancing
+from config.resources.clusters.connecting import Connecting, read_connecting
 from config.resources.clusters.endpoints import Assignment, read_assignment
 from config.resources.clusters.protection import Breakers, HealthChecks, Outliers
 from config.resources.http2_options import Http2Options, read_http2_options
@@ -29,12 +29,10 @@ FIELDS = Fields(
         "lb_policy load_balancing_policy ring_hash_lb_config least_request_lb_config round_robin_lb_config "
         "common_lb_config health_checks outlier_detection circuit_breakers max_requests_per_connection "
         "typed_extension_protocol_options http2_protocol_options common_http_protocol_options "
-        "dns_refresh_rate dns_lookup_family transport_socket upstream_connection_options "
+        "dns_refresh_rate dns_lookup_family transport_socket "
         "ignore_health_on_host_removal",
         Cluster.CustomClusterType: "name typed_config",
         Cluster.EdsClusterConfig: "eds_config service_name",
-        UpstreamConnectionOptions: "tcp_keepalive",
-        TcpKeepalive: "keepalive_probes keepalive_time keepalive_interval",
         DnsCluster: "dns_refresh_rate dns_lookup_family all_addresses_in_single_endpoint",
         HttpProtocolOptions: "common_http_protocol_options explicit_http_config "
         "use_downstream_protocol_config auto_config",
@@ -44,6 +42,7 @@ FIELDS = Fields(
         ClusterLoadAssignment: CHECKED_BY_READER,
     },
     balancing.FIELDS,
+    connecting.FIELDS,
     protection.FIELDS,
     http2_options.FIELDS,
     contexts.FIELDS,
@@ -64,7 +63,7 @@ class Transport:
     connect_timeout: float = 5.0
     http2: Http2Options = field(default_factory=Http2Options)
     tls: Tls | None = None
-    tcp_keepalive: tuple[int, int, int] | None = None  # idle, interval, probes; zero is the system's default
+    sockets: Connecting = field(default_factory=Connecting)
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,6 +107,8 @@ def read_cluster(cluster: Cluster, where: Where, stamps: Stamps) -> ClusterPlan:
     with problems:
         connect_timeout = positive_seconds(cluster, "connect_timeout", where, 5.0)
     with problems:
+        sockets = read_connecting(cluster, where)
+    with problems:
         policy = read_balancing(cluster, where)
     with problems:
         breakers = protection.read_breakers(cluster, where)
@@ -116,7 +117,7 @@ def read_cluster(cluster: Cluster, where: Where, stamps: Stamps) -> ClusterPlan:
     with problems:
         outliers = protection.read_outliers(cluster, where)
     problems.raise_if_any()
-    transport = Transport(connect_timeout, http2, None, _read_tcp_keepalive(cluster))
+    transport = Transport(connect_timeout, http2, None, sockets)
     spec = ClusterSpec(name, assignment, dns, transport, policy, breakers, health_checks, outliers)
     return ClusterPlan(spec, endpoints, tls, says_http2)
 
@@ -167,15 +168,5 @@ def _read_protocol(cluster: Cluster, where: Where) -> tuple[Http2Options, bool]:
         says_http2 = choice != "explicit_http_config" or explicit.HasField("http2_protocol_options")
     at_common /= "common_http_protocol_options"
     options = read_http2_options(http2, at_holder / "http2_protocol_options", common, at_common)
-    if options.max_stream_duration:
-        place = at_common / "max_stream_duration"
-        raise place.error("this is not supported on a cluster; set it on the route")
     calls = wrapped(cluster, "max_requests_per_connection", options.max_calls_per_connection)
     return replace(options, max_calls_per_connection=calls), says_http2
-
-
-def _read_tcp_keepalive(cluster: Cluster) -> tuple[int, int, int] | None:
-    if not cluster.upstream_connection_options.HasField("tcp_keepalive"):
-        return None
-    tcp = cluster.upstream_connection_options.tcp_keepalive
-    return tcp.keepalive_time.value, tcp.keepalive_interval.value, tcp.keepalive_probes.value

@@ -13,7 +13,7 @@ from envoy.extensions.filters.network.http_connection_manager.v3.http_connection
 from config.loading.kinds import Key, Kind, Reference
 from config.resources import http2_options
 from config.resources.access_log import reader as access_log
-from config.resources.http2_options import Http2Options, read_http2_options
+from config.resources.http2_options import Http2Options, read_client_options
 from config.resources.listeners import http_filters
 from config.resources.listeners.http_filters import ChainMaker, Slot, read_http_filters
 from config.resources.routes.reader import RoutesPlan, read_routes
@@ -23,7 +23,7 @@ from filters.core.reading.addresses import read_network
 from filters.core.reading.data_source import Stamps
 from filters.core.reading.errors import Problems, Where, read_each
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
-from filters.core.reading.values import bounded, enum_name, required, seconds, wrapped
+from filters.core.reading.values import enum_name, required, seconds, wrapped
 from filters.routing.admission import Admission, AdmissionOptions
 from filters.routing.attempt_headers import AttemptHeaders
 from filters.routing.origin import OriginOptions
@@ -131,13 +131,7 @@ def _read_settings(message: HttpConnectionManager, where: Where, stamps: Stamps)
         if not getattr(message, field).isprintable():
             problems.add((where / field).error("this cannot hold a control character"))
     with problems:
-        http2 = read_http2_options(
-            message.http2_protocol_options,
-            where / "http2_protocol_options",
-            common,
-            at_common,
-            bounded(message, "max_request_headers_kb", where, 60, 1, 8192),
-        )
+        http2 = read_client_options(message, where)
     with problems:
         origin_options = _read_origin_options(message, where)
     with problems:

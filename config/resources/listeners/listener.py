@@ -34,7 +34,9 @@ from filters.routing.chain_match import ChainMatch, best_match, read_chain_match
 
 FIELDS = Fields(
     {
-        listener_pb2.Listener: "name address additional_addresses filter_chains default_filter_chain "
+        listener_pb2.Listener: "per_connection_buffer_limit_bytes listener_filters_timeout "
+        "continue_on_listener_filters_timeout "
+        "name address additional_addresses filter_chains default_filter_chain "
         "listener_filters tcp_backlog_size socket_options",
         listener_pb2.AdditionalAddress: "address",
         components.ListenerFilter: "name typed_config",
@@ -62,6 +64,15 @@ class Binding:
 
 
 @dataclass(frozen=True, slots=True)
+class Greeting:
+    """What holds for a connection before it has a filter chain."""
+
+    write_buffer: int = 0  # zero is the proxy's default
+    filters_timeout: float | None = None  # None with no listener filter; zero for no limit
+    outlasts_filters: bool = False
+
+
+@dataclass(frozen=True, slots=True)
 class ChainPlan:
     name: str
     match: ChainMatch | None  # None for the default chain
@@ -77,6 +88,7 @@ class ListenerPlan:
     name: str
     bindings: tuple[Binding, ...]
     chains: tuple[ChainPlan, ...]
+    greeting: Greeting
 
     @property
     def references(self) -> list[Reference]:
@@ -101,6 +113,7 @@ class Listener:
     name: str
     bindings: tuple[Binding, ...]
     chains: tuple[FilterChain, ...]  # the default chain, if any, is last
+    greeting: Greeting
 
     def chain_for(self, connection: Connection, is_tls: bool) -> FilterChain | None:
         position = best_match([chain.match for chain in self.chains], connection, is_tls)
@@ -132,6 +145,13 @@ def read_listener(
             place = where / "listener_filters" / at / "typed_config"
             FIELDS.check(unpack(listener_filter.typed_config, place, [TlsInspector]), place)
 
+    with problems:
+        greeting = Greeting(
+            message.per_connection_buffer_limit_bytes.value,
+            seconds(message, "listener_filters_timeout", where, 15.0) if message.listener_filters else None,
+            message.continue_on_listener_filters_timeout,
+        )
+
     chains: list[ChainPlan] = []
     matches: list[ChainMatch] = []
     for at, chain in enumerate(message.filter_chains):
@@ -155,7 +175,7 @@ def read_listener(
         else:
             required(message, "filter_chains", where)
     problems.raise_if_any()
-    return ListenerPlan(context.listener, tuple(bindings), tuple(chains))
+    return ListenerPlan(context.listener, tuple(bindings), tuple(chains), greeting)
 
 
 def read_binding(holder: Message, where: Where, backlog: int = 128) -> Binding:

@@ -7,30 +7,28 @@ _BY_MESSAGE = {
     "envoy.config.bootstrap.v3.Bootstrap": "stats_sinks stats_config stats_flush_interval "
     "stats_flush_on_admin deferred_stat_options enable_dispatcher_stats tracing",
     "envoy.config.bootstrap.v3.Admin": "access_log access_log_path profile_path",
-    "envoy.config.listener.v3.Listener": "stat_prefix per_connection_buffer_limit_bytes traffic_direction "
-    "metadata drain_type enable_reuse_port reuse_port connection_balance_config listener_filters_timeout "
+    "envoy.config.listener.v3.Listener": "stat_prefix traffic_direction "
+    "metadata drain_type enable_reuse_port reuse_port connection_balance_config "
     "max_connections_to_accept_per_socket_event",
     "envoy.config.listener.v3.FilterChain": "metadata",
-    "envoy.config.core.v3.KeepaliveSettings": "interval_jitter",
     "envoy.config.endpoint.v3.LbEndpoint": "metadata",
     "envoy.config.endpoint.v3.LocalityLbEndpoints": "metadata",
     "envoy.config.route.v3.RouteConfiguration": "metadata",
     "envoy.extensions.clusters.dns.v3.DnsCluster": "respect_dns_ttl dns_jitter dns_failure_refresh_rate",
     "envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager": "tracing "
-    "http_protocol_options drain_timeout delayed_close_timeout request_headers_timeout",
+    "http_protocol_options",
     "envoy.extensions.filters.http.router.v3.Router": "dynamic_stats start_child_span "
     "suppress_grpc_request_failure_code_stats",
     "envoy.extensions.filters.http.ext_authz.v3.ExtAuthz": "stat_prefix charge_cluster_response_stats "
     "emit_filter_state_stats filter_metadata",
     "envoy.config.route.v3.VirtualHost": "virtual_clusters metadata",
     "envoy.config.route.v3.Route": "decorator tracing stat_prefix",
-    "envoy.config.cluster.v3.Cluster": "alt_stat_name per_connection_buffer_limit_bytes track_cluster_stats "
+    "envoy.config.cluster.v3.Cluster": "alt_stat_name track_cluster_stats "
     "track_timeout_budgets http_protocol_options metadata respect_dns_ttl dns_jitter "
     "dns_failure_refresh_rate",
     "envoy.config.cluster.v3.CircuitBreakers.Thresholds": "track_remaining",
     "envoy.config.core.v3.HealthCheck": "no_traffic_interval always_log_health_check_failures",
-    "envoy.config.core.v3.Http2ProtocolOptions": "max_outbound_frames max_outbound_control_frames "
-    "use_oghttp2_codec",
+    "envoy.config.core.v3.Http2ProtocolOptions": "use_oghttp2_codec",
     "envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor": "stat_prefix filter_metadata",
     "envoy.config.core.v3.GrpcService.GoogleGrpc": "per_stream_buffer_limit_bytes",
 }

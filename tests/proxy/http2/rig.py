@@ -195,7 +195,7 @@ class Rig(Owner):
     def on_ping_ack(self):
         self.hear("ping_ack")
 
-    def on_goaway(self, code):
+    def on_goaway(self, code, debug_data):
         self.hear("goaway", code)
 
     def on_failure(self, cause, reason):
