@@ -27,15 +27,12 @@ SHUTTING_DOWN = Reply(503, b"the proxy is shutting down", "shutdown")
 DROPPED = Reply(503, b"drop overload", "drop_overload")
 
 
+_TOO_LONG = Reply(408, b"upstream max stream duration reached", "upstream_max_stream_duration_reached")
 _NOT_RESETS = {
     "no_host": Reply(503, b"no healthy upstream", "no_healthy_upstream"),
     "timeout": Reply(RESPONSE_TIMEOUT.http_status, RESPONSE_TIMEOUT.body, "upstream_per_try_timeout"),
-    "max_stream_duration": Reply(
-        408,
-        b"upstream max stream duration reached",
-        "upstream_max_stream_duration_reached",
-        Status.DEADLINE_EXCEEDED,
-    ),
+    "too_long_in_request": _TOO_LONG,
+    "too_long_in_response": replace(_TOO_LONG, http_status=504),
     "headers_too_large": Reply(
         431, b"the headers are over the backend's limit", "upstream_header_limit", Status.RESOURCE_EXHAUSTED
     ),

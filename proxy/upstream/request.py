@@ -44,7 +44,6 @@ _RESET_KINDS: Final = {
     Reset.INTERNAL: "local_reset",
 }
 _TOO_LARGE: Final = Failure("overflow", "the headers are over the backend's limit", "headers_too_large")
-_TOO_LONG: Final = Failure("timeout", "the cluster's max_stream_duration was reached", "max_stream_duration")
 
 
 def reset_kind(cause: Reset) -> str:
@@ -307,7 +306,9 @@ class UpstreamRequest(Handler):
             receiver.on_upstream_failure(self._give_up(_TOO_LARGE))
 
     def _on_too_long(self) -> None:
-        self._fail(_TOO_LONG, self._retry is not None and self._retry.on_reset)
+        kind = "too_long_in_request" if self._ending is _Ending.NOT_YET else "too_long_in_response"
+        failure = Failure("timeout", "the cluster's max_stream_duration was reached", kind)
+        self._fail(failure, self._retry is not None and self._retry.on_reset)
 
     def _send_kept(self) -> bool:
         assert self.stream is not None and self._kept is not None

@@ -118,7 +118,7 @@ def rig(request, tmp_path_factory):
             clusters.append(configs.cluster(name, backends[name].port, **case.get("cluster", {})))
         flags = ["--file-flush-interval-msec", "10"] if request.param == "envoy" else []
         stack.enter_context(PROXIES[request.param](configs.bootstrap(listeners, clusters), *flags))
-        yield SimpleNamespace(ports=ports, backends=backends, log=log, is_envoy=request.param == "envoy")
+        yield SimpleNamespace(ports=ports, backends=backends, log=log)
 
 
 def call(rig, name):
@@ -132,7 +132,7 @@ def logged(rig, name):
         return next((json.loads(line) for line in lines if f'/{name}"' in line), None)
 
     line = wait_until(find)
-    return line["flags"].removesuffix(",URX"), line["details"]
+    return ",".join(flag for flag in line["flags"].split(",") if flag != "URX"), line["details"]
 
 
 @pytest.mark.parametrize(
@@ -161,7 +161,7 @@ def test_a_reset_in_mid_response_is_too(rig, name, flag, tag):
 
 def test_a_cluster_limits_how_long_a_stream_lasts(rig):
     outcome = call(rig, "too_long")
-    assert (outcome.status, outcome.details) == ("DEADLINE_EXCEEDED", "upstream max stream duration reached")
+    assert (outcome.status, outcome.details) == ("UNAVAILABLE", "upstream max stream duration reached")
     assert logged(rig, "too_long") == ("UMSDR", "upstream_max_stream_duration_reached")
 
 
@@ -215,7 +215,7 @@ def test_headers_that_never_end_are_timed_out(rig):
     with RawClient(rig.ports["headers"], timeout=5) as client:
         client.send(frames.frame(frames.HEADERS, 0, 1, frames.literal_block(grpc_request())))
         ending = client.expect((GOAWAY, frames.HEADERS, frames.RST_STREAM))
-        assert ending.kind == (frames.HEADERS if rig.is_envoy else GOAWAY)
+        assert ending.kind == GOAWAY
 
 
 @pytest.mark.parametrize(("name", "kind"), [("strict", GOAWAY), ("lenient", frames.RST_STREAM)])
@@ -231,7 +231,8 @@ def test_a_malformed_request_costs_what_the_config_says(rig, name, kind):
 def test_the_limit_on_unsent_replies_can_be_lowered_and_raised(rig):
     with RawClient(rig.ports["few_replies"]) as client:
         client.send(frames.ping() * 100)
-        assert sum(each.kind == PING for each in client.read_until_closed()) < 100
+        with pytest.raises(ConnectionError):
+            client.response(1)
     with RawClient(rig.ports["many_replies"]) as client:
         client.send(frames.ping() * 3000)
         client.sync()

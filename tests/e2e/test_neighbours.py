@@ -93,7 +93,7 @@ def test_a_connection_that_died_while_idle_is_found_by_the_next_call():
     def answer_once(peer):
         peer.expect(frames.HEADERS)
         peer.send(frames.grpc_reply(1, grpc_message(b"")))
-        peer.acknowledge = False
+        peer.acknowledge = peer.grant = False
 
     keepalive = {"connection_idle_interval": "0.05s", "timeout": "0.1s"}
     options = configs.http2_options(connection_keepalive=keepalive)
