@@ -10,6 +10,7 @@ from typing import Any
 
 from config.build.parsing import Parsed, parse, protocol_warnings, read_own_clusters
 from config.build.snapshot import Snapshot
+from config.loading.concealing import conceal
 from config.loading.kinds import Key, Kind, Reference, Resource, ResourceErrors, Resources
 from config.resources.clusters.cluster import ClusterPlan, ClusterSpec
 from config.resources.clusters.endpoints import Assignment
@@ -171,10 +172,10 @@ class _Build:
 
     def _check_references_of(self, key: Key, parsed: Parsed) -> None:
         for reference in parsed.references:
-            kind, name = reference.key
+            kind, name = reference.key.kind, reference.key.name
             may_come = kind is Kind.CLUSTER and self._dynamic_clusters
             if reference.required and reference.key not in self.parsed and not may_come:
-                nearest = did_you_mean(name, (other.name for other in self.parsed if other.kind is kind))
+                nearest = did_you_mean(name, (k.name for k in self.parsed if k == Key(kind, k.name)))
                 problem = Problem(
                     reference.where.path, f"there is no {kind.name.lower()} named {name!r}{nearest}"
                 )
@@ -200,6 +201,8 @@ class _Build:
                 (other for path, other in paths.items() if problem.path.startswith(path + ".")), key
             )
             self._problems.setdefault(holder, []).append(problem)
+        for holder in {key, *paths.values()} & self._problems.keys():
+            self._problems[holder] = conceal(self._problems[holder], self.parsed[holder].resource)
 
     def _plan(self, key: Key) -> Any:
         return self.parsed[key].plan if key in self.parsed else None

@@ -11,6 +11,7 @@ from envoy.config.listener.v3.listener_pb2 import Listener
 from envoy.config.route.v3.route_pb2 import RouteConfiguration
 from envoy.extensions.transport_sockets.tls.v3.secret_pb2 import Secret
 
+from config.loading.concealing import conceal
 from config.loading.kinds import Key, Kind, Reference, Resource
 from config.resources.clusters.cluster import ClusterPlan, read_cluster
 from config.resources.clusters.endpoints import read_assignment
@@ -75,7 +76,7 @@ def parse(
         parsed.plan = plan
     except ConfigError as error:
         # Without the traceback, which would keep all that was half built.
-        parsed.error = ConfigError(*error.problems)
+        parsed.error = ConfigError(*conceal(error.problems, resource))
     return parsed
 
 

@@ -117,7 +117,10 @@ def _read_text(text: str, name: str, message_class: type[_M], several: bool) -> 
     suffix = PurePath(name).suffix.lower()
     if not text or text.isspace():
         raise UnreadableError("the file is empty")
-    tree = _parse_text(text, suffix)
+    try:
+        tree = _parse_text(text, suffix)
+    except UnreadableError as error:
+        raise error.discreet(text) from None
     reader_class = TextReader if suffix in TEXT_FORMAT_SUFFIXES else JsonReader
     return [_read_tree(reader_class(tree, root), name, message_class) for root in _roots(tree, several)]
 

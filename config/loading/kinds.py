@@ -1,5 +1,6 @@
 """Raw config resources, from a file or from xDS, before they are built into a snapshot."""
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum
@@ -26,8 +27,12 @@ class Kind(Enum):
 
 
 class Key(NamedTuple):
+    """Two sources may each have a resource of one name, and those are two resources."""
+
     kind: Kind
     name: str
+    # Empty for the usual source: the bootstrap for a secret, and ADS for the other types that are named.
+    source: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,6 +62,27 @@ class Reference:
     required: bool = False
     # Whether the resource that names it waits for it before going live.
     warms: bool = True
+
+    def __post_init__(self) -> None:
+        if self.source is not None:
+            source = _identify(self.source, self.key.kind, self.where)
+            object.__setattr__(self, "key", self.key._replace(source=source))
+
+
+def _identify(source: ConfigSource, kind: Kind, where: Where) -> str:
+    """The same in every process, and whatever the source's timeout. Saved state holds it."""
+    match source.WhichOneof("config_source_specifier"):
+        case "ads":
+            return "ads" if kind is Kind.SECRET else ""
+        case "self":
+            # Listeners and clusters may come from different servers.
+            return f"self:{where.path.partition('[')[0]}"
+        case "api_config_source":
+            data = source.api_config_source.SerializeToString(deterministic=True)
+        case _:
+            data = f"{source.path or source.path_config_source.path}\0".encode()
+            data += source.path_config_source.watched_directory.path.encode()
+    return hashlib.sha256(data).hexdigest()[:32]
 
 
 class ResourceErrors(ConfigError):

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-REDACTED = "[redacted]"
+from filters.core.reading.discretion import REDACTED, URL_PASSWORD
 
 _SECRET_NAME = re.compile(
     r"secret|token|passw|credential|authorization|cookie|signature|(private|api|json|access)[-_]?key"
@@ -19,7 +19,10 @@ _SECRET_NAME = re.compile(
     re.IGNORECASE,
 )
 # Field names here are as `_plain` gives them.
-_SECRET_MESSAGES = ("privatekey", "password", "pkcs12", "genericsecret", "sessionticketkeys")
+_SECRET_MESSAGES = ("privatekey", "password", "pkcs12", "genericsecret", "sessionticketkeys", "localjwks")
+# These hold whatever the operator likes, in any shape.
+_FREE_FORM = ("metadata", "filtermetadata", "staticlayer", "layer", "contextextensions", "jsonformat")
+_SECRET_SETTING = re.compile(r"(^|[-_.])(pass|pwd|pin|psk|bearer|keys)$|passphrase|[-_]key$", re.IGNORECASE)
 _METADATA_LISTS = ("initialmetadata", "grpcinitialmetadata")
 _VALUES = ("value", "rawvalue")
 _TESTS = tuple(
@@ -37,7 +40,6 @@ _CEL_PART = re.compile(
     rf"|(?P<string>{_CEL_STRING})|\.(?P<field>\w+)",
     re.DOTALL,
 )
-_URL_PASSWORD = re.compile(r"(://[^\s/:@]*:)[^\s/]+(?=@)")
 _OPERATOR = re.compile(r"%[A-Z][A-Z0-9_]*(?:\([^)]*\))?(?::\d+)?%")
 _ENVIRONMENT = re.compile(r"%ENVIRONMENT\(([^)]*)\)")
 
@@ -51,13 +53,13 @@ def redact(document: _Object) -> set[str]:
     aliases = {
         fields["descriptorkey"]
         for fields in map(_fields, objects)
-        if _is_secret(fields.get("headername")) and isinstance(fields.get("descriptorkey"), str)
+        if is_secret_name(fields.get("headername")) and isinstance(fields.get("descriptorkey"), str)
     }
     found: set[str] = set()
     for node in objects:
         _hide_in_rule(node, aliases, found)
     for node in objects:
-        _hide_in_settings(node)
+        _hide_in_settings(node, found)
     return found - {REDACTED, ""}
 
 
@@ -66,7 +68,7 @@ def _hide_in_rule(node: _Object, aliases: set[str], found: set[str]) -> None:
     header = fields.get("key") or fields.get("name")
     if "input" in fields:
         header = _fields(_fields(fields["input"]).get("typedconfig")).get("headername")
-    is_secret = isinstance(header, str) and (_is_secret(header) or header in aliases)
+    is_secret = isinstance(header, str) and (is_secret_name(header) or header in aliases)
     for key, value in node.items():
         name = _plain(key)
         if name in _VALUES and isinstance(value, str):
@@ -89,7 +91,8 @@ def _hide_in_rule(node: _Object, aliases: set[str], found: set[str]) -> None:
 def _hide_in_cel_text(clause: str, found: set[str]) -> str:
     """Hides every string of a comparison that reads a credential, but for the keys that it looks up."""
     if not any(
-        _is_secret((part["key"] or part["field"] or "").strip("'\"")) for part in _CEL_PART.finditer(clause)
+        is_secret_name((part["key"] or part["field"] or "").strip("'\""))
+        for part in _CEL_PART.finditer(clause)
     ):
         return clause
 
@@ -113,27 +116,49 @@ def _hide_in_cel_tree(comparison: _Object, found: set[str]) -> None:
                 names.append(_fields(right.get("constexpr")).get("stringvalue"))
             elif node.get("function") == "@in" and "selectexpr" in right:
                 names.append(_fields(left.get("constexpr")).get("stringvalue"))
-    if any(map(_is_secret, names)):
+    if any(map(is_secret_name, names)):
         for constant in (node["constexpr"] for node in nodes if isinstance(node.get("constexpr"), dict)):
             for key, value in constant.items():
                 if _plain(key) in ("stringvalue", "bytesvalue") and value not in names:
                     found.update(_hide(constant, key))
 
 
-def _hide_in_settings(node: _Object) -> None:
+def _hide_in_settings(node: _Object, found: set[str]) -> None:
     for key, value in node.items():
         name = _plain(key)
-        if name in _SECRET_MESSAGES or (_is_secret(key) and isinstance(value, str)):
+        if name in _SECRET_MESSAGES or (is_secret_name(key) and isinstance(value, str)):
             _hide(node, key)
+        elif isinstance(value, str) and _holds_private_key(name, value):
+            node[key] = REDACTED
+        elif name in _FREE_FORM and isinstance(value, dict):
+            _hide_in_free_form(value)
         elif name in _METADATA_LISTS:
             for entry in _objects(value):
+                found.update(str(entry[field]) for field in entry if _plain(field) in _VALUES)
                 entry.update({field: REDACTED for field in entry if _plain(field) in _VALUES})
         elif key == "value" and "@type" in node and isinstance(value, str):
             node[key] = REDACTED  # the bytes of an `Any` that could not be opened
         elif key == "value" and "type_url" in node:
             _hide_in_python_filter(node)
         elif isinstance(value, str):
-            node[key] = _URL_PASSWORD.sub(rf"\1{REDACTED}", value)
+            node[key] = URL_PASSWORD.sub(rf"\1{REDACTED}", value)
+        elif isinstance(value, list):
+            for at, item in enumerate(value):
+                if isinstance(item, str):
+                    is_key = _holds_private_key(name, item)
+                    value[at] = REDACTED if is_key else URL_PASSWORD.sub(rf"\1{REDACTED}", item)
+
+
+def _holds_private_key(field: str, text: str) -> bool:
+    """As a certificate chain does that is given together with its key."""
+    return "PRIVATE KEY-----" in (_from_base64(text) if field == "inlinebytes" else text)
+
+
+def _hide_in_free_form(root: object) -> None:
+    for settings in list(_objects(root)):
+        for key in settings:
+            if is_secret_name(key) or _SECRET_SETTING.search(key):
+                settings[key] = REDACTED
 
 
 def _hide_in_python_filter(typed_struct: _Object) -> None:
@@ -142,7 +167,7 @@ def _hide_in_python_filter(typed_struct: _Object) -> None:
         return
     for settings in list(_objects(typed_struct["value"])):
         for key, value in settings.items():
-            if _is_secret(key) and isinstance(value, dict | list):
+            if is_secret_name(key) and isinstance(value, dict | list):
                 settings[key] = REDACTED
 
 
@@ -181,7 +206,7 @@ def _plain(field: str) -> str:
     return field.replace("_", "").lower()
 
 
-def _is_secret(name: object) -> bool:
+def is_secret_name(name: object) -> bool:
     return isinstance(name, str) and _SECRET_NAME.search(name) is not None
 
 

@@ -5,6 +5,8 @@ import os
 from pathlib import Path
 
 from config.loading.limits import MAX_FILE_BYTES
+from config.loading.redaction import is_secret_name
+from filters.core.reading.discretion import without_quoted_words
 from filters.core.reading.errors import ConfigError, Problem, did_you_mean
 
 # UTF-32's little-endian mark begins with UTF-16's, so it goes first.
@@ -25,6 +27,13 @@ class UnreadableError(Exception):
         super().__init__(cause)
         self._cause = cause
         self._lines = lines or (0,)
+
+    def discreet(self, text: str) -> "UnreadableError":
+        """Without what it quotes of `text`, if the line or the one before it names a credential."""
+        line = self._lines[0]
+        if line and any(map(is_secret_name, text.split("\n", line)[max(line - 2, 0) : line])):
+            self._cause = without_quoted_words(self._cause)
+        return self
 
     def in_file(self, name: str) -> ConfigError:
         return ConfigError(*(located(name, line, Problem("", self._cause)) for line in self._lines))

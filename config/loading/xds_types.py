@@ -50,6 +50,8 @@ APIS = {
     Kind.ROUTES: _api("rds", "route_config", RouteConfiguration, "route", "Route", "routes"),
 }
 
+MESSAGES = {kind: api.message for kind, api in APIS.items()}
+
 _BY_NAME = {kind.value: kind for kind in Kind}
 
 

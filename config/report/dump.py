@@ -4,12 +4,10 @@ from typing import Any
 
 from envoy.config.bootstrap.v3.bootstrap_pb2 import Bootstrap
 
+from config.loading.concealing import as_document
 from config.loading.dump import message_to_json
 from config.loading.kinds import Key, Kind, Resource, Resources
 from config.loading.redaction import redact
-from config.loading.xds_types import APIS
-from filters.core.reading.errors import Where
-from filters.core.reading.typed import decode
 
 # For each kind: its dump's type, the lists of static and of dynamic resources, and the field that holds one.
 _SECTIONS = {
@@ -38,17 +36,12 @@ def config_dump(bootstrap: Bootstrap, resources: Resources, versions: dict[Key, 
     return {"configs": sections}
 
 
-def as_document(resource: Resource) -> dict[str, Any]:
-    """With its secrets."""
-    return message_to_json(decode(APIS[resource.key.kind].message, resource.data, Where(resource.path)))
-
-
 def _dump_type(title: str) -> str:
     return f"type.googleapis.com/envoy.admin.v3.{title}ConfigDump"
 
 
 def _entry(resource: Resource, holder: str, version: str) -> dict[str, Any]:
-    kind, name = resource.key
+    kind, name = resource.key.kind, resource.key.name
     content = _redacted(as_document(resource))
     entry: dict[str, Any] = {holder: {"@type": kind.type_url, **content}}
     if not resource.static:

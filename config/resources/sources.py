@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from envoy.config.bootstrap.v3.bootstrap_pb2 import Bootstrap
+from envoy.config.cluster.v3.cluster_pb2 import Cluster
 from envoy.config.core.v3.base_pb2 import WatchedDirectory
 from envoy.config.core.v3.config_source_pb2 import (
     AggregatedConfigSource,
@@ -21,10 +22,12 @@ from filters.core.base.channel import GrpcTarget
 from filters.core.chain.grpc_service import GRPC_SERVICE, read_grpc_service
 from filters.core.reading.errors import ConfigError, Problems, Where
 from filters.core.reading.fields import Fields
+from filters.core.reading.typed import decode
 from filters.core.reading.values import seconds, wrapped
 
 MAX_RESPONSE_BYTES = 128 << 20
 DEFAULT_FETCH_TIMEOUT = 15.0
+_ONCE_A_YEAR = 1 / (365 * 24 * 3600)
 
 FIELDS = Fields(
     {
@@ -201,6 +204,9 @@ class Sources:
         from_cds = kind is Kind.SECRET and Kind.CLUSTER in self.wildcards
         if Key(Kind.CLUSTER, name) not in self._static and not from_cds:
             raise where.error(f"an xDS server must be a static cluster, and there is none named {name!r}")
+        resource = self._static.get(Key(Kind.CLUSTER, name))
+        if resource and decode(Cluster, resource.data, where).type == Cluster.EDS:
+            where.warn(f"the cluster {name!r} is of type EDS, so it may wait for its own answer")
 
 
 def check_sources(
@@ -230,7 +236,7 @@ def _read_rate_limit(api: ApiConfigSource, where: Where) -> tuple[int, float] | 
         raise (where / "max_tokens").error("must be at least 1")
     if not 0 < rate < float("inf"):
         raise (where / "fill_rate").error("must be above zero")
-    return burst, rate
+    return burst, max(rate, _ONCE_A_YEAR)
 
 
 def _check_version(version: int, where: Where) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 
 from config.build.bootstrap import Bootstrap, load_bootstrap
 from config.build.builder import Builder
-from config.loading.kinds import Kind, Reference, Resource, Resources
+from config.loading.kinds import Key, Kind, Reference, Resource, Resources
 from config.loading.xds_types import APIS, path_of
 from config.resources.sources import Server, Sources
 from config.xds.background import freeze_heap, in_background
@@ -22,9 +22,10 @@ from config.xds.subscriptions import Subscriptions, names_by_server
 from config.xds.swapper import Install, Swapper, internal_error
 from config.xds.transport import Names, peer_log
 from config.xds.updates import Update, unreadable
-from config.xds.watching import POLL_INTERVAL, FileChanges
+from config.xds.watching import POLL_INTERVAL, FileChanges, may_pass
 from filters.core.base.metrics import Gauge
 from filters.core.chain.api import Environment
+from filters.core.reading.data_source import UNREAD
 from filters.core.reading.errors import ConfigError, Problem
 
 logger = logging.getLogger(__name__)
@@ -72,17 +73,24 @@ class ConfigManager:
             await self._load(self.bootstrap, self._builder)
         self._tasks += asyncio.create_task(self._run()), asyncio.create_task(self._watch_data_files())
 
-    async def reload(self) -> bool:
-        """Reads the bootstrap and certificate files again. After a mistake, logs it and returns False."""
+    async def reload(self, *, unasked: bool = False, is_retry: bool = False) -> bool:
+        """Reads the bootstrap and certificate files again. After a mistake, logs it and returns False.
+
+        `unasked` is for a change that was only noticed, and so may be half written.
+        """
         async with self._lock:
             try:
                 bootstrap = self.bootstrap
                 if bootstrap.path is not None:
                     bootstrap = await in_background(partial(load_bootstrap, bootstrap.path))
+                if unasked:
+                    _refuse_losing_every_listener(self.bootstrap, bootstrap)
                 # A builder of its own, as the live one would forget the dynamic resources.
                 await self._load(bootstrap, Builder(self._environment))
             except Exception as caught:
                 error = caught if isinstance(caught, ConfigError) else internal_error(caught, self._log)
+                if is_retry and self._reload_error is not None and self._reload_error.error == str(error):
+                    return False
                 logger.error("the config was not reloaded, and the last good one serves:\n%s", error)
                 self._reload_error = Failure("", str(error))
                 self._wake.set()
@@ -119,11 +127,14 @@ class ConfigManager:
         self._wake.set()
 
     def versions(self, server: Server, kind: Kind) -> Mapping[str, str]:
-        held = {k.name: e for k, e in dict(self._store.wanted).items() if k.kind is kind}
-        # A server can report the removal of a listener or cluster only if it is told that it is held.
-        return {
-            name: e.version for name, e in held.items() if e.server == server and (e.version or e.is_root)
+        held = {
+            k.name: e for k, e in dict(self._store.wanted).items() if k.kind is kind and e.server == server
         }
+        # A server can report the removal of a listener or cluster only if it is told that it is held.
+        return {name: entry.version for name, entry in held.items() if entry.version or entry.is_root}
+
+    def live_versions(self) -> dict[Key, str]:
+        return {key: entry.version for key, entry in self._store.live.items()}
 
     def connection_changed(self) -> None:
         self._wake.set()
@@ -189,7 +200,7 @@ class ConfigManager:
 
     async def _after_swap(self, inbox_emptied_at: float) -> None:
         """Subscribes and answers. An ACK is not overdue while what it waits for may be in the inbox."""
-        names, counts, deadlines = await in_background(self._survey)
+        names, counts, deadline = await in_background(self._survey)
         self._subscriptions.update(names)
         if self._store.is_complete:
             self.ready.set()
@@ -197,18 +208,17 @@ class ConfigManager:
         self._replies.send_due(self._store.warming, inbox_emptied_at)
         if self._timer is not None:
             self._timer.cancel()
-        if upcoming := [each for each in (*deadlines, self._replies.next_deadline) if each is not None]:
+        if upcoming := [each for each in (deadline, self._replies.next_deadline) if each is not None]:
             delay = max(min(upcoming) - time.monotonic(), 0.001)
             self._timer = asyncio.get_running_loop().call_later(delay, self._wake.set)
 
-    def _survey(self) -> tuple[dict[Server, Names], Counter[tuple[Kind, str]], list[float | None]]:
+    def _survey(self) -> tuple[dict[Server, Names], Counter[tuple[Kind, str]], float | None]:
         store, warnings = self._store, self._swapper.snapshot.warnings
         for warning in self.bootstrap.locate(each for each in warnings if each not in self._warned):
             self._log.warning(str(warning))
         self._warned = frozenset(warnings)
         counts = Counter((key.kind, state) for key, state in states(store))
-        deadlines = [store.waits.start_clocks(time.monotonic()), store.next_expiry]
-        return names_by_server(store.needed()), counts, deadlines
+        return names_by_server(store.needed()), counts, store.start_clocks(time.monotonic())
 
     def _update_gauges(self, counts: Counter[tuple[Kind, str]]) -> None:
         for kind, state in counts.keys() - self._gauges.keys():
@@ -222,10 +232,14 @@ class ConfigManager:
             gauge.value = counts[labels]
 
     async def _watch_bootstrap(self, path: Path) -> None:
+        changes, tried = self._bootstrap_changes, None
         while True:
             await asyncio.sleep(POLL_INTERVAL)
-            if await asyncio.to_thread(self._bootstrap_changes.poll, [path]):
-                await self.reload()
+            if await asyncio.to_thread(changes.poll, [path]):
+                await self.reload(unasked=True, is_retry=changes.latest == tried)
+                tried = changes.latest
+                if self._reload_error is not None and may_pass(self._reload_error.error):
+                    changes.retry()
 
     async def _watch_data_files(self) -> None:
         changes = FileChanges(reported={})
@@ -240,6 +254,15 @@ class ConfigManager:
                     except ConfigError as error:
                         self._log.warning(f"changed files were not applied: {error}")
                     await self._after_swap(0.0)
+                if UNREAD in self._swapper.snapshot.files.values():
+                    changes.retry()
+
+
+def _refuse_losing_every_listener(old: Bootstrap, new: Bootstrap) -> None:
+    had, has = (each.message.static_resources.listeners for each in (old, new))
+    if had and not (has or new.document.problems or new.message.dynamic_resources.HasField("lds_config")):
+        cause = "it has no listeners, so it may be half written; SIGHUP applies it as it is"
+        raise ConfigError(Problem(new.document.name, cause))
 
 
 def _refuse_fixed_changes(old: Bootstrap, new: Bootstrap) -> None:

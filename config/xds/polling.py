@@ -3,9 +3,11 @@
 import asyncio
 import json
 import random
+import re
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 from envoy.service.discovery.v3.discovery_pb2 import DiscoveryRequest, DiscoveryResponse
 from google.protobuf import json_format
@@ -16,11 +18,11 @@ from config.loading.xds_types import APIS, WILDCARD_KINDS
 from config.resources.sources import FileServer, RestServer
 from config.xds.transport import Client, Names, Transport
 from config.xds.updates import Contents, Update, Verdict, read_document, unreadable
-from config.xds.watching import POLL_INTERVAL, FileChanges
+from config.xds.watching import POLL_INTERVAL, FileChanges, may_pass
 from filters.core.base.channel import RpcError
 from filters.core.base.headers import Headers
 from filters.core.base.status import Status
-from filters.core.reading.errors import ConfigError
+from filters.core.reading.errors import ConfigError, Problem
 
 
 class _Poller(Transport):
@@ -132,6 +134,7 @@ class FilePoller(_Poller):
         self._path = server.path
         self._watched = [server.path, *filter(None, [server.watched_directory])]
         self._changes = FileChanges()
+        self._inode: int | None = None  # of the file last read; a file that is moved into place is whole
 
     def forget_version(self, kind: Kind) -> None:
         """A file is read whole each time."""
@@ -140,7 +143,27 @@ class FilePoller(_Poller):
         if await asyncio.to_thread(self._changes.poll, self._watched) or from_scratch:
             if self._changes.exists(self._path):
                 self._note_success()
-                await self._submit(partial(load_document, self._path, DiscoveryResponse))
+                if may_pass((await self._submit(self._load)).error):
+                    self._changes.retry()
             else:
                 self._note_failure("the file is gone")
         return POLL_INTERVAL
+
+    def _load(self) -> Document[DiscoveryResponse]:
+        document = load_document(self._path, DiscoveryResponse)
+        is_yaml = self._path.suffix.lower() in (".yaml", ".yml")
+        if is_yaml and not (document.message.resources or document.problems):
+            # Unlike JSON, the first lines of a YAML file are a whole document, which would delete everything.
+            stamp = self._changes.latest.get(str(self._path))
+            if stamp and stamp[0] == self._inode and not _is_empty_on_purpose(self._path):
+                cause = "it lists nothing, so it may be half written; write `resources: []` to mean that"
+                raise ConfigError(Problem(str(self._path), cause))
+        self._inode = (self._changes.latest.get(str(self._path)) or (None,))[0]
+        return document
+
+
+def _is_empty_on_purpose(path: Path) -> bool:
+    try:
+        return re.search(rb"\[\s*\]|\}", path.read_bytes()) is not None
+    except OSError as error:
+        raise ConfigError(Problem(str(path), f"cannot read the file: {error.strerror}")) from None

@@ -11,27 +11,41 @@ from config.xds.background import in_background
 
 # A snapshot of more config than this takes milliseconds to free.
 LARGE_SNAPSHOT_BYTES = 256 << 10
+LARGE_SNAPSHOT_RESOURCES = 1000
 CHECK_INTERVAL = 0.2
 
+# One task looks after them all, so that long streams under many old snapshots cost no timer each.
+_retired: list[list[Snapshot]] = []
 _tasks: set[asyncio.Task[None]] = set()
 
 
 def retire(snapshot: Snapshot) -> None:
     """For a snapshot that was replaced, once only. It is freed soon after all else has let go of it."""
-    if sum(len(resource.data) for resource in snapshot.resources.values()) > LARGE_SNAPSHOT_BYTES:
-        task = asyncio.create_task(_free_when_unused([snapshot]))
-        _tasks.add(task)
-        task.add_done_callback(_tasks.discard)
+    resources = snapshot.resources
+    if len(resources) > LARGE_SNAPSHOT_RESOURCES or (
+        sum(len(resource.data) for resource in resources.values()) > LARGE_SNAPSHOT_BYTES
+    ):
+        _retired.append([snapshot])
+        if all(task.done() for task in _tasks):
+            task = asyncio.create_task(_free_when_unused())
+            _tasks.add(task)
+            task.add_done_callback(_tasks.discard)
 
 
-async def _free_when_unused(box: list[Snapshot]) -> None:
+async def _free_when_unused() -> None:
     alone = [object()]
-    while sys.getrefcount(box[0]) > sys.getrefcount(alone[0]):
-        await asyncio.sleep(CHECK_INTERVAL)
-    # Filters' state may hold objects of the event loop, so it is let go of here.
-    shared = box[0].shared
-    await in_background(partial(_dismantle, box))
-    del shared
+    while _retired:
+        unused = [box for box in _retired if sys.getrefcount(box[0]) <= sys.getrefcount(alone[0])]
+        for box in unused:
+            # Filters' state may hold objects of the event loop, so it is let go of here.
+            shared = box[0].shared
+            try:
+                await in_background(partial(_dismantle, [box.pop()]))
+            finally:
+                _retired[:] = filter(None, _retired)
+            del shared
+        if not unused:
+            await asyncio.sleep(CHECK_INTERVAL)
 
 
 def _dismantle(box: list[Any]) -> None:

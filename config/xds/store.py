@@ -17,7 +17,7 @@ from config.loading.xds_types import WILDCARD, WILDCARD_KINDS, path_of
 from config.resources.sources import DEFAULT_FETCH_TIMEOUT, GrpcServer, Server, Source, Sources
 from config.xds.updates import Contents, Item
 from config.xds.waits import Waits
-from config.xds.warming import Entries, Entry, choose, find_warming
+from config.xds.warming import Entries, Entry, choose, find_warming, waiting_for_clusters
 from filters.core.reading.errors import ConfigError, Problem, Problems, Where
 from filters.core.reading.typed import decode
 
@@ -65,6 +65,8 @@ class Store:
         self.warming: set[Key] = set()
         self.failures: dict[Key, Failure] = {}
         self.waits = Waits()
+        # How long each resource has had a version that waits for clusters, whichever version that was.
+        self._patience = Waits()
         self._references = references
         self._heard: set[Kind] = set()  # the types of which a response has come
         self._needed: dict[Key, Source] | None = None
@@ -103,8 +105,11 @@ class Store:
         # Before the next swap a need may end and come back, and the server would never know to send it again.
         needed = {} if kind in WILDCARD_KINDS else ChainMap(self.needed(), self._subscribed)
 
+        # One server may be named in several ways.
+        sources = {key.source for key in needed if key.kind is kind} or {""}
+
         def asked_for(names: Iterable[str]) -> Iterable[Key]:
-            keys = (Key(kind, name) for name in names)
+            keys = (Key(kind, name, source) for name in names for source in sources)
             if kind in WILDCARD_KINDS:
                 return keys
             return (key for key in keys if key in needed and needed[key].server == server)
@@ -154,13 +159,26 @@ class Store:
 
     def plan(self, now: float, lost: Container[Server], starting: bool) -> tuple[Entries, list[Key]]:
         """What should be live now, and the resources that have just been given up on."""
-        timed_out = self.waits.refresh(self._missing(starting), lost, now)
+        self._copy_from_twins()
+        missing = self._missing(starting)
+        timed_out = self.waits.refresh(missing, lost, now)
         self.warming = find_warming(self.wanted, self.live, self.waits.awaited)
+        awaited = {key: missing[key] for key in self.waits.awaited}
+        held_up = waiting_for_clusters(self.wanted, self.live, awaited, self.warming)
+        self._patience.refresh(held_up, lost, now)
+        if overdue := held_up.keys() - self._patience.awaited:
+            self.warming = find_warming(self.wanted, self.live, self.waits.awaited, overdue)
         refused = {failure.address for failure in self.failures.values()}
         return choose(self.wanted, self.live, self.waits.awaited, self.warming, refused), timed_out
 
+    def start_clocks(self, now: float) -> float | None:
+        """Returns when the next wait or ttl runs out."""
+        deadlines = self.waits.start_clocks(now), self._patience.start_clocks(now), self.next_expiry
+        return min((each for each in deadlines if each is not None), default=None)
+
     def commit(self, live: Entries) -> None:
         self.live, self._needed = live, None
+        self._patience.keep_only(self.warming)
         needed = self._subscribed = self.needed()
         self.wanted = {key: entry for key, entry in self.wanted.items() if entry.is_root or key in needed}
         self.failures = {
@@ -180,6 +198,17 @@ class Store:
             del self.wanted[key]
         else:
             self.wanted[key] = entry.fallback
+
+    def _copy_from_twins(self) -> None:
+        """A server does not send a resource again when a second spelling of its source asks for it."""
+        lacking = [(key, source.server) for key, source in self.needed().items() if key not in self.wanted]
+        sources = {key.source for key in self.wanted} if lacking else ()
+        for key, server in lacking:
+            twins = (self.wanted.get(Key(key.kind, key.name, source)) for source in sources)
+            if twin := next((each for each in twins if each and each.server == server), None):
+                resource = replace(twin.resource, key=key)
+                self.wanted[key] = replace(twin, resource=resource, fallback=None)
+                self._needed = None
 
     def _missing(self, starting: bool) -> Mapping[Key, Source]:
         missing = {}

@@ -31,6 +31,10 @@ class Waits:
     def give_up(self, key: Key) -> None:
         self._waits[key] = _Wait(over=True)
 
+    def keep_only(self, keys: Container[Key]) -> None:
+        self._waits = {key: wait for key, wait in self._waits.items() if key in keys}
+        self._timeouts = {key: timeout for key, timeout in self._timeouts.items() if key in keys}
+
     def refresh(self, missing: Mapping[Key, Source], lost: Container[Server], now: float) -> list[Key]:
         """Returns those whose time has just run out."""
         self._waits = {key: self._waits.get(key) or _Wait() for key in missing}

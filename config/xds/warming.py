@@ -3,14 +3,16 @@
 Invariants of the set that `choose` returns:
 
 - A new version is in it only if all that it needs, at any depth, is present or no longer awaited.
+  Clusters are the exception, for a version that is overdue.
 - A resource that was removed stays while a version that is on its way out needs it, or while it is awaited.
 - It holds nothing that no listener, cluster or static resource needs.
 """
 
+import math
 from collections.abc import Container, Mapping, Set
 from dataclasses import dataclass, field
 
-from config.loading.kinds import Key, Resource
+from config.loading.kinds import Key, Kind, Resource
 from config.loading.xds_types import WILDCARD_KINDS
 from config.resources.sources import Server, Source
 from filters.core.reading.errors import ConfigError
@@ -46,21 +48,39 @@ class Entry:
 Entries = Mapping[Key, Entry]
 
 
-def find_warming(wanted: Entries, live: Entries, awaited: Container[Key]) -> set[Key]:
-    """The wanted resources that have to wait for others."""
+def find_warming(
+    wanted: Entries, live: Entries, awaited: Container[Key], overdue: Container[Key] = ()
+) -> set[Key]:
+    """The wanted resources that have to wait for others. Those `overdue` no longer wait for clusters."""
     known: dict[Key, bool] = {}
 
     def is_warm(key: Key) -> bool:
         if key not in known:
             known[key] = True  # so that a cycle ends; the builder rejects it
             entry = wanted[key]
-            known[key] = live.get(key) is entry or all(map(is_usable, entry.needs.keys() - entry.optional))
+            known[key] = live.get(key) is entry or all(
+                is_usable(need) or (need.kind is Kind.CLUSTER and key in overdue)
+                for need in entry.needs.keys() - entry.optional
+            )
         return known[key]
 
     def is_usable(key: Key) -> bool:
         return key in live or (key not in awaited and (key not in wanted or is_warm(key)))
 
     return {key for key in wanted if not is_warm(key)}
+
+
+def waiting_for_clusters(
+    wanted: Entries, live: Entries, awaited: Mapping[Key, Source], warming: set[Key]
+) -> dict[Key, Source]:
+    """The resources that clusters hold up, each with the source that it may wait for the longest."""
+    found = {}
+    for key in warming:
+        clusters = [need for need in wanted[key].needs if need.kind is Kind.CLUSTER and need not in live]
+        inner = [need for cluster in clusters if cluster in warming for need in wanted[cluster].needs]
+        if sources := [awaited[need] for need in (*clusters, *inner) if need in awaited]:
+            found[key] = max(sources, key=lambda source: source.timeout or math.inf)
+    return found
 
 
 def choose(

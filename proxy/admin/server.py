@@ -10,8 +10,6 @@ from typing import Any, Protocol, TypeVar
 from aiohttp import web
 
 from config.build.snapshot import Snapshot
-from config.loading.kinds import Key
-from config.loading.xds_types import APIS
 from config.report.dump import config_dump
 from config.report.explain import RequestError, explain
 from config.resources.listeners.listener import Binding
@@ -117,12 +115,7 @@ class AdminServer:
         return await asyncio.to_thread(lambda: _json(self._manager.status()))
 
     async def _config_dump(self, request: web.Request) -> web.Response:
-        types = (await asyncio.to_thread(self._manager.status))["types"]
-        versions = {
-            Key(kind, each["name"]): each["live_version"] or ""
-            for kind, api in APIS.items()
-            for each in types[api.short_name]["resources"]
-        }
+        versions = self._manager.live_versions()
         dump = partial(config_dump, self._manager.bootstrap.message, self._manager.resources, versions)
         return await self._read_config(lambda: _json(dump()))
 

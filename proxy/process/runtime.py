@@ -4,10 +4,13 @@ import asyncio
 import contextlib
 import logging
 import socket
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
+import time
+from collections.abc import AsyncIterator, Iterable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
 
 from config.build.snapshot import Snapshot
+from config.resources.listeners.listener import Listener
 from filters.core.base.channel import Channel, GrpcTarget, HttpClient
 from filters.core.base.metrics import Metrics
 from filters.core.chain.context import Shared
@@ -18,6 +21,7 @@ from proxy.downstream.port import Port
 from proxy.downstream.sockets import open_new_sockets, open_socket
 from proxy.net.limits import ServeOptions
 from proxy.net.network import Network
+from proxy.process.holdings import Holdings
 from proxy.telemetry.log_files import LogFiles
 from proxy.upstream.cluster import Cluster
 from proxy.upstream.monitor import ClusterMonitor
@@ -32,7 +36,13 @@ MAX_WARMING_SECONDS = 5.0
 # At exit, filters have this long to report to their servers.
 MAX_FLUSH_SECONDS = 2.0
 
+# Starting, updating or closing clusters lets calls run after this long.
+SLICE_SECONDS = 0.005
+
+_WHOLE_SWAP_CLUSTERS = 32
 _POLL_SECONDS = 0.02
+
+_Item = TypeVar("_Item")
 
 _log = logging.getLogger(__name__)
 
@@ -50,8 +60,13 @@ class Runtime:
         self.generation = Generation(Snapshot(), {}, {})
         self._metrics = metrics
         self._monitors: dict[str, ClusterMonitor] = {}
-        self._replaced: set[Generation] = set()
-        self._warming: Mapping[str, Cluster] = {}
+        # Replaced generations that may have ended. The others are held only by their calls.
+        self._idle: set[Generation] = set()
+        self._clusters_held = Holdings[str]()
+        self._shared_held = Holdings[int]()
+        self._listeners_held = Holdings[int]()
+        self._listeners: dict[int, Listener] = {}
+        self._unused_clusters: list[str] = []
         self._shared: dict[int, Shared] = {}
         self._http_sessions: dict[Pool, Session] = {}
         self._closed_ports: list[Port] = []
@@ -73,22 +88,10 @@ class Runtime:
 
     async def install_on(self, snapshot: Snapshot, sockets: Mapping[Address, socket.socket]) -> None:
         """As `install`, with the sockets for the new addresses given. One install runs at a time."""
-        fresh = {
-            name: Cluster(spec, self.network, self._metrics)
-            for name, spec in snapshot.clusters.items()
-            if name not in self.clusters
-        }
-        self.clusters.update(fresh)
-        self._monitors.update({name: ClusterMonitor(cluster) for name, cluster in fresh.items()})
-        self._warming = clusters = {name: self.clusters[name] for name in snapshot.clusters}
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(MAX_WARMING_SECONDS):
-                for monitor in [self._monitors[name] for name in fresh]:
-                    await monitor.warm.wait()
+        self._clusters_held.take(snapshot.clusters)
+        clusters = await self._prepare_clusters(snapshot)
 
         # No await from here on: no call sees half of a swap.
-        for name, spec in snapshot.clusters.items():
-            self._monitors[name].update(spec)
         if snapshot.changes_more_than_endpoints(self.generation.snapshot):
             for state in self._shared.values():
                 state.on_config_change()
@@ -96,15 +99,21 @@ class Runtime:
             if id(state) not in self._shared:
                 self._shared[id(state)] = state
                 state.start()
-        old, self._warming = self.generation, {}
-        self.generation = Generation(snapshot, clusters, self.logs.by_path)
+        self._shared_held.take(map(id, snapshot.shared.values()))
+        self._listeners_held.take(map(id, snapshot.listeners.values()))
+        if fresh := {
+            id(each): each for each in snapshot.listeners.values() if id(each) not in self._listeners
+        }:
+            self._listeners |= fresh
+            self._match_logs()
+        old, self.generation = self.generation, Generation(snapshot, clusters, self.logs.by_path)
         if self._is_draining:
             for sock in sockets.values():
                 sock.close()
         else:
             self._swap_ports(snapshot, sockets)
-        old.on_last_call = self._tidy_soon
-        self._replaced.add(old)
+        old.on_last_call = partial(self._note_idle, old)
+        self._idle.add(old)
         self._tidy()
 
     async def drain(self, seconds: float) -> None:
@@ -125,12 +134,30 @@ class Runtime:
                     *(state.flush() for state in self._shared.values()), return_exceptions=True
                 )
         self._close_ports(list(self.ports))
-        self._release(set(), set())
+        self._close_shared(list(self._shared))
+        for name in list(self.clusters):
+            self._close_cluster(name)
         await asyncio.gather(*(session.close() for session in self._http_sessions.values()))
         self.network.close()
         # One more turn of the loop ends, and so logs, the calls that were just cut.
         await asyncio.sleep(0)
         self.logs.close()
+
+    async def _prepare_clusters(self, snapshot: Snapshot) -> dict[str, Cluster]:
+        """Starts the new ones, waits for them to warm, and updates the others."""
+        fresh = []
+        async for name in _in_slices([name for name in snapshot.clusters if name not in self.clusters]):
+            self.clusters[name] = Cluster(snapshot.clusters[name], self.network, self._metrics)
+            self._monitors[name] = ClusterMonitor(self.clusters[name])
+            fresh.append(self._monitors[name])
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(MAX_WARMING_SECONDS):
+                for monitor in fresh:
+                    await monitor.warm.wait()
+        changed = [each for each in snapshot.clusters.items() if self.clusters[each[0]].spec is not each[1]]
+        async for name, spec in _in_slices(changed):
+            self._monitors[name].update(spec)
+        return {name: self.clusters[name] for name in snapshot.clusters}
 
     def _swap_ports(self, snapshot: Snapshot, sockets: Mapping[Address, socket.socket]) -> None:
         wanted = {b.address: listener for listener in snapshot.listeners.values() for b in listener.bindings}
@@ -151,6 +178,10 @@ class Runtime:
                 while any(port.is_busy for port in self._closed_ports):
                     await asyncio.sleep(_POLL_SECONDS)
 
+    def _note_idle(self, generation: Generation) -> None:
+        self._idle.add(generation)
+        self._tidy_soon()
+
     def _tidy_soon(self) -> None:
         if not self._tidy_due:
             self._tidy_due = True
@@ -162,20 +193,47 @@ class Runtime:
         # A closed port's connections may still start a call, in the generation that the port last served.
         self._closed_ports = [port for port in self._closed_ports if not port.is_empty]
         pinned = {port.state.service.generation for port in self._closed_ports}
-        self._replaced = {old for old in self._replaced if old.calls or old in pinned}
-        live = [self.generation, *self._replaced]
-        self.logs.keep_open([generation.snapshot for generation in live])
-        self._release(
-            {*self._warming, *(name for generation in live for name in generation.clusters)},
-            {id(state) for generation in live for state in generation.snapshot.shared.values()},
-        )
+        idle, self._idle = self._idle, self._idle & pinned
+        for generation in idle - pinned:
+            if not generation.calls and generation.on_last_call is not None:
+                generation.on_last_call = None
+                self._release(generation.snapshot)
+        until = time.monotonic() + SLICE_SECONDS
+        while self._unused_clusters and time.monotonic() < until:
+            # A later config may have taken it up again.
+            if (name := self._unused_clusters.pop()) not in self._clusters_held and name in self.clusters:
+                self._close_cluster(name)
+        if self._unused_clusters:
+            self._tidy_soon()
 
-    def _release(self, clusters_in_use: set[str], shared_in_use: set[int]) -> None:
-        for key in self._shared.keys() - shared_in_use:
+    def _release(self, snapshot: Snapshot) -> None:
+        self._close_shared(self._shared_held.release(map(id, snapshot.shared.values())))
+        self._unused_clusters += self._clusters_held.release(snapshot.clusters)
+        if unused := self._listeners_held.release(map(id, snapshot.listeners.values())):
+            for key in unused:
+                del self._listeners[key]
+            self._match_logs()
+
+    def _match_logs(self) -> None:
+        self.logs.keep_open([Snapshot({each.name: each}) for each in self._listeners.values()])
+
+    def _close_shared(self, keys: Iterable[int]) -> None:
+        for key in self._shared.keys() & keys:
             try:
                 self._shared.pop(key).close()
             except Exception:
                 _log.exception("closing a filter's state failed")
-        for name in self.clusters.keys() - clusters_in_use:
-            del self.clusters[name]
-            self._monitors.pop(name).close()
+
+    def _close_cluster(self, name: str) -> None:
+        del self.clusters[name]
+        self._monitors.pop(name).close()
+
+
+async def _in_slices(items: Iterable[_Item]) -> AsyncIterator[_Item]:
+    """A few items go without a pause, so that a small swap stays whole."""
+    until = time.monotonic() + SLICE_SECONDS
+    for at, item in enumerate(items):
+        if at >= _WHOLE_SWAP_CLUSTERS and time.monotonic() >= until:
+            await asyncio.sleep(0.001)
+            until = time.monotonic() + SLICE_SECONDS
+        yield item

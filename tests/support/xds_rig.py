@@ -48,7 +48,7 @@ class StoreRig:
     def after(self, seconds):
         self.now += seconds
         self.store.commit(self.store.plan(self.now, self.lost, self.starting)[0])
-        self.store.waits.start_clocks(self.now)
+        self.store.start_clocks(self.now)
         return self
 
     def target(self):

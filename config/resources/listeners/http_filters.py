@@ -104,6 +104,8 @@ def _read_slot(message: HttpFilter, where: Where, context: BuildContext) -> Slot
         required(source, "default_config", where)
     if source.HasField("default_config"):
         default = context.build_filter(source.default_config, where / "default_config")
+        if (kind := name_of(default[0].config)) not in names:
+            raise (where / "default_config").error(f"{kind} is not among the type_urls")
     return Slot(name, message.disabled, default, Discovery(reference, names))
 
 

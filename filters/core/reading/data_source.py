@@ -14,6 +14,8 @@ FIELDS = Fields({DataSource: "filename inline_bytes inline_string environment_va
 
 Stamp = tuple[int, ...] | None
 Stamps = dict[str, Stamp]
+# Of a file that is there and could not be read. It equals no real stamp, so the file is tried again.
+UNREAD: Stamp = ()
 
 
 def stamp_of(path: str) -> Stamp:
@@ -50,6 +52,7 @@ def _read_file(path: str, where: Where, stamps: Stamps) -> bytes:
         with open(path, "rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
     except (OSError, ValueError) as error:
+        stamps[path] = stamps[path] and UNREAD
         raise where.error(f"cannot read {path!r}: {getattr(error, 'strerror', error)}") from None
     if len(data) > MAX_FILE_BYTES:
         raise where.error(f"{path!r} is over the limit of {MAX_FILE_BYTES >> 20} MiB")

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from types import TracebackType
 from typing import TypeVar
 
+from filters.core.reading.discretion import discreet, without_pem
+
 # A broken 100,000-rule matcher should not cost 100,000 messages.
 MAX_PROBLEMS = 100
 
@@ -20,6 +22,10 @@ class Problem:
 
     path: str
     cause: str
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "cause", discreet(self.path, self.cause))
+        object.__setattr__(self, "path", without_pem(self.path))
 
     def __str__(self) -> str:
         return f"{self.path}: {self.cause}" if self.path else self.cause

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from envoy.service.discovery.v3.discovery_pb2 import DiscoveryResponse
@@ -115,7 +115,7 @@ def _check(found: dict[Key, _Found], builder: Builder) -> list[Problem]:
     resources = {key: Resource(key, each.packed.value, each.path) for key, each in found.items()}
     problems = Problems()
     warnings: list[Problem] = []
-    for key, resource in resources.items():
+    for key, resource in list(resources.items()):
         try:
             references = builder.references(resource)
         except ConfigError as error:
@@ -127,7 +127,9 @@ def _check(found: dict[Key, _Found], builder: Builder) -> list[Problem]:
                     SOURCE_FIELDS.check(reference.source, reference.where)
                 except ConfigError as error:
                     problems.add(found[key].located(error))
-            if reference.key in found:
+            # The folder has one resource of each name, by whatever source it is asked for.
+            if (served := Key(reference.key.kind, reference.key.name)) in found:
+                resources[reference.key] = replace(resources[served], key=reference.key)
                 continue
             near = did_you_mean(reference.key.name, (k.name for k in found if k.kind is reference.key.kind))
             cause = f"{path_of(reference.key)} is not in this folder"
@@ -141,7 +143,8 @@ def _check(found: dict[Key, _Found], builder: Builder) -> list[Problem]:
     try:
         builder.build(resources, dynamic_clusters=True)
     except ResourceErrors as errors:
-        for key, error_of_one in errors.by_resource.items():
+        for blamed, error_of_one in errors.by_resource.items():
+            key = Key(blamed.kind, blamed.name)
             problems.add(found[key].located(error_of_one) if key in found else error_of_one)
     problems.raise_if_any()
     return warnings

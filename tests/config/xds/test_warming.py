@@ -140,3 +140,16 @@ def test_one_warming_listener_does_not_hold_up_another():
     rig = serving_old()
     rig.receive(LDS, rds_listener(1), rds_listener(2, "other", name="b"), rds_listener(3, name="c"))
     assert {key.name for key in rig.store.live if key.kind is Kind.LISTENER} == {"main", "c"}
+
+
+def test_newer_versions_do_not_put_off_routes_that_wait_for_clusters():
+    rig = StoreRig()
+    rig.receive(CDS, configs.cluster("first", 1))
+    rig.receive(LDS, rds_listener(1))
+    rig.receive(RDS, routes_to("first"))
+    targets = []
+    for at in range(7):
+        rig.receive(CDS, configs.cluster("first", 1), eds_cluster(f"empty-{at}"))
+        rig.receive(RDS, routes_to(f"empty-{at}"))
+        targets.append(rig.after(5).target()[0])
+    assert targets == ["first"] * 2 + ["empty-2"] * 3 + ["empty-5"] * 2
