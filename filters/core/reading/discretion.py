@@ -7,7 +7,8 @@ URL_PASSWORD = re.compile(r"(://[^\s/:@]*:)[^\s/]+(?=@)")
 
 _QUOTED = r"""(?<!\w)b?(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")"""
 _ANY_QUOTED = re.compile(_QUOTED, re.DOTALL)
-_FOUND = re.compile(rf"(?<=found ){_QUOTED}", re.DOTALL)
+# How the loader quotes a value. YAML takes one that starts with ! or * for a tag or an alias.
+_FOUND = re.compile(rf"(?:(?<=found )|(?<=the tag )|(?<=anchor named )){_QUOTED}", re.DOTALL)
 # PEM, as it is or in base64; a JWT; a JSON key; or a long run of base64 in both cases.
 _KEY_MATERIAL = re.compile(
     r"""-----BEGIN|LS0tLS1CRUdJ|eyJ[\w-]{10}|\\?"kty\\?"|(?<![A-Za-z0-9+])"""
@@ -17,6 +18,7 @@ _PEM = re.compile(r"-----BEGIN [A-Z ]+-----.{16,}?(?:-----END [A-Z ]+-----|$)", 
 _SECRET_PLACE = re.compile(
     r"(?:^|[. ])(?:private_key|password|pkcs12|generic_secret|session_ticket_keys|local_jwks|inline_string"
     r"|inline_bytes|raw_value|(?:grpc_)?initial_metadata)(?:$|[.\[])"
+    r'|\["[^"]*(?i:secret|token|passw|credential|key)[^"]*"\]$'
 )
 # What a name looks like, by the field that holds it. Anything else may be the secret itself, misplaced.
 _NAMES = {
