@@ -114,11 +114,10 @@ class ClientConnection(PeerConnection):
         limit = listener.greeting.filters_timeout
         if limit is None:
             # Any chain may turn out to be the one.
-            self._set_timer(
-                max((each.handshake_timeout for each in listener.chains), key=_or_usual, default=0)
-            )
+            timeouts = [each.handshake_timeout if each.tls else 0.0 for each in listener.chains]
+            self._set_timer(max(map(_or_usual, timeouts), default=0.0))
         elif limit:
-            self._set_timer(limit + (HANDSHAKE_SECONDS if listener.greeting.outlasts_filters else 0))
+            self._set_timer(limit + (HANDSHAKE_SECONDS if listener.greeting.outlasts_filters else 0.0))
 
     def _time_handshake(self) -> None:
         has_filters = self._port.listener.greeting.filters_timeout is not None
