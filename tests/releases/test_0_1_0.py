@@ -12,7 +12,7 @@ from filters.core.reading.harmless import HARMLESS
 from filters.python.testing import FilterTester, HttpAnswer, Result, SideCallError
 from proxy.cli.loading import load_offline
 from proxy.cli.main import main
-from proxy.cli.options import Policy
+from proxy.process.settings import ConfigFlags
 from proxy.servers.control_plane.folder import Folder
 from proxy.servers.quota.settings import load_settings
 from tests.support import configs
@@ -31,12 +31,12 @@ TENANTS = f"acme.Tenants={EXAMPLES}/filters/tenants.py"
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.yaml")), ids=lambda path: path.stem)
 def test_an_example_loads_whole(path):
-    bootstrap, snapshot = load_offline(path, Policy(python_filters=(TENANTS,)))
+    bootstrap, snapshot = load_offline(path, ConfigFlags(python_filters=(TENANTS,)))
     assert len(snapshot.listeners) == len(bootstrap.message.static_resources.listeners)
 
 
 def test_the_examples_of_the_bundled_servers_load():
-    assert Folder(EXAMPLES / "control_plane", Policy().environment()).load()
+    assert Folder(EXAMPLES / "control_plane", ConfigFlags().environment()).load()
     assert load_settings(EXAMPLES / "quota_server/limits.yaml")
 
 
