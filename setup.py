@@ -13,7 +13,8 @@ from setuptools.errors import BaseError, CCompilerError
 COMPILED = {
     "proxy/stream": "*",
     "proxy/http2": "*",
-    "proxy/upstream": "attempts balancers cancellations cluster grpc_timeout host http2_connection pool "
+    "proxy/upstream": "attempts balancers cancellations cluster fetch hashing "
+    "policies grpc_timeout host http2_connection pool "
     "request side_call stats",
     "proxy/net": "buffers connection handshakes lifetime network tls",
     "proxy/downstream": "connection",

@@ -15,6 +15,8 @@ from config.build.builder import Builder
 from config.build.snapshot import Snapshot
 from config.loading.document import Document, load_document
 from config.loading.kinds import Key, Kind, Resource, Resources
+from config.resources.clusters import defaults
+from config.resources.clusters.defaults import ClusterDefaults, read_cluster_defaults
 from config.resources.listeners.listener import Binding, read_binding
 from config.resources.sources import check_sources
 from filters.core.reading import addresses
@@ -34,6 +36,7 @@ FIELDS = Fields(
         **dict.fromkeys((Listener, Cluster, Secret, ConfigSource, ApiConfigSource), CHECKED_BY_READER),
     },
     addresses.FIELDS,
+    defaults.FIELDS,
 )
 
 _STATIC = {"listeners": Kind.LISTENER, "clusters": Kind.CLUSTER, "secrets": Kind.SECRET}
@@ -49,6 +52,7 @@ class Bootstrap:
     admin: Binding | None
     problems: tuple[Problem, ...]
     warnings: tuple[Problem, ...]
+    cluster_defaults: ClusterDefaults
 
     @property
     def message(self) -> bootstrap_pb2.Bootstrap:
@@ -94,6 +98,9 @@ def read_bootstrap(document: Document[bootstrap_pb2.Bootstrap], path: Path | Non
         for name in sorted(layer.static_layer):
             place = (where / "layered_runtime" / "layers" / at / "static_layer").key(name)
             problems.add(place.error("Matchgate does not support runtime values"))
+    cluster_defaults = ClusterDefaults()
+    with problems:
+        cluster_defaults = read_cluster_defaults(message, where)
     admin = None
     with problems:
         if message.admin.HasField("address"):
@@ -112,7 +119,7 @@ def read_bootstrap(document: Document[bootstrap_pb2.Bootstrap], path: Path | Non
         found: tuple[Problem, ...] = ()
     except ConfigError as error:
         found = error.problems
-    return Bootstrap(document, path, resources, admin, found, tuple(where.warnings))
+    return Bootstrap(document, path, resources, admin, found, tuple(where.warnings), cluster_defaults)
 
 
 def _name_for(item: Listener | Cluster | Secret, where: Where) -> str:

@@ -13,6 +13,7 @@ from config.build.snapshot import Snapshot
 from config.loading.concealing import conceal
 from config.loading.kinds import Key, Kind, Reference, Resource, ResourceErrors, Resources
 from config.resources.clusters.cluster import ClusterPlan, ClusterSpec
+from config.resources.clusters.defaults import ClusterDefaults
 from config.resources.clusters.endpoints import Assignment
 from config.resources.listeners.connection_manager import ConnectionManager, ManagerPlan
 from config.resources.listeners.http_filters import Slot
@@ -43,8 +44,9 @@ class _Joined:
 
 
 class Builder:
-    def __init__(self, environment: Environment) -> None:
+    def __init__(self, environment: Environment, cluster_defaults: ClusterDefaults | None = None) -> None:
         self._environment = environment
+        self._cluster_defaults = cluster_defaults or ClusterDefaults()
         self._live: dict[Key, Parsed] = {}
         self._checked: dict[Key, tuple[Parsed, int]] = {}
         self._refused: dict[Key, Parsed] = {}
@@ -63,7 +65,9 @@ class Builder:
     def build(self, resources: Resources, *, dynamic_clusters: bool = False) -> Snapshot:
         """Raises ResourceErrors. With `dynamic_clusters`, a cluster that is missing may still come by CDS."""
         parsed = {key: self._parse(resource) for key, resource in resources.items()}
-        build = _Build(self._environment, parsed, self._targets, self._tls, dynamic_clusters)
+        build = _Build(
+            self._environment, self._cluster_defaults, parsed, self._targets, self._tls, dynamic_clusters
+        )
         build.join(self._joined)
         snapshot = build.snapshot(resources)
         self._builds += 1
@@ -99,6 +103,7 @@ class _Build:
     def __init__(
         self,
         environment: Environment,
+        cluster_defaults: ClusterDefaults,
         parsed: dict[Key, Parsed],
         live_targets: dict[str, ClusterPlan],
         tls: _TlsCache,
@@ -108,6 +113,7 @@ class _Build:
         self.joined: dict[Key, _Joined] = {}
         self.targets: dict[str, ClusterPlan] = {}  # the clusters that stand for `google_grpc` targets
         self._environment = environment
+        self._cluster_defaults = cluster_defaults
         self._live_targets = live_targets
         self._tls = dict(tls)
         self._problems = {key: list(p.error.problems) for key, p in parsed.items() if p.error is not None}
@@ -217,7 +223,7 @@ class _Build:
         return self._tls[key]
 
     def _cluster(self, plan: ClusterPlan) -> ClusterSpec:
-        spec = plan.spec
+        spec = self._cluster_defaults.applied_to(plan.spec)
         assignment = spec.assignment if plan.endpoints is None else self._plan(plan.endpoints.key)
         transport = replace(spec.transport, tls=self._build_tls(plan.tls))
         return replace(spec, assignment=assignment or Assignment(), transport=transport)

@@ -38,7 +38,7 @@ class ConfigManager:
         self.ready = asyncio.Event()
         self.bootstrap = bootstrap
         self._environment = environment
-        self._builder = Builder(environment)
+        self._builder = Builder(environment, bootstrap.cluster_defaults)
         self._store = Store(self._references)
         self._swapper = Swapper(self._store, self._builder, install, environment.metrics)
         self._subscriptions = Subscriptions(bootstrap.message.node, environment, self)

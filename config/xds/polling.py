@@ -22,6 +22,7 @@ from config.xds.watching import POLL_INTERVAL, FileChanges, may_pass
 from filters.core.base.channel import RpcError
 from filters.core.base.headers import Headers
 from filters.core.base.status import Status
+from filters.core.reading.addresses import authority_for
 from filters.core.reading.errors import ConfigError, Problem
 
 
@@ -93,7 +94,7 @@ class RestPoller(_Poller):
             self._version = ""
         cluster = server.clusters[self._failed_polls % len(server.clusters)]
         path = f"/v3/discovery:{APIS[server.kind].rest_name}"
-        headers = Headers.of([(":authority", cluster), ("content-type", "application/json")])
+        headers = Headers.of([(":authority", authority_for(cluster)), ("content-type", "application/json")])
         http = self._client.environment.services.http_client(cluster)
         try:
             response = await http.request("POST", path, headers, self._request(), server.request_timeout)

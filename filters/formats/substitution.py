@@ -112,7 +112,9 @@ OPERATORS: Mapping[str, Operator] = {
     "RESPONSE_CODE": plain(response_code),
     "STREAM_ID": plain(lambda call: call.request_headers.get(b"x-request-id")),
     "ROUTE_NAME": plain(lambda call: call.route and (call.route.name or None)),
-    "UPSTREAM_CLUSTER": plain(lambda call: call.route and (call.route.cluster or None)),
+    "UPSTREAM_CLUSTER": plain(
+        lambda call: call.route and (call.record.cluster_stat_name or call.route.cluster or None)
+    ),
     "CONNECTION_ID": plain(lambda call: call.connection.id),
     "DOWNSTREAM_REMOTE_ADDRESS": plain(_remote_address),
     "DOWNSTREAM_DIRECT_REMOTE_ADDRESS": plain(_peer_address),

@@ -71,6 +71,10 @@ def _host(host: Host) -> Step:
         "pending_active_hc": host.passes_checks is None,
         "failed_active_hc": host.passes_checks is False,
         "failed_outlier_check": host.ejected,
+        "failed_active_degraded_check": host.says_degraded,
+        "degraded_eds_health": host.endpoint.status == "DEGRADED",
+        "excluded_via_immediate_hc_fail": host.says_draining,
+        "pending_dynamic_removal": host.is_removed,
     }
     facts = {
         "hostname": host.endpoint.hostname,

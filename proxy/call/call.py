@@ -110,6 +110,8 @@ class ProxyCall(Sink, Receiver):
         if route.reply is not None or cluster is None:
             call.reply(route.reply or route.no_cluster)
             return
+        if cluster.spec.alt_stat_name:
+            call.record.cluster_stat_name = cluster.spec.alt_stat_name
         try:
             for change in route.request_changes:
                 change(headers, call)

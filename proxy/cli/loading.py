@@ -13,4 +13,4 @@ def load_offline(config_path: Path, flags: ConfigFlags) -> tuple[Bootstrap, Snap
     """Raises ConfigError, with a line for each mistake."""
     bootstrap = load_bootstrap(config_path)
     environment = replace(flags.environment(), node_cluster=bootstrap.message.node.cluster)
-    return bootstrap, bootstrap.build_static(Builder(environment))
+    return bootstrap, bootstrap.build_static(Builder(environment, bootstrap.cluster_defaults))

@@ -4,10 +4,9 @@ import asyncio
 import contextlib
 import logging
 import socket
-import time
-from collections.abc import AsyncIterator, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 from config.build.snapshot import Snapshot
 from config.resources.listeners.listener import Listener
@@ -23,26 +22,17 @@ from proxy.net.limits import ServeOptions
 from proxy.net.network import Network
 from proxy.process.holdings import Holdings
 from proxy.telemetry.log_files import LogFiles
-from proxy.upstream.cluster import Cluster
-from proxy.upstream.monitor import ClusterMonitor
+from proxy.upstream.cluster_set import ClusterSet
 from proxy.upstream.side_call import ClusterChannel
 
 if TYPE_CHECKING:
     from proxy.upstream.http_client import Session
     from proxy.upstream.pool import Pool
 
-# A swap waits this long for a new cluster's first DNS answers and health checks.
-MAX_WARMING_SECONDS = 5.0
 # At exit, filters have this long to report to their servers.
 MAX_FLUSH_SECONDS = 2.0
 
-# Starting, updating or closing clusters lets calls run after this long.
-SLICE_SECONDS = 0.005
-
-_WHOLE_SWAP_CLUSTERS = 32
 _POLL_SECONDS = 0.02
-
-_Item = TypeVar("_Item")
 
 _log = logging.getLogger(__name__)
 
@@ -54,19 +44,18 @@ class Runtime:
         self.shared_memory_fd = shared_memory_fd
         self.network = Network(options, metrics)
         self.ports: dict[Address, Port] = {}
-        # Those of the current generation, and of older ones that still have calls.
-        self.clusters: dict[str, Cluster] = {}
         self.logs = LogFiles(metrics)
+        self._cluster_set = ClusterSet(self.network, metrics, self.logs.write_event)
+        # Those of the current generation, and of older ones that still have calls.
+        self.clusters = self._cluster_set.by_name
         self.generation = Generation(Snapshot(), {}, {})
         self._metrics = metrics
-        self._monitors: dict[str, ClusterMonitor] = {}
         # Replaced generations that may have ended. The others are held only by their calls.
         self._idle: set[Generation] = set()
         self._clusters_held = Holdings[str]()
         self._shared_held = Holdings[int]()
         self._listeners_held = Holdings[int]()
         self._listeners: dict[int, Listener] = {}
-        self._unused_clusters: list[str] = []
         self._shared: dict[int, Shared] = {}
         self._http_sessions: dict[Pool, Session] = {}
         self._closed_ports: list[Port] = []
@@ -89,9 +78,10 @@ class Runtime:
     async def install_on(self, snapshot: Snapshot, sockets: Mapping[Address, socket.socket]) -> None:
         """As `install`, with the sockets for the new addresses given. One install runs at a time."""
         self._clusters_held.take(snapshot.clusters)
-        clusters = await self._prepare_clusters(snapshot)
+        await self._cluster_set.prepare(snapshot.clusters)
 
-        # No await from here on: no call sees half of a swap.
+        # No await until the end: no call sees half of a swap.
+        clusters = self._cluster_set.commit()
         if snapshot.changes_more_than_endpoints(self.generation.snapshot):
             for state in self._shared.values():
                 state.on_config_change()
@@ -115,6 +105,7 @@ class Runtime:
         old.on_last_call = partial(self._note_idle, old)
         self._idle.add(old)
         self._tidy()
+        await self._cluster_set.settle()
 
     async def drain(self, seconds: float) -> None:
         """Stops accepting and waits for open calls. Those that are left then end with UNAVAILABLE."""
@@ -135,29 +126,12 @@ class Runtime:
                 )
         self._close_ports(list(self.ports))
         self._close_shared(list(self._shared))
-        for name in list(self.clusters):
-            self._close_cluster(name)
+        self._cluster_set.close()
         await asyncio.gather(*(session.close() for session in self._http_sessions.values()))
         self.network.close()
         # One more turn of the loop ends, and so logs, the calls that were just cut.
         await asyncio.sleep(0)
         self.logs.close()
-
-    async def _prepare_clusters(self, snapshot: Snapshot) -> dict[str, Cluster]:
-        """Starts the new ones, waits for them to warm, and updates the others."""
-        fresh = []
-        async for name in _in_slices([name for name in snapshot.clusters if name not in self.clusters]):
-            self.clusters[name] = Cluster(snapshot.clusters[name], self.network, self._metrics)
-            self._monitors[name] = ClusterMonitor(self.clusters[name])
-            fresh.append(self._monitors[name])
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(MAX_WARMING_SECONDS):
-                for monitor in fresh:
-                    await monitor.warm.wait()
-        changed = [each for each in snapshot.clusters.items() if self.clusters[each[0]].spec is not each[1]]
-        async for name, spec in _in_slices(changed):
-            self._monitors[name].update(spec)
-        return {name: self.clusters[name] for name in snapshot.clusters}
 
     def _swap_ports(self, snapshot: Snapshot, sockets: Mapping[Address, socket.socket]) -> None:
         wanted = {b.address: listener for listener in snapshot.listeners.values() for b in listener.bindings}
@@ -198,17 +172,10 @@ class Runtime:
             if not generation.calls and generation.on_last_call is not None:
                 generation.on_last_call = None
                 self._release(generation.snapshot)
-        until = time.monotonic() + SLICE_SECONDS
-        while self._unused_clusters and time.monotonic() < until:
-            # A later config may have taken it up again.
-            if (name := self._unused_clusters.pop()) not in self._clusters_held and name in self.clusters:
-                self._close_cluster(name)
-        if self._unused_clusters:
-            self._tidy_soon()
 
     def _release(self, snapshot: Snapshot) -> None:
         self._close_shared(self._shared_held.release(map(id, snapshot.shared.values())))
-        self._unused_clusters += self._clusters_held.release(snapshot.clusters)
+        self._cluster_set.remove(self._clusters_held.release(snapshot.clusters))
         if unused := self._listeners_held.release(map(id, snapshot.listeners.values())):
             for key in unused:
                 del self._listeners[key]
@@ -223,17 +190,3 @@ class Runtime:
                 self._shared.pop(key).close()
             except Exception:
                 _log.exception("closing a filter's state failed")
-
-    def _close_cluster(self, name: str) -> None:
-        del self.clusters[name]
-        self._monitors.pop(name).close()
-
-
-async def _in_slices(items: Iterable[_Item]) -> AsyncIterator[_Item]:
-    """A few items go without a pause, so that a small swap stays whole."""
-    until = time.monotonic() + SLICE_SECONDS
-    for at, item in enumerate(items):
-        if at >= _WHOLE_SWAP_CLUSTERS and time.monotonic() >= until:
-            await asyncio.sleep(0.001)
-            until = time.monotonic() + SLICE_SECONDS
-        yield item

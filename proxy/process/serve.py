@@ -33,7 +33,9 @@ async def _serve(bootstrap: Bootstrap, flags: ConfigFlags, options: ServeOptions
     node_cluster = bootstrap.message.node.cluster
     workers: Supervisor | SingleProcess
     if options.concurrency > 1:
-        workers = Supervisor(WorkerSettings(flags, options, node_cluster), metrics)
+        workers = Supervisor(
+            WorkerSettings(flags, options, node_cluster, bootstrap.cluster_defaults), metrics
+        )
     else:
         workers = SingleProcess(options, metrics)
     environment = replace(flags.environment(workers.services), metrics=metrics, node_cluster=node_cluster)

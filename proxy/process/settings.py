@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Literal
 from proxy.net.limits import ServeOptions
 
 if TYPE_CHECKING:
+    from config.resources.clusters.defaults import ClusterDefaults
     from filters.core.chain.api import Environment
     from filters.core.chain.context import Services
 
@@ -40,3 +41,4 @@ class WorkerSettings:
     flags: ConfigFlags
     options: ServeOptions
     node_cluster: str
+    cluster_defaults: "ClusterDefaults | None" = None

@@ -18,6 +18,7 @@ from filters.core.base.metrics import Metrics
 # Lines that come while this much waits for one file are dropped, and counted.
 MAX_QUEUED_BYTES = 16 << 20
 FLUSH_SECONDS = 0.05
+MAX_EVENT_FILES = 16  # open at once; the one written longest ago closes
 MAX_CLOSE_SECONDS = 2.0
 
 _STREAMS = {STDOUT: 1, STDERR: 2}
@@ -94,6 +95,7 @@ class LogFiles:
 
     def __init__(self, metrics: Metrics) -> None:
         self.by_path: dict[str, LogFile] = {}
+        self._event_files: dict[str, LogFile] = {}
         self._metrics = metrics
 
     def check(self, snapshot: Snapshot) -> None:
@@ -106,6 +108,13 @@ class LogFiles:
                 cause = f"cannot write to {log.path!r}: {getattr(error, 'strerror', error)}"
                 raise ResourceErrors({Key(Kind.LISTENER, listener): log.where.error(cause)}) from None
 
+    def write_event(self, path: str, line: str) -> None:
+        """For health checks, which begin before their config is live."""
+        self._event_files[path] = file = self._event_files.pop(path, None) or LogFile(path, self._metrics)
+        file.write(line)
+        if len(self._event_files) > MAX_EVENT_FILES:
+            self._event_files.pop(next(iter(self._event_files))).close()
+
     def keep_open(self, snapshots: Collection[Snapshot]) -> None:
         paths = {log.path for snapshot in snapshots for _, log in _logs_of(snapshot)}
         for path in paths - self.by_path.keys():
@@ -114,9 +123,10 @@ class LogFiles:
             self.by_path.pop(path).close()
 
     def close(self) -> None:
-        for file in self.by_path.values():
+        files = [*self.by_path.values(), *self._event_files.values()]
+        for file in files:
             file.close()
-        for file in self.by_path.values():
+        for file in files:
             file.thread.join(MAX_CLOSE_SECONDS)
 
 

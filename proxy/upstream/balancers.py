@@ -1,149 +1,151 @@
-"""Choosing a host: first a priority level by health, then a host in it by the cluster's policy."""
+"""Choosing a host: a priority level by health, then perhaps a locality, then a host by the policy."""
 
-import heapq
 import random
 from bisect import bisect_left
-from collections import defaultdict
-from collections.abc import Callable, Sequence
-from itertools import accumulate, cycle
-from math import ceil
-
-from xxhash import xxh64_intdigest
+from collections.abc import Sequence
+from itertools import accumulate
 
 from config.resources.clusters.balancing import Balancing
-from proxy.upstream.host import Host
+from config.resources.clusters.endpoints import Assignment, Zone
+from proxy.upstream.host import Host, Picker, Weighted, no_host
+from proxy.upstream.policies import Schedule, pick_among
+from proxy.upstream.zones import Fleet, by_zone, zone_shares
 
-# Takes the call's hash, if its route has a hash policy.
-Picker = Callable[[int | None], Host | None]
-_Weighted = list[tuple[Host, float]]
 
+class _Level:
+    """The hosts of one priority."""
 
-def build_picker(hosts: Sequence[Host], balancing: Balancing, overprovisioning: float) -> Picker:
-    by_priority: dict[int, list[Host]] = defaultdict(list)
-    for host in hosts:
-        by_priority[host.endpoint.priority].append(host)
-    levels = [by_priority[priority] for priority in sorted(by_priority)]
-    healthy_shares = [sum(host.is_healthy for host in level) / len(level) for level in levels]
-    healths = [min(1.0, overprovisioning * share) for share in healthy_shares]
-    total = min(1.0, sum(healths))
-    # In a panic health is ignored: a few healthy hosts would only be overrun.
-    panics = [total < 1.0 and share < balancing.panic_threshold for share in healthy_shares]
+    def __init__(self, hosts: list[Host], balancing: Balancing, assignment: Assignment) -> None:
+        self.hosts = hosts
+        self.healthy = [host for host in hosts if host.is_healthy]
+        self.degraded = [host for host in hosts if host.is_degraded]
+        # A host that leaves on purpose, or has yet to arrive, is no sign of trouble.
+        self.counted = [
+            host
+            for host in hosts
+            if not (host.says_draining or host.endpoint.status == "DRAINING")
+            and not (balancing.ignores_unchecked and host.passes_checks is None)
+        ]
+        available = (len(self.healthy) + len(self.degraded)) / max(1, len(self.counted))
+        self.is_below_threshold = available < balancing.panic_threshold
+        self._assignment = assignment
 
-    loads: list[float] = []
-    for level, health in zip(levels, healths, strict=True):
-        if all(panics):
-            loads.append(len(level) / len(hosts))
+    def capacity(self, serving: list[Host]) -> float:
+        """The share of all calls that these of its hosts can take."""
+        if self._assignment.weighs_health:
+            part, whole = _total_weight(serving), _total_weight(self.counted)
         else:
-            loads.append(min(1.0 - sum(loads), health / total) if total else 0.0)
+            part, whole = len(serving), len(self.counted)
+        return min(1.0, self._assignment.overprovisioning * part / max(1, whole))
 
-    pickers, shares = [], []
-    for level, load, panic in zip(levels, loads, panics, strict=True):
-        weighted = _weigh(level, balancing, overprovisioning, panic)
-        if load > 1e-9 and weighted:
-            pickers.append(
-                _POLICIES[balancing.policy](weighted, balancing) if len(weighted) > 1 else _only(weighted)
-            )
-            shares.append(load)
+
+def build_picker(
+    hosts: Sequence[Host], balancing: Balancing, assignment: Assignment, fleet: Fleet | None = None
+) -> Picker:
+    by_priority: dict[int, list[Host]] = {}
+    for host in hosts:
+        by_priority.setdefault(host.endpoint.priority, []).append(host)
+    levels = [_Level(by_priority[priority], balancing, assignment) for priority in sorted(by_priority)]
+    # Degraded hosts take only what the healthy ones of every level cannot.
+    tiers = [(level, level.healthy) for level in levels] + [(level, level.degraded) for level in levels]
+    total = min(1.0, sum([level.capacity(serving) for level, serving in tiers]))
+    may_panic = total < 1.0
+    all_panic = may_panic and all(level.is_below_threshold for level in levels)
+
+    pickers: list[Picker] = []
+    loads: list[float] = []
+    for level, serving in tiers[: len(levels)] if all_panic else tiers:
+        if all_panic:
+            load = len(level.hosts) / len(hosts)
+        else:
+            load = min(1.0 - sum(loads), level.capacity(serving) / total) if total else 0.0
+        if load < 1e-9:
+            continue
+        loads.append(load)
+        if may_panic and level.is_below_threshold:
+            # In a panic health is ignored: a few healthy hosts would only be overrun.
+            fails = balancing.zone_aware.fails_in_panic
+            pickers.append(no_host if fails else pick_among(_weighted(level.hosts), balancing))
+        elif balancing.by_locality:
+            pickers.append(_by_locality(level, serving, balancing, assignment.overprovisioning))
+        elif fleet is not None and serving is level.healthy and not serving[0].endpoint.priority:
+            pickers.append(_near_first(level, balancing, fleet))
+        else:
+            pickers.append(pick_among(_weighted(serving), balancing))
+    return _by_chance(pickers, loads, balancing.is_hashing)
+
+
+def is_in_panic(hosts: list[Host], balancing: Balancing) -> bool:
+    return _Level(hosts, balancing, Assignment()).is_below_threshold
+
+
+def _total_weight(hosts: list[Host]) -> int:
+    return sum([host.endpoint.weight for host in hosts])
+
+
+def _weighted(hosts: list[Host]) -> Weighted:
+    return [(host, float(host.endpoint.weight)) for host in hosts]
+
+
+def _by_chance(pickers: list[Picker], shares: list[float], by_hash: bool) -> Picker:
     if len(pickers) <= 1:
         return pickers[0] if pickers else no_host
     bounds = list(accumulate(shares))
 
     def pick(call_hash: int | None) -> Host | None:
-        point = random.random() if call_hash is None else (call_hash % 100 + 0.5) / 100
+        point = (call_hash % 100 + 0.5) / 100 if by_hash and call_hash is not None else random.random()
         return pickers[bisect_left(bounds, point * bounds[-1])](call_hash)
 
     return pick
 
 
-def no_host(call_hash: int | None) -> None:
-    return None
+def _by_locality(level: _Level, serving: list[Host], balancing: Balancing, overprovisioning: float) -> Picker:
+    # If a locality is listed twice, its last weight holds.
+    weights: dict[Zone, int] = {
+        host.endpoint.locality: host.endpoint.locality_weight
+        for host in level.hosts
+        if host.endpoint.locality_weight
+    }
+    groups = {zone: members for zone, members in by_zone(serving).items() if zone in weights}
+    if not groups:
+        return pick_among(_weighted(serving), balancing)
+    if balancing.is_hashing:
+        # One table for all, so that a key keeps its host.
+        weighted: Weighted = []
+        for zone, members in groups.items():
+            scale = weights[zone] / _total_weight(members)
+            weighted += [(host, host.endpoint.weight * scale) for host in members]
+        return pick_among(weighted, balancing)
+    pickers = [pick_among(_weighted(members), balancing) for members in groups.values()]
+    if len(pickers) == 1:
+        return pickers[0]
+    counted = by_zone(level.counted)
+    shares = [
+        weights[zone] * min(1.0, overprovisioning * len(members) / len(counted[zone]))
+        for zone, members in groups.items()
+    ]
+    turns = Schedule(shares)
 
-
-def _weigh(level: list[Host], balancing: Balancing, overprovisioning: float, panic: bool) -> _Weighted:
-    if panic or not (balancing.by_locality and any(host.endpoint.locality_weight for host in level)):
-        return [(host, host.endpoint.weight) for host in level if panic or host.is_healthy]
-    localities: dict[int, list[Host]] = defaultdict(list)
-    for host in level:
-        localities[host.endpoint.locality].append(host)
-    weighted: _Weighted = []
-    for members in localities.values():
-        healthy = [host for host in members if host.is_healthy]
-        share = members[0].endpoint.locality_weight * min(1.0, overprovisioning * len(healthy) / len(members))
-        total = sum(host.endpoint.weight for host in healthy)
-        weighted += [(host, share * host.endpoint.weight / total) for host in healthy if share]
-    return weighted
-
-
-def _only(weighted: _Weighted) -> Picker:
-    host = weighted[0][0]
-    return lambda call_hash: host
-
-
-def _is_even(weighted: _Weighted) -> bool:
-    return len({weight for _, weight in weighted}) == 1
-
-
-def _by_earliest_deadline(weighted: _Weighted, cost: Callable[[Host], int]) -> Picker:
-    """Spreads each host's turns evenly, in proportion to its weight over its cost."""
-    heap = [(random.random() / weight, at) for at, (_, weight) in enumerate(weighted)]
-    heapq.heapify(heap)
-
-    def pick(call_hash: int | None) -> Host:
-        deadline, at = heap[0]
-        host, weight = weighted[at]
-        heapq.heapreplace(heap, (deadline + cost(host) / weight, at))
-        return host
+    def pick(call_hash: int | None) -> Host | None:
+        at = turns.next_up
+        turns.advance(shares[at])
+        return pickers[at](call_hash)
 
     return pick
 
 
-def _round_robin(weighted: _Weighted, balancing: Balancing) -> Picker:
-    if not _is_even(weighted):
-        return _by_earliest_deadline(weighted, lambda host: 1)
-    # A random start, so that frequent updates and many workers do not favour the first host.
-    start = random.randrange(len(weighted))
-    turns = cycle([host for host, _ in weighted[start:] + weighted[:start]])
-    return lambda call_hash: next(turns)
-
-
-def _least_request(weighted: _Weighted, balancing: Balancing) -> Picker:
-    if not _is_even(weighted):
-        return _by_earliest_deadline(weighted, lambda host: host.active_calls + 1)
-    hosts = [host for host, _ in weighted]
-    count = min(balancing.choice_count, len(hosts))
-    return lambda call_hash: min(random.sample(hosts, count), key=lambda host: host.active_calls)
-
-
-def _random(weighted: _Weighted, balancing: Balancing) -> Picker:
-    hosts = [host for host, _ in weighted]
-    bounds = list(accumulate(weight for _, weight in weighted))
-    return lambda call_hash: random.choices(hosts, cum_weights=bounds)[0]
-
-
-def _ring_hash(weighted: _Weighted, balancing: Balancing) -> Picker:
-    """The same ring as Envoy's and gRPC's (gRFC A42), so that a key finds the same host through each."""
-    total = sum(weight for _, weight in weighted)
-    smallest = min(weight for _, weight in weighted) / total
-    scale = min(ceil(smallest * balancing.min_ring_size) / smallest, balancing.max_ring_size)
-    ring: dict[int, Host] = {}
-    placed, target = 0, 0.0
-    for host, weight in weighted:
-        target += scale * (weight / total)
-        name, count = str(host.endpoint.address).encode(), max(0, ceil(target) - placed)
-        ring.update((xxh64_intdigest(b"%s_%d" % (name, replica)), host) for replica in range(count))
-        placed += count
-    points = sorted(ring)
-
-    def pick(call_hash: int | None) -> Host:
-        at = bisect_left(points, random.getrandbits(64) if call_hash is None else call_hash)
-        return ring[points[at % len(points)]]
-
-    return pick
-
-
-_POLICIES = {
-    "ROUND_ROBIN": _round_robin,
-    "LEAST_REQUEST": _least_request,
-    "RANDOM": _random,
-    "RING_HASH": _ring_hash,
-}
+def _near_first(level: _Level, balancing: Balancing, fleet: Fleet) -> Picker:
+    settings = balancing.zone_aware
+    anywhere = pick_among(_weighted(level.healthy), balancing)
+    shares = {} if balancing.is_hashing else zone_shares(level.hosts, settings, fleet)
+    if not shares:
+        return anywhere
+    if fleet.is_in_panic:
+        near: Picker = no_host if settings.fails_in_panic else anywhere
+    else:
+        groups = by_zone(level.healthy)
+        pickers = [pick_among(_weighted(groups[zone]), balancing) for zone in shares]
+        near = _by_chance(pickers, list(shares.values()), False)
+    if settings.share == 1.0:
+        return near
+    return _by_chance([near, anywhere], [settings.share, 1.0 - settings.share], False)

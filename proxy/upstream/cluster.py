@@ -1,72 +1,94 @@
 """A cluster as a call meets it. It is updated in place, so that its hosts and their pools outlast swaps."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from time import monotonic
+from typing import Final
 
 from config.resources.clusters.cluster import ClusterSpec
 from config.resources.clusters.endpoints import Endpoint
-from filters.core.base.metrics import Metrics
 from filters.core.reading.addresses import Address
 from proxy.net.network import Network
-from proxy.upstream.balancers import Picker, build_picker, no_host
-from proxy.upstream.host import Host
+from proxy.upstream.balancers import build_picker, is_in_panic
+from proxy.upstream.host import Host, Picker, no_host
 from proxy.upstream.http2_connection import Http2Upstream
 from proxy.upstream.outliers import OutlierDetector
 from proxy.upstream.pool import Pool, PoolGroup
 from proxy.upstream.stats import ClusterStats
+from proxy.upstream.zones import Fleet
+
+# How many hosts that discovery has dropped may stay because they pass their health checks.
+MAX_REMOVED_HOSTS: Final = 1024
 
 
 class Cluster:
-    def __init__(self, spec: ClusterSpec, network: Network, metrics: Metrics) -> None:
-        self.spec = ClusterSpec(spec.name)
+    def __init__(self, spec: ClusterSpec, network: Network, stats: ClusterStats) -> None:
+        self.spec = self._applied = ClusterSpec(spec.name)
         self.network = network
-        self.stats = ClusterStats(metrics, spec.name)
+        self.stats = stats
         self.hosts: dict[Address, Host] = {}
         self.pick: Picker = no_host
         self.outliers: OutlierDetector | None = None
+        # Applies a change that has been put off. The next pick calls it, unless somebody else has by then.
+        self.catch_up: Callable[[], None] | None = None
+        self.local_cluster: Cluster | None = None  # the proxies themselves, for zone-aware routing
+        self.revision = 0  # rises whenever a host or its health changes
         self._pools = PoolGroup(spec, network, self.stats)
         self.update(spec)
 
     def update(self, spec: ClusterSpec) -> None:
         """The endpoints of a DNS cluster come later, by `set_endpoints`."""
-        old = self.spec
-        self.spec = self._pools.spec = spec
+        old = self._applied
+        self.spec = self._applied = self._pools.spec = spec
         if old.outliers != spec.outliers:
             if self.outliers is not None:
                 self.outliers.close()
             self.outliers = None if spec.outliers is None else OutlierDetector(self, spec.outliers)
-        for host in self.hosts.values():
-            if spec.health_checks is None:
-                host.passes_checks = True
-            if old.transport != spec.transport:
+        if old.transport != spec.transport:
+            for host in self.hosts.values():
                 self.renew_pool(host)
         if spec.dns is None:
-            self.set_endpoints(spec.assignment.endpoints)
+            self.set_endpoints(
+                spec.assignment.endpoints, bool(spec.eds_name) and spec.eds_name == old.eds_name
+            )
         self.rebalance()
 
     def close(self) -> None:
         """Open calls go on, and each connection closes after its last one."""
-        self.update(ClusterSpec(self.spec.name, transport=self.spec.transport, breakers=self.spec.breakers))
+        spec = self._applied
+        self.update(ClusterSpec(spec.name, transport=spec.transport, breakers=spec.breakers))
         self.pick = no_host  # not a bound method, which would be a cycle
+        self.catch_up = self.local_cluster = None
 
-    def set_endpoints(self, endpoints: Iterable[Endpoint]) -> None:
-        wanted: dict[Address, Endpoint] = {}
-        for endpoint in endpoints:
-            wanted.setdefault(endpoint.address, endpoint)
-        if list(wanted.values()) == [host.endpoint for host in self.hosts.values()]:
-            return
-        for address, host in self.hosts.items():
-            if address not in wanted:
+    def set_endpoints(self, endpoints: Iterable[Endpoint], is_discovery: bool) -> None:
+        """If discovery, not new config, drops a host that passes its health checks, the host stays."""
+        spec, old_hosts = self._applied, self.hosts
+        hosts: dict[Address, Host] = {}
+        for address, endpoint in _by_address(endpoints, not spec.eds_name).items():
+            is_checked = spec.health_checks is not None and not endpoint.check.disabled
+            host = hosts[address] = old_hosts.get(address) or Host(
+                endpoint, self._new_pool(endpoint), is_checked
+            )
+            self._assign(host, endpoint, is_checked)
+        may_stay = is_discovery and spec.health_checks is not None and not spec.removes_hosts_at_once
+        room = MAX_REMOVED_HOSTS if may_stay else 0
+        for address, host in old_hosts.items():
+            if address in hosts:
+                continue
+            if room and host.passes_checks and host.endpoint.healthy and not host.endpoint.check.disabled:
+                hosts[address], host.is_removed = host, True
+                room -= 1
+            else:
                 host.pool.retire()
-        is_checked = self.spec.health_checks is not None
-        self.hosts = {
-            address: self.hosts.get(address) or Host(endpoint, self._new_pool(endpoint), is_checked)
-            for address, endpoint in wanted.items()
-        }
-        for address, host in self.hosts.items():
-            host.endpoint = wanted[address]
-            if host.endpoint.hostname != host.pool.hostname:
-                # TLS may send and check that name.
-                self.renew_pool(host)
+        self.hosts = hosts
+        if spec.balancing.reconnects_on_change and hosts.keys() != old_hosts.keys():
+            for address in hosts.keys() & old_hosts.keys():
+                self.renew_pool(hosts[address])
+        self.rebalance()
+
+    def drop(self, host: Host) -> None:
+        del self.hosts[host.endpoint.address]
+        host.pool.retire()
         self.rebalance()
 
     def renew_pool(self, host: Host) -> None:
@@ -77,11 +99,51 @@ class Cluster:
     def rebalance(self) -> None:
         # Put off to the next call, so that many changes at once cost one rebuild.
         self.pick = self._pick_afresh
+        self.revision += 1
+
+    def _assign(self, host: Host, endpoint: Endpoint, is_checked: bool) -> None:
+        if endpoint.healthy and not host.endpoint.healthy:
+            host.healthy_since = monotonic()
+        host.endpoint, host.is_removed, host.pool.fallbacks = endpoint, False, endpoint.fallbacks
+        if not is_checked:
+            host.passes_checks, host.check_fault = True, ""
+            host.says_degraded = host.says_draining = False
+        if endpoint.hostname != host.pool.hostname:
+            # TLS may send and check that name.
+            self.renew_pool(host)
 
     def _pick_afresh(self, call_hash: int | None) -> Host | None:
-        spec = self.spec
-        self.pick = build_picker(list(self.hosts.values()), spec.balancing, spec.assignment.overprovisioning)
+        if self.catch_up is not None:
+            self.catch_up()
+        spec, hosts, local = self.spec, list(self.hosts.values()), self.local_cluster
+        if local is None or spec.balancing.by_locality or len({host.endpoint.locality for host in hosts}) < 2:
+            self.pick = build_picker(hosts, spec.balancing, spec.assignment)
+        else:
+            self.pick = self._zone_aware_picker(hosts, local)
         return self.pick(call_hash)
 
+    def _zone_aware_picker(self, hosts: list[Host], local: "Cluster") -> Picker:
+        spec, revision = self.spec, local.revision
+        proxies = [host for host in local.hosts.values() if not host.endpoint.priority]
+        fleet = Fleet(spec.own_zone, proxies, is_in_panic(proxies, spec.balancing))
+        picker = build_picker(hosts, spec.balancing, spec.assignment, fleet)
+        return lambda call_hash: (
+            picker(call_hash) if local.revision == revision else self._pick_afresh(call_hash)
+        )
+
     def _new_pool(self, endpoint: Endpoint) -> Pool:
-        return Pool(self._pools, endpoint.address, endpoint.hostname, Http2Upstream)
+        pool = Pool(self._pools, endpoint.address, endpoint.hostname, Http2Upstream)
+        pool.fallbacks = endpoint.fallbacks
+        return pool
+
+
+def _by_address(endpoints: Iterable[Endpoint], repeats_count: bool) -> dict[Address, Endpoint]:
+    """An address that is listed again serves at its best priority. Outside EDS, its weights add up."""
+    found: dict[Address, Endpoint] = {}
+    for endpoint in endpoints:
+        first = found.get(endpoint.address)
+        if first is None or (not endpoint.healthy, endpoint.priority) < (not first.healthy, first.priority):
+            found[endpoint.address] = endpoint
+        elif repeats_count and (endpoint.priority, endpoint.status) == (first.priority, first.status):
+            found[endpoint.address] = replace(first, weight=first.weight + endpoint.weight)
+    return found

@@ -1,64 +1,102 @@
-"""Keeping the addresses of a DNS cluster current."""
+"""Keeping the addresses of a DNS cluster current. Each name is followed by itself."""
 
 import asyncio
 import logging
-import socket
-from collections.abc import Callable, Sequence
+import random
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
-from config.resources.clusters.cluster import Dns
+from config.resources.clusters.dns import Dns, Resolver
 from config.resources.clusters.endpoints import Endpoint
+from filters.core.base.backoff import Backoff
 from filters.core.reading.addresses import Address, normal_ip
+from proxy.upstream import resolver
+from proxy.upstream.pacing import Pacer
 
-# While a name has no address at all, it is asked for at least this often.
-_RETRY_SECONDS = 1.0
-
-_ONLY = {"V4_ONLY": socket.AF_INET, "V6_ONLY": socket.AF_INET6}
-_PREFERRED = {"AUTO": socket.AF_INET6, "V4_PREFERRED": socket.AF_INET}
+Answers = dict[str, list[str]]  # each name's addresses
 
 _log = logging.getLogger(__name__)
 
 
-async def follow_names(
-    endpoints: Sequence[Endpoint],
-    dns: Dns,
-    known: dict[str, list[str]],
-    publish: Callable[[list[Endpoint]], None],
-) -> None:
-    """Publishes the resolved endpoints until it is cancelled. A failed look-up keeps what is `known`."""
-    names = list(
-        {e.address.host for e in endpoints if not e.address.is_unix and not normal_ip(e.address.host)}
-    )
-    for name in known.keys() - names:
-        del known[name]
-    failing: set[str] = set()
-    while True:
-        answers = await asyncio.gather(*(resolve(name, dns.family) for name in names), return_exceptions=True)
-        for name, answer in zip(names, answers, strict=True):
-            if isinstance(answer, BaseException):
-                if name not in failing:
-                    _log.warning("cannot resolve %r: %s", name, getattr(answer, "strerror", answer))
-                failing.add(name)
-                continue
-            failing.discard(name)
-            # A logical cluster keeps its address while that is still in the answer.
-            kept = [ip for ip in known.get(name, ()) if ip in answer]
-            known[name] = (kept or answer[:1]) if dns.logical else sorted(answer)
-        publish([found for e in endpoints for found in _expand(e, known, e.address.host in names)])
-        await asyncio.sleep(dns.refresh if len(known) == len(names) else min(dns.refresh, _RETRY_SECONDS))
+def names_in(endpoints: Iterable[Endpoint]) -> set[str]:
+    return {e.address.host for e in endpoints if not e.address.is_unix and not normal_ip(e.address.host)}
 
 
-async def resolve(name: str, family: str) -> list[str]:
-    """Raises OSError."""
-    only = _ONLY.get(family, socket.AF_UNSPEC)
-    answers = await asyncio.get_running_loop().getaddrinfo(name, None, family=only, type=socket.SOCK_STREAM)
-    preferred = [answer for answer in answers if answer[0] == _PREFERRED.get(family)]
-    return list(dict.fromkeys(str(answer[4][0]) for answer in preferred or answers))
+class NameFollower:
+    """Keeps `answers` current until it is closed. A look-up that fails leaves them as they are."""
 
+    def __init__(
+        self,
+        endpoints: Iterable[Endpoint],
+        dns: Dns,
+        answers: Answers,
+        pacer: Pacer,
+        on_news: Callable[[], None],
+    ) -> None:
+        self._endpoints = endpoints
+        self._dns = dns
+        self._answers = answers
+        self._pacer = pacer
+        self._on_news = on_news
+        self._names = names_in(endpoints)
+        for name in answers.keys() - self._names:
+            del answers[name]
+        # Those whose first look-up has yet to end.
+        self.awaited = self._names - answers.keys()
+        self._tasks = [asyncio.create_task(self._follow(name)) for name in self._names]
 
-def _expand(endpoint: Endpoint, known: dict[str, list[str]], is_name: bool) -> list[Endpoint]:
-    if not is_name:
-        return [endpoint]
-    name, port, _ = endpoint.address
-    hostname = endpoint.hostname or name
-    return [replace(endpoint, address=Address(ip, port), hostname=hostname) for ip in known.get(name, ())]
+    def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+
+    def endpoints(self) -> list[Endpoint]:
+        return [found for endpoint in self._endpoints for found in self._expand(endpoint)]
+
+    def _expand(self, endpoint: Endpoint) -> list[Endpoint]:
+        name, port, is_unix = endpoint.address
+        if is_unix:
+            return [endpoint]
+        hostname = endpoint.hostname or name
+        ips = self._answers.get(name, ()) if name in self._names else [name]
+        found = [Address(ip, port) for ip in ips]
+        if self._dns.logical and found:
+            return [replace(endpoint, address=found[0], fallbacks=tuple(found[1:]), hostname=hostname)]
+        return [replace(endpoint, address=address, hostname=hostname) for address in found]
+
+    async def _follow(self, name: str) -> None:
+        dns = self._dns
+        backoff = None if dns.failure_backoff is None else Backoff(*dns.failure_backoff)
+        last_fault = ""
+        while True:
+            await self._pacer.turn()
+            known = self._answers.get(name)
+            try:
+                records = await resolver.resolve(name, dns.family, dns.resolver or Resolver())
+                fault = "" if records else "it has no address"
+                # A logical cluster has nothing better than its last address.
+                has_failed = dns.logical and not records
+            except OSError as error:
+                records, fault, has_failed = [], error.strerror or str(error), True
+            if fault and fault != last_fault:
+                _log.warning("cannot resolve %r: %s", name, fault)
+            last_fault = fault
+            if not has_failed:
+                self._answers[name] = self._in_order([record.ip for record in records], known or [])
+            if name in self.awaited or self._answers.get(name) != known:
+                self.awaited.discard(name)
+                self._on_news()
+
+            if has_failed:
+                delay = dns.refresh if backoff is None else backoff.next_delay()
+            else:
+                ttl = min((record.ttl for record in records), default=0) if dns.respects_ttl else 0
+                delay = (ttl if ttl > 0 else dns.refresh) + random.uniform(0, dns.jitter)
+                if backoff is not None:
+                    backoff.reset()
+            await asyncio.sleep(delay)
+
+    def _in_order(self, ips: list[str], known: list[str]) -> list[str]:
+        """The same for every shuffle of an answer. A logical host keeps its address while that is in it."""
+        if not self._dns.logical:
+            return sorted(set(ips))
+        return list(dict.fromkeys([*(ip for ip in known if ip in ips), *ips]))

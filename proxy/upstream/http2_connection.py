@@ -220,6 +220,10 @@ class Http2Upstream(PeerConnection, PooledConnection):
         try:
             if address.is_unix:
                 await loop.create_unix_connection(self.as_protocol, address.socket_path)
+            elif self._pool.fallbacks:
+                from proxy.upstream.dialing import dial
+
+                await loop.create_connection(self.as_protocol, sock=await dial(self._pool))
             else:
                 source = self._pool.settings.sockets.source
                 await loop.create_connection(self.as_protocol, address.host, address.port, local_addr=source)

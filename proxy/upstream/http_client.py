@@ -9,12 +9,14 @@ An `RpcError`'s status says how far a request got, which tells ext_authz whether
 
 import asyncio
 import re
+import socket
 import ssl
 from collections.abc import Mapping
 from functools import partial
 from urllib.parse import quote_from_bytes
 
 import aiohttp
+from aiohttp.abc import AbstractResolver, ResolveResult
 from aiohttp.http_exceptions import BadStatusLine
 from yarl import URL
 
@@ -22,8 +24,10 @@ from config.resources.tls.contexts import Tls
 from filters.core.base.channel import HttpResponse, RpcError
 from filters.core.base.headers import CONNECTION_HEADERS, Headers, to_bytes
 from filters.core.base.status import Status
+from filters.core.reading.addresses import authority_for
 from proxy.net.handshakes import judge_peer
 from proxy.upstream.cluster import Cluster
+from proxy.upstream.dialing import family_of
 from proxy.upstream.host import Host
 from proxy.upstream.pool import Pool
 
@@ -75,7 +79,7 @@ class ClusterHttpClient:
         except RpcError as error:
             stats.failures[_FAILURE_CAUSES.get(error.status, "reset")].value += 1
             if cluster.outliers is not None:
-                cluster.outliers.note(host, 503)
+                cluster.outliers.note_failure(host, 503)
             raise
         finally:
             stats.active_calls.value -= 1
@@ -92,6 +96,24 @@ class ClusterHttpClient:
         return session
 
 
+class _PoolAddresses(AbstractResolver):
+    """Gives aiohttp all the addresses of a host, to try in turn."""
+
+    def __init__(self, pool: Pool) -> None:
+        self._pool = pool
+
+    async def resolve(self, host: str, port: int = 0, family: int = socket.AF_INET) -> list[ResolveResult]:
+        return [
+            ResolveResult(
+                hostname=host, host=each.host, port=each.port, family=family_of(each), proto=0, flags=0
+            )
+            for each in (self._pool.address, *self._pool.fallbacks)
+        ]
+
+    async def close(self) -> None:
+        pass
+
+
 class Session:
     """The connections to one host. A new TLS setting gives the host a new pool, and so a new session."""
 
@@ -105,7 +127,7 @@ class Session:
         self._session = aiohttp.ClientSession(
             connector=aiohttp.UnixConnector(pool.address.socket_path, limit=limit)
             if pool.address.is_unix
-            else aiohttp.TCPConnector(limit=limit),
+            else aiohttp.TCPConnector(limit=limit, resolver=_PoolAddresses(pool), use_dns_cache=False),
             cookie_jar=aiohttp.DummyCookieJar(),
             trust_env=False,
             auto_decompress=False,
@@ -132,7 +154,9 @@ class Session:
         try:
             async with asyncio.timeout(timeout or None):
                 context = await self._context()
-                origin = "localhost" if self._pool.address.is_unix else str(self._pool.address)
+                pool = self._pool
+                # aiohttp asks its resolver only about a name.
+                origin = "localhost" if pool.address.is_unix or pool.fallbacks else str(pool.address)
                 async with self._session.request(
                     method,
                     URL.build(
@@ -142,7 +166,7 @@ class Session:
                     data=body or None,
                     allow_redirects=False,
                     ssl=context or True,
-                    server_hostname=self._pool.server_name or None,
+                    server_hostname=pool.server_name or (pool.address.host if context else None),
                 ) as response:
                     began = True
                     return await _read(response)
@@ -187,7 +211,10 @@ def _new_context(tls: Tls, server_name: str) -> ssl.SSLContext:
 
 
 def _header_lines(headers: Headers, cluster: str, body: bytes) -> list[tuple[str, str]]:
-    lines = [("host", headers.get(b":authority") or cluster), ("content-length", str(len(body)))]
+    lines = [
+        ("host", headers.get(b":authority") or authority_for(cluster)),
+        ("content-length", str(len(body))),
+    ]
     lines += [
         (name, value)
         for name, value in headers.items()

@@ -1,71 +1,132 @@
-"""The tasks that keep a cluster's hosts current: DNS look-ups and health checks."""
+"""What keeps a cluster's hosts current: new config, DNS look-ups and health checks."""
 
 import asyncio
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from config.resources.clusters.cluster import ClusterSpec
-from config.resources.clusters.endpoints import Endpoint
+from filters.core.reading.addresses import Address
 from proxy.upstream.cluster import Cluster
-from proxy.upstream.dns import follow_names
-from proxy.upstream.health import watch_health
-from proxy.upstream.pool import Pool
+from proxy.upstream.host import Host
+from proxy.upstream.pacing import Pacer
+
+if TYPE_CHECKING:
+    from proxy.upstream.dns import Answers, NameFollower
+    from proxy.upstream.health.checker import HealthChecker
 
 
 class ClusterMonitor:
     """Every change of the cluster's config goes through here."""
 
-    def __init__(self, cluster: Cluster) -> None:
+    def __init__(self, cluster: Cluster, pacer: Pacer, write_log: Callable[[str, str], None]) -> None:
         self.cluster = cluster
         # Set once names have been looked up and every host has had its first health check.
         self.warm = asyncio.Event()
-        self._resolving: asyncio.Task[None] | None = None
-        self._answers: dict[str, list[str]] = {}  # by name; they outlast a change of config
-        # By pool, so that a host whose transport or name has changed is checked afresh.
-        self._checks: dict[Pool, asyncio.Task[None]] = {}
+        self._pacer = pacer
+        self._write_log = write_log
+        self._spec = cluster.spec  # as far as it has been applied
+        self._names: NameFollower | None = None
+        self._answers: Answers = {}  # they outlast a change of config
+        self._has_news = False
+        self._checker: HealthChecker | None = None
+        self._verdicts: dict[Address, bool | None] = {}  # for hosts that are about to come
         self._start()
 
-    def update(self, spec: ClusterSpec) -> None:
-        old = self.cluster.spec
-        if old is spec:
+    def must_warm_for(self, spec: ClusterSpec) -> bool:
+        """Whether new config brings names or checked hosts of which nothing is known. EDS never waits."""
+        old = self._spec
+        if spec is old or spec.eds_name or (spec.dns is None and spec.health_checks is None):
+            return False
+        addresses = {endpoint.address for endpoint in old.assignment.endpoints}
+        return _lookup_of(old) != _lookup_of(spec) or any(
+            endpoint.address not in addresses for endpoint in spec.assignment.endpoints
+        )
+
+    def learn_from(self, rehearsal: "ClusterMonitor") -> None:
+        """Takes what a monitor of the coming config has found out. `update_soon` must follow."""
+        self._answers.update(rehearsal._answers)
+        self._verdicts = {address: host.passes_checks for address, host in rehearsal.cluster.hosts.items()}
+
+    def update_soon(self, spec: ClusterSpec) -> None:
+        """Costs next to nothing, yet no call meets the old config again. `catch_up` does the work."""
+        cluster = self.cluster
+        if spec is not cluster.spec:
+            cluster.spec, cluster.catch_up = spec, self.catch_up
+            cluster.rebalance()
+
+    def catch_up(self) -> None:
+        cluster = self.cluster
+        if cluster.catch_up is None:
             return
-        if self._resolving is not None and (old.dns, old.assignment) != (spec.dns, spec.assignment):
-            self._resolving.cancel()
-            self._resolving = None
-        while self._checks and old.health_checks != spec.health_checks:
-            self._checks.popitem()[1].cancel()
-        self.cluster.update(spec)
+        old, spec = self._spec, cluster.spec
+        self._spec, cluster.catch_up = spec, None
+        if self._names is not None and (old.dns, old.assignment) != (spec.dns, spec.assignment):
+            self._names.close()
+            self._names = None
+        if self._checker is not None and old.health_checks != spec.health_checks:
+            self._checker.close()
+            self._checker = None
+        cluster.update(spec)
         self._start()
 
     def close(self) -> None:
-        for task in filter(None, [self._resolving, *self._checks.values()]):
-            task.cancel()
-        self._resolving, self._checks = None, {}
+        for part in (self._names, self._checker):
+            if part is not None:
+                part.close()
+        self._names = self._checker = None
         self.cluster.close()
 
     def _start(self) -> None:
-        spec = self.cluster.spec
-        self._match_checks()
-        if spec.dns is None:
-            self._note_if_warm()
-        elif self._resolving is None:
-            names = follow_names(spec.assignment.endpoints, spec.dns, self._answers, self._on_resolved)
-            self._resolving = asyncio.create_task(names)
+        spec, cluster = self._spec, self.cluster
+        if spec.dns is not None:
+            is_same = self._names is not None
+            if self._names is None:
+                from proxy.upstream.dns import NameFollower
 
-    def _on_resolved(self, endpoints: list[Endpoint]) -> None:
-        self.cluster.set_endpoints(endpoints)
+                endpoints = spec.assignment.endpoints
+                self._names = NameFollower(endpoints, spec.dns, self._answers, self._pacer, self._on_news)
+            cluster.set_endpoints(self._names.endpoints(), is_same and not spec.dns.logical)
+        for address, verdict in self._verdicts.items():
+            if (host := cluster.hosts.get(address)) is not None and host.passes_checks is None:
+                host.passes_checks = verdict
+        self._verdicts = {}
+        if spec.health_checks is not None and self._checker is None:
+            from proxy.upstream.health.checker import HealthChecker
+
+            settings = spec.health_checks
+            self._checker = HealthChecker(cluster, settings, self._pacer, self._write_log, self._on_verdict)
         self._match_checks()
+
+    def _on_news(self) -> None:
+        # The answers that come together cost one update.
+        if not self._has_news:
+            self._has_news = True
+            self._pacer.soon(self._apply_answers)
+
+    def _apply_answers(self) -> None:
+        self._has_news = False
+        self.catch_up()
+        if self._names is not None and self._spec.dns is not None:
+            self.cluster.set_endpoints(self._names.endpoints(), not self._spec.dns.logical)
+            self._match_checks()
+
+    def _on_verdict(self, host: Host) -> None:
+        if host.is_removed and not host.passes_checks:
+            self.cluster.drop(host)
+            self._match_checks()
         self._note_if_warm()
 
     def _match_checks(self) -> None:
-        if (settings := self.cluster.spec.health_checks) is None:
-            return
-        hosts = {host.pool: host for host in self.cluster.hosts.values()}
-        for pool in self._checks.keys() - hosts.keys():
-            self._checks.pop(pool).cancel()
-        for pool, host in hosts.items():
-            if pool not in self._checks:
-                checking = watch_health(self.cluster, host, settings, self._note_if_warm)
-                self._checks[pool] = asyncio.create_task(checking)
+        if self._checker is not None:
+            self._checker.match_hosts()
+        self._note_if_warm()
 
     def _note_if_warm(self) -> None:
-        if all(host.passes_checks is not None for host in self.cluster.hosts.values()):
+        awaits_names = self._has_news or (self._names is not None and self._names.awaited)
+        awaits_checks = self._checker is not None and self._checker.unchecked
+        if not (self._spec.waits_until_warm and (awaits_names or awaits_checks)):
             self.warm.set()
+
+
+def _lookup_of(spec: ClusterSpec) -> object:
+    return spec.dns and (spec.dns.family, spec.dns.resolver)

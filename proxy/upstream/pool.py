@@ -87,6 +87,8 @@ class Pool:
     ) -> None:
         self.group = group
         self.address = address
+        self.fallbacks: tuple[Address, ...] = ()  # tried if `address` takes no connection
+        self.last_error = ""  # why the latest connection could not be made, if it could not
         self.hostname = hostname
         self.settings: Transport = group.spec.transport
         self.ready: list[PooledConnection] = []
@@ -174,11 +176,13 @@ class Pool:
         self.ready.append(connection)
         self._streams_per_connection = room
         self._failing = False
+        self.last_error = ""
 
     def on_connect_failure(self, connection: PooledConnection, reason: str, timed_out: bool) -> None:
         self._opening.discard(connection)
         if self._retired and not self.waiters:
             return
+        self.last_error = reason
         self.group.stats.connect_failures.value += 1
         if not self._failing:
             line = f"cluster {self.group.spec.name!r} cannot connect to {self.address}: {reason}"

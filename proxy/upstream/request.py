@@ -219,6 +219,8 @@ class UpstreamRequest(Handler):
         assert receiver is not None and stream is not None and self.host is not None
         if self.cluster.outliers is not None:
             self.cluster.outliers.note_response(self.host, headers)
+        if self.host.fail_check is not None and b"x-envoy-immediate-health-check-fail" in headers.index:
+            self.host.fail_check()
         if self._retry is not None:
             if self._retry.retries_response(headers) and self._retry_by_policy():
                 return
@@ -374,7 +376,7 @@ class UpstreamRequest(Handler):
     def _blame_host(self, http_status: int) -> None:
         # Between attempts, `host` is one that has had its blame.
         if self.cluster.outliers is not None and self.host is not None and self._pool is not None:
-            self.cluster.outliers.note(self.host, http_status)
+            self.cluster.outliers.note_failure(self.host, http_status)
 
     def _retry_by_policy(self) -> bool:
         assert self._retry is not None

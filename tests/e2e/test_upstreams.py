@@ -8,7 +8,7 @@ from envoy.config.endpoint.v3.endpoint_pb2 import ClusterLoadAssignment
 from google.protobuf.json_format import ParseDict
 
 from config.loading.kinds import Key, Kind, Resource
-from proxy.upstream import dns
+from proxy.upstream import resolver
 from tests.support import configs, scripted
 from tests.support.backend import OpenStream
 from tests.support.in_process import InProcess
@@ -90,11 +90,11 @@ def test_localhost_is_resolved_before_the_first_call(abc):
 def test_dns_answers_are_followed_and_outlast_failures(monkeypatch, kind, grown):
     records, asked = ["127.0.0.2"], []
 
-    async def resolve(name, family):
+    async def resolve(name, family, settings):
         asked.append(name)
         if not records:
             raise socket.gaierror(socket.EAI_AGAIN, "the resolver is down")
-        return list(records)
+        return [resolver.Record(socket.AF_INET, ip, 0) for ip in records]
 
     def cluster(refresh):
         hosts = assignment(group(at(configs.address(1, "shop.test"))))
@@ -106,7 +106,7 @@ def test_dns_answers_are_followed_and_outlast_failures(monkeypatch, kind, grown)
         wait_until(lambda: len(asked) > 2)
         return [host.endpoint.address.host for host in proxy.hosts]
 
-    monkeypatch.setattr(dns, "resolve", resolve)
+    monkeypatch.setattr(resolver, "resolve", resolve)
     with InProcess(cluster("0.005s")) as proxy:
         assert addresses_after("127.0.0.1", "127.0.0.2") == grown
         assert addresses_after() == grown

@@ -9,11 +9,14 @@ from envoy.extensions.upstreams.http.v3.http_protocol_options_pb2 import HttpPro
 
 from config.loading.kinds import Key, Kind, Reference
 from config.resources import http2_options
-from config.resources.clusters import balancing, connecting, protection
+from config.resources.clusters import balancing, connecting, dns, health_checks, outliers, protection
 from config.resources.clusters.balancing import Balancing, read_balancing
 from config.resources.clusters.connecting import Connecting, read_connecting
-from config.resources.clusters.endpoints import Assignment, read_assignment
-from config.resources.clusters.protection import Breakers, HealthChecks, Outliers
+from config.resources.clusters.dns import Dns, read_dns
+from config.resources.clusters.endpoints import Assignment, Zone, read_assignment
+from config.resources.clusters.health_checks import HealthChecks, read_health_checks
+from config.resources.clusters.outliers import Outliers, read_outliers
+from config.resources.clusters.protection import Breakers
 from config.resources.http2_options import Http2Options, read_http2_options
 from config.resources.tls import contexts
 from config.resources.tls.contexts import Tls, TlsPlan, read_transport_socket
@@ -26,14 +29,11 @@ from filters.core.reading.values import enum_name, positive_seconds, required, w
 FIELDS = Fields(
     {
         Cluster: "name type cluster_type eds_cluster_config load_assignment connect_timeout "
-        "lb_policy load_balancing_policy ring_hash_lb_config least_request_lb_config round_robin_lb_config "
-        "common_lb_config health_checks outlier_detection circuit_breakers max_requests_per_connection "
+        "health_checks outlier_detection circuit_breakers max_requests_per_connection "
         "typed_extension_protocol_options http2_protocol_options common_http_protocol_options "
-        "dns_refresh_rate dns_lookup_family transport_socket "
-        "ignore_health_on_host_removal",
+        "transport_socket ignore_health_on_host_removal wait_for_warm_on_init alt_stat_name",
         Cluster.CustomClusterType: "name typed_config",
         Cluster.EdsClusterConfig: "eds_config service_name",
-        DnsCluster: "dns_refresh_rate dns_lookup_family all_addresses_in_single_endpoint",
         HttpProtocolOptions: "common_http_protocol_options explicit_http_config "
         "use_downstream_protocol_config auto_config",
         HttpProtocolOptions.ExplicitHttpConfig: "http_protocol_options http2_protocol_options",
@@ -43,17 +43,15 @@ FIELDS = Fields(
     },
     balancing.FIELDS,
     connecting.FIELDS,
+    dns.FIELDS,
+    health_checks.FIELDS,
+    outliers.FIELDS,
     protection.FIELDS,
     http2_options.FIELDS,
     contexts.FIELDS,
 )
 
-
-@dataclass(frozen=True, slots=True)
-class Dns:
-    refresh: float
-    family: str  # AUTO, V4_ONLY, V6_ONLY, V4_PREFERRED or ALL
-    logical: bool  # use only the first address of each name
+_BY_NAME = {f"envoy.cluster.{kind.lower()}": kind for kind in ("STATIC", "STRICT_DNS", "LOGICAL_DNS", "EDS")}
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,6 +74,13 @@ class ClusterSpec:
     breakers: Breakers = field(default_factory=Breakers)
     health_checks: HealthChecks | None = None
     outliers: Outliers | None = None
+    eds_name: str = ""  # of its endpoints, if they come by EDS
+    removes_hosts_at_once: bool = False  # even one that still passes its health checks
+    waits_until_warm: bool = True
+    alt_stat_name: str = ""
+    # For zone-aware routing, from the bootstrap.
+    local_cluster: str = ""
+    own_zone: Zone = ("", "", "")
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,7 +104,7 @@ def read_cluster(cluster: Cluster, where: Where, stamps: Stamps) -> ClusterPlan:
     with problems:
         name = required(cluster, "name", where)
     with problems:
-        dns, assignment, endpoints = _read_discovery(cluster, where)
+        names, assignment, endpoints = _read_discovery(cluster, where)
     with problems:
         http2, says_http2 = _read_protocol(cluster, where)
     with problems:
@@ -113,22 +118,37 @@ def read_cluster(cluster: Cluster, where: Where, stamps: Stamps) -> ClusterPlan:
     with problems:
         breakers = protection.read_breakers(cluster, where)
     with problems:
-        health_checks = protection.read_health_checks(cluster, where)
+        checks = read_health_checks(cluster, where)
     with problems:
-        outliers = protection.read_outliers(cluster, where)
+        detection = read_outliers(cluster, where)
     problems.raise_if_any()
     transport = Transport(connect_timeout, http2, None, sockets)
-    spec = ClusterSpec(name, assignment, dns, transport, policy, breakers, health_checks, outliers)
+    spec = ClusterSpec(
+        name,
+        assignment,
+        names,
+        transport,
+        policy,
+        breakers,
+        checks,
+        detection,
+        eds_name=endpoints.key.name if endpoints else "",
+        removes_hosts_at_once=cluster.ignore_health_on_host_removal,
+        waits_until_warm=wrapped(cluster, "wait_for_warm_on_init", True),
+        alt_stat_name=cluster.alt_stat_name,
+    )
     return ClusterPlan(spec, endpoints, tls, says_http2)
 
 
 def _read_discovery(cluster: Cluster, where: Where) -> tuple[Dns | None, Assignment, Reference | None]:
     settings: Cluster | DnsCluster
-    if cluster.HasField("cluster_type"):
+    if cluster.cluster_type.name in _BY_NAME and not cluster.cluster_type.HasField("typed_config"):
+        settings, at_dns, kind = cluster, where, _BY_NAME[cluster.cluster_type.name]
+    elif cluster.HasField("cluster_type"):
         at_dns = where / "cluster_type" / "typed_config"
-        dns: DnsCluster = unpack(cluster.cluster_type.typed_config, at_dns, [DnsCluster])
-        FIELDS.check(dns, at_dns)
-        settings, kind = dns, "LOGICAL_DNS" if dns.all_addresses_in_single_endpoint else "STRICT_DNS"
+        typed: DnsCluster = unpack(cluster.cluster_type.typed_config, at_dns, [DnsCluster])
+        FIELDS.check(typed, at_dns)
+        settings, kind = typed, "LOGICAL_DNS" if typed.all_addresses_in_single_endpoint else "STRICT_DNS"
     else:
         settings, at_dns = cluster, where
         kind = enum_name(cluster, "type", where, "STATIC STRICT_DNS LOGICAL_DNS EDS")
@@ -145,9 +165,9 @@ def _read_discovery(cluster: Cluster, where: Where) -> tuple[Dns | None, Assignm
     )
     if kind == "STATIC":
         return None, assignment, None
-    family = enum_name(settings, "dns_lookup_family", at_dns).replace("UNSPECIFIED", "AUTO")
-    refresh = protection.read_period(settings, "dns_refresh_rate", at_dns, 5.0)
-    return Dns(refresh, family, kind == "LOGICAL_DNS"), assignment, None
+    if kind == "LOGICAL_DNS" and len(assignment.endpoints) > 1:
+        (where / "load_assignment").warn("Envoy takes only one endpoint in a logical DNS cluster")
+    return read_dns(settings, at_dns, logical=kind == "LOGICAL_DNS"), assignment, None
 
 
 def _read_protocol(cluster: Cluster, where: Where) -> tuple[Http2Options, bool]:

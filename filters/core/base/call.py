@@ -89,6 +89,7 @@ class Record:
         self.bytes_received = 0
         self.bytes_sent = 0
         self.client_left = False
+        self.cluster_stat_name = ""  # the cluster's `alt_stat_name`
         self.upstream_detail = ""  # why the backend gave no response
         # These two are filled in at the end, and only if there is a log.
         self.upstream_host: str | None = None

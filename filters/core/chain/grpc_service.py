@@ -10,7 +10,7 @@ from envoy.extensions.transport_sockets.tls.v3.tls_pb2 import UpstreamTlsContext
 
 from filters.core.base.channel import DEFAULT_MAX_MESSAGE_BYTES, GrpcTarget
 from filters.core.base.headers import Headers, is_valid_value
-from filters.core.reading.addresses import normal_ip, split_host_and_port
+from filters.core.reading.addresses import authority_for, normal_ip, split_host_and_port
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
 from filters.core.reading.format_strings import read_constant
@@ -46,7 +46,7 @@ def read_grpc_service(service: GrpcService, where: Where) -> tuple[GrpcTarget, C
         name = service.envoy_grpc.cluster_name
         if not name:
             raise (where / "envoy_grpc" / "cluster_name").error("a cluster name is required")
-        authority = service.envoy_grpc.authority or name
+        authority = service.envoy_grpc.authority or authority_for(name)
         max_message_bytes = service.envoy_grpc.max_receive_message_length.value or max_message_bytes
     elif service.HasField("google_grpc"):
         cluster, authority = _cluster_for(service.google_grpc, where / "google_grpc")
@@ -91,7 +91,8 @@ def _cluster_for(google: GrpcService.GoogleGrpc, where: Where) -> tuple[Cluster,
         host = address.socket_address.address = server.host
         address.socket_address.port_value = server.port
         if not normal_ip(host):
-            cluster.type = Cluster.STRICT_DNS
+            # As in gRPC, calls go to the first address that takes a connection.
+            cluster.type = Cluster.LOGICAL_DNS
             cluster.dns_lookup_family = Cluster.ALL
     if google.channel_credentials.HasField("ssl_credentials"):
         cluster.transport_socket.name = "envoy.transport_sockets.tls"

@@ -65,6 +65,13 @@ def split_host_and_port(text: str) -> Address | None:
     return Address(host, int(port)) if is_host and is_port else None
 
 
+def authority_for(cluster: str) -> str:
+    """A cluster's name as an `:authority`. Servers refuse one such as `outbound|9000||authz`."""
+    if re.fullmatch(r"([\w.~!$&'()*+,;=-]+|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?", cluster, re.ASCII):
+        return cluster
+    return re.sub(r"[^A-Za-z0-9._-]+", "-", cluster).strip("-") or "localhost"
+
+
 def without_port(authority: bytes) -> bytes:
     host, colon, port = authority.rpartition(b":")
     is_bare_ipv6 = b":" in host and not host.endswith(b"]")

@@ -11,10 +11,7 @@ _BY_MESSAGE = {
     "metadata drain_type enable_reuse_port reuse_port connection_balance_config "
     "max_connections_to_accept_per_socket_event",
     "envoy.config.listener.v3.FilterChain": "metadata",
-    "envoy.config.endpoint.v3.LbEndpoint": "metadata",
-    "envoy.config.endpoint.v3.LocalityLbEndpoints": "metadata",
     "envoy.config.route.v3.RouteConfiguration": "metadata",
-    "envoy.extensions.clusters.dns.v3.DnsCluster": "respect_dns_ttl dns_jitter dns_failure_refresh_rate",
     "envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager": "tracing "
     "http_protocol_options",
     "envoy.extensions.filters.http.router.v3.Router": "dynamic_stats start_child_span "
@@ -23,11 +20,9 @@ _BY_MESSAGE = {
     "emit_filter_state_stats filter_metadata",
     "envoy.config.route.v3.VirtualHost": "virtual_clusters metadata",
     "envoy.config.route.v3.Route": "decorator tracing stat_prefix",
-    "envoy.config.cluster.v3.Cluster": "alt_stat_name track_cluster_stats "
-    "track_timeout_budgets http_protocol_options metadata respect_dns_ttl dns_jitter "
-    "dns_failure_refresh_rate",
+    "envoy.config.cluster.v3.Cluster": "track_cluster_stats "
+    "track_timeout_budgets http_protocol_options metadata",
     "envoy.config.cluster.v3.CircuitBreakers.Thresholds": "track_remaining",
-    "envoy.config.core.v3.HealthCheck": "no_traffic_interval always_log_health_check_failures",
     "envoy.config.core.v3.Http2ProtocolOptions": "use_oghttp2_codec",
     "envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor": "stat_prefix filter_metadata",
     "envoy.config.core.v3.GrpcService.GoogleGrpc": "per_stream_buffer_limit_bytes",

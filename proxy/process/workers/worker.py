@@ -38,7 +38,8 @@ class Worker:
         self.runtime = Runtime(settings.options, self._metrics, shared_memory_fd)
         environment = settings.flags.environment(self.runtime)
         self._builder = Builder(
-            replace(environment, metrics=self._metrics, node_cluster=settings.node_cluster)
+            replace(environment, metrics=self._metrics, node_cluster=settings.node_cluster),
+            settings.cluster_defaults,
         )
         self._prepared: Snapshot | None = None
         self._sockets: dict[Address, socket.socket] = {}

@@ -13,8 +13,9 @@ from proxy.net.limits import ServeOptions
 from proxy.net.network import Network
 from proxy.upstream.balancers import build_picker
 from proxy.upstream.cluster import Cluster
+from proxy.upstream.stats import ClusterStats
 
-POLICIES = ["ROUND_ROBIN", "LEAST_REQUEST", "RANDOM", "RING_HASH"]
+POLICIES = ["ROUND_ROBIN", "LEAST_REQUEST", "RANDOM", "RING_HASH", "MAGLEV"]
 
 
 @pytest.fixture(autouse=True)
@@ -29,7 +30,11 @@ def endpoint(number, active_calls=0, **settings):
 def hosts_of(*settings):
     async def build():
         endpoints = tuple(endpoint(number, **each) for number, each in enumerate(settings))
-        return Cluster(ClusterSpec("c", Assignment(endpoints)), Network(ServeOptions(), Metrics()), Metrics())
+        return Cluster(
+            ClusterSpec("c", Assignment(endpoints)),
+            Network(ServeOptions(), Metrics()),
+            ClusterStats(Metrics(), "c"),
+        )
 
     hosts = list(asyncio.run(build()).hosts.values())
     for host, each in zip(hosts, settings, strict=True):
@@ -38,7 +43,7 @@ def hosts_of(*settings):
 
 
 def shares(hosts, **balancing):
-    pick = build_picker(hosts, Balancing(**balancing), 1.4)
+    pick = build_picker(hosts, Balancing(**balancing), Assignment())
     picks = Counter(pick(None) for _ in range(4000))
     return [picks[host] / 4000 for host in hosts]
 
@@ -49,18 +54,18 @@ def about(*expected):
 
 @pytest.mark.parametrize("policy", POLICIES)
 def test_calls_follow_weights_and_avoid_unhealthy_hosts(policy):
-    hosts = hosts_of({"weight": 1}, {"weight": 3}, {"weight": 9, "healthy": False}, {"weight": 4})
+    hosts = hosts_of({"weight": 1}, {"weight": 3}, {"weight": 9, "status": "UNHEALTHY"}, {"weight": 4})
     found = shares(hosts, policy=policy)
     assert found == about(1 / 8, 3 / 8, 0, 1 / 2) and found[2] == 0
 
 
 @pytest.mark.parametrize("policy", POLICIES)
 def test_no_host_is_none(policy):
-    assert build_picker([], Balancing(policy), 1.4)(5) is None
+    assert build_picker([], Balancing(policy), Assignment())(5) is None
 
 
 def test_round_robin_takes_strict_turns():
-    pick = build_picker(hosts_of({}, {}, {}), Balancing(), 1.4)
+    pick = build_picker(hosts_of({}, {}, {}), Balancing(), Assignment())
     turns = [pick(None) for _ in range(9)]
     assert len(set(turns[:3])) == 3 and turns == turns[:3] * 3
 
@@ -89,21 +94,28 @@ def test_least_request_avoids_the_busy():
 )
 def test_load_spills_to_the_next_priority(healthy, first_share):
     hosts = hosts_of(
-        *({"priority": p, "healthy": n < count} for p, count in enumerate(healthy) for n in range(4))
+        *(
+            {"priority": p, "status": "HEALTHY" if n < count else "UNHEALTHY"}
+            for p, count in enumerate(healthy)
+            for n in range(4)
+        )
     )
     assert sum(shares(hosts)[:4]) == pytest.approx(first_share, abs=0.03)
 
 
 def test_in_a_panic_health_is_ignored_unless_that_is_turned_off():
-    hosts = hosts_of({}, {"healthy": False}, {"healthy": False}, {"healthy": False})
+    hosts = hosts_of({}, {"status": "UNHEALTHY"}, {"status": "UNHEALTHY"}, {"status": "UNHEALTHY"})
     assert shares(hosts) == [0.25] * 4
     assert shares(hosts, panic_threshold=0) == [1, 0, 0, 0]
     assert shares(hosts[1:], panic_threshold=0) == [0, 0, 0]
 
 
 def test_locality_weights_apply_when_asked_for_and_shrink_with_health():
-    near, far = {"locality": 0, "locality_weight": 3}, {"locality": 1, "locality_weight": 1}
-    hosts = hosts_of(near, near, far, {"locality": 2})
+    near, far = (
+        {"locality": ("", "0", ""), "locality_weight": 3},
+        {"locality": ("", "1", ""), "locality_weight": 1},
+    )
+    hosts = hosts_of(near, near, far, {"locality": ("", "2", "")})
     assert shares(hosts) == [0.25] * 4
     assert shares(hosts, by_locality=True) == about(3 / 8, 3 / 8, 1 / 4, 0)
     hosts[0].ejected = True
@@ -111,10 +123,13 @@ def test_locality_weights_apply_when_asked_for_and_shrink_with_health():
 
 
 def test_localities_without_any_weight_still_get_calls():
-    assert shares(hosts_of({"locality": 0}, {"locality": 1}), by_locality=True) == [0.5, 0.5]
+    assert shares(hosts_of({"locality": ("", "0", "")}, {"locality": ("", "1", "")}), by_locality=True) == [
+        0.5,
+        0.5,
+    ]
 
 
 def test_losing_a_host_moves_few_other_keys():
     hosts, keys = hosts_of(*[{}] * 10), [random.getrandbits(64) for _ in range(1000)]
-    before, after = (build_picker(each, Balancing("RING_HASH"), 1.4) for each in (hosts, hosts[1:]))
+    before, after = (build_picker(each, Balancing("RING_HASH"), Assignment()) for each in (hosts, hosts[1:]))
     assert sum(before(key) is not after(key) for key in keys) < 250

@@ -4,7 +4,7 @@ from google.protobuf.json_format import ParseDict
 
 from config.resources.clusters.cluster import ClusterSpec
 from config.resources.clusters.endpoints import Assignment, Endpoint
-from config.resources.clusters.protection import read_outliers
+from config.resources.clusters.outliers import read_outliers
 from filters.core.base.metrics import Metrics
 from filters.core.reading.addresses import Address
 from filters.core.reading.errors import Where
@@ -12,6 +12,7 @@ from proxy.net.limits import ServeOptions
 from proxy.net.network import Network
 from proxy.upstream import outliers
 from proxy.upstream.cluster import Cluster
+from proxy.upstream.stats import ClusterStats
 
 
 class Rig:
@@ -19,7 +20,7 @@ class Rig:
         message = ParseDict({"outlier_detection": settings}, cluster_pb2.Cluster())
         endpoints = tuple(Endpoint(Address("127.0.0.1", 1 + n)) for n in range(hosts))
         spec = ClusterSpec("c", Assignment(endpoints), outliers=read_outliers(message, Where()))
-        self.cluster = Cluster(spec, Network(ServeOptions(), Metrics()), Metrics())
+        self.cluster = Cluster(spec, Network(ServeOptions(), Metrics()), ClusterStats(Metrics(), "c"))
         self.hosts = list(self.cluster.hosts.values())
         self.end_interval = self.cluster.outliers.end_interval
 

@@ -32,9 +32,10 @@ def problem_of(cluster=None, action=None):
         ({"outlier_detection": {"interval": BLINK}}, "outlier_detection.interval"),
         ({"outlier_detection": {"max_ejection_percent": 101}}, "max_ejection_percent"),
         ({"type": "STRICT_DNS", "dns_refresh_rate": BLINK}, "dns_refresh_rate"),
-        ({"lb_policy": "MAGLEV"}, "lb_policy"),
+        ({"lb_policy": "CLUSTER_PROVIDED"}, "lb_policy"),
+        ({"lb_policy": "MAGLEV", "maglev_lb_config": {"table_size": 100}}, "table_size"),
         (
-            {"lb_policy": "RING_HASH", "ring_hash_lb_config": {"minimum_ring_size": 1 << 20}},
+            {"lb_policy": "RING_HASH", "ring_hash_lb_config": {"minimum_ring_size": 1 << 24}},
             "minimum_ring_size",
         ),
         (

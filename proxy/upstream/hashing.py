@@ -1,0 +1,95 @@
+"""Consistent hashing. The ring and the table are Envoy's, so a key finds the same host in both."""
+
+import random
+from bisect import bisect_left
+from math import ceil
+from typing import Final
+
+from xxhash import xxh64_intdigest
+
+from config.resources.clusters.balancing import Balancing
+from proxy.upstream.host import Host, Picker, Weighted
+
+# How many turns of filling a Maglev table one call may wait for. The default table fits, twice over.
+MAX_TURNS_PER_CALL: Final = 1 << 17
+
+
+def _key_of(host: Host, balancing: Balancing) -> bytes:
+    endpoint = host.endpoint
+    name = endpoint.hostname if balancing.hashes_hostname else ""
+    return (endpoint.hash_key or name or str(endpoint.address)).encode()
+
+
+def ring_hash(weighted: Weighted, balancing: Balancing) -> Picker:
+    """gRPC has the same ring (gRFC A42)."""
+    total = sum([weight for _, weight in weighted])
+    smallest = min([weight for _, weight in weighted]) / total
+    scale = min(ceil(smallest * balancing.min_ring_size) / smallest, float(balancing.max_ring_size))
+    ring: dict[int, Host] = {}
+    placed, target = 0, 0.0
+    for host, weight in weighted:
+        target += scale * (weight / total)
+        name, count = _key_of(host, balancing), max(0, ceil(target) - placed)
+        for replica in range(count):
+            ring[xxh64_intdigest(b"%s_%d" % (name, replica))] = host
+        placed += count
+    points = sorted(ring)
+
+    def pick(call_hash: int | None) -> Host | None:
+        at = bisect_left(points, random.getrandbits(64) if call_hash is None else call_hash)
+        return ring[points[at % len(points)]]
+
+    return pick
+
+
+def maglev(weighted: Weighted, balancing: Balancing) -> Picker:
+    return _MaglevTable(weighted, balancing).pick
+
+
+class _Claimant:
+    """A host as it walks the table, in an order of its own, and takes the free slots."""
+
+    def __init__(self, host: Host, key: bytes, share: float, size: int) -> None:
+        self.host = host
+        self.key = key
+        self.share = share
+        self.due = 0.0
+        self.slot: int = xxh64_intdigest(key) % size
+        self.step: int = xxh64_intdigest(key, 1) % (size - 1) + 1
+
+
+class _MaglevTable:
+    """Filled only as far as calls need it: the last slots cost by far the most, and few keys land there."""
+
+    def __init__(self, weighted: Weighted, balancing: Balancing) -> None:
+        size, scale = balancing.table_size, 1.0 / sum([weight for _, weight in weighted])
+        claimants = [_Claimant(host, _key_of(host, balancing), each * scale, size) for host, each in weighted]
+        self._claimants = sorted(claimants, key=lambda claimant: claimant.key)
+        self._largest_share = max([claimant.share for claimant in claimants])
+        self._slots: list[Host | None] = [None] * size
+        self._turns = 0
+
+    def pick(self, call_hash: int | None) -> Host | None:
+        slot = random.randrange(len(self._slots)) if call_hash is None else call_hash % len(self._slots)
+        host = self._slots[slot]
+        if host is None:
+            self._fill_until(slot)
+            host = self._slots[slot] or self._claimants[slot % len(self._claimants)].host
+        return host
+
+    def _fill_until(self, wanted: int) -> None:
+        slots, claimants = self._slots, self._claimants
+        size, count = len(slots), len(claimants)
+        turn = self._turns
+        last = turn + MAX_TURNS_PER_CALL
+        while slots[wanted] is None and turn < last:
+            claimant = claimants[turn % count]
+            # A host with a third of the largest share takes a slot in every third round.
+            if (turn // count + 1) * claimant.share >= claimant.due:
+                claimant.due += self._largest_share
+                slot, step = claimant.slot, claimant.step
+                while slots[slot] is not None:
+                    slot = (slot + step) % size
+                slots[slot], claimant.slot = claimant.host, slot
+            turn += 1
+        self._turns = turn
