@@ -266,6 +266,7 @@ def _refuse_losing_every_listener(old: Bootstrap, new: Bootstrap) -> None:
 
 
 def _refuse_fixed_changes(old: Bootstrap, new: Bootstrap) -> None:
-    names = ("node", "dynamic_resources", "admin")
+    names = ["node", "dynamic_resources", "admin", "cluster_manager"]
+    names += ["typed_dns_resolver_config", "dns_resolution_config", "use_tcp_for_dns_lookups"]
     if fixed := [name for name in names if getattr(old.message, name) != getattr(new.message, name)]:
         raise ConfigError(*(Problem(name, "changing this needs a restart") for name in fixed))
