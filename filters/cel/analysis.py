@@ -54,6 +54,7 @@ class Analysis:
         # The ids of the nodes such as `request['path']` and `'referer' in request`.
         self.keyed_attributes: set[int] = set()
         self._collect(root)
+        self.reads_url = not self._others.keys().isdisjoint(["request.url_path", "request.query"])
         self._guards = [list(self._find_guards(branch)) for branch in _branches(root)]
         # A long list of rules mostly asks about the same headers again and again.
         self._last_warnings: tuple[list[bytes], list[str]] = ([], [])

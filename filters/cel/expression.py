@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Final
 
 from xds.type.v3.cel_pb2 import CelExpression, CelExtractString
 
-from filters.cel import attributes, parser, tree, types
+from filters.cel import attributes, overloads, parser, tree, types
 from filters.cel.analysis import Guard
 from filters.cel.environment import Environment
 from filters.cel.errors import CompileError, EvaluationError, with_caret
@@ -31,6 +31,7 @@ FIELDS = Fields({CelExpression: CHECKED_BY_READER, CelExtractString: "expr_extra
 # In order of precedence, after cel_expr_string.
 _TREE_FORMS: Final = ("cel_expr_checked", "cel_expr_parsed", "checked_expr", "parsed_expr")
 _MAX_SHOWN_TEXT = 200
+_LOGIC = {tree.AND: "&&", tree.OR: "||", tree.NOT: "!"}
 
 
 class Expression:
@@ -40,13 +41,16 @@ class Expression:
     `int` in `filters.cel.values`.
     """
 
-    __slots__ = ("__weakref__", "_literals", "_template", "_text", "evaluate")
+    __slots__ = ("__weakref__", "_literals", "_logic", "_template", "_text", "evaluate", "headers")
 
     def __init__(self, template: Template, source: Tree, text: str | None, where: Where) -> None:
         self.evaluate: Callable[..., Any] = template.bind(source.literals, where.warn)
         self._template = template
         self._literals = source.literals
         self._text = text
+        self._logic: tuple[str, list[Expression]] | None = None
+        # The headers whose values it reads by name, or None if it could read any.
+        self.headers = template.analysis.headers(source.literals)
 
     @property
     def text(self) -> str:
@@ -61,9 +65,22 @@ class Expression:
         return self._template.analysis.guards(self._literals)
 
     @property
-    def headers(self) -> list[bytes] | None:
-        """The headers whose values it reads by name, or None if it could read any."""
-        return self._template.analysis.headers(self._literals)
+    def reads_url(self) -> bool:
+        """Whether it reads an attribute that is cut out of `:path`."""
+        return self._template.analysis.reads_url
+
+    @property
+    def logic(self) -> tuple[str, list["Expression"]]:
+        """Its outermost operator with the operands, if that is `&&`, `||` or `!`. Else no operands."""
+        if self._logic is None:
+            root, environment = self._template.root, self._template.environment
+            operator = _LOGIC.get(root.name, "") if root.kind == tree.CALL else ""
+            operands = [
+                Expression(template_for(node, environment, "bool"), Tree(node, self._literals), None, Where())
+                for node in (root.children if operator else ())
+            ]
+            self._logic = operator, operands
+        return self._logic
 
     @property
     def required_headers(self) -> frozenset[bytes]:
@@ -153,7 +170,8 @@ def read_extract_string(
 
 @functools.cache
 def _environment(profile: str, unrestricted: bool) -> Environment:
-    return Environment(attributes.BY_PROFILE[profile], unrestricted)
+    functions = overloads.TO_THE_LETTER if profile == "grpc" else overloads.STANDARD
+    return Environment(attributes.BY_PROFILE[profile], unrestricted, functions=functions)
 
 
 def _compile(

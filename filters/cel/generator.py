@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NoReturn
 
-from filters.cel import emit, macros, messages, operators, overloads, tree, types
+from filters.cel import budget, emit, macros, messages, operators, overloads, tree, types
 from filters.cel.attributes import Attribute, AttributeMap
 from filters.cel.construction import construct
 from filters.cel.environment import Environment, Referent
@@ -59,14 +59,14 @@ class _Generator:
             index = emit.attribute(emit.attribute(emit.name(CALL), "request_headers"), "index")
             body.append(emit.assign(HEADERS, index))
         if self._metered:
-            body.append(emit.assign(BUDGET, module.call(macros.Budget)))
+            body.append(emit.assign(BUDGET, module.call(budget.open_budget)))
         if _is_chain(root):
             return module.finish(self._parameters, body + self._chain(root, {}))
         code = self._code(root, {})
         if result == "bool":
             code = self._boolean(code)
-        elif result == "string" and code.type != STRING:
-            code = self._apply(operators.as_string, STRING, code)
+        elif result == "string":
+            code = self._string(code)
         if code.type.kind not in _FIXED_SIZE:
             code = self._apply(to_python, DYN, self._charged("scanned", code))
         return module.finish(self._parameters, [*body, emit.returning(module.use(code))])
@@ -119,10 +119,21 @@ class _Generator:
     def _boolean(self, code: Code) -> Code:
         return code if code.type == BOOL else self._apply(operators.as_bool, BOOL, code)
 
+    def _string(self, code: Code) -> Code:
+        return code if code.type == STRING else self._apply(operators.as_string, STRING, code)
+
     def _charged(self, method: str, code: Code) -> Code:
         if not self._metered or code.type.kind in _FIXED_SIZE:
             return code
-        return self._inline(partial(emit.call, emit.attribute(emit.name(BUDGET), method)), code.type, code)
+        return self._on_budget(method, code.type, code)
+
+    def _on_budget(self, method: str, result: Type, *operands: Code) -> Code:
+        return self._inline(partial(emit.call, emit.attribute(emit.name(BUDGET), method)), result, *operands)
+
+    def _priced(self, price: budget.Price | None, run: Callable[..., Any], result: Type, *of: Code) -> Code:
+        if price is None:
+            return self._apply(run, result, *of)
+        return self._on_budget("run", result, self._object(price), self._object(run), *of)
 
     def _failure(self, what: str, node: Node) -> Code:
         """CEL makes an unknown name an error of evaluation, for a tree that no checker has seen."""
@@ -176,6 +187,8 @@ class _Generator:
             if attribute.header is not None:
                 return self._header(emit.constant(attribute.header), test_only)
             value = module.call(attribute.read, emit.name(CALL))
+            if self._metered:
+                value = self._on_budget("attribute", DYN, Code(value, DYN)).expression
             if test_only:
                 return Code(emit.compare(value, ast.IsNot, emit.constant(None)), BOOL)
             return Code(module.call(_present, value, emit.constant(node.name.encode())), attribute.type)
@@ -208,9 +221,9 @@ class _Generator:
         if descriptor is None:
             return self._failure("message type", node)
         operands = [self._charged("scanned", operand) for operand in operands]
-        return self._apply(
-            partial(construct, descriptor, node.labels), messages.message_type(descriptor), *operands
-        )
+        price = (budget.MESSAGE_UNITS, budget.BYTES_PER_UNIT) if self._metered else None
+        make = partial(construct, descriptor, node.labels)
+        return self._priced(price, make, messages.message_type(descriptor), *operands)
 
     def _macro(self, node: Node, scope: Scope) -> Code:
         source = self._code(node.children[0], scope)
@@ -240,12 +253,22 @@ class _Generator:
         overload = next((o for o in candidates if [p.kind for p in o.parameters] == kinds), None)
         if node.name == "matches" and tree.is_string_literal(node.children[-1]):
             return self._regex_search(node.children[-1], *operands)
-        method = "copied" if node.name == "size" else "scanned"
-        operands = [self._charged(method, operand) for operand in operands]
+        if node.name == "matches" and self._metered:
+            return self._on_budget("matches", BOOL, *map(self._string, operands))
+        if node.name == "contains" and self._metered:
+            return self._on_budget(
+                "contains", BOOL, *(self._charged("scanned", self._string(o)) for o in operands)
+            )
+        computed = [not operand.is_constant for operand in operands]
+        price = budget.price_of(node.name, any(computed[1:])) if self._metered else None
+        if price is None:
+            operands = [self._charged("size" if node.name == "size" else "scanned", o) for o in operands]
+        elif self._fold and overload and not any(computed):
+            price = None  # it runs once, at load
         if overload is None or (overload.restriction and not self._environment.unrestricted):
             results = {candidate.result for candidate in candidates}
             dispatch = overloads.dispatcher(node.name, candidates, self._environment.unrestricted)
-            return self._apply(dispatch, results.pop() if len(results) == 1 else DYN, *operands)
+            return self._priced(price, dispatch, results.pop() if len(results) == 1 else DYN, *operands)
         if overload.comparison is not None:
             return self._compare(overload.comparison, *operands)
         if node.name == tree.NOT:
@@ -259,6 +282,8 @@ class _Generator:
         result = overload.result
         if result.kind == "list":
             result = operands[0].type if operands[0].type == operands[1].type else types.list_of(DYN)
+        if price is not None:
+            return self._priced(price, overload.run, result, *operands)
         return self._apply(overload.run, result, *operands, foldable=True)
 
     def _compare(self, comparison: type[ast.cmpop], left: Code, right: Code) -> Code:
@@ -266,9 +291,10 @@ class _Generator:
 
     def _regex_search(self, literal: Node, text: Code, pattern: Code) -> Code:
         regex = self._module.call(_literal_regex, pattern.expression, emit.constant(literal.id))
-        if text.type != STRING:
-            text = self._apply(operators.as_string, STRING, text)
-        return self._apply(operators.search, BOOL, Code(regex, DYN, True), self._charged("scanned", text))
+        operands = Code(regex, DYN, True), self._string(text)
+        if self._metered:
+            return self._on_budget("search", BOOL, *operands)
+        return self._apply(operators.search, BOOL, *operands)
 
     def _generic(self, overload: overloads.Overload, operands: list[Code]) -> Code:
         if overload.function == "dyn":
@@ -333,6 +359,6 @@ def _fail(cause: str) -> NoReturn:
 
 def _literal_regex(pattern: bytes, node_id: int) -> Any:
     try:
-        return compile_regex(pattern.decode())
+        return compile_regex(pattern.decode(), groups=False)
     except RegexError as error:
         raise CompileError(str(error), node=node_id) from None

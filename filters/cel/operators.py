@@ -114,15 +114,21 @@ def string_size(text: bytes) -> int:
     return len(text) if text.isascii() else len(to_text(text))
 
 
+def searchable(text: bytes) -> bytes:
+    """RE2's `.` skips no invalid byte, so one such byte would take a value past `^admin.*$`."""
+    return text if text.isascii() else text.decode(errors="replace").encode()
+
+
 def search(regex: Any, text: bytes) -> bool:
-    # RE2's `.` skips no invalid byte, so one such byte would take a value past `^admin.*$`.
-    if not text.isascii():
-        text = text.decode(errors="replace").encode()
-    return regex.search(text) is not None
+    return regex.search(searchable(text)) is not None
+
+
+def computed_regex(pattern: bytes) -> Any:
+    try:
+        return compile_regex(pattern.decode(errors="replace"), groups=False)
+    except RegexError as error:
+        raise EvaluationError(str(error)[:200]) from None
 
 
 def matches(text: bytes, pattern: bytes) -> bool:
-    try:
-        return search(compile_regex(pattern.decode(errors="replace")), text)
-    except RegexError as error:
-        raise EvaluationError(str(error)[:200]) from None
+    return search(computed_regex(pattern), text)

@@ -11,7 +11,7 @@ from filters.cel import conversions, operators, times, tree, types
 from filters.cel.conversions import checked_int, checked_uint
 from filters.cel.errors import EvaluationError
 from filters.cel.types import BOOL, BYTES, DOUBLE, DURATION, INT, STRING, TIMESTAMP, UINT, Type
-from filters.cel.values import Blob, kind_of, no_overload, type_of
+from filters.cel.values import MAX_INT, MIN_INT, Blob, kind_of, no_overload, type_of
 
 
 class Overload(NamedTuple):
@@ -210,4 +210,16 @@ def _time_accessors() -> Iterator[Overload]:
         yield Overload(function, f"duration_to_{name}", (DURATION,), INT, of_duration, is_method=True)
 
 
-STANDARD = function_table([*_general(), *_ordering(), *_arithmetic(), *_conversions(), *_time_accessors()])
+def _within_64_bits(overload: Overload) -> Overload:
+    def run(*arguments: Any) -> Any:
+        if not MIN_INT <= (nanos := overload.run(*arguments)) <= MAX_INT:
+            raise EvaluationError("duration out of range")
+        return nanos
+
+    return overload._replace(run=run) if overload.result == DURATION else overload
+
+
+_ALL = [*_general(), *_ordering(), *_arithmetic(), *_conversions(), *_time_accessors()]
+STANDARD = function_table(_ALL)
+# The language definition ends durations at about 292 years, and Envoy does not.
+TO_THE_LETTER = function_table(map(_within_64_bits, _ALL))

@@ -25,7 +25,7 @@ class Template:
         if result != "any" and types.join(self.type, types.SCALARS[result]) is None:
             raise CompileError(f"the expression must give a {result}, not {self.type}", node=root.id)
         self.analysis = Analysis(root, self.findings, environment.attributes)
-        self._environment = environment
+        self.environment = environment
         self._result = result
         self._bind = generate(root, environment, result, fold=True)
         self._bind_unfolded: Bind | None = None
@@ -40,7 +40,7 @@ class Template:
                 # A part such as int('a') can only fail. CEL allows that: it has to fail when it is run.
                 warn(always_fails(error))
         if self._bind_unfolded is None:
-            self._bind_unfolded = generate(self.root, self._environment, self._result, fold=False)
+            self._bind_unfolded = generate(self.root, self.environment, self._result, fold=False)
         return self._bind_unfolded(literals)
 
 

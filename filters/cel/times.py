@@ -7,10 +7,12 @@ from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 
 from filters.cel.errors import EvaluationError
-from filters.cel.values import MAX_INT, MIN_INT, Duration, Timestamp, quote
+from filters.cel.values import Duration, Timestamp, quote
 
 SECOND = 10**9
 MAX_CACHED_ZONES = 64
+# The range of protobuf's Duration, 10,000 years, which Envoy has too.
+LONGEST_DURATION = 315_576_000_001 * SECOND - 1
 _MAX_DURATION_TEXT = 200
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -48,7 +50,7 @@ def timestamp(nanos: int) -> Timestamp:
 
 
 def duration(nanos: int) -> Duration:
-    if not MIN_INT <= nanos <= MAX_INT:
+    if abs(nanos) > LONGEST_DURATION:
         raise EvaluationError("duration out of range")
     return Duration(nanos)
 
@@ -93,7 +95,12 @@ def calendar_field(accessor: str, value: int, zone: bytes = b"UTC") -> int:
     cycles = (seconds < _FIRST // SECOND + 2 * _DAY) - (seconds > _LAST // SECOND - 2 * _DAY)
     moment = _EPOCH + timedelta(seconds=seconds + cycles * _CALENDAR_CYCLE)
     offset = 0 if zone == b"UTC" else _fixed_offset(zone)
-    local = moment.astimezone(_named_zone(zone)) if offset is None else moment + timedelta(seconds=offset)
+    if offset is not None:
+        local = moment + timedelta(seconds=offset)
+    elif _ZONE_NAME.fullmatch(zone) and (named := _named_zone(zone)) is not None:
+        local = moment.astimezone(named)
+    else:
+        raise EvaluationError(f"unknown time zone {quote(zone)}")
     return local.year - 400 * cycles if accessor == "getFullYear" else CALENDAR_FIELDS[accessor](local, nanos)
 
 
@@ -123,10 +130,8 @@ def _fixed_offset(zone: bytes) -> int | None:
 
 
 @functools.lru_cache(MAX_CACHED_ZONES)
-def _named_zone(name: bytes) -> zoneinfo.ZoneInfo:
+def _named_zone(name: bytes) -> zoneinfo.ZoneInfo | None:
     try:
-        if _ZONE_NAME.fullmatch(name) is None:
-            raise ValueError
         return zoneinfo.ZoneInfo(name.decode())
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-        raise EvaluationError(f"unknown time zone {quote(name)}") from None
+        return None

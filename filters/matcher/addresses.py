@@ -12,6 +12,7 @@ from filters.matcher.prefixes import prefix_search
 
 MAX_CACHED_ADDRESSES = 1024
 _LONGEST_ADDRESS = 45
+_LONGEST_PREFIX = 128
 _RANGES_SHOWN = 5
 
 
@@ -34,8 +35,9 @@ def read_range(cidr: AnyCidr, where: Where) -> bytes:
     bits = address_bits(cidr.address_prefix.encode())
     if not bits:
         raise (where / "address_prefix").error(f"{cidr.address_prefix!r} is not an IP address")
-    if cidr.prefix_len.value >= len(bits):
-        raise (where / "prefix_len").error(f"this can be at most {len(bits) - 1}")
+    # As in Envoy, an IPv4 prefix that is longer than the address is the whole address.
+    if cidr.prefix_len.value > _LONGEST_PREFIX:
+        raise (where / "prefix_len").error(f"this can be at most {_LONGEST_PREFIX}")
     return bits[: cidr.prefix_len.value + 1]
 
 

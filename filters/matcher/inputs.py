@@ -73,6 +73,13 @@ def _ip(address: str) -> str:
     return "" if address.startswith("@") or "/" in address else address
 
 
+def _source_port(call: Call) -> bytes | None:
+    """An address from a trusted `x-forwarded-for` has port 0."""
+    if call.remote_address != call.connection.source_address:
+        return b"0"
+    return b"%d" % port if (port := call.connection.source_port) else None
+
+
 SOURCE_IP = Input("source address", lambda call: to_bytes(_ip(call.remote_address)) or None)
 PEER_IP = _connection_input("peer address", lambda c: _ip(c.source_address))
 DESTINATION_IP = _connection_input("destination address", lambda c: _ip(c.destination_address))
@@ -84,7 +91,7 @@ _WITHOUT_SETTINGS = {
     HttpAttributesCelMatchInput: CEL_ATTRIBUTES,
     network.SourceIPInput: SOURCE_IP,
     network.DirectSourceIPInput: PEER_IP,
-    network.SourcePortInput: _connection_input("source port", lambda c: str(c.source_port or "")),
+    network.SourcePortInput: Input("source port", _source_port),
     network.DestinationIPInput: DESTINATION_IP,
     network.DestinationPortInput: DESTINATION_PORT,
     network.ServerNameInput: _connection_input("server name", lambda c: c.server_name),

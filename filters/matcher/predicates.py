@@ -11,7 +11,7 @@ from filters.cel.errors import EvaluationError
 from filters.cel.expression import Expression
 from filters.core.base.call import Call
 from filters.core.reading.errors import Problem
-from filters.core.reading.regex import compile_regex
+from filters.core.reading.regex import RegexError, compile_regex
 from filters.core.reading.string_match import StringTest
 from filters.matcher.copies import EVERY_HEADER
 from filters.matcher.counters import ErrorCount
@@ -82,6 +82,8 @@ class Value(Predicate):
     kind: str
     pattern: bytes = b""
     ignore_case: bool = False
+    # Where Envoy tests each copy of a repeated header, the joined value alone is not enough to allow.
+    needs_a_copy: bool = False
 
     def holds(self, call: Call) -> bool:
         value = self.input.read(call)
@@ -110,10 +112,10 @@ class Value(Predicate):
 
 def _fixed_start(pattern: bytes) -> bytes:
     """What every value that matches the regex as a whole must begin with."""
-    regex = compile_regex(pattern.decode(), by_byte=True)
     try:
+        regex = compile_regex(pattern.decode(), by_byte=True, groups=False)
         lowest, highest = regex.possiblematchrange(_LONGEST_FIXED_START)
-    except re2.error:
+    except (re2.error, RegexError):
         return b""
     if highest and highest[-1] and regex.fullmatch(highest) is None:
         # RE2 bounds `ab.*` by `ac`. That is no match itself, so none sorts after those that begin `ab`.

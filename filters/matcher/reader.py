@@ -32,6 +32,8 @@ from filters.matcher.predicates import AllOf, AnyOf, Fact, Not, Predicate
 from filters.matcher.program import ActionConfig, Draft, check_predicate_depth
 
 MAX_DEPTH = 100
+# Where a later draft of gRFC A106, and grpc-java, stop.
+PORTABLE_DEPTH = 16
 
 # Stands in for a predicate that has a mistake, so that reading can go on and find the others.
 _BROKEN = Fact("broken", lambda call: False)
@@ -70,6 +72,11 @@ class MatcherReader:
     def _matcher(self, message: pb.AnyMatcher, where: Where, label: str) -> Node:
         if self._depth > MAX_DEPTH:
             raise where.error(f"matchers can be nested at most {MAX_DEPTH} deep")
+        if self._is_grpc and self._depth == PORTABLE_DEPTH + 1:
+            where.warn(
+                f"this matcher is nested {self._depth} deep; a later draft of gRFC A106, and grpc-java, "
+                f"reject more than {PORTABLE_DEPTH}"
+            )
         refuse_unknown_fields(message, where)
         default = None
         if message.HasField("on_no_match"):
@@ -128,7 +135,10 @@ class MatcherReader:
         if rule.keep_matching and not self._allows_keep_matching:
             self._problems.add((where / "keep_matching").error("this filter does not support keep_matching"))
         elif on_match.keep_matching and self._is_grpc:
-            (where / "keep_matching").warn("gRPC ignores this field")
+            (where / "keep_matching").warn(
+                "gRPC ignores this field by gRFC A106, and so does this profile; but a later draft, and "
+                "grpc-java, go on matching, and may choose another action"
+            )
         kind = on_match.WhichOneof("on_match")
         with self._problems:
             refuse_unknown_fields(on_match, where)

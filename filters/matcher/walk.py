@@ -12,7 +12,7 @@ from typing import NamedTuple
 from filters.cel.errors import EvaluationError
 from filters.core.base.call import Call
 from filters.core.chain.api import Step
-from filters.matcher.copies import EVERY_HEADER, Copies, too_many_combinations, with_single_copies
+from filters.matcher.copies import Copies, CopySearch
 from filters.matcher.inputs import quoted
 from filters.matcher.nodes import ListNode, Node, Rule, TreeNode
 from filters.matcher.predicates import AllOf, Cel, Fact, Guard, Not, Predicate, Value
@@ -38,6 +38,7 @@ class Walk:
         self._call = call
         self._copies = copies
         self._denies = denies
+        self._search = CopySearch(call, copies)
         self._last_action: Step
 
     def through(self, node: Node, steps: Steps) -> Rule | None:
@@ -121,9 +122,7 @@ class Walk:
         inner: Steps = None if steps is None else []
         error = None
         if isinstance(predicate, Value):
-            certain = predicate.holds(self._call)
-            copies = self._copies.get(predicate.input.header or b"", ())
-            truth = Truth(certain or any(map(predicate.test, copies)), certain)
+            truth = self._weigh_value(predicate)
         elif isinstance(predicate, Cel):
             certain, error = _evaluate(predicate, self._call)
             if error is not None and steps is None:
@@ -147,6 +146,15 @@ class Walk:
             _add_evidence(steps[-1], predicate, self._call, error)
         return truth
 
+    def _weigh_value(self, predicate: Value) -> Truth:
+        joined = predicate.holds(self._call)
+        copies = self._copies.get(predicate.input.header or b"")
+        # What the joined value does not contain, no copy does.
+        if not copies or (not predicate.needs_a_copy if joined else predicate.kind == "contains"):
+            return Truth(joined, joined)
+        some_copy = any(map(predicate.test, copies))
+        return Truth(joined or some_copy, joined and some_copy)
+
     def _combine(self, predicate: Predicate, steps: Steps) -> Truth:
         needs_all = isinstance(predicate, AllOf)
         possible = certain = needs_all
@@ -161,13 +169,10 @@ class Walk:
         return Truth(possible, certain)
 
     def _holds_for_a_copy(self, predicate: Cel) -> bool:
-        names = predicate.compiled.headers
-        copies = {name: each for name, each in self._copies.items() if name in names or EVERY_HEADER in names}
-        if not copies:
-            return False
-        if too_many_combinations(copies):
-            return any(all(map(self._could_pass, guards)) for guards in predicate.branches())
-        return any(_evaluate(predicate, call)[0] for call in with_single_copies(self._call, copies))
+        # Past its limits the search says yes, and the guards may still know better.
+        return self._search.finds(predicate.compiled.expression) and any(
+            all(map(self._could_pass, guards)) for guards in predicate.branches()
+        )
 
     def _could_pass(self, guard: Guard) -> bool:
         value = guard.input.read(self._call)

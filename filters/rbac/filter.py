@@ -147,7 +147,8 @@ def _read_policies(
     if program.problems:
         raise ConfigError(*moved(program.problems, where))
     decisions = [_decision(action.name, rules.action, where) for action in program.actions]
-    return Matcher(program, decisions, None if rules.action == _LOG else _denies)
+    # As for a deny, any one copy of a repeated header is enough to log.
+    return Matcher(program, decisions, lambda decision: decision.log or _denies(decision))
 
 
 def _read_engine(

@@ -172,6 +172,7 @@ class PolicyReader:
             found = _ANYTHING if absent_is_empty else present
             return found if (kind is None or matcher.present_match) != matcher.invert_match else Not(found)
         value = self._header_value(source, matcher, kind, where)
+        value.needs_a_copy = True
         if not absent_is_empty:
             return AllOf(present, Not(value)) if matcher.invert_match else value
         either = AnyOf(value, Not(present)) if value.test(b"") else value

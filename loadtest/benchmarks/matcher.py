@@ -31,11 +31,11 @@ ROUNDS = 7
 _SPEC = MatcherSpec({Action: lambda action, name, where: name})
 
 
-def _context() -> BuildContext:
+def new_context() -> BuildContext:
     return BuildContext(Environment(OfflineServices(), registry=Registry(BUILT_IN)), "listener", "filter")
 
 
-def _put(extension: Any, message: Any, name: str = "extension") -> None:
+def put(extension: Any, message: Any, name: str = "extension") -> None:
     extension.name = name
     extension.typed_config.Pack(message)
 
@@ -47,9 +47,9 @@ def _call(tenant: str, path: str = "/shop.Orders/Create") -> Call:
 
 def _map(kind: str, keys: Sequence[str]) -> Any:
     matcher = Matcher()
-    _put(matcher.matcher_tree.input, HttpRequestHeaderMatchInput(header_name="x-tenant"))
+    put(matcher.matcher_tree.input, HttpRequestHeaderMatchInput(header_name="x-tenant"))
     for key in keys:
-        _put(getattr(matcher.matcher_tree, f"{kind}_match_map").map[key].action, Action(name="allow"))
+        put(getattr(matcher.matcher_tree, f"{kind}_match_map").map[key].action, Action(name="allow"))
     return matcher
 
 
@@ -57,13 +57,13 @@ def _list(size: int) -> Any:
     """Equality, CEL, prefix and `and` rules in turn. Only the last one matches tenant "last"."""
 
     def header(predicate: Any, name: str, kind: str, text: str) -> None:
-        _put(predicate.single_predicate.input, HttpRequestHeaderMatchInput(header_name=name))
+        put(predicate.single_predicate.input, HttpRequestHeaderMatchInput(header_name=name))
         setattr(predicate.single_predicate.value_match, kind, text)
 
     matcher = Matcher()
     for at in range(size):
         rule = matcher.matcher_list.matchers.add()
-        _put(rule.on_match.action, Action(name=f"rule-{at}"), f"rule-{at}")
+        put(rule.on_match.action, Action(name=f"rule-{at}"), f"rule-{at}")
         tenant = "last" if at == size - 1 else f"tenant-{at}"
         if at % 4 == 0:
             header(rule.predicate, "x-tenant", "exact", tenant)
@@ -74,9 +74,9 @@ def _list(size: int) -> Any:
             header(rule.predicate, ":path", "prefix", f"/other{at}.")
         else:
             text = f"request.headers['x-tenant'] == '{tenant}' && request.path.startsWith('/shop.')"
-            _put(rule.predicate.single_predicate.input, HttpAttributesCelMatchInput())
+            put(rule.predicate.single_predicate.input, HttpAttributesCelMatchInput())
             cel = CelMatcher(expr_match=CelExpression(cel_expr_string=text))
-            _put(rule.predicate.single_predicate.custom_match, cel)
+            put(rule.predicate.single_predicate.custom_match, cel)
     return matcher
 
 
@@ -95,7 +95,7 @@ def _microseconds(function: Callable[[Any], object], calls: Sequence[Call]) -> f
 def _map_look_up(kind: str, size: int) -> float:
     pick = random.Random(size)
     keys = [f"tenant-{number}/" for number in range(size)]
-    match = compile_matcher(_map(kind, keys), Where(), _context(), _SPEC).match
+    match = compile_matcher(_map(kind, keys), Where(), new_context(), _SPEC).match
     # The same number of different keys is in use, however large the map is.
     calls = [_call(key + ("" if kind == "exact" else "team")) for key in pick.sample(keys, 100)]
     if not all(map(match, calls)):
@@ -104,7 +104,7 @@ def _map_look_up(kind: str, size: int) -> float:
 
 
 def _filters(count: int, size: int) -> float:
-    config, context = Packed(), _context()
+    config, context = Packed(), new_context()
     config.Pack(RBAC(matcher=_list(size)))
     hooks = [
         context.named(f"rbac{n}").build_filter(config, Where())[1].on_request_headers for n in range(count)
@@ -120,7 +120,7 @@ def _filters(count: int, size: int) -> float:
 
 async def _load(size: int) -> tuple[float, float, float]:
     """CPU seconds for a first load, for an unchanged one, and between two turns of the event loop at most."""
-    message, context = _list(size), _context()
+    message, context = _list(size), new_context()
     kept = []
 
     def build() -> float:

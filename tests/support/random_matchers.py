@@ -6,6 +6,8 @@ from itertools import count
 from tests.support import matchers as m
 
 NAMES = ["x-a", "x-b", "x-c", "x-d", "x-e", "x-f", "X-A", "host", ":path", "te", "x-data-bin"]
+# Envoy joins these in ways of its own, but for the last, which is special only in responses.
+WELL_KNOWN = ["referer", "user-agent", "authorization", "cookie", "accept", "via", "x-forwarded-host", "etag"]
 WORDS = ["a", "ab", "abc", "Ab", "b", "ba", "a,b", "YQ==", "trailers", "example.test", "/t.S/", "/t.S/Get"]
 PATHS = ["/t.S/Get", "/t.S/GetAll", "/t.T/Put", "/t.S/Get?q=a", "/t.S/Put?r=1&q=a%62&q=b", "/t.T/Put?q"]
 RANGES = ["0.0.0.0/0", "10.0.0.0/8", "10.1.0.0/16", "10.1.2.3/32", "10.1.2.9/24", "::/0", "2001:db8::/32"]
@@ -51,9 +53,12 @@ class RandomMatchers:
         pick = self.random
         names = pick.choices([*NAMES[:6], "x-data-bin"], k=pick.randrange(8))
         headers = [(name, pick.choice([*WORDS[:8], ""])) for name in names]
+        for name in pick.sample(WELL_KNOWN, pick.randrange(5)):
+            headers += [(name, pick.choice(["", "", "a", "b", "ab"])) for _ in range(pick.randint(1, 4))]
         for name in ("x-ip", "x-forwarded-for"):
-            if pick.random() < 0.7:
-                headers.append((name, pick.choice(ADDRESSES)))
+            copies = pick.choice([0, 0, 1, 1, 1, 2, 3])
+            headers += [(name, pick.choice([*ADDRESSES, "", ""])) for _ in range(copies)]
+        pick.shuffle(headers)
         return pick.choice(PATHS), pick.choice(HOSTS), headers
 
     def _outcome(self, depth):
@@ -67,7 +72,7 @@ class RandomMatchers:
     def _input(self):
         if self._query and self.random.random() < 0.1:
             return m.query_input("q")
-        return m.header_input(self.random.choice(NAMES + NAMES[:2]))
+        return m.header_input(self.random.choice(NAMES + NAMES[:2] + WELL_KNOWN))
 
     def _predicate(self, depth=0):
         pick = self.random
@@ -93,7 +98,7 @@ class RandomMatchers:
 
     def _expression(self, depth=0):
         pick = self.random
-        name, word = pick.choice(NAMES[:7]), pick.choice(WORDS)
+        name, word = pick.choice(NAMES[:7] + WELL_KNOWN[:4]), pick.choice(WORDS)
         if depth < 2 and pick.random() < 0.5:
             shape = pick.choice(["{} && {}", "{} && {}", "({} || {})", "!({}) && {}"])
             return shape.format(self._expression(depth + 1), self._expression(depth + 1))
@@ -110,6 +115,7 @@ class RandomMatchers:
                 f"request.host.endsWith('{word}')",
                 "request.query == ''",
                 "request.referer == 'a'",
+                "request.useragent == 'a,b'",
                 "int('a') == 1",
             ]
         )

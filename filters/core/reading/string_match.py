@@ -25,6 +25,7 @@ FIELDS = Fields(
         xds_string_pb2.StringMatcher: _STRING_FIELDS,
         string_pb2.ListStringMatcher: "patterns",
         regex_pb2.RegexMatcher: "google_re2 regex",
+        regex_pb2.RegexMatcher.GoogleRE2: "max_program_size",
         xds_regex_pb2.RegexMatcher: "google_re2 regex",
         HeaderMatcher: "name exact_match safe_regex_match range_match present_match prefix_match "
         "suffix_match contains_match string_match invert_match treat_missing_header_as_empty",
@@ -119,7 +120,7 @@ def _integer(value: bytes) -> int | None:
 
 
 def _whole_match(regex_matcher: AnyRegexMatcher, where: Where) -> StringTest:
-    fullmatch = read_regex(regex_matcher, where).fullmatch
+    fullmatch = read_regex(regex_matcher, where, groups=False).fullmatch
     return lambda value: fullmatch(value) is not None
 
 

@@ -151,7 +151,7 @@ def environment_of(case):
         for o in d.function.overloads
     ]
     variables = dict.fromkeys(case.bindings, types.DYN) | variables
-    functions = {**overloads.STANDARD, **overloads.function_table(declared)}
+    functions = {**overloads.TO_THE_LETTER, **overloads.function_table(declared)}
     return Environment({}, True, variables, POOL, case.container, functions)
 
 

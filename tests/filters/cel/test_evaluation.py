@@ -264,3 +264,9 @@ def test_an_absorbed_error_leaves_no_cycle_that_would_keep_the_call():
         assert (evaluate(None), gc.collect()) == (True, 0)
     finally:
         gc.enable()
+
+
+def test_only_the_grpc_profile_ends_durations_at_292_years():
+    text = "(timestamp('2400-01-01T00:00:00Z') - timestamp('2000-01-01T00:00:00Z')).getHours()"
+    assert value(text) == 146097 * 24
+    assert value(text, profile="grpc") is ERROR

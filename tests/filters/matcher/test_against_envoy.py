@@ -1,80 +1,78 @@
-"""Seeded random matchers choose the same actions here, in `explain` and in real Envoy."""
+"""Seeded random matchers choose the same actions in Matchgate, in `explain` and in real Envoy.
 
+With MATCHGATE_FULL_SWEEP=1 that is ten seeds of 30,000 verdicts each.
+"""
+
+import os
 from collections import Counter
 
 import pytest
 
 from filters.core.base.call import Connection
 from filters.core.base.headers import Headers
+from filters.core.base.inline_headers import IN_REQUESTS
 from filters.core.chain.chain import Chain
 from filters.core.chain.explanation import as_lines
 from filters.core.chain.recording import RecordedCall
+from filters.routing.origin import OriginOptions
 from tests.support import configs, plain_http2
 from tests.support import matchers as m
 from tests.support.fakes import build_filter, new_context
-from tests.support.processes import run_envoy
+from tests.support.processes import run_envoy, run_matchgate
 from tests.support.random_matchers import RandomMatchers
 from tests.support.waiting import free_port
 
-MATCHERS = 40
-REQUESTS = 120
+SEEDS, MATCHERS, REQUESTS = (10, 100, 300) if os.environ.get("MATCHGATE_FULL_SWEEP") else (1, 40, 80)
+EXPLAINED_REQUESTS = 25
 NAMESPACE = "envoy.filters.http.rbac"
 
 
-def composite(number):
+def composite(seed, number):
     """Tells its action in a response header."""
 
     def act(name):
         return m.execute(m.mutation(response_mutations=[m.add_header(f"m{number}", name)]), name=name)
 
-    return m.wrapped(m.COMPOSITE, RandomMatchers(number, act, m.checked_cel).matcher())
+    return m.wrapped(m.COMPOSITE, RandomMatchers(f"{seed}/{number}", act, m.checked_cel).matcher())
 
 
-def shadow_rbac(number):
+def shadow_rbac(seed, number):
     """Tells its action in dynamic metadata."""
-    matcher = RandomMatchers(number, cel=m.checked_cel, query=False).matcher()
+    matcher = RandomMatchers(f"{seed}/{number}", cel=m.checked_cel, query=False).matcher()
     return configs.typed(m.RBAC, shadow_matcher=matcher, shadow_rules_stat_prefix=f"m{number}_")
 
 
-@pytest.fixture(scope="module")
-def filters():
-    return [(shadow_rbac if number % 2 else composite)(number) for number in range(MATCHERS)]
-
-
-@pytest.fixture(scope="module")
-def envoy_port(filters):
-    port = free_port()
+def bootstrap(port, filters):
     reports = [
-        {
-            "header": {
-                "key": f"m{n}",
-                "value": f"%DYNAMIC_METADATA({NAMESPACE}:m{n}_shadow_effective_policy_id)%",
-            }
-        }
+        m.add_header(f"m{n}", f"%DYNAMIC_METADATA({NAMESPACE}:m{n}_shadow_effective_policy_id)%")["append"]
         for n in range(1, MATCHERS, 2)
     ]
     route = {"match": {"prefix": "/"}, "direct_response": {"status": 200}, "response_headers_to_add": reports}
     named = [{"name": f"m{number}", "typed_config": config} for number, config in enumerate(filters)]
-    with run_envoy(
-        configs.bootstrap([configs.listener(port, named, [route])], []), "--component-log-level", "misc:error"
-    ):
-        yield port
+    return configs.bootstrap([configs.listener(port, named, [route])], [])
+
+
+def actions(port, fields):
+    answer = dict(plain_http2.request(port, fields).headers)
+    assert answer[":status"] == "200"
+    return [answer.get(f"m{number}") for number in range(MATCHERS)]
+
+
+def without_copies(fields):
+    """The same values, with nothing left for RBAC's rule on copies to act on."""
+    kept, joined = [], {}
+    for name, value in fields:
+        if name.encode() in IN_REQUESTS or name == "cookie":
+            kept.append((name, value))
+        else:
+            joined[name] = f"{joined[name]},{value}" if name in joined else value
+    return [*joined.items(), *kept]
 
 
 def new_call(filter, fields):
     call = RecordedCall(Chain([("filter", filter)]), Headers.of(fields), True, Connection())
-    forwarded_for = call.request_headers.get("x-forwarded-for")
-    if forwarded_for not in (None, "nonsense"):
-        call.remote_address = forwarded_for
+    OriginOptions().review(call, ())
     return call
-
-
-def live_action(number, filter, fields):
-    call = new_call(filter, fields)
-    call.run_request_hooks()
-    call.on_response_headers(Headers.of({":status": "200"}), True)
-    policy = call.metadata.get(NAMESPACE, {}).get(f"m{number}_shadow_effective_policy_id")
-    return call.client.headers.get(f"m{number}", policy)
 
 
 def explained_action(filter, fields):
@@ -88,23 +86,28 @@ def story(filter, fields):
     return "\n".join([str(fields), *(line for line, _ in as_lines(filter.explain(new_call(filter, fields))))])
 
 
-def test_random_matchers_agree_with_envoy_and_with_explain(filters, envoy_port):
-    context = new_context()
+@pytest.mark.parametrize("seed", range(SEEDS))
+def test_random_matchers_agree_with_envoy_and_with_explain(seed):
+    filters = [(shadow_rbac if number % 2 else composite)(seed, number) for number in range(MATCHERS)]
+    context, ours, envoys = new_context(), free_port(), free_port()
     built = [build_filter(config, context.named(f"m{number}")) for number, config in enumerate(filters)]
-    requests, seen = RandomMatchers("requests"), Counter()
-    for _ in range(REQUESTS):
-        path, host, headers = requests.request()
-        fields = [(":method", "POST"), (":scheme", "http"), (":path", path), (":authority", host)]
-        fields += [("te", "trailers"), *headers]
-        answer = dict(plain_http2.request(envoy_port, fields).headers)
-        assert answer[":status"] == "200"
-        has_repeats = len(dict(headers)) < len(headers)
-        for number, filter in enumerate(built):
-            expected = answer.get(f"m{number}")
-            if number % 2 and has_repeats:
-                # Here RBAC is stricter than Envoy on purpose.
-                expected = live_action(number, filter, fields)
-            assert live_action(number, filter, fields) == expected, story(filter, fields)
-            assert explained_action(filter, fields) == expected, story(filter, fields)
-            seen[number, expected] += 1
+    requests, seen = RandomMatchers(f"{seed}/requests"), Counter()
+    with (
+        run_envoy(bootstrap(envoys, filters), "--component-log-level", "misc:error"),
+        run_matchgate(bootstrap(ours, filters)),
+    ):
+        for turn in range(REQUESTS):
+            path, host, headers = requests.request()
+            fields = [(":method", "POST"), (":scheme", "http"), (":path", path), (":authority", host)]
+            fields += [("te", "trailers"), *headers]
+            expected, live = actions(envoys, fields), actions(ours, fields)
+            found = live.copy()
+            if len(joined := without_copies(fields)) < len(fields):
+                # On copies RBAC is stricter than Envoy on purpose. On their joined value it must agree.
+                found[1::2] = actions(ours, joined)[1::2]
+            for number, filter in enumerate(built):
+                assert found[number] == expected[number], story(filter, fields)
+                if turn < EXPLAINED_REQUESTS:
+                    assert explained_action(filter, fields) == live[number], story(filter, fields)
+            seen.update(enumerate(expected))
     assert len(seen) > 3 * MATCHERS, "the requests should reach many different actions"

@@ -147,9 +147,9 @@ IN_THE_ENVOY_PROFILE = [
         "not an IP",
     ),
     (
-        m.ip_tree(INPUT, (["1.0.0.0/33"], "a", False)),
+        m.ip_tree(INPUT, (["1.0.0.0/129"], "a", False)),
         f"{CUSTOM}.range_matchers[0].ranges[0].prefix_len",
-        "at most 32",
+        "at most 128",
     ),
     (m.domain_tree(INPUT, ([], "a")), f"{CUSTOM}.domain_matchers[0].domains", "at least one"),
     (m.domain_tree(INPUT, (["*a.test"], "a")), f"{CUSTOM}.domain_matchers[0].domains[0]", "wildcard"),
@@ -258,3 +258,19 @@ def test_a_field_from_newer_protos_is_not_dropped(place):
         (message if place == "matcher" else message.on_no_match).MergeFromString(unknown)
     with pytest.raises(ConfigError, match=f"{place}(.typed_config)?: field number 127 is not known"):
         m.compiled(message)
+
+
+@pytest.mark.parametrize(
+    ("profile", "config", "count"),
+    [
+        ("grpc", nested(16), 0),
+        ("grpc", nested(17), 1),
+        ("grpc", nested(30), 1),
+        ("grpc", m.rules((GOOD, m.action("a", keep_matching=True))), 1),
+        ("envoy", nested(17), 0),
+    ],
+)
+def test_the_grpc_profile_warns_where_grpc_java_differs(profile, config, count):
+    where = Where("matcher")
+    m.compiled(config, where=where, profile=profile)
+    assert ["grpc-java" in warning.cause for warning in where.warnings] == [True] * count

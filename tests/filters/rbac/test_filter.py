@@ -197,6 +197,11 @@ def test_an_allow_gains_nothing_from_a_copy(config):
     assert not allows(config, copies("evil", "good"))
 
 
+def test_a_log_policy_fires_on_any_copy():
+    call = start_call(build_filter(typed(m.RBAC, rules=rules("LOG", header("b")))), headers=copies("a", "b"))
+    assert call.metadata["envoy.common"] == {"access_log_hint": True}
+
+
 def test_an_allow_on_the_joined_value_still_holds():
     assert allows(
         {"matcher": m.rules((m.header("x", contains="admin"), "ok"), otherwise=DENY)}, copies("user", "admin")
@@ -226,7 +231,10 @@ def test_copies_never_turn_a_denial_into_an_allow():
         for _ in range(60):
             path, _, headers = source.request()
             repeated = m.request(headers, path)
-            joined = m.request([(name, repeated.request_headers[name]) for name in dict(headers)], path)
+            joined = m.request(
+                [(n, value) for n in dict(headers) if (value := repeated.request_headers.get(n)) is not None],
+                path,
+            )
             denied, denied_if_joined = (
                 filter.on_request_headers(call) is not None for call in (repeated, joined)
             )
