@@ -14,7 +14,11 @@ from filters.core.reading.harmless import HARMLESS, HARMLESS_FILTERS
 # By the start of a message's full name. The first that fits counts.
 _SECTIONS = {
     "Bootstrap": ("envoy.config.bootstrap.",),
-    "Listeners": ("envoy.config.listener.", "envoy.extensions.filters.network."),
+    "Listeners": (
+        "envoy.config.listener.",
+        "envoy.extensions.filters.network.",
+        "envoy.extensions.filters.listener.",
+    ),
     "Routes": ("envoy.config.route.",),
     "Clusters": (
         "envoy.config.cluster.",

@@ -10,6 +10,7 @@ from filters.formats import substitution
 # Envoy's response flags, by the reason of a reply or the start of it.
 _FLAGS = {
     "route_not_found": "NR",
+    "filter_chain_not_found": "NR",
     "cluster_not_found": "NC",
     "no_healthy_upstream": "UH",
     "response_timeout": "UT",
@@ -47,9 +48,11 @@ def response_flag(call: Exchange) -> str | None:
     return next((flag for start, flag in _FLAGS.items() if reason.startswith(start)), None)
 
 
-def _details(call: Exchange) -> str:
+def _details(call: Exchange) -> str | None:
     if call.local_reply is not None:
         return call.local_reply.reason
+    if not call.request_headers.fields:  # a connection, in its listener's log
+        return None
     return "downstream_remote_disconnect" if call.record.client_left else "via_upstream"
 
 

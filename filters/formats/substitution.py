@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
 from typing import Any
 
-from filters.core.base.call import Certificate
+from filters.core.base.call import Certificate, Connection
 from filters.core.base.headers import Headers, is_valid_name, lookup_name, to_text
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.addresses import join_address
@@ -16,7 +16,6 @@ from filters.core.reading.format_strings import (
     Getter,
     Operator,
     Value,
-    constant,
     plain,
     split_format,
 )
@@ -82,6 +81,10 @@ def _peer(read: Callable[[Certificate], str]) -> Operator:
     return plain(lambda call: (peer := call.connection.peer_certificate) and (read(peer) or None))
 
 
+def _direct(read: Callable[[Connection], Value]) -> Operator:
+    return plain(lambda call: read(call.connection.direct or call.connection))
+
+
 def response_code(call: Exchange) -> int:
     return 0 if call.response_headers is None else int(call.response_headers.index[b":status"])
 
@@ -108,7 +111,9 @@ OPERATORS: Mapping[str, Operator] = {
     "TRAILER": _header(lambda call: call.response_trailers),
     "RESPONSE_TRAILER": _header(lambda call: call.response_trailers),
     "START_TIME": _start_time,
-    "PROTOCOL": plain(constant("HTTP/2")),
+    "PROTOCOL": plain(
+        lambda call: "HTTP/2" if call.request_headers.fields or call.record.bytes_received else None
+    ),
     "RESPONSE_CODE": plain(response_code),
     "STREAM_ID": plain(lambda call: call.request_headers.get(b"x-request-id")),
     "ROUTE_NAME": plain(lambda call: call.route and (call.route.name or None)),
@@ -117,9 +122,17 @@ OPERATORS: Mapping[str, Operator] = {
     ),
     "CONNECTION_ID": plain(lambda call: call.connection.id),
     "DOWNSTREAM_REMOTE_ADDRESS": plain(_remote_address),
-    "DOWNSTREAM_DIRECT_REMOTE_ADDRESS": plain(_peer_address),
+    "DOWNSTREAM_DIRECT_REMOTE_ADDRESS": _direct(
+        lambda ends: join_address(ends.source_address, ends.source_port)
+    ),
+    "DOWNSTREAM_DIRECT_REMOTE_PORT": _direct(lambda ends: ends.source_port),
+    "DOWNSTREAM_DIRECT_LOCAL_ADDRESS": _direct(
+        lambda ends: join_address(ends.destination_address, ends.destination_port)
+    ),
+    "TLS_JA3_FINGERPRINT": plain(lambda call: call.connection.ja3 or None),
+    "TLS_JA4_FINGERPRINT": plain(lambda call: call.connection.ja4 or None),
     "DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT": plain(lambda call: call.remote_address),
-    "DOWNSTREAM_DIRECT_REMOTE_ADDRESS_WITHOUT_PORT": plain(lambda call: call.connection.source_address),
+    "DOWNSTREAM_DIRECT_REMOTE_ADDRESS_WITHOUT_PORT": _direct(lambda ends: ends.source_address),
     "DOWNSTREAM_REMOTE_PORT": plain(_remote_port),
     "DOWNSTREAM_LOCAL_ADDRESS": plain(
         lambda call: join_address(call.connection.destination_address, call.connection.destination_port)

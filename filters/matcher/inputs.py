@@ -82,6 +82,7 @@ def _source_port(call: Call) -> bytes | None:
 
 SOURCE_IP = Input("source address", lambda call: to_bytes(_ip(call.remote_address)) or None)
 PEER_IP = _connection_input("peer address", lambda c: _ip(c.source_address))
+DIRECT_IP = _connection_input("socket's peer address", lambda c: _ip((c.direct or c).source_address))
 DESTINATION_IP = _connection_input("destination address", lambda c: _ip(c.destination_address))
 DESTINATION_PORT = _connection_input("destination port", lambda c: str(c.destination_port or ""))
 # Stands for the whole call, which only a CEL expression can read.
@@ -90,7 +91,7 @@ CEL_ATTRIBUTES = Input("the request's attributes", lambda call: None)
 _WITHOUT_SETTINGS = {
     HttpAttributesCelMatchInput: CEL_ATTRIBUTES,
     network.SourceIPInput: SOURCE_IP,
-    network.DirectSourceIPInput: PEER_IP,
+    network.DirectSourceIPInput: DIRECT_IP,
     network.SourcePortInput: Input("source port", _source_port),
     network.DestinationIPInput: DESTINATION_IP,
     network.DestinationPortInput: DESTINATION_PORT,

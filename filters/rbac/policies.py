@@ -47,7 +47,7 @@ _FIELDS = Fields(
 _ADDRESSES = {
     "destination_ip": inputs.DESTINATION_IP,
     "source_ip": inputs.PEER_IP,
-    "direct_remote_ip": inputs.PEER_IP,
+    "direct_remote_ip": inputs.DIRECT_IP,
     "remote_ip": inputs.SOURCE_IP,
 }
 _ANYTHING = Fact("any", lambda call: True)

@@ -39,6 +39,10 @@ class ChainMatch:
     sources: frozenset[Network] = frozenset()
     source_ports: frozenset[int] = frozenset()
 
+    @property
+    def needs_hello(self) -> bool:
+        return bool(self.server_names or self.transport or self.protocols)
+
     def overlaps(self, other: "ChainMatch") -> bool:
         """Whether both list some value for each criterion, or both none."""
         same = (self.port, self.transport, self.source_type) == (
@@ -126,7 +130,9 @@ def _rank_first_of(wanted: frozenset[object], offered: Sequence[object]) -> int:
 
 def _source_type(connection: Connection) -> str:
     source = connection.source_address
-    is_local = not connection.source_port or source in ("127.0.0.1", "::1", connection.destination_address)
+    is_local = (
+        "/" in source or source[:1] in "@" or source in ("127.0.0.1", "::1", connection.destination_address)
+    )
     return "SAME_IP_OR_LOOPBACK" if is_local else "EXTERNAL"
 
 

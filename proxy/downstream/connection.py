@@ -18,10 +18,11 @@ from filters.core.base.headers import Headers
 from filters.core.base.timers import Timer
 from proxy.call.call import ProxyCall
 from proxy.call.generation import Service
+from proxy.downstream.gate import Gate, RefusedError
 from proxy.downstream.sockets import host_and_port
 from proxy.net.connection import PeerConnection
 from proxy.net.handshakes import accept_tls, judge_peer
-from proxy.net.hello import HANDSHAKE_RECORD, HelloReader
+from proxy.net.hello import HANDSHAKE_RECORD, Hello, HelloReader
 from proxy.net.limits import HANDSHAKE_SECONDS
 from proxy.net.tls import TlsSession
 from proxy.stream.engine import CLOSING, DRAINING, NO_ENGINE, RUNNING, WINDING_DOWN
@@ -73,6 +74,8 @@ class ClientConnection(PeerConnection):
         self._tails: dict[Stream, tuple[int, float]] = {}
         self._listener: Listener | None = None  # the one that `chain` was chosen from
         self._hello: HelloReader | None = None
+        self._gate: Gate | None = None
+        self._is_turned_away = False
         self._greeting = b""
         self._peer: Identity | None = None
         self._timer: Timer | None = None
@@ -98,6 +101,9 @@ class ClientConnection(PeerConnection):
             self.abort("its address has too many connections")
         else:
             self._time_first_bytes()
+            if (screening := self._port.listener.greeting.screening) is not None:
+                self._gate = Gate(self._port.listener, screening, self.info)
+                self.begin(b"")
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
@@ -106,6 +112,12 @@ class ClientConnection(PeerConnection):
             by_address.remove(*self._source)
         self._on_closed()
         self._stats.active_connections.value -= 1
+        if self._gate is not None:
+            self._gate.record.bytes_received, self._gate.record.bytes_sent = (
+                self.bytes_received,
+                self.bytes_sent,
+            )
+            self._gate.leave(self._port.listener, self.info, self._port.service.generation)
 
     # Before its protocol is known.
 
@@ -125,6 +137,30 @@ class ClientConnection(PeerConnection):
         self._set_timer(max(0.001, _or_usual(self.chain.handshake_timeout) - spent))
 
     def begin(self, data: bytes) -> None:
+        if self._is_turned_away:
+            return
+        try:
+            if (gate := self._gate) is not None and (gate.wants_header or not data):
+                data = self._pass_gate(gate, data)
+            if data or self.tls is not None:
+                self._take_first_bytes(data)
+        except RefusedError as refusal:
+            self._is_turned_away = True
+            self._stop_timer()
+            if refusal.delay:
+                self._timer = Timer(refusal.delay, partial(self._refuse, refusal.cause, refusal.reason))
+            else:
+                self._refuse(refusal.cause, refusal.reason)
+
+    def _pass_gate(self, gate: Gate, data: bytes) -> bytes:
+        if gate.wants_header:
+            data, self.info = gate.take_header(data, self.info)
+            if not gate.wants_header:
+                self._set_timer(HANDSHAKE_SECONDS)
+        gate.enter_early(self._port.listener, self.info)
+        return data
+
+    def _take_first_bytes(self, data: bytes) -> None:
         if self.tls is not None:
             if self.info.tls_version or self._accept_peer(self.tls):
                 self._greet(data)
@@ -143,7 +179,7 @@ class ClientConnection(PeerConnection):
             return
         self._hello = None
         self.info = replace(self.info, server_name=hello.server_name, offered_protocols=hello.protocols)
-        if not self._choose_chain(is_tls=True):
+        if not self._choose_chain(hello):
             return
         settings = self.chain.tls
         if settings is None or not settings.contexts:
@@ -172,7 +208,7 @@ class ClientConnection(PeerConnection):
         if len(data) < _LONGEST_METHOD and not data.startswith(_PREFACE_START):
             return
         self._greeting = b""
-        if self.tls is None and not self._choose_chain(is_tls=False):
+        if self.tls is None and not self._choose_chain(None):
             return
         needs_tls = self.tls is None and self.chain.tls is not None
         if _HTTP1_START.match(data):
@@ -188,9 +224,12 @@ class ClientConnection(PeerConnection):
             if not self._port.is_open:
                 self.drain()
 
-    def _choose_chain(self, is_tls: bool) -> bool:
+    def _choose_chain(self, hello: Hello | None) -> bool:
         self._listener = self._port.listener
-        chain = self._listener.chain_for(self.info, is_tls)
+        chain = self._listener.chain_for(self.info, hello is not None)
+        if self._gate is not None:
+            self.info = self._gate.inspect(hello or Hello(), self.info)
+            self._gate.enter(chain)
         if chain is None:
             self._refuse("no_filter_chain", "no filter chain matches")
             return False
@@ -234,7 +273,12 @@ class ClientConnection(PeerConnection):
         """Moves to the new config's filter chain. False if that would not have accepted this connection."""
         listener, old = self._port.listener, self.chain
         new = listener.chain_for(self.info, self.tls is not None)
-        if new is None or not _may_move(old, new, self._peer, self.info.tls_version):
+        reads_header = self._gate is not None and self._gate.reads_header
+        if (
+            new is None
+            or reads_header != listener.greeting.reads_proxy_header
+            or not _may_move(old, new, self._peer, self.info.tls_version)
+        ):
             # Refused streams and a GOAWAY make the client connect again, under the new rules.
             super().drain()
             return False

@@ -34,6 +34,7 @@ class PeerConnection(Owner):
         self.tls: TlsSession | None = None
         self.engine: Engine = NO_ENGINE
         self.phase: Phase = OPENING
+        self.bytes_received = self.bytes_sent = 0  # inside TLS
         self.lifetime = Lifetime()
         self._write_buffer = write_buffer or WRITE_BUFFER_BYTES
         self._linger: Timer | None = None
@@ -55,6 +56,7 @@ class PeerConnection(Owner):
     def start(self, engine: Engine, data: bytes, is_client: bool) -> None:
         """`data` is what has arrived for it so far."""
         self.engine = engine
+        self.bytes_received = len(data)
         self.advance(RUNNING)
         self.flush()
         if self.phase is not CLOSING:
@@ -85,6 +87,7 @@ class PeerConnection(Owner):
             if self.tls is not None:
                 self.receive_encrypted(self.tls, data)
             elif self.phase is not OPENING:
+                self.bytes_received += len(data)
                 self.engine.receive(data)
             else:
                 self.begin(data)
@@ -105,6 +108,7 @@ class PeerConnection(Owner):
         if records := tls.encrypt(b""):
             self.transport.write(records)
         if self.phase is not OPENING:
+            self.bytes_received += len(data)
             self.engine.receive(data)
         elif tls.established:
             self.begin(data)
@@ -165,6 +169,7 @@ class PeerConnection(Owner):
     def write(self, data: bytes) -> None:
         if not data or self.transport.is_closing():
             return
+        self.bytes_sent += len(data)
         if self.tls is not None:
             try:
                 data = self.tls.encrypt(data)

@@ -12,7 +12,7 @@ _MAX_RECORD_BYTES = 16 << 10
 _MAX_PROTOCOLS = 32
 _RECORD_HEADER = struct.Struct(">BBxH")
 _CLIENT_HELLO = 1
-_SERVER_NAME, _GROUPS, _SIGNATURES, _PROTOCOLS, _VERSIONS = 0, 10, 13, 16, 43
+SERVER_NAME, GROUPS, POINT_FORMATS, SIGNATURES, PROTOCOLS, VERSIONS = 0, 10, 11, 13, 16, 43
 _TLS_1_3 = 0x0304
 _CURVES = {23: "P-256", 24: "P-384", 25: "P-521", 29: "X25519", 30: "X448"}
 _ECDSA_SIGNATURES = {0x0403: "P-256", 0x0503: "P-384", 0x0603: "P-521"}
@@ -21,26 +21,31 @@ _ECDSA_SIGNATURES = {0x0403: "P-256", 0x0503: "P-384", 0x0603: "P-521"}
 @dataclass(frozen=True, slots=True)
 class Hello:
     size: int = 0  # zero for what could not be read as a hello
+    version: int = 0
     cipher_bytes: bytes = b""
     extensions: dict[int, bytes] = field(default_factory=dict)
 
     @property
     def server_name(self) -> str:
-        name = _vector(self.extensions.get(_SERVER_NAME, b""), 3, 2)[0].decode("latin-1")
+        name = _vector(self.extensions.get(SERVER_NAME, b""), 3, 2)[0].decode("latin-1")
         return name if name.isascii() and name.isprintable() and len(name) < 256 else ""
 
     @property
     def protocols(self) -> tuple[str, ...]:
         found: list[str] = []
-        names, position = self._list(_PROTOCOLS, 2), 0
+        names, position = self.listed(PROTOCOLS, 2), 0
         while position < len(names) and len(found) < _MAX_PROTOCOLS:
             name, position = _vector(names, position, 1)
             found.append(name.decode("latin-1"))
         return tuple(found)
 
     @property
+    def versions(self) -> tuple[int, ...]:
+        return _numbers(self.listed(VERSIONS, 1))
+
+    @property
     def offers_tls13(self) -> bool:
-        return _TLS_1_3 in _numbers(self._list(_VERSIONS, 1))
+        return _TLS_1_3 in self.versions
 
     @property
     def ciphers(self) -> tuple[int, ...]:
@@ -49,14 +54,17 @@ class Hello:
     @property
     def curves(self) -> set[str]:
         """For the key exchange, and before TLS 1.3 also for certificates."""
-        return {_CURVES[code] for code in _numbers(self._list(_GROUPS, 2)) if code in _CURVES}
+        return {_CURVES[code] for code in self.numbers(GROUPS) if code in _CURVES}
 
     @property
     def signature_curves(self) -> set[str]:
-        codes = _numbers(self._list(_SIGNATURES, 2))
+        codes = self.numbers(SIGNATURES)
         return {curve for code, curve in _ECDSA_SIGNATURES.items() if code in codes}
 
-    def _list(self, extension: int, length_bytes: int) -> bytes:
+    def numbers(self, extension: int) -> tuple[int, ...]:
+        return _numbers(self.listed(extension, 2))
+
+    def listed(self, extension: int, length_bytes: int) -> bytes:
         return _vector(self.extensions.get(extension, b""), 0, length_bytes)[0]
 
 
@@ -96,7 +104,7 @@ def _read_hello(body: bytes, size: int) -> Hello:
         kind = int.from_bytes(listed[position : position + 2])
         content, position = _vector(listed, position + 2, 2)
         extensions.setdefault(kind, content)
-    return Hello(size, ciphers, extensions)
+    return Hello(size, int.from_bytes(body[:2]), ciphers, extensions)
 
 
 def _vector(data: bytes, position: int, length_bytes: int) -> tuple[bytes, int]:

@@ -157,6 +157,8 @@ def stderr_handler() -> logging.Handler:
 
 def _logs_of(snapshot: Snapshot) -> Iterator[tuple[str, AccessLog]]:
     for name, listener in snapshot.listeners.items():
+        if listener.greeting.screening is not None:
+            yield from ((name, log) for log in listener.greeting.screening.logs)
         for chain in listener.chains:
             yield from ((name, log) for log in chain.manager.settings.access_logs)
 

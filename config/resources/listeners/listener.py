@@ -5,18 +5,26 @@ from dataclasses import dataclass, replace
 from envoy.config.core.v3 import address_pb2
 from envoy.config.listener.v3 import listener_components_pb2 as components
 from envoy.config.listener.v3 import listener_pb2
-from envoy.extensions.filters.listener.tls_inspector.v3.tls_inspector_pb2 import TlsInspector
+from envoy.extensions.filters.network.connection_limit.v3.connection_limit_pb2 import ConnectionLimit
 from envoy.extensions.filters.network.http_connection_manager.v3.http_connection_manager_pb2 import (
     HttpConnectionManager,
 )
 from google.protobuf.message import Message
 
 from config.loading.kinds import Reference
+from config.resources.access_log import reader as access_log
 from config.resources.listeners import socket_options
 from config.resources.listeners.connection_manager import (
     ConnectionManager,
     ManagerPlan,
     read_connection_manager,
+)
+from config.resources.listeners.screening import (
+    Inspection,
+    Limit,
+    Screening,
+    read_limit,
+    read_listener_filters,
 )
 from config.resources.tls import contexts
 from config.resources.tls.contexts import Tls, TlsPlan, read_transport_socket
@@ -35,7 +43,7 @@ from filters.routing.chain_match import ChainMatch, best_match, read_chain_match
 FIELDS = Fields(
     {
         listener_pb2.Listener: "per_connection_buffer_limit_bytes listener_filters_timeout "
-        "continue_on_listener_filters_timeout "
+        "continue_on_listener_filters_timeout access_log "
         "name address additional_addresses filter_chains default_filter_chain "
         "listener_filters tcp_backlog_size socket_options",
         listener_pb2.AdditionalAddress: "address",
@@ -45,6 +53,7 @@ FIELDS = Fields(
         components.Filter: "name typed_config",
     },
     addresses.FIELDS,
+    access_log.FIELDS,
     chain_match.FIELDS,
     contexts.FIELDS,
     socket_options.FIELDS,
@@ -70,6 +79,12 @@ class Greeting:
     write_buffer: int = 0  # zero is the proxy's default
     filters_timeout: float | None = None  # None with no listener filter; zero for no limit
     outlasts_filters: bool = False
+    screening: Screening | None = None
+    dead_ends: tuple[ChainMatch, ...] = ()  # of the chains with no filter, which close their connections
+
+    @property
+    def reads_proxy_header(self) -> bool:
+        return self.screening is not None and self.screening.header is not None
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,6 +94,7 @@ class ChainPlan:
     handshake_timeout: float
     tls: TlsPlan | None
     manager: ManagerPlan
+    limits: list[Limit]
 
 
 @dataclass(frozen=True, slots=True)
@@ -116,8 +132,9 @@ class Listener:
     greeting: Greeting
 
     def chain_for(self, connection: Connection, is_tls: bool) -> FilterChain | None:
-        position = best_match([chain.match for chain in self.chains], connection, is_tls)
-        return None if position is None else self.chains[position]
+        matches = [*(chain.match for chain in self.chains), *self.greeting.dead_ends]
+        position = best_match(matches, connection, is_tls)
+        return None if position is None or position >= len(self.chains) else self.chains[position]
 
 
 def read_listener(
@@ -139,20 +156,32 @@ def read_listener(
         with problems:
             binding = read_binding(holder, place, wrapped(message, "tcp_backlog_size", 4096))
             bindings.append(replace(binding, socket_options=tuple(options)))
-    for at, listener_filter in enumerate(message.listener_filters):
-        with problems:
-            # Every listener inspects the TLS hello, so this filter is only checked.
-            place = where / "listener_filters" / at / "typed_config"
-            FIELDS.check(unpack(listener_filter.typed_config, place, [TlsInspector]), place)
-
     with problems:
-        greeting = Greeting(
-            message.per_connection_buffer_limit_bytes.value,
-            seconds(message, "listener_filters_timeout", where, 15.0) if message.listener_filters else None,
-            message.continue_on_listener_filters_timeout,
-        )
+        header, inspection = read_listener_filters(message.listener_filters, where / "listener_filters")
+    with problems:
+        logs = access_log.read_access_logs(message.access_log, where / "access_log", stamps)
+    with problems:
+        filters_timeout = seconds(message, "listener_filters_timeout", where, 15.0)
+    with problems:
+        chains, dead_ends = _read_chains(message, where, context, stamps)
+    problems.raise_if_any()
+    limits = {chain.match: chain.limits for chain in chains if chain.limits}
+    is_screened = header or logs or limits or inspection != Inspection()
+    greeting = Greeting(
+        message.per_connection_buffer_limit_bytes.value,
+        filters_timeout if message.listener_filters else None,
+        message.continue_on_listener_filters_timeout,
+        Screening(header, inspection, logs, limits) if is_screened else None,
+        dead_ends,
+    )
+    return ListenerPlan(context.listener, tuple(bindings), chains, greeting)
 
-    chains: list[ChainPlan] = []
+
+def _read_chains(
+    message: listener_pb2.Listener, where: Where, context: BuildContext, stamps: Stamps
+) -> tuple[tuple[ChainPlan, ...], tuple[ChainMatch, ...]]:
+    problems = Problems()
+    chains: list[ChainPlan | None] = []
     matches: list[ChainMatch] = []
     for at, chain in enumerate(message.filter_chains):
         match = None
@@ -175,7 +204,8 @@ def read_listener(
         else:
             required(message, "filter_chains", where)
     problems.raise_if_any()
-    return ListenerPlan(context.listener, tuple(bindings), tuple(chains), greeting)
+    dead_ends = tuple(match for match, chain in zip(matches, chains, strict=False) if chain is None)
+    return tuple(chain for chain in chains if chain is not None), dead_ends
 
 
 def read_binding(holder: Message, where: Where, backlog: int = 128) -> Binding:
@@ -192,20 +222,26 @@ def _read_chain(
     match: ChainMatch | None,
     context: BuildContext,
     stamps: Stamps,
-) -> ChainPlan:
+) -> ChainPlan | None:
+    """None for a chain with no filter."""
     problems = Problems()
+    limits = []
     with problems:
         tls = read_transport_socket(chain, where, stamps, server_side=True)
-    with problems:
-        required(chain, "filters", where)
     for at, network_filter in enumerate(chain.filters):
         with problems:
             place = where / "filters" / at / "typed_config"
-            message = unpack(network_filter.typed_config, place, [HttpConnectionManager])
-            if at != len(chain.filters) - 1:
+            message = unpack(network_filter.typed_config, place, [HttpConnectionManager, ConnectionLimit])
+            if isinstance(message, HttpConnectionManager) != (at == len(chain.filters) - 1):
                 raise place.error("the HTTP connection manager must be the last network filter")
-            manager = read_connection_manager(message, place, context, stamps)
+            if isinstance(message, HttpConnectionManager):
+                manager = read_connection_manager(message, place, context, stamps)
+            elif (limit := read_limit(message, place, match, at, context)) is not None:
+                limits.append(limit)
     with problems:
         handshake_timeout = seconds(chain, "transport_socket_connect_timeout", where)
     problems.raise_if_any()
-    return ChainPlan(chain.name, match, handshake_timeout, tls, manager)
+    if not chain.filters:
+        (where / "filters").warn("with no filter, this chain closes its connections")
+        return None
+    return ChainPlan(chain.name, match, handshake_timeout, tls, manager, limits)

@@ -40,6 +40,9 @@ class Connection:
     peer_certificate: Certificate | None = None  # it has names only if it was verified
     local_certificate: Certificate | None = None
     offered_protocols: tuple[str, ...] = ()  # ALPN
+    ja3: str = ""  # fingerprints of the hello, if the listener asks for them
+    ja4: str = ""
+    proxy_tlvs: tuple[tuple[int, bytes], ...] = ()  # those of its PROXY header that may be passed on
     # The socket's own two ends, where the PROXY protocol has named others.
     direct: "Connection | None" = None
 

@@ -11,6 +11,7 @@ _BY_MESSAGE = {
     "metadata drain_type enable_reuse_port reuse_port connection_balance_config "
     "max_connections_to_accept_per_socket_event",
     "envoy.config.listener.v3.FilterChain": "metadata",
+    "envoy.extensions.filters.listener.tls_inspector.v3.TlsInspector": "initial_read_buffer_size",
     "envoy.config.route.v3.RouteConfiguration": "metadata",
     "envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager": "tracing "
     "http_protocol_options",

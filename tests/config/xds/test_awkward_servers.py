@@ -166,7 +166,7 @@ async def test_a_half_rotated_google_grpc_key_pair_holds_up_no_update(place, tmp
 
     def presents(pair):
         (spec,) = (spec for name, spec in rig.snapshot.clusters.items() if name.startswith("google_grpc"))
-        return pair.cert_chain_pems[0].bytes() in spec.transport.tls.key_pairs[0].pem
+        return pair.cert_chain_pems[0].bytes() in spec.transport.tls.key_pairs[0].chain
 
     async with ManagerRig(ads_bootstrap(1, clusters=[cluster("backend", 1)])) as rig:
         stream = await rig.stream()

@@ -146,7 +146,7 @@ async def test_a_half_rotated_key_pair_keeps_the_last_good_one_and_holds_up_no_u
     async with ManagerRig(ads_bootstrap(1, clusters=[cluster("a", 1, transport_socket=tls)])) as rig:
 
         def pem():
-            return rig.snapshot.clusters["a"].transport.tls.key_pairs[0].pem
+            return rig.snapshot.clusters["a"].transport.tls.key_pairs[0].chain
 
         stream = await rig.stream()
         second.cert_chain_pems[0].write_to_path(tmp_path / "cert")
