@@ -169,6 +169,7 @@ class _Build:
             dict(resources),
             {path: stamp for part in parts for path, stamp in part.stamps.items()},
             tuple(dict.fromkeys(warnings)),
+            self._environment.reloads.count,
         )
 
     def tls_in_use(self, snapshot: Snapshot) -> _TlsCache:

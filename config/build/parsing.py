@@ -49,11 +49,15 @@ class Parsed:
 
     @property
     def is_stale(self) -> bool:
-        return any(stamp_of(path) != stamp for path, stamp in self.stamps.items())
+        return self.needs.missed_a_reload or any(
+            stamp_of(path) != stamp for path, stamp in self.stamps.items()
+        )
 
     def stay_despite(self, failed: "Parsed") -> "Parsed":
         """For when only a file changed, perhaps half of a key pair. That must not block other updates."""
         self.stamps.update({path: failed.stamps.get(path, stamp) for path, stamp in self.stamps.items()})
+        if self.needs.missed_a_reload:
+            self.needs.renew_at(self.needs.reloads)
         self.warn_that_it_stays(failed.error.problems if failed.error else ())
         return self
 

@@ -19,6 +19,7 @@ class Snapshot:
     resources: Resources = field(default_factory=dict)  # what it was built from
     files: Stamps = field(default_factory=dict)  # what it read, as each file was then
     warnings: tuple[Problem, ...] = ()
+    reloads: int = 0  # how many there had been
 
     def changes_more_than_endpoints(self, earlier: "Snapshot") -> bool:
         old, new = earlier.resources, self.resources

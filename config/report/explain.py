@@ -1,7 +1,7 @@
 """What a config would do with a request, and why. Sends nothing, spends nothing and counts nothing."""
 
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -68,7 +68,7 @@ def explain(snapshot: Snapshot, request: Request) -> list[Step]:
     if request.message is not None:
         call.state["explain.message"] = request.message
     filters = explain_filters((entry for entry in route.chain.filters if entry[0] != ROUTER_NAME), call)
-    return [*steps, route_step, *filters, _outcome(snapshot, route, filters)]
+    return [*steps, route_step, *filters, *_caveats(filters), _outcome(snapshot, route, filters)]
 
 
 def _find_listener(snapshot: Snapshot, name: str | None) -> Listener:
@@ -201,24 +201,42 @@ def _heaviest(route: Route, step: Step) -> Route:
     return chosen
 
 
+def _caveats(filters: list[Step]) -> list[Step]:
+    names = [step.facts["name"] for step in filters if _has_step(step, _may_change_request)]
+    text = f"what {' or '.join(names)} may change in the request is not known, and can alter the result"
+    return [Step("note", text, {"may_change": names})] if names else []
+
+
 def _outcome(snapshot: Snapshot, route: Route, filters: list[Step]) -> Step:
+    undecided = [step.facts["name"] for step in filters if _has_step(step, _is_not_run)]
+    is_refused = final_reply(filters) is not None or route.reply is not None
+    # The last filter's changes meet no rule, unless it holds other filters and one of those refuses.
+    is_open = any(_has_step(step, _may_change_request) for step in (filters if is_refused else filters[:-1]))
+    verb = "refuses or changes the call" if is_open else "refuses"
+    caveat = f", unless {' or '.join(undecided)} {verb}" if undecided else ""
     if (reply := final_reply(filters)) is not None:
         name = filters[-1].facts["name"]
-        return _result(
-            f"filter {name} ends the call; {reply.text}", outcome="reply", filter=name, **reply.facts
-        )
+        text = f"filter {name} ends the call; {reply.text}{caveat}"
+        return _result(text, outcome="reply", filter=name, **reply.facts, undecided=undecided)
     if route.reply is None and route.cluster in snapshot.clusters:
-        undecided = [step.facts["name"] for step in filters if _is_undecided(step)]
-        caveat = f", unless {' or '.join(undecided)} refuses" if undecided else ""
         text = f"forward to cluster {route.cluster}{caveat}"
         return _result(text, outcome="forward", cluster=route.cluster, undecided=undecided)
     reply = reply_step(route.reply or route.no_cluster)
     cause = "" if route.reply else f"there is no cluster {quoted(route.cluster)}; "
-    return _result(cause + reply.text, outcome="reply", **reply.facts)
+    return _result(cause + reply.text + caveat, outcome="reply", **reply.facts, undecided=undecided)
 
 
-def _is_undecided(filter_step: Step) -> bool:
-    return any(step.kind in _NOT_RUN and step.facts for _, step in as_lines([filter_step]))
+def _has_step(filter_step: Step, test: Callable[[Step], bool]) -> bool:
+    return any(test(step) for _, step in as_lines([filter_step]))
+
+
+def _is_not_run(step: Step) -> bool:
+    return step.kind in _NOT_RUN and bool(step.facts)
+
+
+def _may_change_request(step: Step) -> bool:
+    """Its headers or metadata, which later filters read, or its route."""
+    return _is_not_run(step) and (step.kind != "python" or "on_request_headers" in step.facts["hooks"])
 
 
 def _result(text: str, **facts: object) -> Step:

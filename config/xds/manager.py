@@ -148,6 +148,7 @@ class ConfigManager:
             _refuse_fixed_changes(self.bootstrap, bootstrap)
             sources = Sources(bootstrap.message, bootstrap.resources)
             await in_background(partial(store.set_static, sources, bootstrap.resources))
+            self._environment.reloads.count += 1
             await self._swapper.swap_all(*self._circumstances())
         except ConfigError as error:
             store.restore(*before)

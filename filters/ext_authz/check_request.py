@@ -57,7 +57,7 @@ class CheckRequests:
         request = attributes.request
         time, http = request.time, request.http
         time.seconds, time.nanos = divmod(int(call.start_time * 1000) * 10**6, 10**9)
-        http.id, http.protocol = str(next(_ids)), "HTTP/2"
+        http.id, http.protocol = str(next(_ids)), call.protocol
         http.method, http.path = index.get(b":method", ""), index.get(b":path", "")
         http.host, http.scheme = index.get(b":authority", ""), index.get(b":scheme", "")
         if self._choice.raw:

@@ -9,7 +9,6 @@ from filters.core.base.sparse_log import SparseLog
 from filters.core.base.verdict import Reply
 from filters.core.chain.api import BuildContext
 from filters.core.chain.exchange import Exchange
-from filters.ext_authz.answers import exceeds_header_limits
 from filters.ext_authz.decision import PLAIN_ALLOW, Allow, Decision, Deny, Failure, change_query
 from filters.ext_authz.settings import Settings
 from filters.formats.header_edits import edit_headers
@@ -43,8 +42,7 @@ class Enforcer:
             self._allowed.value += 1
             return None
         if isinstance(decision, Allow):
-            self._allow(call, decision)
-            return None
+            return self._allow(call, decision)
         if isinstance(decision, Deny):
             _note(call, decision.metadata)
             return self._count("denied", decision.reply)
@@ -71,15 +69,18 @@ class Enforcer:
         if changes is None or (headers := call.response_headers) is None:
             return None
         edit_headers(headers, changes)
-        if self._settings.answers.limit_headers and exceeds_header_limits(headers.fields):
+        if self._settings.answers.limit_headers and call.exceeds_header_limits(headers):
             return _INVALID
         return None
 
-    def _allow(self, call: Exchange, allow: Allow) -> None:
-        self._allowed.value += 1
+    def _allow(self, call: Exchange, allow: Allow) -> Reply | None:
         self._rejected_changes.value += allow.rejected_changes
         _note(call, allow.metadata)
         edit_headers(call.request_headers, allow.request_changes)
+        if allow.request_changes and call.exceeds_header_limits(call.request_headers):
+            self._log.warn("its changes take the request's headers over the listener's limits")
+            return self._count("invalid", _INVALID)
+        self._allowed.value += 1
         # A gRPC method has no query, and a backend would not know its name with one (gRFC A92).
         if allow.query_changes and not call.is_grpc:
             change_query(call.request_headers, allow.query_changes)
@@ -87,6 +88,7 @@ class Enforcer:
             call.state[self] = allow.response_changes
         if self._settings.reroutes and (allow.request_changes or allow.query_changes):
             call.reroute()
+        return None
 
     def _count(self, outcome: str, verdict: Reply | None) -> Reply | None:
         self.counters[outcome].value += 1

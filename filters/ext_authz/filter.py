@@ -38,7 +38,8 @@ class ExtAuthzFilter(Filter):
 
     def for_route(self, route: RouteSettings, context: BuildContext) -> Filter | None:
         check = self.settings.check_for(route.overrides, context)
-        if check is None:
+        # As in Envoy, a call with no route is not checked. If a filter finds it one, it is checked then.
+        if check is None or not route.exists:
             return _MarkRemover() if self.settings.marks_failure else None
         return self if check == self.check else ExtAuthzFilter(self.settings, self.enforcer, check)
 

@@ -20,6 +20,7 @@ from filters.ext_authz.check_request import CheckRequests
 from filters.ext_authz.decision import PLAIN_ALLOW, Decision, Deny, Failure, Invalid
 from filters.ext_authz.service import Result
 from filters.formats.header_edits import Action, Edit, action_of
+from filters.formats.side_metadata import CallMetadata
 
 # When a check is larger than this, a timeout or an error in the server may be the client's doing.
 ORDINARY_BYTES = 16 << 10
@@ -39,6 +40,7 @@ class GrpcService:
     timeout: float | None
     requests: CheckRequests
     replies: "Replies"
+    call_metadata: CallMetadata | None = None
     extensions: bytes = b""
 
     @property
@@ -49,12 +51,15 @@ class GrpcService:
         self, call: Exchange, body: Body | None, conclude: Callable[[Exchange, Decision], Result]
     ) -> asyncio.Future[Result]:
         request = self.requests.encode(call, body, self.extensions)
-        check = _Check(self.channel, _METHOD, request, self.timeout)
-        check.context = call, conclude, self.replies, len(request)
+        metadata = () if self.call_metadata is None else self.call_metadata(call)
+        check = _Check(self.channel, _METHOD, request, self.timeout, metadata)
+        size = len(request) + (sum(len(field[1]) for field in metadata) if metadata else 0)
+        check.context = call, conclude, self.replies, size
         return check
 
     def metadata_of(self, call: Exchange) -> bytes:
-        return self.requests.metadata_of(call)
+        sent = b"" if self.call_metadata is None else ascii(self.call_metadata(call)).encode()
+        return sent + self.requests.metadata_of(call)
 
 
 class _Check(UnaryCall):

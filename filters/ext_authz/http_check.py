@@ -1,6 +1,8 @@
 """Checks through `http_service`: the call's own method, path and some headers go to a plain HTTP server."""
 
 import asyncio
+import math
+import random
 import re
 from collections.abc import Callable, Sequence
 from time import monotonic
@@ -10,12 +12,13 @@ from envoy.extensions.filters.http.ext_authz.v3 import ext_authz_pb2 as pb
 from google.protobuf.message import Message
 from google.protobuf.struct_pb2 import Struct
 
-from filters.core.base.channel import HttpResponse, RpcError
+from filters.core.base.channel import HttpResponse, RpcError, SideRetries
 from filters.core.base.headers import Field, Headers, to_bytes, to_text
 from filters.core.base.status import Status
 from filters.core.chain.api import BuildContext
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.errors import Problems, Where
+from filters.core.reading.side_retries import read_side_retries
 from filters.core.reading.string_match import StringTest, read_name_patterns
 from filters.core.reading.values import required, seconds
 from filters.ext_authz.answers import Answers
@@ -34,6 +37,15 @@ _REMOVALS_HEADER = b"x-envoy-auth-headers-to-remove"
 _ALWAYS_TO_CLIENT = frozenset({b"www-authenticate", b"location"})
 # The proxy speaks for itself in its replies.
 _NEVER_TO_CLIENT = frozenset({b"date", b"server"})
+_NO_RESPONSE = ("UNAVAILABLE", "INTERNAL", "DEADLINE_EXCEEDED")
+_RETRIED: dict[str, Sequence[int | str]] = {
+    "5xx": (*range(500, 600), *_NO_RESPONSE),
+    "gateway-error": (502, 503, 504, *_NO_RESPONSE),
+    "retriable-4xx": (409,),
+    "reset": _NO_RESPONSE,
+    "reset-before-request": ("UNAVAILABLE",),
+    "connect-failure": ("UNAVAILABLE",),
+}
 _PRINTABLE = re.compile(rb"[\x20-\x7e]*")
 
 
@@ -56,6 +68,8 @@ class HttpService:
             self._client = context.http_client(self.cluster, where / "server_uri" / "cluster")
         if self._prefix and not self._prefix.startswith("/"):
             problems.add((where / "path_prefix").error('a path prefix must start with "/"'))
+        with problems:
+            self._retries = _read_retries(service, where / "retry_policy")
         with problems:
             self._read_request(service.authorization_request, where / "authorization_request")
         with problems:
@@ -106,6 +120,9 @@ class HttpService:
         headers = Headers(fields)
         if body is not None:
             headers.set(PARTIAL_BODY_HEADER, b"true" if body.is_partial else b"false")
+        headers.set(b"x-envoy-internal", b"true")
+        if self._timeout:
+            headers.set(b"x-envoy-expected-rq-timeout-ms", b"%d" % round(self._timeout * 1000))
         for add in self._additions:
             add(headers, call)
         return headers
@@ -116,7 +133,9 @@ class HttpService:
 
     async def _decide(self, method: str, path: str, headers: Headers, body: bytes) -> Decision:
         try:
-            response = await self._request(method, path, headers, body)
+            response = await (self._request if self._retries is None else self._retry)(
+                method, path, headers, body
+            )
         except RpcError as error:
             is_outage = error.status is Status.UNAVAILABLE or (
                 error.status in (Status.INTERNAL, Status.DEADLINE_EXCEEDED)
@@ -141,6 +160,30 @@ class HttpService:
         time_left = self._timeout and max(deadline - monotonic(), _SHORTEST_TIMEOUT)
         return await self._client.request(method, path, headers, body, time_left)
 
+    async def _retry(self, method: str, path: str, headers: Headers, body: bytes) -> HttpResponse:
+        """Asks as often as `retry_policy` allows, within the one timeout."""
+        assert self._retries is not None
+        retries, made = self._retries, 0
+        is_ordinary = _is_ordinary(path, headers.fields, body)
+        deadline = monotonic() + (self._timeout or math.inf)
+        while True:
+            timeout = max(min(deadline - monotonic(), retries.max_interval), _SHORTEST_TIMEOUT)
+            try:
+                response = await self._client.request(method, path, headers, body, timeout)
+            except RpcError as error:
+                # As above, a request that may have brought the server down is not sent again.
+                may_repeat = is_ordinary or error.status is Status.UNAVAILABLE
+                if made == retries.count or not (may_repeat and _covers(retries, error.status.name)):
+                    raise
+            else:
+                if made == retries.count or not (is_ordinary and _covers(retries, response.status)):
+                    return response
+            pause = random.uniform(0, min(retries.base_interval * 2 ** min(made, 30), retries.max_interval))
+            await asyncio.sleep(min(pause, deadline - monotonic()))
+            if monotonic() >= deadline:
+                raise RpcError(Status.DEADLINE_EXCEEDED, "the server did not answer in time")
+            made += 1
+
     def _read(self, response: HttpResponse) -> Decision:
         pairs = [(name, value) for name, value, _ in response.headers.fields if name != _REMOVALS_HEADER]
         metadata = None
@@ -157,6 +200,19 @@ class HttpService:
         request += [(Action.REMOVE, name.strip(), b"") for name in removals if name.strip()]
         to_client = [(Action.ADD, name, value) for name, value in pairs if self._on_success(name)]
         return self._answers.allow(request, to_client, (), metadata)
+
+
+def _read_retries(service: pb.HttpService, where: Where) -> SideRetries | None:
+    if not service.HasField("retry_policy"):
+        return None
+    if service.retry_policy.retry_host_predicate:
+        raise (where / "retry_host_predicate").error("this is supported only for a gRPC service")
+    return read_side_retries(service.retry_policy, where, "5xx,gateway-error,connect-failure,reset")
+
+
+def _covers(retries: SideRetries, outcome: int | str) -> bool:
+    """`outcome` is an HTTP status, or the name of an `RpcError`'s."""
+    return any(outcome in _RETRIED.get(condition, ()) for condition in retries.conditions)
 
 
 def _is_ordinary(path: str, fields: Sequence[Field], body: bytes) -> bool:

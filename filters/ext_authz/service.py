@@ -28,7 +28,7 @@ class Service(Protocol):
         """Reads `call` at once, and yields what `conclude` makes of the decision. It can be cancelled."""
 
     def metadata_of(self, call: Exchange) -> bytes:
-        """The dynamic and route metadata that a check of this call would carry."""
+        """The dynamic, route and gRPC metadata that a check of this call would carry."""
 
 
 @dataclass(frozen=True, slots=True)

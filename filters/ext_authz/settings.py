@@ -12,7 +12,7 @@ from envoy.type.v3.http_status_pb2 import HttpStatus, StatusCode
 from filters.core.base.call import Call
 from filters.core.chain.api import BuildContext, Override
 from filters.core.chain.grpc_service import GRPC_SERVICE
-from filters.core.reading import mutation_rules, string_match
+from filters.core.reading import mutation_rules, side_retries, string_match
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.mutation_rules import MutationRules, read_mutation_rules
@@ -24,6 +24,7 @@ from filters.ext_authz.check_request import CheckRequests, encode_extensions
 from filters.ext_authz.grpc_check import GrpcService, Replies
 from filters.ext_authz.http_check import HttpService
 from filters.ext_authz.service import DEFAULT_TIMEOUT, HeaderChoice, Service
+from filters.formats.side_metadata import read_side_server
 from filters.matcher import metadata
 
 FIELDS = Fields(
@@ -37,7 +38,7 @@ FIELDS = Fields(
         "encode_raw_headers decoder_header_mutation_rules enable_dynamic_metadata_ingestion "
         "filter_enabled_metadata max_denied_response_body_bytes enforce_response_header_limits",
         pb.BufferSettings: "max_request_bytes allow_partial_message pack_as_bytes",
-        pb.HttpService: "server_uri path_prefix authorization_request authorization_response",
+        pb.HttpService: "server_uri path_prefix authorization_request authorization_response retry_policy",
         pb.AuthorizationRequest: "allowed_headers headers_to_add",
         pb.AuthorizationResponse: "allowed_upstream_headers allowed_upstream_headers_to_append "
         "allowed_client_headers allowed_client_headers_on_success dynamic_metadata_from_headers",
@@ -53,6 +54,7 @@ FIELDS = Fields(
     FRACTION_FIELDS,
     metadata.FIELDS,
     mutation_rules.FIELDS,
+    side_retries.FIELDS,
     string_match.FIELDS,
 )
 
@@ -130,7 +132,7 @@ class Settings:
             if settings.disable_request_body_buffering and settings.HasField("with_request_body"):
                 raise where.error("set disable_request_body_buffering or with_request_body, not both")
             extensions.update(settings.context_extensions)
-            service = self._read_service(settings, where, context) or service
+            service = self._read_service(settings, where, context) or self.check.service
             inherited = None if settings.disable_request_body_buffering else self.check.body
             body = _read_body(settings, where) or inherited
         if extensions and isinstance(service, GrpcService):
@@ -146,9 +148,9 @@ class Settings:
             )
         if not holder.HasField("grpc_service"):
             return None
-        channel = context.channel(holder.grpc_service, where / "grpc_service")
+        channel, call_metadata = read_side_server(holder.grpc_service, where / "grpc_service", context)
         timeout = channel.target.timeout if holder.grpc_service.HasField("timeout") else DEFAULT_TIMEOUT
-        return GrpcService(channel, timeout, self._requests, self._replies)
+        return GrpcService(channel, timeout, self._requests, self._replies, call_metadata)
 
 
 def _read_condition(config: pb.ExtAuthz, where: Where) -> Callable[[Call], bool] | None:

@@ -10,13 +10,10 @@ from filters.core.base.headers import CONNECTION_HEADERS, Headers, is_valid_name
 from filters.core.base.protobufs import LENGTH_DELIMITED, wire_fields
 from filters.core.base.status import Status
 from filters.core.base.verdict import Reply
+from filters.core.chain.exchange import Exchange
 from filters.core.reading.mutation_rules import Operation, is_system_header, is_well_formed
 from filters.ext_proc.settings import Settings
 from filters.formats.header_edits import Action, action_of, edit_header
-
-# Each change can cost a pass over the headers, so both their number and the result are capped.
-MAX_HEADER_CHANGES = 100
-MAX_HEADER_BYTES = 128 << 10
 
 # xds-protos numbers `request_drain` 11. Envoy has since moved it to 12, and given 11 to
 # `streamed_immediate_response`. The wire types differ, so servers built from either can be told apart.
@@ -61,12 +58,13 @@ def changed_body(common: pb.CommonResponse, original: bytes) -> bytes:
 
 
 def change_headers(
-    headers: Headers, mutation: pb.HeaderMutation, settings: Settings, replacing: bool = False
+    headers: Headers, mutation: pb.HeaderMutation, settings: Settings, call: Exchange, replacing: bool = False
 ) -> None:
     """Carries out a `HeaderMutation`. With CONTINUE_AND_REPLACE, `:method` may always be set."""
     removals, additions = mutation.remove_headers, mutation.set_headers
-    if len(removals) > MAX_HEADER_CHANGES or len(additions) > MAX_HEADER_CHANGES:
-        raise MutationError(f"more than {MAX_HEADER_CHANGES} header changes")
+    # Each change can cost a pass over the headers, so both their number and the result are capped.
+    if max(len(removals), len(additions)) > (most := call.header_limits.max_header_count):
+        raise MutationError(f"more than {most} header changes")
     rules = settings.mutation_rules
     for key in removals:
         name = _valid_name(key)
@@ -78,6 +76,8 @@ def change_headers(
         if not option.HasField("header"):
             continue
         name, value = _valid_name(option.header.key), _valid_value(option.header)
+        if len(value) > call.header_limits.max_header_bytes:
+            raise MutationError("a header value is over the listener's limit")
         action = _action(option)
         appends = action is Action.ADD and name in headers
         if _can_carry(headers, name, value) and (
@@ -87,15 +87,14 @@ def change_headers(
             edit_header(headers, action, name, value)
         else:
             _refuse(name, settings)
-    index = headers.index
-    if additions and sum(map(len, index)) + sum(map(len, index.values())) > MAX_HEADER_BYTES:
-        raise MutationError(f"the changed headers are over {MAX_HEADER_BYTES} bytes")
+    if additions and call.exceeds_header_limits(headers):
+        raise MutationError("the changed headers are over the listener's limits")
 
 
-def immediate_reply(response: pb.ImmediateResponse, settings: Settings) -> Reply:
+def immediate_reply(response: pb.ImmediateResponse, settings: Settings, call: Exchange) -> Reply:
     headers = Headers.of()
     try:
-        change_headers(headers, response.headers, settings)
+        change_headers(headers, response.headers, settings, call)
     except MutationError:
         # The verdict stands, even if its headers cannot.
         settings.counters.bad_mutation.value += 1
@@ -120,8 +119,8 @@ def _valid_value(header: HeaderValue) -> bytes:
     if header.raw_value and header.value:
         raise MutationError("a header has both value and raw_value")
     value = header.raw_value or header.value.encode()
-    if len(value) > MAX_HEADER_BYTES or not is_valid_value(value):
-        raise MutationError("a header value is too long or holds a control character")
+    if not is_valid_value(value):
+        raise MutationError("a header value holds a control character")
     return value
 
 

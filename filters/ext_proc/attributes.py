@@ -26,6 +26,11 @@ Attributes = Mapping[str, Callable[[Exchange], Any]]
 _ATTRIBUTES_KEY = "envoy.filters.http.ext_proc"
 
 
+def _request_size(call: Exchange) -> int:
+    declared = call.request_headers.index.get(b"content-length", b"")
+    return int(declared) if declared.isdigit() and len(declared) < 19 else call.record.bytes_received
+
+
 def _response_code(call: Exchange) -> int | None:
     status = call.response_headers and call.response_headers.index.get(b":status")
     return int(status) if status else None
@@ -54,6 +59,9 @@ def _route_metadata(call: Exchange) -> str | None:
 
 # What matchers, and so CEL, never see.
 _BEYOND_CEL: Attributes = {
+    "request.size": _request_size,
+    "upstream.address": lambda call: call.record.upstream and call.record.upstream.host_address,
+    "upstream.local_address": lambda call: call.record.upstream and call.record.upstream.local_address,
     "response.code": _response_code,
     "response.grpc_status": _grpc_status,
     "response.headers": _response_headers,

@@ -91,10 +91,12 @@ class Conversation:
         settings = self.settings
         stream = self._stream
         if stream is None:
-            stream = self._stream = settings.channel.open(METHOD, self)
+            metadata = () if settings.call_metadata is None else settings.call_metadata(self.call)
+            stream = self._stream = settings.channel.open(METHOD, self, None, metadata)
             self._announce_modes(request)
         if settings.observing:
             request.observability_mode = True
+        request.metadata_context.SetInParent()
         if settings.forwarded_namespaces:
             forward_metadata(request, settings.forwarded_namespaces, self.call)
         settings.counters.sent.value += 1
@@ -239,7 +241,7 @@ class Conversation:
     def _respond(self, response: pb.ImmediateResponse) -> None:
         if not self.settings.allow_immediate_response:
             raise ProtocolError("immediate responses are disabled")
-        reply = immediate_reply(response, self.settings)
+        reply = immediate_reply(response, self.settings, self.call)
         self._end(self.settings.counters.immediate_response, gracefully=True)
         self.call.reply(reply)
 

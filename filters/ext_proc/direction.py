@@ -225,7 +225,8 @@ class Direction:
         settings = conversation.settings
         changes = common.HasField("header_mutation")
         if changes:
-            change_headers(self._headers, common.header_mutation, settings, common.status == _REPLACE)
+            replacing = common.status == _REPLACE
+            change_headers(self._headers, common.header_mutation, settings, conversation.call, replacing)
         if not self.is_request:
             return
         action = settings.route_cache_action

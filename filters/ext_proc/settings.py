@@ -13,19 +13,19 @@ from envoy.type.v3.http_status_pb2 import HttpStatus, StatusCode
 from google.protobuf.message import Message
 
 from filters.core.base.channel import Channel
-from filters.core.base.headers import Headers
 from filters.core.base.sparse_log import SparseLog
 from filters.core.chain.api import BuildContext, Override
 from filters.core.chain.grpc_service import GRPC_SERVICE
 from filters.core.reading import mutation_rules, string_match
 from filters.core.reading.errors import Problems, Where, read_each
 from filters.core.reading.fields import Fields
-from filters.core.reading.mutation_rules import MutationRules, is_system_header, read_mutation_rules
+from filters.core.reading.mutation_rules import MutationRules, read_mutation_rules
 from filters.core.reading.string_match import read_name_patterns
 from filters.core.reading.values import required, seconds
 from filters.ext_proc.attributes import Attributes, read_attributes
 from filters.ext_proc.counters import Counters
 from filters.ext_proc.modes import BodyMode, Mode, Parts, read_mode
+from filters.formats.side_metadata import CallMetadata, read_metadata_entry, read_side_server
 
 DEFAULT_MESSAGE_TIMEOUT_SECONDS = 0.2
 MAX_TIMEOUT_SECONDS = 3600
@@ -61,6 +61,7 @@ class Settings:
     """The filter's config on one route."""
 
     channel: Channel
+    call_metadata: CallMetadata | None
     service: GrpcService  # what is behind `channel`, and its place
     service_where: Where
     counters: Counters
@@ -100,7 +101,7 @@ class Settings:
 
 def read_settings(config: pb.ExternalProcessor, where: Where, context: BuildContext) -> Settings:
     readers: dict[str, Callable[[], object]] = {
-        "channel": lambda: _read_channel(config, where, context),
+        "server": lambda: _read_channel(config, where, context),
         "mode": lambda: _read_top_mode(config, where),
         "allowed_modes": lambda: _read_allowed_modes(config, where / "allowed_override_modes"),
         "status_on_error": lambda: _read_status(config, where / "status_on_error" / "code"),
@@ -119,7 +120,10 @@ def read_settings(config: pb.ExternalProcessor, where: Where, context: BuildCont
         with problems:
             read[name] = reader()
     problems.raise_if_any()
+    channel, call_metadata = read.pop("server")
     return Settings(
+        channel=channel,
+        call_metadata=call_metadata,
         service=config.grpc_service,
         service_where=where / "grpc_service",
         counters=Counters(context),
@@ -160,7 +164,8 @@ def apply_overrides(base: Settings, overrides: Sequence[Override], context: Buil
     service.ClearField("initial_metadata")
     kept = [header for header in settings.service.initial_metadata if header.key.lower() not in metadata]
     service.initial_metadata.extend([*kept, *metadata.values()])
-    return replace(settings, channel=context.channel(service, settings.service_where))
+    channel, call_metadata = read_side_server(service, settings.service_where, context)
+    return replace(settings, channel=channel, call_metadata=call_metadata)
 
 
 def _override(
@@ -175,7 +180,7 @@ def _override(
     with problems:
         if config.HasField("grpc_service"):
             changes["service"], changes["service_where"] = config.grpc_service, where / "grpc_service"
-            changes["channel"] = _read_channel(config, where, context)
+            changes["channel"], changes["call_metadata"] = _read_channel(config, where, context)
     for field in ("request_attributes", "response_attributes"):
         with problems:
             if getattr(config, field):
@@ -191,18 +196,14 @@ def _override(
 
 
 def _read_metadata(config: pb.ExtProcOverrides, where: Where) -> dict[str, HeaderValue]:
-    for at, header in enumerate(config.grpc_initial_metadata):
-        try:
-            if is_system_header(header.key.lower().encode()):
-                raise ValueError("metadata cannot be a pseudo-header")
-            Headers.of([(header.key, header.raw_value or header.value)])
-        except ValueError as error:
-            raise (where / "grpc_initial_metadata" / at).error(str(error)) from None
+    read_each(config.grpc_initial_metadata, where / "grpc_initial_metadata", read_metadata_entry)
     return {header.key.lower(): header for header in config.grpc_initial_metadata}
 
 
-def _read_channel(config: Message, where: Where, context: BuildContext) -> Channel:
-    return context.channel(required(config, "grpc_service", where), where / "grpc_service")
+def _read_channel(
+    config: Message, where: Where, context: BuildContext
+) -> tuple[Channel, CallMetadata | None]:
+    return read_side_server(required(config, "grpc_service", where), where / "grpc_service", context)
 
 
 def _read_top_mode(config: pb.ExternalProcessor, where: Where) -> Mode:

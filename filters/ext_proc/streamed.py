@@ -40,7 +40,7 @@ class _PiecewiseTap(ProcessorTap):
         self._backlog = 0
         self._reader: MessageReader | None = None
         if parts.body is BodyMode.GRPC:
-            raised = direction.conversation.settings.channel.target.max_message_bytes
+            raised = direction.conversation.settings.service.envoy_grpc.max_receive_message_length.value
             self._reader = MessageReader(raised if raised > DEFAULT_MAX_MESSAGE_BYTES else MAX_BODY_BYTES)
 
     @property

@@ -73,7 +73,8 @@ class ProcessorTap(Tap):
     def on_trailers_answer(self, mutation: HeaderMutation) -> None:
         if self._trailers is None or not self._awaits_trailers:
             raise ProtocolError("an answer to trailers that were not sent")
-        change_headers(self._trailers, mutation, self._direction.conversation.settings)
+        conversation = self._direction.conversation
+        change_headers(self._trailers, mutation, conversation.settings, conversation.call)
         self._finish()
 
     def _advance(self) -> None:

@@ -1,17 +1,16 @@
 """Header changes that config asks for: `HeaderValueOption`, and lists of names to remove."""
 
-import re
 from collections.abc import Callable, Sequence
 
 from envoy.config.core.v3.base_pb2 import HeaderValue, HeaderValueOption
 
-from filters.core.base.headers import CONNECTION_HEADERS, Headers, is_valid_value, to_bytes, to_text
+from filters.core.base.headers import CONNECTION_HEADERS, Headers, is_valid_value, to_text
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.errors import Where, read_each
 from filters.core.reading.fields import Fields
 from filters.core.reading.string_match import read_header_name
 from filters.formats.header_edits import Action, action_of, edit_header, edit_headers
-from filters.formats.substitution import parse_format, render
+from filters.formats.substitution import parse_format, render_header
 
 HeaderChange = Callable[[Headers, Exchange], None]
 
@@ -20,7 +19,6 @@ FIELDS = Fields(
 )
 
 _ONLY_IF_PRESENT_IS = {Action.ADD_IF_ABSENT: False, Action.SET_IF_PRESENT: True}
-_CONTROL_CHARACTER = re.compile(rb"[\x00-\x08\x0a-\x1f\x7f]")
 
 
 def apply_changes(changes: Sequence[HeaderChange], headers: Headers, call: Exchange) -> None:
@@ -88,7 +86,7 @@ def _read_option(
     keep_empty = option.keep_empty_value
 
     def value_for(call: Exchange) -> bytes | None:
-        value = _CONTROL_CHARACTER.sub(b" ", to_bytes(render(parts, call))) if constant is None else constant
+        value = render_header(parts, call) if constant is None else constant
         return value if value or keep_empty else None
 
     return name, action, value_for

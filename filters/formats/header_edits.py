@@ -5,7 +5,7 @@ from enum import IntEnum
 
 from envoy.config.core.v3.base_pb2 import HeaderValueOption
 
-from filters.core.base.headers import Headers, lookup_name
+from filters.core.base.headers import Headers, lookup_name, to_bytes
 
 
 class Action(IntEnum):
@@ -13,7 +13,7 @@ class Action(IntEnum):
 
     ADD = 0  # another copy
     SET = 1
-    JOIN = 2  # to the value with a comma, if the header is there
+    JOIN = 2  # to the first copy with a comma, if the header is there
     ADD_IF_ABSENT = 3
     SET_IF_PRESENT = 4
     REMOVE = 5
@@ -45,11 +45,14 @@ def edit_header(headers: Headers, action: Action, name: bytes, value: bytes) -> 
         headers.add(name, value)
     elif action is _REMOVE:
         headers.remove(name)
-    elif (earlier := headers.index.get(lookup_name(name))) is None:
+    elif lookup_name(name) not in headers.index:
         if action is _ADD_IF_ABSENT:
             headers.add(name, value)
     elif action is _JOIN:
-        headers.set(name, earlier + b"," + value if earlier else value)
+        first, *others = map(to_bytes, headers.get_all(name))
+        headers.set(name, first + b"," + value if first else value)
+        for other in others:
+            headers.add(name, other)
     elif action is _SET_IF_PRESENT:
         headers.set(name, value)
 

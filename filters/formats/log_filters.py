@@ -1,20 +1,27 @@
 """Which calls an access log takes."""
 
 import operator
+import re
 from collections.abc import Callable
 
-from envoy.config.accesslog.v3.accesslog_pb2 import AccessLogFilter, DurationFilter, StatusCodeFilter
+from envoy.config.accesslog.v3.accesslog_pb2 import (
+    AccessLogFilter,
+    DurationFilter,
+    RuntimeFilter,
+    StatusCodeFilter,
+)
 
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.errors import Where, did_you_mean
 from filters.core.reading.string_match import read_header_matcher
 from filters.core.reading.values import enum_name, fraction, required, sampled
-from filters.formats.log_operators import FLAGS, response_flag
-from filters.formats.substitution import response_code
+from filters.formats.log_operators import FLAGS, inferred_status, response_code, response_flags
 
 MAX_FILTER_DEPTH = 16
 
 LogFilter = Callable[[Exchange], bool]
+_DENOMINATORS = (100, 10_000, 1_000_000)
+_ID_START = re.compile(rb"[0-9a-fA-F]{8}")
 _COMPARISONS = {"EQ": operator.eq, "GE": operator.ge, "LE": operator.le, "NE": operator.ne}
 
 
@@ -39,7 +46,7 @@ def read_log_filter(message: AccessLogFilter, where: Where, depth: int = 1) -> L
         case "grpc_status_filter":
             statuses: frozenset[int] = frozenset(message.grpc_status_filter.statuses)
             exclude = message.grpc_status_filter.exclude
-            return lambda call: (call.grpc_status in statuses) != exclude
+            return lambda call: (inferred_status(call) in statuses) != exclude
         case "header_filter":
             test = read_header_matcher(message.header_filter.header, where / "header")
             return lambda call: test(call.request_headers)
@@ -47,11 +54,25 @@ def read_log_filter(message: AccessLogFilter, where: Where, depth: int = 1) -> L
             flags = frozenset(message.response_flag_filter.flags) or FLAGS
             for flag in sorted(flags - FLAGS):
                 (where / "flags").warn(f"Matchgate never sets the flag {flag!r}{did_you_mean(flag, FLAGS)}")
-            return lambda call: response_flag(call) in flags
+            return lambda call: not flags.isdisjoint(response_flags(call))
         case "runtime_filter":
-            share = fraction(message.runtime_filter, "percent_sampled", where, 0.0)
-            return lambda call: sampled(share)
+            return _sample(message.runtime_filter, where)
     raise where.error("Matchgate does not support this field")
+
+
+def _sample(settings: RuntimeFilter, where: Where) -> LogFilter:
+    """By the request id where there is one, so that every log on a call's way takes the same calls."""
+    share = fraction(settings, "percent_sampled", where, 0.0)
+    if settings.use_independent_randomness:
+        return lambda call: sampled(share)
+    percent = settings.percent_sampled
+    numerator, denominator = percent.numerator, _DENOMINATORS[percent.denominator]
+
+    def accepts(call: Exchange) -> bool:
+        start = _ID_START.match(call.request_headers.index.get(b"x-request-id", b""))
+        return sampled(share) if start is None else int(start[0], 16) % denominator < numerator
+
+    return accepts
 
 
 def _comparison(

@@ -1,10 +1,11 @@
 """Turning a finished call into one line of text or JSON."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from envoy.extensions.access_loggers.file.v3.file_pb2 import FileAccessLog
 from envoy.extensions.access_loggers.stream.v3.stream_pb2 import StderrAccessLog, StdoutAccessLog
+from envoy.extensions.formatter.req_without_query.v3.req_without_query_pb2 import ReqWithoutQuery
 from google.protobuf.json_format import MessageToDict
 from google.protobuf.message import Message
 
@@ -12,11 +13,14 @@ from filters.core.base.headers import to_text
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.data_source import Stamps, read_data
 from filters.core.reading.errors import Where
-from filters.core.reading.format_strings import Getter
-from filters.formats.log_operators import OPERATORS
-from filters.formats.substitution import parse_format, render
+from filters.core.reading.format_strings import Getter, Operator, Value, spell
+from filters.core.reading.typed import unpack
+from filters.formats.substitution import OPERATORS, parse_format, render
 
 Format = Callable[[Exchange], str]
+
+# The extensions whose operators are in the table, whether or not `formatters` names them.
+FORMATTERS = (ReqWithoutQuery,)
 
 # Envoy's default, with the gRPC status and the reason in place of its upstream service time.
 DEFAULT_FORMAT = (
@@ -42,6 +46,8 @@ def read_format(
     kind: str | None = sink.WhichOneof("access_log_format")
     holder: Message = sink
     omit_empty = sink.log_format.omit_empty_values
+    for at, formatter in enumerate(sink.log_format.formatters):
+        unpack(formatter.typed_config, where / "log_format" / "formatters" / at / "typed_config", FORMATTERS)
     if kind == "log_format":
         holder, where, kind = sink.log_format, where / kind, sink.log_format.WhichOneof("format")
         if kind is None:
@@ -50,7 +56,7 @@ def read_format(
         return _text(DEFAULT_FORMAT, where, False)
     value, where = getattr(holder, kind), where / kind
     if kind.endswith("json_format"):
-        build = _json_value(MessageToDict(value), where, omit_empty)
+        build = read_json(MessageToDict(value), where, omit_empty)
         return lambda call: json.dumps(build(call), separators=(",", ":")) + "\n"
     text = to_text(read_data(value, where, stamps)) if kind == "text_format_source" else value
     return _text(text or DEFAULT_FORMAT, where, omit_empty)
@@ -58,36 +64,53 @@ def read_format(
 
 def _text(text: str, where: Where, omit_empty: bool) -> Format:
     def escaped(getter: Getter) -> Getter:
-        return lambda call: value.translate(_ESCAPES) if isinstance(value := getter(call), str) else value
+        def get(call: Exchange) -> Value:
+            if isinstance(value := getter(call), str):
+                return value.translate(_ESCAPES)
+            return spell(value).translate(_ESCAPES) if isinstance(value, list | dict) else value
+
+        return get
 
     # A format with no line end is nearly always a mistake.
-    parts = parse_format(text if text.endswith("\n") else text + "\n", where, OPERATORS)
+    parts = parse_format(text if text.endswith("\n") else text + "\n", where)
     parts = [part if isinstance(part, str) else escaped(part) for part in parts]
     return lambda call: render(parts, call, "" if omit_empty else "-")
 
 
-def _json_value(template: object, where: Where, omit_empty: bool) -> Callable[[Exchange], object]:
+def read_json(
+    template: object, where: Where, omit_empty: bool, operators: Mapping[str, Operator] = OPERATORS
+) -> Callable[[Exchange], object]:
+    """With `omit_empty`, missing values are left out, and so are inner objects that then have none."""
     if isinstance(template, dict):
-        fields = {key: _json_value(template[key], where.key(key), omit_empty) for key in sorted(template)}
+        fields = {
+            key: _inner(template[key], where.key(key), omit_empty, operators) for key in sorted(template)
+        }
         return lambda call: {
             key: value
             for key, build in fields.items()
             if (value := build(call)) is not None or not omit_empty
         }
     if isinstance(template, list):
-        items = [_json_value(item, where / at, omit_empty) for at, item in enumerate(template)]
-        return lambda call: [build(call) for build in items]
+        items = [_inner(item, where / at, omit_empty, operators) for at, item in enumerate(template)]
+        return lambda call: [value for build in items if (value := build(call)) is not None or not omit_empty]
     if not isinstance(template, str):
         constant = int(template) if isinstance(template, float) and template.is_integer() else template
         return lambda call: constant
-    parts = parse_format(template, where, OPERATORS)
+    parts = parse_format(template, where, operators)
     if len(parts) == 1 and not isinstance(getter := parts[0], str):
         # An operator that stands alone keeps its type.
         return lambda call: _well_formed(getter(call))
     return lambda call: _well_formed(render(parts, call, "" if omit_empty else "-"))
 
 
-def _well_formed(value: str | int | None) -> str | int | None:
+def _inner(
+    template: object, where: Where, omit_empty: bool, operators: Mapping[str, Operator] = OPERATORS
+) -> Callable[[Exchange], object]:
+    build = read_json(template, where, omit_empty, operators)
+    return (lambda call: build(call) or None) if omit_empty and isinstance(template, dict) else build
+
+
+def _well_formed(value: Value) -> Value:
     """Many JSON readers refuse the lone surrogates that stand for bytes outside UTF-8."""
     if isinstance(value, str) and not value.isascii():
         return value.encode(errors="surrogateescape").decode(errors="replace")

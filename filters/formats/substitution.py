@@ -1,13 +1,14 @@
-"""Envoy's `%OPERATOR(argument):length%` format strings, for header values and access logs."""
+"""Envoy's `%OPERATOR(argument):length%` format strings, for headers, descriptors and access logs."""
 
 import json
+import math
 import re
 from collections.abc import Callable, Mapping
-from datetime import UTC, datetime
 from typing import Any
+from urllib.parse import quote
 
 from filters.core.base.call import Certificate, Connection
-from filters.core.base.headers import Headers, is_valid_name, lookup_name, to_text
+from filters.core.base.headers import Headers, is_valid_name, lookup_name, to_bytes, to_text
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.addresses import join_address
 from filters.core.reading.errors import Where
@@ -17,10 +18,27 @@ from filters.core.reading.format_strings import (
     Operator,
     Value,
     plain,
+    spell,
     split_format,
 )
+from filters.formats import log_operators
+from filters.formats.times import start_time
 
-_FRACTION = re.compile(r"%%|%([1-9]?)f|%s")
+_CONTROL_CHARACTER = re.compile(rb"[\x00-\x08\x0a-\x1f\x7f]")
+_PATH_HEADERS = {
+    "": "x-envoy-original-path?:path",
+    "ORIG_OR_PATH": "x-envoy-original-path?:path",
+    "ORIG": "x-envoy-original-path",
+    "PATH": ":path",
+}
+
+
+def first_copy(headers: Headers, name: bytes) -> bytes | None:
+    """As Envoy reads one value. The joined copies would let a client choose it by repeating the header."""
+    value = headers.index.get(name)
+    if value is not None and len(headers.fields) != len(headers.index):
+        return next((field[1] for field in headers.fields if field[0] == name), value)
+    return value
 
 
 def _header(block: Callable[[Exchange], Headers | None]) -> Operator:
@@ -32,7 +50,7 @@ def _header(block: Callable[[Exchange], Headers | None]) -> Operator:
         def get(call: Exchange) -> Value:
             if (headers := block(call)) is not None:
                 for name in names:
-                    if (value := headers.index.get(name)) is not None:
+                    if (value := first_copy(headers, name)) is not None:
                         return to_text(value)
             return None
 
@@ -41,40 +59,47 @@ def _header(block: Callable[[Exchange], Headers | None]) -> Operator:
     return operator
 
 
-def _start_time(argument: str) -> Getter:
-    layout = argument or "%Y-%m-%dT%H:%M:%S.%3fZ"
-    if not layout.isprintable() or not datetime.now(UTC).strftime(_FRACTION.sub("", layout)).isprintable():
-        raise ValueError("a time cannot hold a control character")
+_request_header = _header(lambda call: call.request_headers)
 
-    def get(call: Exchange) -> Value:
-        moment = datetime.fromtimestamp(call.start_time, UTC)
 
-        def expand(match: re.Match[str]) -> str:
-            if match[0] == "%%":
-                return match[0]
-            if match[0] == "%s":
-                return str(int(call.start_time))
-            return f"{moment.microsecond:06}000"[: int(match[1] or 9)]
+def _path(argument: str) -> Getter:
+    query, _, source = argument.partition(":")
+    if query not in ("", "WQ", "NQ") or source not in _PATH_HEADERS:
+        raise ValueError("it takes WQ or NQ, and then perhaps :ORIG, :PATH or :ORIG_OR_PATH")
+    return (_without_query if query == "NQ" else _request_header)(_PATH_HEADERS[source])
 
-        return moment.strftime(_FRACTION.sub(expand, layout))
 
-    return get
+def _without_query(argument: str) -> Getter:
+    get = _request_header(argument)
+    return lambda call: value.partition("?")[0] if isinstance(value := get(call), str) else None
 
 
 def _dynamic_metadata(argument: str) -> Getter:
-    if not argument:
+    # An older form lists the keys in JSON.
+    keys = json.loads(argument) if argument.lstrip().startswith("[") else argument.split(":")
+    if not (argument and keys and all(isinstance(key, str) for key in keys)):
         raise ValueError("it takes NAMESPACE:KEY")
-    keys = argument.split(":")
 
     def get(call: Exchange) -> Value:
         value: Any = call.metadata
         for key in keys:
             value = value.get(key) if isinstance(value, dict) else None
-        if isinstance(value, float) and value.is_integer():
-            return int(value)
-        return value if value is None or isinstance(value, str) else json.dumps(value, separators=(",", ":"))
+        return as_value(value)
 
     return get
+
+
+def as_value(data: object) -> Value:
+    """Metadata as Envoy writes it: keys in order, and whole numbers without a fraction."""
+    if isinstance(data, dict):
+        return {str(key): as_value(data[key]) for key in sorted(data, key=str)}
+    if isinstance(data, list | tuple):
+        return [as_value(item) for item in data]
+    if isinstance(data, float) and not math.isfinite(data):
+        return None
+    if isinstance(data, float) and data.is_integer() and abs(data) < 1e16:
+        return int(data)
+    return data if data is None or isinstance(data, str | int | float) else str(data)
 
 
 def _peer(read: Callable[[Certificate], str]) -> Operator:
@@ -85,8 +110,13 @@ def _direct(read: Callable[[Connection], Value]) -> Operator:
     return plain(lambda call: read(call.connection.direct or call.connection))
 
 
-def response_code(call: Exchange) -> int:
-    return 0 if call.response_headers is None else int(call.response_headers.index[b":status"])
+def _local(read: Callable[[Certificate], str]) -> Operator:
+    return plain(lambda call: (own := call.connection.local_certificate) and (read(own) or None))
+
+
+def _protocol(call: Exchange) -> Value:
+    """A listener's log shows a connection as a call without headers. A silent one has no protocol."""
+    return call.protocol if call.request_headers.fields or call.record.bytes_received else None
 
 
 def _peer_address(call: Exchange) -> Value:
@@ -104,22 +134,18 @@ def _remote_port(call: Exchange) -> Value:
 
 
 OPERATORS: Mapping[str, Operator] = {
-    "REQ": _header(lambda call: call.request_headers),
-    "REQUEST_HEADER": _header(lambda call: call.request_headers),
+    "REQ": _request_header,
+    "REQUEST_HEADER": _request_header,
+    "REQ_WITHOUT_QUERY": _without_query,
+    "PATH": _path,
     "RESP": _header(lambda call: call.response_headers),
     "RESPONSE_HEADER": _header(lambda call: call.response_headers),
     "TRAILER": _header(lambda call: call.response_trailers),
     "RESPONSE_TRAILER": _header(lambda call: call.response_trailers),
-    "START_TIME": _start_time,
-    "PROTOCOL": plain(
-        lambda call: "HTTP/2" if call.request_headers.fields or call.record.bytes_received else None
-    ),
-    "RESPONSE_CODE": plain(response_code),
+    "START_TIME": start_time,
+    "PROTOCOL": plain(_protocol),
     "STREAM_ID": plain(lambda call: call.request_headers.get(b"x-request-id")),
     "ROUTE_NAME": plain(lambda call: call.route and (call.route.name or None)),
-    "UPSTREAM_CLUSTER": plain(
-        lambda call: call.route and (call.record.cluster_stat_name or call.route.cluster or None)
-    ),
     "CONNECTION_ID": plain(lambda call: call.connection.id),
     "DOWNSTREAM_REMOTE_ADDRESS": plain(_remote_address),
     "DOWNSTREAM_DIRECT_REMOTE_ADDRESS": _direct(
@@ -145,7 +171,12 @@ OPERATORS: Mapping[str, Operator] = {
     "DOWNSTREAM_PEER_URI_SAN": _peer(lambda peer: ",".join(peer.uri_sans)),
     "DOWNSTREAM_PEER_DNS_SAN": _peer(lambda peer: ",".join(peer.dns_sans)),
     "DOWNSTREAM_PEER_FINGERPRINT_256": _peer(lambda peer: peer.sha256),
+    "DOWNSTREAM_PEER_CERT": _peer(lambda peer: quote(peer.pem, safe="")),
+    "DOWNSTREAM_LOCAL_SUBJECT": _local(lambda own: own.subject),
+    "DOWNSTREAM_LOCAL_URI_SAN": _local(lambda own: ",".join(own.uri_sans)),
+    "DOWNSTREAM_LOCAL_DNS_SAN": _local(lambda own: ",".join(own.dns_sans)),
     "DYNAMIC_METADATA": _dynamic_metadata,
+    **log_operators.OPERATORS,
     **CONSTANT_OPERATORS,
 }
 
@@ -158,4 +189,8 @@ def parse_format(
 
 def render(parts: list[str | Getter], call: Exchange, missing: str = "") -> str:
     values = (part if isinstance(part, str) else part(call) for part in parts)
-    return "".join(missing if value is None else str(value) for value in values)
+    return "".join(missing if value is None else spell(value) for value in values)
+
+
+def render_header(parts: list[str | Getter], call: Exchange) -> bytes:
+    return _CONTROL_CHARACTER.sub(b" ", to_bytes(render(parts, call)))

@@ -206,6 +206,7 @@ class PythonFilter(Filter):
             values.update(read_values(self._source, override.as_type(dict), override.where))
         if not route.overrides:
             return self
+        _renew_at_reload(self._source, context)
         return PythonFilter(self._source, self._filter_state, values, route.overrides[-1].where)
 
     def explain(self, call: CallData) -> list[Step]:
@@ -218,6 +219,11 @@ class PythonFilter(Filter):
         return [Step("python", f"the hooks in {source.file} decide: {', '.join(source.hooks)}", facts)]
 
 
+def _renew_at_reload(source: Source, context: BuildContext) -> None:
+    if "on_settings" in source.hooks:
+        context.needs.renew_at(context.environment.reloads)
+
+
 def state_of(source: Source, context: BuildContext) -> FilterState:
     key = (FilterState, source.name, context.listener, context.filter)
     return context.shared(key, partial(FilterState, context))
@@ -225,6 +231,7 @@ def state_of(source: Source, context: BuildContext) -> FilterState:
 
 def filter_type_of(source: Source) -> FilterType:
     def build(value: dict[str, Any], where: Where, context: BuildContext) -> Filter:
+        _renew_at_reload(source, context)
         return PythonFilter(source, state_of(source, context), read_values(source, value, where), where)
 
     return FilterType(source.name, source.name, build, route_configs=(source.name,))

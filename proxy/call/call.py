@@ -21,6 +21,7 @@ from filters.routing.retries import RetryPolicy
 from proxy.call import replies
 from proxy.call.clock import Clock
 from proxy.call.generation import Service
+from proxy.call.upstream_log import UpstreamLog
 from proxy.net.buffers import UNCOUNTED_BYTES, Holding
 from proxy.stream.stream import Reset, Stream
 from proxy.upstream.host import Host
@@ -51,8 +52,12 @@ class ProxyCall(Sink, Receiver):
         end: bool,
     ) -> None:
         self.exchange = call = Exchange(headers, end, connection, _NO_FILTERS, self)
+        call.protocol, call.clusters = stream.protocol, service.generation.clusters
+        call.header_limits = manager.settings.http2
         self._client, self._service, self._stream = client, service, stream
         self._admission, self._logs = manager.admission, manager.settings.access_logs
+        of_tries = manager.settings.upstream_logs
+        self._upstream_log = None if of_tries is None else UpstreamLog(of_tries, call, service)
         self._upstream: UpstreamRequest | None = None
         self._retry: RetryPolicy | None = None
         self._backend_has_ended = False
@@ -110,8 +115,6 @@ class ProxyCall(Sink, Receiver):
         if route.reply is not None or cluster is None:
             call.reply(route.reply or route.no_cluster)
             return
-        if cluster.spec.alt_stat_name:
-            call.record.cluster_stat_name = cluster.spec.alt_stat_name
         try:
             for change in route.request_changes:
                 change(headers, call)
@@ -132,6 +135,7 @@ class ProxyCall(Sink, Receiver):
         else:
             self._retry = retry = None if route.retry is None else route.retry.for_request(headers)
             self._upstream = upstream = UpstreamRequest(self, cluster, end)
+            call.record.upstream = upstream
             failure = upstream.start(retry, call_hash)
             if failure is not None:
                 self.on_upstream_failure(failure)
@@ -146,7 +150,13 @@ class ProxyCall(Sink, Receiver):
         if changes is not None and self._upstream is not None:
             has_tls = host.pool.settings.tls is not None
             changes.apply(call, host.endpoint.hostname, has_tls, self._upstream.attempt_count)
+        if self._upstream_log is not None:
+            self._upstream_log.on_stream()
         return call.request_headers.fields
+
+    def on_retry(self, outcome: Headers | Failure) -> None:
+        if self._upstream_log is not None:
+            self._upstream_log.on_retry(outcome)
 
     def forward_request_data(self, data: bytes, end: bool) -> None:
         if self._upstream is not None and not self._upstream.send_data(data, end):
@@ -228,11 +238,8 @@ class ProxyCall(Sink, Receiver):
         generation = service.generation
         try:
             service.stats.count_end(call)
-            if self._logs and (upstream := self._upstream) is not None:
-                call.record.attempt_count = upstream.attempt_count
-                call.record.upstream_host = (
-                    None if upstream.host is None else str(upstream.host.endpoint.address)
-                )
+            if self._upstream_log is not None:
+                self._upstream_log.on_end()
             for log in self._logs:
                 if log.accepts is None or log.accepts(call):
                     generation.log_files[log.path].write(log.format(call))
@@ -246,6 +253,7 @@ class ProxyCall(Sink, Receiver):
 
     def on_downstream_reset(self, cause: Reset, detail: str) -> None:
         self.exchange.record.client_left = True
+        self.exchange.record.connection_lost = cause == Reset.CONNECTION_LOST
         self._finish()
 
     def on_upstream_reset(self, cause: Reset, detail: str) -> None:

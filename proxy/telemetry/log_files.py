@@ -160,7 +160,9 @@ def _logs_of(snapshot: Snapshot) -> Iterator[tuple[str, AccessLog]]:
         if listener.greeting.screening is not None:
             yield from ((name, log) for log in listener.greeting.screening.logs)
         for chain in listener.chains:
-            yield from ((name, log) for log in chain.manager.settings.access_logs)
+            settings = chain.manager.settings
+            of_tries = () if settings.upstream_logs is None else settings.upstream_logs.logs
+            yield from ((name, log) for log in (*settings.access_logs, *of_tries))
 
 
 def _open(path: str) -> int:

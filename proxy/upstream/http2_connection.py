@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from filters.core.base.headers import Field
 from filters.core.base.timers import Timer
+from filters.core.reading.addresses import join_address
 from proxy.http2.wire import TOO_MANY_PINGS
 from proxy.net.connection import PeerConnection
 from proxy.net.handshakes import BackendSession, judge_peer
@@ -24,6 +25,7 @@ class Http2Upstream(PeerConnection, PooledConnection):
         "_cancellations",
         "_connecting",
         "_deadline",
+        "_local_address",
         "_looks_ahead",
         "_pool",
         "_timed_out",
@@ -38,6 +40,7 @@ class Http2Upstream(PeerConnection, PooledConnection):
         self.calls_left = self.options.max_calls_per_connection or _UNLIMITED
         self._cancellations = Cancellations()
         self._pool = pool
+        self._local_address: str | None = None
         self._looks_ahead = (
             self.options.keepalive_after_idle > 0 or pool.settings.sockets.preconnect_ratio > 1
         )
@@ -54,6 +57,13 @@ class Http2Upstream(PeerConnection, PooledConnection):
 
     def backend_takes(self, trailers: list[Field]) -> bool:
         return self.engine.peer_takes(trailers)
+
+    def local_address(self) -> str | None:
+        if self._local_address is None and isinstance(
+            name := self.transport.get_extra_info("sockname"), tuple
+        ):
+            self._local_address = join_address(name[0], name[1])
+        return self._local_address
 
     def open_stream(self, handler: Handler, fields: list[Field], end: bool) -> Stream | None:
         try:

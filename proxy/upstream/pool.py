@@ -32,6 +32,9 @@ class PooledConnection:
         """How many streams are open, and how many more could be."""
         raise NotImplementedError
 
+    def local_address(self) -> str | None:
+        return None
+
     def open_stream(self, handler: Handler, fields: list[Field], end: bool) -> Stream | None:
         """None if that broke the connection, and then the handler is reset with the others.
 

@@ -67,6 +67,9 @@ class Receiver(Handler):
         """The request's headers, asked for again at each attempt."""
         raise NotImplementedError
 
+    def on_retry(self, outcome: Headers | Failure) -> None:
+        """A try came to this, and the policy allows another."""
+
     def on_upstream_failure(self, failure: Failure) -> None:
         """There will be no response."""
         raise NotImplementedError
@@ -90,6 +93,8 @@ class UpstreamRequest(Handler):
         "_trailers",
         "cluster",
         "host",
+        "local_address",
+        "retries_used_up",
         "stream",
     )
 
@@ -98,6 +103,8 @@ class UpstreamRequest(Handler):
     def __init__(self, receiver: Receiver, cluster: Cluster, headers_only: bool) -> None:
         self.cluster = cluster
         self.host: Host | None = None
+        self.local_address: str | None = None
+        self.retries_used_up = False
         self.stream: Stream | None = None
         self._receiver: Receiver | None = receiver  # None once closed
         self._ending = _Ending.HEADERS if headers_only else _Ending.NOT_YET
@@ -116,6 +123,14 @@ class UpstreamRequest(Handler):
     @property
     def attempt_count(self) -> int:
         return 1 if self._attempts is None else 1 + self._attempts.refusals + self._attempts.retries
+
+    @property
+    def host_address(self) -> str | None:
+        return None if self.host is None else str(self.host.endpoint.address)
+
+    @property
+    def host_name(self) -> str:
+        return "" if self.host is None else self.host.endpoint.hostname
 
     @property
     def kept_bytes(self) -> int:
@@ -222,7 +237,7 @@ class UpstreamRequest(Handler):
         if self.host.fail_check is not None and b"x-envoy-immediate-health-check-fail" in headers.index:
             self.host.fail_check()
         if self._retry is not None:
-            if self._retry.retries_response(headers) and self._retry_by_policy():
+            if self._retry.retries_response(headers) and self._retry_by_policy(headers):
                 return
             self._retry = None
             self._stop_timer()
@@ -279,7 +294,7 @@ class UpstreamRequest(Handler):
 
     def _open(self, connection: PooledConnection) -> None:
         assert self._receiver is not None and self.host is not None
-        self._connection = connection
+        self._connection, self.local_address = connection, connection.local_address()
         fields = self._receiver.fields_for(self.host)
         try:
             self.stream = stream = connection.open_stream(self, fields, self._ending is _Ending.HEADERS)
@@ -364,7 +379,7 @@ class UpstreamRequest(Handler):
         receiver = self._receiver
         assert receiver is not None
         self._blame_host(504 if failure.cause == "timeout" else 503)
-        if not (may_retry and self._retry_by_policy()):
+        if not (may_retry and self._retry_by_policy(failure)):
             receiver.on_upstream_failure(self._give_up(failure))
 
     def _give_up(self, failure: Failure) -> Failure:
@@ -378,14 +393,16 @@ class UpstreamRequest(Handler):
         if self.cluster.outliers is not None and self.host is not None and self._pool is not None:
             self.cluster.outliers.note_failure(self.host, http_status)
 
-    def _retry_by_policy(self) -> bool:
-        assert self._retry is not None
+    def _retry_by_policy(self, outcome: Headers | Failure) -> bool:
+        assert self._retry is not None and self._receiver is not None
         attempts = self._attempts = self._attempts or Attempts()
         limit = self._retry.body_limit
         if self._kept is None or (limit is not None and sum(map(len, self._kept)) > limit):
             return False
         if not attempts.allow_retry(self.cluster, self._retry, self.host):
+            self.retries_used_up = attempts.retries >= self._retry.retries
             return False
+        self._receiver.on_retry(outcome)
         self._end_attempt()
         self._timer = Timer(self._retry.delay(attempts.retries - 1), self._attempt_again)
         return True

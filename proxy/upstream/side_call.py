@@ -3,15 +3,21 @@
 import asyncio
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from time import monotonic
 from urllib.parse import unquote
 
-from filters.core.base.channel import GrpcTarget, SideStream, SideStreamHandler
+from envoy.config.route.v3.route_components_pb2 import RouteAction
+
+from filters.core.base.channel import GrpcTarget, SideRetries, SideStream, SideStreamHandler
 from filters.core.base.framing import FramingError, MessageReader, MessageTooLargeError, frame
 from filters.core.base.headers import Field, Headers
 from filters.core.base.status import Status, parse_status, status_from_http
 from filters.core.base.timers import Timer
+from filters.core.reading.errors import Where
+from filters.routing.retries import MAX_HOST_PICKS, RetryPolicy, read_retry_policy
 from proxy.net.buffers import Holding
+from proxy.net.own_address import own_ip
 from proxy.stream.stream import Reset
 from proxy.upstream.cluster import Cluster
 from proxy.upstream.grpc_timeout import format_timeout
@@ -32,11 +38,12 @@ _log = logging.getLogger(__name__)
 class ClusterChannel:
     """Implements `Channel`. The cluster is looked up at each call, so it may come and go."""
 
-    __slots__ = ("_find_cluster", "_prepared", "target")
+    __slots__ = ("_find_cluster", "_prepared", "_retry", "target")
 
     def __init__(self, target: GrpcTarget, find_cluster: Callable[[str], Cluster | None]) -> None:
         self.target = target
         self._find_cluster = find_cluster
+        self._retry = None if target.retries is None else _retry_policy(target.retries)
         self._prepared: dict[tuple[bytes, float | None, bool], list[Field]] = {}
 
     def open(
@@ -50,8 +57,8 @@ class ClusterChannel:
         key = method, timeout, cluster is not None and cluster.spec.transport.tls is not None
         fields = self._prepared.get(key) or self._prepare(*key)
         if metadata:
-            fields = [*fields, *metadata]
-        return SideCall(handler, cluster, fields, timeout, self.target)
+            fields = _overlaid(fields, metadata)
+        return SideCall(handler, cluster, fields, timeout, self.target, self._retry)
 
     def _prepare(self, method: bytes, timeout: float | None, is_tls: bool) -> list[Field]:
         fields = [
@@ -62,11 +69,34 @@ class ClusterChannel:
             (b"te", b"trailers", False),
             (b"content-type", b"application/grpc", False),
             *([(b"grpc-timeout", format_timeout(timeout), False)] if timeout else []),
-            *self.target.metadata,
         ]
+        if not self.target.tells_timeout:
+            fields.append((b"user-agent", b"matchgate", False))
+        elif timeout:
+            fields.append((b"x-envoy-expected-rq-timeout-ms", b"%d" % round(timeout * 1000), False))
+        if self.target.tells_origin:
+            fields += [(b"x-envoy-internal", b"true", False), (b"x-forwarded-for", own_ip().encode(), False)]
+        fields = _overlaid(fields, self.target.metadata)
         if len(self._prepared) < _MAX_PREPARED:
             self._prepared[method, timeout, is_tls] = fields
         return fields
+
+
+def _overlaid(fields: list[Field], metadata: Sequence[Field]) -> list[Field]:
+    names = {field[0] for field in metadata}
+    return [*(field for field in fields if field[0] not in names), *metadata]
+
+
+def _retry_policy(retries: SideRetries) -> RetryPolicy | None:
+    """As in Envoy, it becomes a route's policy."""
+    route = RouteAction()
+    policy = route.retry_policy
+    policy.retry_on, policy.num_retries.value = ",".join(retries.conditions), retries.count
+    policy.retry_back_off.base_interval.FromNanoseconds(round(retries.base_interval * 1e9))
+    policy.retry_back_off.max_interval.FromNanoseconds(round(retries.max_interval * 1e9))
+    policy.per_try_timeout.CopyFrom(policy.retry_back_off.max_interval)
+    read = read_retry_policy(route, Where())
+    return read and replace(read, host_picks=min(retries.host_picks, MAX_HOST_PICKS))
 
 
 class SideCall(Receiver):
@@ -79,20 +109,21 @@ class SideCall(Receiver):
         fields: list[Field],
         timeout: float | None,
         target: GrpcTarget,
+        retry: RetryPolicy | None = None,
     ) -> None:
         self._handler: SideStreamHandler | None = handler  # None once closed
         self._fields = fields
         self._target = target
         self._reader = MessageReader(target.max_message_bytes)
-        self._half_closed = self._wants_writable = False
         self._moved_at = 0.0
+        self._half_closed = self._wants_writable = self._was_sent = False
         self._timer = Timer(timeout, self._on_timeout) if timeout else None
         self._request: UpstreamRequest | None = None
         if cluster is None:
             failure: Failure | None = Failure("no_cluster")
         else:
             request = UpstreamRequest(self, cluster, False)
-            failure = request.start()
+            failure = request.start(retry)
         if failure is None:
             self._request = request
             request.cluster.network.buffers.changed.add(self)
@@ -151,6 +182,7 @@ class SideCall(Receiver):
             yield Holding(held, self.on_shed, False, self._moved_at)
 
     def fields_for(self, host: Host) -> list[Field]:
+        self._was_sent = True
         return self._fields
 
     def on_response_headers(self, headers: Headers, end: bool) -> None:
@@ -205,6 +237,9 @@ class SideCall(Receiver):
 
     def on_upstream_failure(self, failure: Failure) -> None:
         status = _FAILURE_STATUSES.get(failure.cause, Status.UNAVAILABLE)
+        if self._was_sent and self._target.retries is not None and status is Status.UNAVAILABLE:
+            # An earlier try may be what brought the server down.
+            status = Status.INTERNAL
         self._close(status, failure.detail or failure.cause.replace("_", " "))
 
     def on_shed(self) -> None:

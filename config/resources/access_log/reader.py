@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from envoy.config.accesslog.v3 import accesslog_pb2 as logs
 from envoy.config.core.v3.base_pb2 import RuntimeUInt32
+from envoy.config.core.v3.extension_pb2 import TypedExtensionConfig
 from envoy.config.core.v3.substitution_format_string_pb2 import SubstitutionFormatString
 from envoy.extensions.access_loggers.file.v3.file_pb2 import FileAccessLog
 from envoy.extensions.access_loggers.stream.v3.stream_pb2 import StderrAccessLog, StdoutAccessLog
@@ -38,7 +39,8 @@ FIELDS = Fields(
         FileAccessLog: "path log_format format json_format typed_json_format",
         StdoutAccessLog: "log_format",
         StderrAccessLog: "log_format",
-        SubstitutionFormatString: "text_format text_format_source json_format omit_empty_values",
+        SubstitutionFormatString: "text_format text_format_source json_format omit_empty_values formatters",
+        TypedExtensionConfig: "name typed_config",
     },
     data_source.FIELDS,
     string_match.FIELDS,

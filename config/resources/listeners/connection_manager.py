@@ -13,6 +13,7 @@ from envoy.extensions.filters.network.http_connection_manager.v3.http_connection
 from config.loading.kinds import Key, Kind, Reference
 from config.resources import http2_options
 from config.resources.access_log import reader as access_log
+from config.resources.access_log.upstream import UpstreamLogs, read_upstream_logs
 from config.resources.http2_options import Http2Options, read_client_options
 from config.resources.listeners import http_filters
 from config.resources.listeners.http_filters import ChainMaker, Slot, read_http_filters
@@ -61,6 +62,7 @@ class ManagerSettings:
     stream_idle_timeout: float
     request_timeout: float
     access_logs: tuple[access_log.AccessLog, ...]
+    upstream_logs: UpstreamLogs | None
     scheme_from_upstream: bool
 
 
@@ -146,6 +148,8 @@ def _read_settings(message: HttpConnectionManager, where: Where, stamps: Stamps)
         underscores = enum_name(common, "headers_with_underscores_action", at_common)
     with problems:
         access_logs = access_log.read_access_logs(message.access_log, where / "access_log", stamps)
+    with problems:
+        upstream_logs = read_upstream_logs(message.http_filters, where / "http_filters", stamps)
     problems.raise_if_any()
     admission = AdmissionOptions(
         origin_options,
@@ -160,7 +164,9 @@ def _read_settings(message: HttpConnectionManager, where: Where, stamps: Stamps)
         underscores,
     )
     follows_upstream = message.scheme_header_transformation.match_upstream and not origin_options.scheme
-    return ManagerSettings(http2, admission, idle_timeout, request_timeout, access_logs, follows_upstream)
+    return ManagerSettings(
+        http2, admission, idle_timeout, request_timeout, access_logs, upstream_logs, follows_upstream
+    )
 
 
 def _read_origin_options(manager: HttpConnectionManager, where: Where) -> OriginOptions:

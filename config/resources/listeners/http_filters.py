@@ -8,6 +8,7 @@ from envoy.extensions.filters.http.router.v3.router_pb2 import Router
 from envoy.extensions.filters.network.http_connection_manager.v3.http_connection_manager_pb2 import HttpFilter
 
 from config.loading.kinds import Key, Kind, Reference
+from config.resources.access_log import reader as access_log
 from filters.core.chain.api import BuildContext, Filter, FilterType, Override, RouteSettings
 from filters.core.chain.chain import Chain
 from filters.core.reading.errors import MAX_PROBLEMS, Problem, Problems, Where, did_you_mean
@@ -26,8 +27,10 @@ FIELDS = Fields(
         ExtensionConfigSource: "config_source default_config apply_default_config_without_warming type_urls",
         ConfigSource: CHECKED_BY_READER,
         # The router adds no x-envoy headers, so suppress_envoy_headers always holds.
-        Router: "suppress_envoy_headers",
-    }
+        Router: "suppress_envoy_headers upstream_log upstream_log_options",
+        Router.UpstreamAccessLogOptions: "flush_upstream_log_on_upstream_stream upstream_log_flush_interval",
+    },
+    access_log.FIELDS,
 )
 
 # These hand their routes' overrides on to the filters inside them.
@@ -124,7 +127,7 @@ class ChainMaker:
     def __call__(self, route: Route) -> Chain:
         settings = route.filter_settings
         self._warn_of_unused(settings)
-        found = [(slot.name, self._filter_for(slot, settings)) for slot in self._slots]
+        found = [(slot.name, self._filter_for(slot, settings, bool(route.summary))) for slot in self._slots]
         members = tuple((name, filter) for name, filter in found if filter is not None)
         if route.response_changes:
             return Chain([*members, (ROUTER_NAME, ResponseChanges(route.response_changes))])
@@ -133,20 +136,20 @@ class ChainMaker:
             self._chains[key] = Chain(members)
         return self._chains[key]
 
-    def _filter_for(self, slot: Slot, settings: FilterSettings) -> Filter | None:
+    def _filter_for(self, slot: Slot, settings: FilterSettings, exists: bool) -> Filter | None:
         entries = [level[slot.name] for level in settings.levels if slot.name in level]
         if entries[-1].disabled if entries else slot.disabled:
             return None
         overrides = [entry.override for entry in entries if entry.override is not None]
         limits = settings.route_rate_limits, settings.host_rate_limits
-        key = (id(slot), *map(id, overrides), *map(id, limits), settings.include_host_rate_limits)
+        key = (id(slot), *map(id, overrides), *map(id, limits), settings.include_host_rate_limits, exists)
         if key not in self._filters:
             if slot.built is None:
                 self._filters[key] = Unconfigured()
             else:
                 filter_type, filter = slot.built
                 _check_types(overrides, filter_type)
-                route = RouteSettings(overrides, *limits, settings.include_host_rate_limits)
+                route = RouteSettings(overrides, *limits, settings.include_host_rate_limits, exists)
                 self._filters[key] = filter.for_route(route, self._context.named(slot.name))
         return self._filters[key]
 

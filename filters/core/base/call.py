@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 from mypy_extensions import mypyc_attr
 
@@ -55,6 +55,7 @@ class Call:
         self.request_headers = request_headers
         self.connection = connection or Connection()
         self.start_time = time.time()
+        self.protocol = "HTTP/2"  # as the request arrived
         # As the request arrived. Changing a header does not change it; a filter that converts to gRPC does.
         self.is_grpc = is_grpc_content_type(request_headers.index.get(b"content-type", b""))
         # The client's IP as Envoy finds it: the peer's, or the trusted entry of `x-forwarded-for`.
@@ -84,6 +85,25 @@ class Call:
         return self._metadata
 
 
+class Upstream(Protocol):
+    """A call's way to a backend, as of its latest try. Addresses hold their ports."""
+
+    @property
+    def host_address(self) -> str | None: ...
+
+    @property
+    def host_name(self) -> str: ...
+
+    @property
+    def local_address(self) -> str | None: ...
+
+    @property
+    def attempt_count(self) -> int: ...
+
+    @property
+    def retries_used_up(self) -> bool: ...
+
+
 class Record:
     """What the proxy notes of a call for its log line."""
 
@@ -92,11 +112,9 @@ class Record:
         self.bytes_received = 0
         self.bytes_sent = 0
         self.client_left = False
-        self.cluster_stat_name = ""  # the cluster's `alt_stat_name`
+        self.connection_lost = False  # which is how it left
         self.upstream_detail = ""  # why the backend gave no response
-        # These two are filled in at the end, and only if there is a log.
-        self.upstream_host: str | None = None
-        self.attempt_count = 0
+        self.upstream: Upstream | None = None
 
     @property
     def milliseconds(self) -> int:

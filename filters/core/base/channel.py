@@ -9,6 +9,8 @@ from filters.core.base.headers import Field, Headers
 from filters.core.base.status import Status
 
 DEFAULT_MAX_MESSAGE_BYTES = 4 << 20
+# Stands in where Envoy has no limit.
+LARGEST_MESSAGE_BYTES = 64 << 20
 
 # The endings of a side call that a failure mode may excuse. With any other the server has judged the request
 # itself, or it stands for what a client can bring about: a full circuit breaker or buffer, or a message that
@@ -26,6 +28,15 @@ OUTAGES = frozenset(
 
 
 @dataclass(frozen=True, slots=True)
+class SideRetries:
+    conditions: frozenset[str]  # the words of `retry_on`
+    count: int
+    base_interval: float
+    max_interval: float  # as in Envoy, also the longest that one try may take
+    host_picks: int = 0  # how often to pick again when a host has been tried already
+
+
+@dataclass(frozen=True, slots=True)
 class GrpcTarget:
     """A side server. Equal targets are the same server, so a target can key state that outlasts a swap."""
 
@@ -35,6 +46,10 @@ class GrpcTarget:
     metadata: tuple[Field, ...] = ()
     max_message_bytes: int = DEFAULT_MAX_MESSAGE_BYTES
     is_control_plane: bool = False  # its messages are outside the limit on buffered bytes
+    retries: SideRetries | None = None
+    # As Envoy's own gRPC client does: `x-envoy-expected-rq-timeout-ms`; `x-envoy-internal` and our address.
+    tells_timeout: bool = False
+    tells_origin: bool = False
 
 
 class RpcError(Exception):

@@ -19,7 +19,7 @@ from filters.core.base.call import Call
 from filters.core.base.channel import Channel, HttpClient
 from filters.core.base.metrics import Counter, Metrics
 from filters.core.base.verdict import Verdict
-from filters.core.chain.context import Needs, Options, Services, Shared
+from filters.core.chain.context import Needs, Options, Reloads, Services, Shared
 from filters.core.chain.exchange import Exchange
 from filters.core.chain.grpc_service import read_grpc_service
 from filters.core.reading.errors import Where
@@ -67,6 +67,7 @@ class RouteSettings:
     route_rate_limits: Sequence[tuple[RateLimit, Where]] = ()
     host_rate_limits: Sequence[tuple[RateLimit, Where]] = ()
     include_host_rate_limits: bool = False
+    exists: bool = True  # False for the calls that no route matches
 
 
 class Filter:
@@ -158,6 +159,7 @@ class Environment:
     shared: WeakValueDictionary[Hashable, Shared] = field(default_factory=WeakValueDictionary)
     compiled: WeakValueDictionary[Hashable, Any] = field(default_factory=WeakValueDictionary)
     node_cluster: str = ""  # the bootstrap's `node.cluster`
+    reloads: Reloads = field(default_factory=Reloads)
 
 
 @dataclass(frozen=True, slots=True)

@@ -49,6 +49,13 @@ class Shared:
 
 
 @dataclass(slots=True)
+class Reloads:
+    """How often the config has been reloaded."""
+
+    count: int = 0
+
+
+@dataclass(slots=True)
 class Needs:
     """What building one resource asked for. Whoever assembles the snapshot has to provide it."""
 
@@ -61,3 +68,13 @@ class Needs:
     shared: dict[Hashable, Shared] = field(default_factory=dict)
     # To call with a file's path before reading it. The resource is then built again when that file changes.
     watch_file: Callable[[str], None] = field(default=lambda path: None)
+    # Set where building ran a user's code, which may read anything. Each reload then builds it again.
+    built_at_reload: int | None = None
+    reloads: Reloads = field(default_factory=Reloads)
+
+    @property
+    def missed_a_reload(self) -> bool:
+        return self.built_at_reload not in (None, self.reloads.count)
+
+    def renew_at(self, reloads: Reloads) -> None:
+        self.reloads, self.built_at_reload = reloads, reloads.count

@@ -9,11 +9,10 @@ Invariants:
 
 import asyncio
 import logging
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Mapping
 from functools import partial
-from typing import Final, Protocol
+from typing import Final
 
-from envoy.config.core.v3.base_pb2 import Metadata
 from mypy_extensions import mypyc_attr
 
 from filters.core.base.call import Call, Connection, Record
@@ -22,6 +21,8 @@ from filters.core.base.phase import NEXT_PHASES, Phase
 from filters.core.base.status import Status, parse_status, status_from_http
 from filters.core.base.verdict import Reply, Verdict
 from filters.core.chain.body import Flow, Tap
+from filters.core.chain.views import USUAL_HEADER_LIMITS, ClusterView, HeaderLimits
+from filters.core.chain.views import RouteView as RouteView
 
 MAX_REROUTES: Final = 4
 FILTER_FAILED: Final = Reply.grpc(Status.INTERNAL, "a filter failed", reason="filter_error")
@@ -29,22 +30,6 @@ FILTER_FAILED: Final = Reply.grpc(Status.INTERNAL, "a filter failed", reason="fi
 Hook = Callable[["Exchange"], Verdict]
 
 _log = logging.getLogger(__name__)
-
-
-class RouteView(Protocol):
-    """What a filter may know of the chosen route."""
-
-    @property
-    def name(self) -> str: ...
-
-    @property
-    def virtual_host(self) -> str: ...
-
-    @property
-    def cluster(self) -> str: ...  # empty unless the route forwards
-
-    @property
-    def metadata(self) -> Metadata | None: ...
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)
@@ -94,6 +79,7 @@ class Sink:
 
 
 NOWHERE: Final = Sink()
+_NO_CLUSTERS: Final[Mapping[str, ClusterView]] = {}
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)
@@ -106,6 +92,8 @@ class Exchange(Call):
         self.phase = Phase.REQUEST_FILTERS
         self.record = Record()
         self.route: RouteView | None = None
+        self.clusters = _NO_CLUSTERS
+        self.header_limits: HeaderLimits = USUAL_HEADER_LIMITS
         self.request_headers_only = end
         self.response_headers_only = False  # for gRPC: trailers-only
         self.response_trailers: Headers | None = None  # set as they leave
@@ -135,6 +123,11 @@ class Exchange(Call):
             return status_from_http(int(headers.index[b":status"]))
         last = self.response_trailers or (headers if self.response_headers_only else None)
         return Status.CANCELLED if last is None else parse_status(last.index.get(b"grpc-status"))
+
+    def exceeds_header_limits(self, headers: Headers) -> bool:
+        limits, fields = self.header_limits, headers.fields
+        size = sum(len(field[0]) + len(field[1]) for field in fields)
+        return len(fields) > limits.max_header_count or size > limits.max_header_bytes
 
     def tap_request(self, tap: Tap) -> None:
         self._flow_of_request().add(tap)

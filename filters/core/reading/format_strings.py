@@ -1,15 +1,17 @@
 """The syntax of Envoy's `%OPERATOR(argument):length%` strings, and the operators that need no call."""
 
+import json
 import os
 import platform
 import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from filters.core.base.headers import to_bytes, to_text
 from filters.core.reading.errors import Where, did_you_mean
 
-# None stands for a value that this call does not have.
-Value = str | int | None
+# A JSON value. None stands for one that this call does not have.
+Value = str | int | float | list[Any] | dict[str, Any] | None
 Getter = Callable[[Any], Value]
 # Takes the text between the parentheses, and raises ValueError if that is wrong.
 Operator = Callable[[str], Getter]
@@ -34,8 +36,16 @@ def constant(value: Value) -> Getter:
 
 CONSTANT_OPERATORS: Mapping[str, Operator] = {
     "HOSTNAME": plain(constant(platform.node())),
-    "ENVIRONMENT": lambda name: constant(os.environ.get(name)),
+    "ENVIRONMENT": lambda name: constant(os.environ.get(name, "-")),
 }
+
+
+def spell(value: Value) -> str:
+    return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"), ensure_ascii=False)
+
+
+def needs_call(text: str) -> bool:
+    return any(command[1] not in CONSTANT_OPERATORS for command in _COMMAND.finditer(text))
 
 
 def split_format(text: str, where: Where, operators: Mapping[str, Operator]) -> list[str | Getter]:
@@ -77,4 +87,4 @@ def _getter(command: re.Match[str], where: Where, operators: Mapping[str, Operat
     if length is None:
         return getter
     limit = int(length)
-    return lambda call: None if (value := getter(call)) is None else str(value)[:limit]
+    return lambda call: None if (value := getter(call)) is None else to_text(to_bytes(spell(value))[:limit])

@@ -1,8 +1,10 @@
 """The actions of an `envoy.config.route.v3.RateLimit`. Each gives one entry of a descriptor."""
 
 import ipaddress
+import socket
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from envoy.config.core.v3.extension_pb2 import TypedExtensionConfig
@@ -14,6 +16,8 @@ from google.protobuf.struct_pb2 import Struct
 
 from filters.cel.errors import EvaluationError
 from filters.cel.expression import compile_text, read_expr
+from filters.cel.times import format_duration, format_timestamp
+from filters.cel.values import Duration, Timestamp
 from filters.core.base.call import Call
 from filters.core.base.headers import to_bytes
 from filters.core.chain.api import BuildContext
@@ -24,6 +28,7 @@ from filters.core.reading.fields import Fields
 from filters.core.reading.query_match import query_parameter, read_query_matcher
 from filters.core.reading.typed import name_of, type_name, unpack
 from filters.core.reading.values import bounded, enum_name, required, wrapped
+from filters.formats.substitution import first_copy
 from filters.matcher.inputs import SOURCE_IP, read_string_input
 
 _Action = RateLimit.Action
@@ -118,22 +123,14 @@ def _destination_cluster(config: Message, where: Where) -> Action:
 
 def _request_headers(config: _Action.RequestHeaders, where: Where) -> Action:
     name = string_match.read_header_name(config.header_name, where / "header_name")
-
-    def first_copy(call: Call) -> bytes | None:
-        headers = call.request_headers
-        value = headers.index.get(name)
-        # The joined value would give a client a new bucket for each copy that it adds.
-        if value is not None and len(headers.fields) != len(headers.index) and name != b"cookie":
-            value = next((field[1] for field in headers.fields if field[0] == name), value)
-        return value
-
-    return Action(required(config, "descriptor_key", where), first_copy, config.skip_if_absent)
+    key = required(config, "descriptor_key", where)
+    return Action(key, lambda call: first_copy(call.request_headers, name), config.skip_if_absent)
 
 
 def _query_parameters(config: _Action.QueryParameters, where: Where) -> Action:
     name = required(config, "query_parameter_name", where).encode()
     key = required(config, "descriptor_key", where)
-    return Action(key, lambda call: query_parameter(call, name), config.skip_if_absent)
+    return Action(key, lambda call: query_parameter(call, name, decoded=True), config.skip_if_absent)
 
 
 def _remote_address(config: Message, where: Where) -> Action:
@@ -147,7 +144,9 @@ def _masked_remote_address(config: _Action.MaskedRemoteAddress, where: Where) ->
     def network(call: Call) -> bytes | None:
         if (ip := SOURCE_IP.read(call)) is None:
             return None
-        return str(ipaddress.ip_network((ip.decode(), v6 if b":" in ip else v4), strict=False)).encode()
+        block = ipaddress.ip_network((ip.decode(), v6 if b":" in ip else v4), strict=False)
+        family = socket.AF_INET6 if block.version == 6 else socket.AF_INET
+        return f"{socket.inet_ntop(family, block.network_address.packed)}/{block.prefixlen}".encode()
 
     return Action("masked_remote_address", network)
 
@@ -180,7 +179,8 @@ def _header_value_match(config: _Action.HeaderValueMatch, where: Where) -> Actio
 
 
 def _query_parameter_value_match(config: _Action.QueryParameterValueMatch, where: Where) -> Action:
-    tests = read_each(config.query_parameters, where / "query_parameters", read_query_matcher)
+    read = partial(read_query_matcher, decoded=True)
+    tests = read_each(config.query_parameters, where / "query_parameters", read)
     if not tests:
         raise (where / "query_parameters").error("at least one parameter matcher is required")
     return _when(config, where, "query_match", lambda call: all(test(call) for test in tests))
@@ -218,14 +218,28 @@ def _extension(extension: TypedExtensionConfig, where: Where, context: BuildCont
 
     def value(call: Call) -> bytes | None:
         try:
-            result = expression.evaluate(call)
+            return _printed(expression.evaluate(call))
         except EvaluationError:
             return None
-        if isinstance(result, str | bytes):
-            return to_bytes(result)
-        return str(result).lower().encode() if isinstance(result, int | float) else None
 
     return Action(required(config, "descriptor_key", where), value, config.skip_if_error)
+
+
+def _printed(result: object) -> bytes:
+    """As Envoy spells it. Every value gives a descriptor, or a call could slip past its limit."""
+    if isinstance(result, str | bytes):
+        return to_bytes(result)
+    if isinstance(result, Timestamp):
+        return format_timestamp(result).replace(b"Z", b"+00:00")
+    if isinstance(result, Duration):
+        return format_duration(result)
+    if isinstance(result, float):
+        return b"%g" % result
+    if isinstance(result, int):
+        return str(result).lower().encode()
+    if result is None:
+        return b"NULL"
+    return b"CelList value" if isinstance(result, list | tuple) else b"CelMap value"
 
 
 _READERS: dict[str, Callable[[Any, Where], Action]] = {

@@ -1,5 +1,6 @@
 """`RateLimit` messages as rules that describe a call, and which of them apply on a route."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
@@ -112,6 +113,16 @@ def _describer(actions: Sequence[Action]) -> Callable[[Call], Descriptor | None]
     return describe
 
 
+def _as_number(text: str) -> float:
+    """As C reads it. NaN if it is none."""
+    if not text.isascii() or "_" in text:
+        return math.nan
+    try:
+        return float.fromhex(text) if "x" in text.lower() else float(text)
+    except (ValueError, OverflowError):
+        return math.nan
+
+
 def _read_hits(addend: RateLimit.HitsAddend, where: Where) -> Callable[[Call], int | None]:
     if addend.HasField("number") == bool(addend.format):
         raise where.error("exactly one of number and format is required")
@@ -125,10 +136,7 @@ def _read_hits(addend: RateLimit.HitsAddend, where: Where) -> Callable[[Call], i
         raise (where / "format").error("this must be a single operator, such as %REQ(x-cost)%")
 
     def hits(call: Call) -> int | None:
-        try:
-            amount = float(str(get(call)))
-        except ValueError:
-            return None
+        amount = _as_number(str(get(call)).strip())
         return int(amount) if 0 <= amount <= MAX_HITS else None
 
     return hits

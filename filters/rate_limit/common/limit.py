@@ -57,6 +57,6 @@ class Limit:
 def read_token_bucket(bucket: TokenBucket, where: Where, shortest_interval: float = 0.0) -> Limit:
     """As in Envoy, a bucket of no tokens refuses everything."""
     interval = positive_seconds(bucket, "fill_interval", where)
-    if interval < shortest_interval:
+    if interval < shortest_interval and bucket.max_tokens:
         raise (where / "fill_interval").error(f"this must be at least {shortest_interval:g}s")
     return Limit(bucket.max_tokens, interval / bounded(bucket, "tokens_per_fill", where, 1, 1))

@@ -12,7 +12,7 @@ from google.protobuf.struct_pb2 import Struct
 
 from filters.core.base.call import Call
 from filters.core.base.channel import RpcError, UnaryCall
-from filters.core.base.headers import Headers
+from filters.core.base.headers import Field, Headers
 from filters.core.base.status import Status
 from filters.core.base.verdict import Reply, Verdict
 from filters.core.chain.api import BuildContext, Filter, FilterType, RouteSettings, Step
@@ -21,6 +21,7 @@ from filters.core.chain.grpc_service import GRPC_SERVICE
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.values import enum_name, fraction, required, sampled, seconds
+from filters.formats.side_metadata import read_side_server
 from filters.rate_limit.common import actions
 from filters.rate_limit.common.descriptors import Rule, read_own_rules, read_route_rules, read_stage
 from filters.rate_limit.common.settings import COMMON_FIELDS, read_added_headers, read_status, with_headers
@@ -58,7 +59,8 @@ class Settings:
         with problems:
             service = required(config, "rate_limit_service", where)
             place = where / "rate_limit_service"
-            self.channel = context.channel(required(service, "grpc_service", place), place / "grpc_service")
+            server = required(service, "grpc_service", place)
+            self.channel, self._call_metadata = read_side_server(server, place / "grpc_service", context)
             enum_name(service, "transport_api_version", place, "AUTO V3")
             self.timeout = (
                 seconds(config, "timeout", where, self.channel.target.timeout or DEFAULT_TIMEOUT) or None
@@ -90,6 +92,9 @@ class Settings:
         self.marks_refusals = not config.disable_x_envoy_ratelimited_header
         help = "Calls on which a rate limit service was asked to decide."
         self.counters = context.outcomes("matchgate_global_ratelimit_calls_total", help, _OUTCOMES)
+
+    def metadata_for(self, call: Exchange) -> Sequence[Field]:
+        return () if self._call_metadata is None else self._call_metadata(call)
 
 
 class GlobalRateLimitFilter(Filter):
@@ -124,7 +129,7 @@ class GlobalRateLimitFilter(Filter):
             rules = read_own_rules(config.rate_limits, override.where, context) or settings.rules
             host_option = enum_name(config, "vh_rate_limits", override.where)
         rules = rules or read_route_rules(route, settings.stage, host_option, context)
-        if not (rules and settings.enabled):
+        if not (rules and settings.enabled and route.exists):
             return None
         if rules is settings.rules and domain == settings.domain:
             return self
@@ -183,13 +188,15 @@ class GlobalRateLimitFilter(Filter):
     def _report_done(self, call: Exchange) -> None:
         if (request := build_request(self._domain, self._done_rules, call)) is not None:
             timeout = self.settings.timeout or DONE_REPORT_TIMEOUT
-            _Report(self.settings.channel, METHOD, request.SerializeToString(), timeout)
+            metadata = self.settings.metadata_for(call)
+            _Report(self.settings.channel, METHOD, request.SerializeToString(), timeout, metadata)
 
 
 class _Check(UnaryCall):
     def __init__(self, filter: GlobalRateLimitFilter, call: Exchange, request: bytes) -> None:
         self._filter, self._call = filter, call
-        super().__init__(filter.settings.channel, METHOD, request, filter.settings.timeout)
+        settings = filter.settings
+        super().__init__(settings.channel, METHOD, request, settings.timeout, settings.metadata_for(call))
 
     def on_reply(self, reply: bytes) -> Reply | None:
         try:

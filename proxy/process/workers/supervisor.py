@@ -182,7 +182,7 @@ class Supervisor:
         changed = [each for key, each in snapshot.resources.items() if child.resources.get(key) != each]
         removed = [key for key in child.resources if key not in snapshot.resources]
         errors: dict[Key, ConfigError] = await child.ask(
-            "prepare", changed, removed, timeout=MAX_SWAP_SECONDS
+            "prepare", changed, removed, snapshot.reloads, timeout=MAX_SWAP_SECONDS
         )
         return errors
 

@@ -37,6 +37,7 @@ class Worker:
         self._metrics = Metrics()
         self.runtime = Runtime(settings.options, self._metrics, shared_memory_fd)
         environment = settings.flags.environment(self.runtime)
+        self._reloads = environment.reloads
         self._builder = Builder(
             replace(environment, metrics=self._metrics, node_cluster=settings.node_cluster),
             settings.cluster_defaults,
@@ -44,8 +45,11 @@ class Worker:
         self._prepared: Snapshot | None = None
         self._sockets: dict[Address, socket.socket] = {}
 
-    async def prepare(self, changed: list[Resource], removed: list[Key]) -> dict[Key, ConfigError]:
+    async def prepare(
+        self, changed: list[Resource], removed: list[Key], reloads: int
+    ) -> dict[Key, ConfigError]:
         """Builds the next snapshot and returns its errors. Nothing serves it until `commit`."""
+        self._reloads.count = reloads
         resources = {**self.runtime.generation.snapshot.resources, **{each.key: each for each in changed}}
         for key in removed:
             del resources[key]

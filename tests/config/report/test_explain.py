@@ -201,3 +201,20 @@ def test_a_bad_flag_is_a_usage_error(arguments):
     result = run("rbac", "/a.B/C", *arguments)
     assert (result.exit_code, result.stdout) == (2, "")
     assert "Error: " in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("hook", "may_change"), [("on_request_headers", True), ("on_response_headers", False)]
+)
+def test_a_denial_after_a_filter_that_is_not_run_says_what_is_not_known(tmp_path, hook, may_change):
+    (tmp_path / "tag.py").write_text(f"def {hook}(call):\n    call.request_headers['tenant'] = 'a'\n")
+    tag = configs.extension("tag", "xds.type.v3.TypedStruct", type_url="acme.Tag")
+    listener = configs.listener(10000, [tag, rbac(m.header("tenant", exact="a"))])
+    path = tmp_path / "config.json"
+    path.write_text(json.dumps(configs.bootstrap([listener], [configs.cluster("backend", 1)])))
+    flags = ["-c", str(path), "--filter", f"acme.Tag={tmp_path / 'tag.py'}"]
+    output = CliRunner().invoke(main, ["explain", *flags, "/a.B/C"]).output
+    result = output.splitlines()[-1]
+    assert result.startswith("result: filter rbac ends the call") and "unless tag refuses" in result
+    assert ("what tag may change in the request is not known" in output) == may_change
+    assert result.endswith("or changes the call") == may_change

@@ -14,7 +14,7 @@ from filters.core.chain.api import RouteSettings
 from filters.core.chain.chain import Chain
 from filters.core.chain.recording import RecordedCall
 from filters.core.reading.errors import Where
-from filters.formats.log_operators import response_flag
+from filters.formats.log_operators import response_flags
 from tests.support import authz, matchers, processor
 from tests.support.fakes import FakeServices, build_filter, grpc_headers, new_context, pack, start_call
 from tests.support.waiting import settle
@@ -182,4 +182,4 @@ async def test_calls_that_get_the_same_reply_share_nothing_that_they_can_change(
 async def test_a_processors_details_do_not_pass_for_a_protocol_error_in_the_access_log(details):
     call = MovingCall((processor.ext_proc(), [], []))
     await call.answer(0, processor.immediate(details=details))
-    assert (call.local_reply.reason, response_flag(call)) == (details, None)
+    assert (call.local_reply.reason, response_flags(call)) == (details, [])

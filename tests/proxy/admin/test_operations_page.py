@@ -2,7 +2,8 @@
 
 import re
 
-from filters.formats.log_operators import FLAGS, OPERATORS
+from filters.formats.log_operators import FLAGS
+from filters.formats.substitution import OPERATORS
 from proxy.cli.run import command
 from tests.support.processes import ROOT
 
