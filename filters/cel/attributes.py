@@ -143,7 +143,7 @@ _REQUEST = {
     "useragent": _header(b"user-agent"),
     "time": Attribute(types.TIMESTAMP, lambda call: Timestamp(round(call.start_time * 1e6) * 1000)),
     "id": _header(b"x-request-id"),
-    "protocol": Attribute(types.STRING, lambda call: b"HTTP/2"),
+    "protocol": Attribute(types.STRING, lambda call: call.protocol.encode()),
     "query": Attribute(types.STRING, _query),
 }
 _CONNECTION = {

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from filters.core.base.call import Call
 from filters.core.base.headers import to_text
-from filters.core.chain.grpc_service import OWN_CLUSTER_PREFIX
+from filters.core.chain.google_grpc import OWN_CLUSTER_PREFIX
 from filters.core.reading.errors import Problems
 from filters.routing.route import NO_ROUTE, Route
 

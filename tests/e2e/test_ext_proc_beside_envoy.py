@@ -1,5 +1,6 @@
 """Each scenario gives what it must on Matchgate, and all three parties see the same as they do with Envoy."""
 
+from dataclasses import replace
 from itertools import groupby
 
 import pytest
@@ -124,28 +125,36 @@ def envoy():
     yield from running(run_envoy)
 
 
-def check(rig, name):
-    scenario = SCENARIOS[name]
+def outcome(rig, name, scenario):
+    """What came of the scenario, and what must."""
     response, request, streams = rig.result(name)
     metadata = [*(response.headers or ()), *(response.trailers or ())]
-    assert joined(metadata, "grpc-status" if scenario.is_grpc else ":status") == scenario.status
-    assert (request and request.body) == scenario.sent
-    assert response.body == ((scenario.sent or b"") if scenario.received is None else scenario.received)
-    assert {key: joined(metadata, key) for key in scenario.client_headers} == scenario.client_headers
-    assert {key: joined(request.headers, key) for key in scenario.backend_headers} == scenario.backend_headers
-    if scenario.shown is not None:
-        kinds = [kind for stream in streams for kind, _ in transcript(stream.requests)]
-        assert kinds == scenario.shown.split()
+    kinds = " ".join(kind for stream in streams for kind, _ in transcript(stream.requests))
+    came = {
+        "status": joined(metadata, "grpc-status" if scenario.is_grpc else ":status"),
+        "sent": request and request.body,
+        "received": response.body,
+        "client_headers": {key: joined(metadata, key) for key in scenario.client_headers},
+        "backend_headers": {key: joined(request.headers, key) for key in scenario.backend_headers},
+        "shown": None if scenario.shown is None else kinds,
+    }
+    wanted = {key: getattr(scenario, key) for key in came}
+    return came, wanted | ({"received": scenario.sent or b""} if scenario.received is None else {})
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_the_outcome(matchgate, name):
-    check(matchgate, name)
+    came, wanted = outcome(matchgate, name, SCENARIOS[name])
+    assert came == wanted
 
 
-@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.parametrize("name", [name for name, each in SCENARIOS.items() if not each.in_envoy])
 def test_everyone_sees_what_they_would_with_envoy(matchgate, envoy, name):
-    if SCENARIOS[name].envoy_differs:
-        assert matchgate.seen(name) != envoy.seen(name)
-    else:
-        assert matchgate.seen(name) == envoy.seen(name)
+    assert matchgate.seen(name) == envoy.seen(name)
+
+
+@pytest.mark.parametrize("name", [name for name, each in SCENARIOS.items() if each.in_envoy])
+def test_what_envoy_does_where_it_differs(envoy, name):
+    scenario = SCENARIOS[name]
+    outcomes = [outcome(envoy, name, replace(scenario, **fields)) for fields in scenario.in_envoy]
+    assert outcomes[0][0] in [wanted for _, wanted in outcomes]

@@ -49,6 +49,7 @@ def listeners(authz_port):
         "google_grpc": {"target_uri": f"127.0.0.1:{authz_port}", "stat_prefix": "g"}
     }
     del google["envoy_grpc"]
+    listed = {"target_uri": f"ipv4:127.0.0.1:{free_port()},127.0.0.1:{authz_port}", "stat_prefix": "g"}
     quiet = {"envoy_grpc": {"cluster_name": "authz", "skip_envoy_headers": True}, "timeout": "60s"}
     limiter = {"grpc_service": service("ratelimit", *by_call), "transport_api_version": "V3"}
     on_host = authz.per_route(check_settings={"grpc_service": service("authz", ("asked", "host"))})
@@ -61,6 +62,7 @@ def listeners(authz_port):
     return {
         "fixed": (authz.ext_authz(grpc_service=service("authz", *fixed)), {}),
         "google": (authz.ext_authz(grpc_service=google), {}),
+        "listed": (authz.ext_authz(grpc_service={"google_grpc": listed, "timeout": "60s"}), {}),
         "quiet": (authz.ext_authz(grpc_service=quiet), {}),
         "authz by call": (authz.ext_authz(grpc_service=service("authz", *by_call)), {}),
         "proc by call": (processor.ext_proc(grpc_service=service("processor", *by_call)), {}),
@@ -88,6 +90,10 @@ def listeners(authz_port):
                     rl.generic("g"), hits_addend={"format": "%BYTES_RECEIVED%"}, apply_on_stream_done=True
                 )
             ),
+            {},
+        ),
+        "address": (
+            limits(rl.rule({"remote_address": {}}, {"masked_remote_address": {}})),
             {},
         ),
         "query": (limits(rl.rule(query)), {}),
@@ -158,6 +164,10 @@ def test_operators_in_initial_metadata_are_filled_in_for_each_call(rig, sent, wh
     assert [call(rig, f"{name} by call", metadata=sent) for name in ("authz", "proc", "limit")] == ["OK"] * 3
     seen += [*rig.authz.metadata, rig.processor.streams[0].metadata]
     assert [(each["who"], each["ip-bin"]) for each in seen] == [(who, b"127.0.0.1")] * 3
+
+
+def test_a_list_of_addresses_is_tried_in_order(rig):
+    assert [call(rig, "listed") for _ in range(3)] == ["OK"] * 3
 
 
 def test_only_the_most_specific_override_can_name_another_server(rig):
@@ -243,6 +253,12 @@ def test_a_query_parameter_is_decoded(rig, query, value):
     rig.ratelimit.answer = lambda context: rl.verdict("OVER_LIMIT")
     plain_http2.request(rig.ports["query"], list(start.items()))
     assert rig.ratelimit.requests[0]["descriptors"] == [{"entries": [{"key": "k", "value": value}]}]
+
+
+def test_a_mapped_address_keeps_its_dots(rig):
+    call(rig, "address", metadata={"x-forwarded-for": "::ffff:192.0.2.1"})
+    entries = rig.ratelimit.requests[0]["descriptors"][0]["entries"]
+    assert [entry["value"] for entry in entries] == ["::ffff:192.0.2.1", "::ffff:192.0.2.1/128"]
 
 
 def test_every_result_of_an_expression_gives_a_descriptor(rig):

@@ -31,7 +31,8 @@ class Scenario:
     trailers: list | None = None
     is_grpc: bool = True
     route: dict | None = None
-    envoy_differs: str = ""
+    # Where Envoy differs: the fields that it gives other values. More than one set, if timing decides.
+    in_envoy: tuple = ()
 
 
 def on(**answers):
@@ -105,7 +106,7 @@ HEADER_SCENARIOS = {
         ),
         headers=X_A,
         backend_headers={"x-a": "1"},
-        envoy_differs="it ignores append_action",
+        in_envoy=({"backend_headers": {"x-a": "2"}},),
     ),
     "default rules": Scenario(
         script=on(
@@ -227,7 +228,8 @@ HEADER_SCENARIOS = {
     "wrong content-length": Scenario(
         script=on(request_headers=sets("request_headers", {"content-length": "3"})),
         backend_headers={"content-length": None},
-        envoy_differs="it forwards the wrong length",
+        # It forwards the wrong length, which the backend refuses.
+        in_envoy=({"status": "14", "sent": None, "backend_headers": {}},),
     ),
 }
 
@@ -318,7 +320,8 @@ BODY_SCENARIOS = {
         chunks=(ONE[:2], ONE[2:] + TWO[:6], TWO[6:]),
         sent=(ONE + TWO).upper(),
         received=(ONE * 2 + TWO * 2).upper(),
-        envoy_differs="it does not send whole messages",
+        # It does not know this mode: it drops the changes, or fails on them.
+        in_envoy=tuple({"status": "2", "sent": sent, "received": b""} for sent in (ONE + TWO, None)),
     ),
     "observed": Scenario(
         {"observability_mode": True, **modes("STREAMED", "STREAMED", trailers="SEND")},
@@ -354,7 +357,8 @@ ENDING_SCENARIOS = {
         modes(trailers="SEND"),
         on(response_trailers=_DENIAL),
         "7",
-        envoy_differs="it resets the stream, or drops the response",
+        # It drops the response, or resets the stream.
+        in_envoy=({"received": b""}, {"status": None}, {"status": None, "received": b""}),
     ),
     "denial disabled": refused({"disable_immediate_response": True}, on(request_headers=_DENIAL)),
     "denial disabled, open": Scenario(
@@ -375,7 +379,9 @@ ENDING_SCENARIOS = {
         {**modes("STREAMED"), **OPEN}, on(request_body=UNAVAILABLE), chunks=(ONE + TWO,)
     ),
     "error in full duplex, open": refused({**DUPLEX, **OPEN}, on(request_body=UNAVAILABLE), chunks=(ONE,)),
-    "clean close with data": refused(DUPLEX, on(request_body=Close()), envoy_differs="it loses the data"),
+    "clean close with data": refused(
+        DUPLEX, on(request_body=Close()), in_envoy=({"status": "0", "sent": b""},)
+    ),
     "down": refused({"grpc_service": {"envoy_grpc": {"cluster_name": "down"}}}, on(), shown=""),
     "down, open": Scenario({"grpc_service": {"envoy_grpc": {"cluster_name": "down"}}, **OPEN}, shown=""),
     "out of order": refused({}, on(request_headers=answer("response_body"))),

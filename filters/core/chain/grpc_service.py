@@ -1,14 +1,11 @@
 """Reading a `GrpcService`. A `google_grpc` target becomes a cluster, so both kinds share one data path."""
 
-import hashlib
 from base64 import b64encode
 from collections.abc import Iterable
 
 from envoy.config.cluster.v3.cluster_pb2 import Cluster
 from envoy.config.core.v3.base_pb2 import DataSource, HeaderValue
 from envoy.config.core.v3.grpc_service_pb2 import GrpcService
-from envoy.extensions.transport_sockets.tls.v3.common_pb2 import SubjectAltNameMatcher
-from envoy.extensions.transport_sockets.tls.v3.tls_pb2 import UpstreamTlsContext
 
 from filters.core.base.channel import DEFAULT_MAX_MESSAGE_BYTES, LARGEST_MESSAGE_BYTES, GrpcTarget
 from filters.core.base.headers import (
@@ -19,15 +16,14 @@ from filters.core.base.headers import (
     lookup_name,
     to_bytes,
 )
+from filters.core.chain.google_grpc import cluster_for
 from filters.core.reading import side_retries
-from filters.core.reading.addresses import authority_for, normal_ip, split_host_and_port
+from filters.core.reading.addresses import authority_for
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
 from filters.core.reading.format_strings import read_constant
 from filters.core.reading.side_retries import read_side_retries
 from filters.core.reading.values import seconds
-
-OWN_CLUSTER_PREFIX = "google_grpc/"
 
 _Google = GrpcService.GoogleGrpc
 
@@ -60,7 +56,7 @@ def read_grpc_service(service: GrpcService, where: Where) -> tuple[GrpcTarget, C
         authority = service.envoy_grpc.authority or authority_for(name)
         max_message_bytes = service.envoy_grpc.max_receive_message_length.value or LARGEST_MESSAGE_BYTES
     elif service.HasField("google_grpc"):
-        cluster, authority = _cluster_for(service.google_grpc, where / "google_grpc")
+        cluster, authority = cluster_for(service.google_grpc, where / "google_grpc")
         name = cluster.name
     else:
         raise where.error("one of envoy_grpc and google_grpc is required")
@@ -117,51 +113,3 @@ def metadata_fields(values: Iterable[tuple[bytes, bytes]], padded: bool) -> tupl
 def _check_value(name: bytes, value: bytes, where: Where) -> None:
     if not (name.endswith(b"-bin") or is_valid_value(value)):
         raise where.error(f"the value of header {name.decode()!r} holds a control character")
-
-
-def _cluster_for(google: GrpcService.GoogleGrpc, where: Where) -> tuple[Cluster, str]:
-    digest = hashlib.sha256(google.SerializeToString(deterministic=True)).hexdigest()[:8]
-    cluster = Cluster(name=f"{OWN_CLUSTER_PREFIX}{google.target_uri}/{digest}")
-    cluster.http2_protocol_options.SetInParent()
-    cluster.load_assignment.cluster_name = cluster.name
-    address = cluster.load_assignment.endpoints.add().lb_endpoints.add().endpoint.address
-
-    target: str = google.target_uri
-    if target.startswith("unix:"):
-        address.pipe.path = target.removeprefix("unix:").removeprefix("//")
-        host = authority = "localhost"
-    else:
-        authority = target
-        for scheme in ("dns:///", "dns:", "ipv4:", "ipv6:"):
-            authority = authority.removeprefix(scheme)
-        has_port = ":" in authority and not authority.endswith("]")
-        server = split_host_and_port(authority if has_port else f"{authority}:443")
-        if server is None or not server.port:
-            raise (where / "target_uri").error("expected HOST:PORT, dns:///HOST:PORT or unix:PATH")
-        host = address.socket_address.address = server.host
-        address.socket_address.port_value = server.port
-        if not normal_ip(host):
-            # As in gRPC, calls go to the first address that takes a connection.
-            cluster.type = Cluster.LOGICAL_DNS
-            cluster.dns_lookup_family = Cluster.ALL
-    if google.channel_credentials.HasField("ssl_credentials"):
-        cluster.transport_socket.name = "envoy.transport_sockets.tls"
-        cluster.transport_socket.typed_config.Pack(_tls(google.channel_credentials.ssl_credentials, host))
-    return cluster, authority
-
-
-def _tls(credentials: _Google.SslCredentials, host: str) -> UpstreamTlsContext:
-    """As gRPC does, this verifies the host name, against the system's roots unless others are given."""
-    tls = UpstreamTlsContext(sni="" if normal_ip(host) else host)
-    validation = tls.common_tls_context.validation_context
-    if credentials.HasField("root_certs"):
-        validation.trusted_ca.CopyFrom(credentials.root_certs)
-    else:
-        validation.system_root_certs.SetInParent()
-    san_type = SubjectAltNameMatcher.IP_ADDRESS if normal_ip(host) else SubjectAltNameMatcher.DNS
-    validation.match_typed_subject_alt_names.add(san_type=san_type).matcher.exact = host
-    if credentials.HasField("cert_chain") or credentials.HasField("private_key"):
-        tls.common_tls_context.tls_certificates.add(
-            certificate_chain=credentials.cert_chain, private_key=credentials.private_key
-        )
-    return tls

@@ -45,9 +45,12 @@ def normal_ip(text: str) -> str | None:
     if not text.isprintable():  # Python takes any text for an IPv6 zone
         return None
     try:
-        return str(ipaddress.ip_address(text))
+        address = ipaddress.ip_address(text)
     except ValueError:
         return None
+    # Python before 3.13 writes these in hex.
+    mapped = address.ipv4_mapped if address.version == 6 and "%" not in text else None
+    return str(address) if mapped is None else f"::ffff:{mapped}"
 
 
 def join_address(host: str, port: int) -> str:
