@@ -18,6 +18,7 @@ from config.loading.kinds import Key, Kind, Resource, Resources
 from config.resources.clusters import defaults
 from config.resources.clusters.defaults import ClusterDefaults, read_cluster_defaults
 from config.resources.listeners.listener import Binding, read_binding
+from config.resources.process import settings
 from config.resources.sources import check_sources
 from filters.core.reading import addresses
 from filters.core.reading.errors import ConfigError, Problem, Problems, Where
@@ -25,9 +26,7 @@ from filters.core.reading.fields import CHECKED_BY_READER, Fields
 
 FIELDS = Fields(
     {
-        bootstrap_pb2.Bootstrap: "node static_resources dynamic_resources admin layered_runtime",
-        bootstrap_pb2.LayeredRuntime: "layers",
-        bootstrap_pb2.RuntimeLayer: "name admin_layer static_layer",
+        bootstrap_pb2.Bootstrap: "node static_resources dynamic_resources admin",
         bootstrap_pb2.Bootstrap.StaticResources: "listeners clusters secrets",
         bootstrap_pb2.Bootstrap.DynamicResources: "lds_config cds_config ads_config",
         bootstrap_pb2.Admin: "address",
@@ -36,6 +35,7 @@ FIELDS = Fields(
         **dict.fromkeys((Listener, Cluster, Secret, ConfigSource, ApiConfigSource), CHECKED_BY_READER),
     },
     addresses.FIELDS,
+    settings.FIELDS,
     defaults.FIELDS,
 )
 
@@ -62,15 +62,20 @@ class Bootstrap:
     def has_dynamic_clusters(self) -> bool:
         return self.message.dynamic_resources.HasField("cds_config")
 
-    def build_static(self, builder: Builder) -> Snapshot:
-        """A snapshot of the static resources. Raises ConfigError with every mistake and its line."""
+    def build_static(self, builder: Builder, layers: Resources | None = None) -> Snapshot:
+        """A snapshot of the static resources. Raises ConfigError with every mistake and its line.
+
+        `layers` are the runtime layers that have come by RTDS.
+        """
+        resources = {**self.resources, **(layers or {})}
         problems = list(self.problems)
+        builder.consult(resources)
         try:
             check_sources(self.message, self.resources, builder.references)
         except ConfigError as error:
             problems += error.problems
         try:
-            snapshot = builder.build(self.resources, dynamic_clusters=self.has_dynamic_clusters)
+            snapshot = builder.build(resources, dynamic_clusters=self.has_dynamic_clusters)
         except ConfigError as error:
             problems += error.problems
         problems = [problem for problem in problems if not self.document.explains(problem)]
@@ -94,10 +99,6 @@ def read_bootstrap(document: Document[bootstrap_pb2.Bootstrap], path: Path | Non
     problems = Problems()
     with problems:
         FIELDS.check(message, where)
-    for at, layer in enumerate(message.layered_runtime.layers):
-        for name in sorted(layer.static_layer):
-            place = (where / "layered_runtime" / "layers" / at / "static_layer").key(name)
-            problems.add(place.error("Matchgate does not support runtime values"))
     cluster_defaults = ClusterDefaults()
     with problems:
         cluster_defaults = read_cluster_defaults(message, where)
@@ -114,6 +115,8 @@ def read_bootstrap(document: Document[bootstrap_pb2.Bootstrap], path: Path | Non
                 problems.add((place / "name").error(f"{resources[key].path} is named {key.name!r} too"))
                 key = Key(kind, place.path)
             resources[key] = Resource(key, item.SerializeToString(deterministic=True), place.path, True)
+    if (whole := settings.settings_resource(message)) is not None:
+        resources[whole.key] = whole
     try:
         problems.raise_if_any()
         found: tuple[Problem, ...] = ()

@@ -11,16 +11,18 @@ from typing import Any
 from config.build.parsing import Parsed, parse, protocol_warnings, read_own_clusters
 from config.build.snapshot import Snapshot
 from config.loading.concealing import conceal
-from config.loading.kinds import Key, Kind, Reference, Resource, ResourceErrors, Resources
+from config.loading.kinds import SETTINGS, Key, Kind, Reference, Resource, ResourceErrors, Resources
 from config.resources.clusters.cluster import ClusterPlan, ClusterSpec
 from config.resources.clusters.defaults import ClusterDefaults
 from config.resources.clusters.endpoints import Assignment
 from config.resources.listeners.connection_manager import ConnectionManager, ManagerPlan
 from config.resources.listeners.http_filters import Slot
 from config.resources.listeners.listener import FilterChain, Listener, ListenerPlan
+from config.resources.process.settings import Settings
 from config.resources.routes.reader import RoutesPlan
 from config.resources.tls.contexts import Tls, TlsPlan, build_tls
 from filters.core.chain.api import BuildContext, Environment
+from filters.core.reading import runtime
 from filters.core.reading.addresses import Address
 from filters.core.reading.errors import ConfigError, Problem, Problems, Where, did_you_mean
 from filters.core.reading.typed import name_of
@@ -54,19 +56,46 @@ class Builder:
         self._targets: dict[str, ClusterPlan] = {}
         self._tls: _TlsCache = {}
         self._builds = 0
+        self._runtime: runtime.Values = {}
+
+    def consult(self, resources: Resources) -> Settings:
+        """From now on, resources are read under the runtime layers among these."""
+
+        def plan_of(key: Key) -> Any:
+            return self._parse(resources[key]).plan if key in resources else None
+
+        settings: Settings = plan_of(SETTINGS) or Settings()
+        self._runtime = settings.runtime_values(plan_of)
+        return settings
 
     def references(self, resource: Resource) -> list[Reference]:
         """What a resource names. Raises ConfigError if it is not valid on its own."""
-        parsed = self._parse(resource)
+        with runtime.consulting(self._runtime):
+            parsed = self._parse(resource)
         if parsed.error is not None:
             raise ConfigError(*parsed.error.problems)
         return parsed.references
 
     def build(self, resources: Resources, *, dynamic_clusters: bool = False) -> Snapshot:
         """Raises ResourceErrors. With `dynamic_clusters`, a cluster that is missing may still come by CDS."""
+        before, settings = self._runtime, self.consult(resources)
+        try:
+            with runtime.consulting(self._runtime):
+                return self._build(resources, settings.under_runtime(), dynamic_clusters)
+        except ResourceErrors:
+            self._runtime = before
+            raise
+
+    def _build(self, resources: Resources, settings: Settings, dynamic_clusters: bool) -> Snapshot:
         parsed = {key: self._parse(resource) for key, resource in resources.items()}
         build = _Build(
-            self._environment, self._cluster_defaults, parsed, self._targets, self._tls, dynamic_clusters
+            self._environment,
+            self._cluster_defaults,
+            parsed,
+            self._targets,
+            self._tls,
+            dynamic_clusters,
+            settings,
         )
         build.join(self._joined)
         snapshot = build.snapshot(resources)
@@ -93,7 +122,13 @@ class Builder:
         elif live is not None and live.resource == resource:
             return live.stay_despite(parsed)
         else:
-            self._refused[resource.key] = Parsed(resource, Where(), error=parsed.error, stamps=parsed.stamps)
+            self._refused[resource.key] = Parsed(
+                resource,
+                Where(),
+                error=parsed.error,
+                stamps=parsed.stamps,
+                runtime_reads=parsed.runtime_reads,
+            )
             if len(self._refused) > MAX_REFUSED:
                 del self._refused[next(iter(self._refused))]
         return parsed
@@ -108,7 +143,9 @@ class _Build:
         live_targets: dict[str, ClusterPlan],
         tls: _TlsCache,
         dynamic_clusters: bool,
+        settings: Settings,
     ) -> None:
+        self._settings = settings
         self.parsed = parsed
         self.joined: dict[Key, _Joined] = {}
         self.targets: dict[str, ClusterPlan] = {}  # the clusters that stand for `google_grpc` targets
@@ -170,6 +207,7 @@ class _Build:
             {path: stamp for part in parts for path, stamp in part.stamps.items()},
             tuple(dict.fromkeys(warnings)),
             self._environment.reloads.count,
+            settings=self._settings,
         )
 
     def tls_in_use(self, snapshot: Snapshot) -> _TlsCache:
@@ -242,7 +280,8 @@ class _Build:
                 tls = self._build_tls(chain.tls)
             with problems:
                 slots = [self._fill(slot, plan.name, joined, earlier) for slot in chain.manager.slots]
-                manager = self._manager(chain.manager, slots, context)
+                with runtime.noting(variants.runtime_reads):
+                    manager = self._manager(chain.manager, slots, context)
                 variants.where.warnings += manager.warnings
                 chains.append(FilterChain(chain.name, chain.match, chain.handshake_timeout, tls, manager))
         problems.raise_if_any()

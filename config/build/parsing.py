@@ -4,22 +4,27 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from envoy.config.bootstrap.v3.bootstrap_pb2 import Bootstrap
 from envoy.config.cluster.v3.cluster_pb2 import Cluster
 from envoy.config.core.v3.extension_pb2 import TypedExtensionConfig
 from envoy.config.endpoint.v3.endpoint_pb2 import ClusterLoadAssignment
 from envoy.config.listener.v3.listener_pb2 import Listener
 from envoy.config.route.v3.route_pb2 import RouteConfiguration
 from envoy.extensions.transport_sockets.tls.v3.secret_pb2 import Secret
+from envoy.service.runtime.v3.rtds_pb2 import Runtime
 
 from config.loading.concealing import conceal
 from config.loading.kinds import Key, Kind, Reference, Resource
 from config.resources.clusters.cluster import ClusterPlan, read_cluster
 from config.resources.clusters.endpoints import read_assignment
 from config.resources.listeners.listener import read_listener
+from config.resources.process.runtime import read_runtime
+from config.resources.process.settings import read_settings
 from config.resources.routes.reader import read_routes
 from config.resources.tls.secrets import read_secret
 from filters.core.chain.api import BuildContext, Environment
 from filters.core.chain.context import Needs
+from filters.core.reading import runtime
 from filters.core.reading.data_source import Stamps, stamp_of
 from filters.core.reading.errors import MAX_PROBLEMS, ConfigError, Problem, Problems, Where
 from filters.core.reading.typed import decode
@@ -36,6 +41,7 @@ class Parsed:
     needs: Needs = field(default_factory=Needs)
     own_clusters: dict[str, ClusterPlan] = field(default_factory=dict)
     stamps: Stamps = field(default_factory=dict)
+    runtime_reads: runtime.Reads = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         stamps = self.stamps
@@ -49,6 +55,8 @@ class Parsed:
 
     @property
     def is_stale(self) -> bool:
+        if self.runtime_reads and runtime.changes(self.runtime_reads):
+            return True
         return self.needs.missed_a_reload or any(
             stamp_of(path) != stamp for path, stamp in self.stamps.items()
         )
@@ -58,6 +66,7 @@ class Parsed:
         self.stamps.update({path: failed.stamps.get(path, stamp) for path, stamp in self.stamps.items()})
         if self.needs.missed_a_reload:
             self.needs.renew_at(self.needs.reloads)
+        self.runtime_reads |= runtime.changes(self.runtime_reads)
         self.warn_that_it_stays(failed.error.problems if failed.error else ())
         return self
 
@@ -75,7 +84,8 @@ def parse(
     if resource.key.kind is Kind.LISTENER:
         listener = resource.key.name
     try:
-        plan = _read(parsed, BuildContext(environment, listener, "", parsed.needs))
+        with runtime.noting(parsed.runtime_reads):
+            plan = _read(parsed, BuildContext(environment, listener, "", parsed.needs))
         parsed.own_clusters = read_own_clusters(parsed, live_targets)
         parsed.plan = plan
     except ConfigError as error:
@@ -132,6 +142,10 @@ def _read(parsed: Parsed, context: BuildContext) -> Any:
             return read_assignment(decode(ClusterLoadAssignment, data, where), where)
         case Kind.SECRET:
             return read_secret(decode(Secret, data, where), where, stamps)
+        case Kind.RUNTIME:
+            return read_runtime(decode(Runtime, data, where), where)
+        case Kind.SETTINGS:
+            return read_settings(decode(Bootstrap, data, where), where)
         case Kind.EXTENSION:
             message = decode(TypedExtensionConfig, data, where)
             return context.named(message.name).build_filter(message.typed_config, where / "typed_config")

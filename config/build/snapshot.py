@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from config.loading.kinds import Kind, Resources
 from config.resources.clusters.cluster import ClusterSpec
 from config.resources.listeners.listener import Listener
+from config.resources.process.settings import Settings
 from filters.core.chain.context import Shared
 from filters.core.reading.data_source import Stamps
 from filters.core.reading.errors import Problem
@@ -20,6 +21,7 @@ class Snapshot:
     files: Stamps = field(default_factory=dict)  # what it read, as each file was then
     warnings: tuple[Problem, ...] = ()
     reloads: int = 0  # how many there had been
+    settings: Settings = field(default_factory=Settings, kw_only=True)
 
     def changes_more_than_endpoints(self, earlier: "Snapshot") -> bool:
         old, new = earlier.resources, self.resources

@@ -20,6 +20,9 @@ class Kind(Enum):
     ENDPOINTS = "envoy.config.endpoint.v3.ClusterLoadAssignment"
     SECRET = "envoy.extensions.transport_sockets.tls.v3.Secret"
     EXTENSION = "envoy.config.core.v3.TypedExtensionConfig"
+    RUNTIME = "envoy.service.runtime.v3.Runtime"
+    # Not of xDS: the part of the bootstrap that holds for the whole process.
+    SETTINGS = "envoy.config.bootstrap.v3.Bootstrap"
 
     @property
     def type_url(self) -> str:
@@ -33,6 +36,9 @@ class Key(NamedTuple):
     name: str
     # Empty for the usual source: the bootstrap for a secret, and ADS for the other types that are named.
     source: str = ""
+
+
+SETTINGS = Key(Kind.SETTINGS, "settings")
 
 
 @dataclass(frozen=True, slots=True)

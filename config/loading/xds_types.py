@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
+from envoy.config.bootstrap.v3.bootstrap_pb2 import Bootstrap
 from envoy.config.cluster.v3.cluster_pb2 import Cluster
 from envoy.config.core.v3.extension_pb2 import TypedExtensionConfig
 from envoy.config.endpoint.v3.endpoint_pb2 import ClusterLoadAssignment
 from envoy.config.listener.v3.listener_pb2 import Listener
 from envoy.config.route.v3.route_pb2 import RouteConfiguration
 from envoy.extensions.transport_sockets.tls.v3.secret_pb2 import Secret
+from envoy.service.runtime.v3.rtds_pb2 import Runtime
 from google.protobuf.message import Message
 from google.protobuf.wrappers_pb2 import StringValue
 
@@ -40,6 +42,9 @@ def _api(
 
 # In the order in which a client asks for them, and a server sends them.
 APIS = {
+    Kind.RUNTIME: Api(
+        "rtds", "runtime", Runtime, "envoy.service.runtime.v3.RuntimeDiscoveryService", "Runtime", "runtime"
+    ),
     Kind.SECRET: _api("sds", "secret", Secret, "secret", "Secret", "secrets"),
     Kind.CLUSTER: _api("cds", "cluster", Cluster, "cluster", "Cluster", "clusters"),
     Kind.ENDPOINTS: _api("eds", "endpoints", ClusterLoadAssignment, "endpoint", "Endpoint", "endpoints"),
@@ -50,9 +55,9 @@ APIS = {
     Kind.ROUTES: _api("rds", "route_config", RouteConfiguration, "route", "Route", "routes"),
 }
 
-MESSAGES = {kind: api.message for kind, api in APIS.items()}
+MESSAGES = {kind: api.message for kind, api in APIS.items()} | {Kind.SETTINGS: Bootstrap}
 
-_BY_NAME = {kind.value: kind for kind in Kind}
+_BY_NAME = {kind.value: kind for kind in APIS}
 
 
 def kind_of(type_url: str) -> Kind | None:
@@ -66,4 +71,4 @@ def name_in(data: bytes) -> str:
 
 def path_of(key: Key) -> str:
     """Such as `listener["main"]`."""
-    return Where(APIS[key.kind].noun).key(key.name).path
+    return Where(APIS[key.kind].noun if key.kind in APIS else "bootstrap").key(key.name).path

@@ -24,7 +24,14 @@ def config_dump(bootstrap: Bootstrap, resources: Resources, versions: dict[Key, 
     # The static resources have sections of their own.
     outline = Bootstrap()
     for field, value in bootstrap.ListFields():
-        if field.name in ("node", "dynamic_resources", "admin"):
+        if field.name in (
+            "node",
+            "dynamic_resources",
+            "admin",
+            "layered_runtime",
+            "overload_manager",
+            "cluster_manager",
+        ):
             getattr(outline, field.name).CopyFrom(value)
     sections = [{"@type": _dump_type("Bootstrap"), "bootstrap": _redacted(message_to_json(outline))}]
     for kind, (title, static, dynamic, holder) in _SECTIONS.items():

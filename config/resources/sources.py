@@ -6,7 +6,8 @@ from pathlib import Path
 
 from envoy.config.bootstrap.v3.bootstrap_pb2 import Bootstrap
 from envoy.config.cluster.v3.cluster_pb2 import Cluster
-from envoy.config.core.v3.base_pb2 import WatchedDirectory
+from envoy.config.core.v3.backoff_pb2 import BackoffStrategy
+from envoy.config.core.v3.base_pb2 import RetryPolicy, WatchedDirectory
 from envoy.config.core.v3.config_source_pb2 import (
     AggregatedConfigSource,
     ApiConfigSource,
@@ -16,6 +17,7 @@ from envoy.config.core.v3.config_source_pb2 import (
     RateLimitSettings,
     SelfConfigSource,
 )
+from envoy.config.core.v3.grpc_service_pb2 import GrpcService
 
 from config.loading.kinds import Key, Kind, Reference, Resource, Resources
 from filters.core.base.channel import GrpcTarget
@@ -23,7 +25,7 @@ from filters.core.chain.grpc_service import GRPC_SERVICE, read_grpc_service
 from filters.core.reading.errors import ConfigError, Problems, Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.typed import decode
-from filters.core.reading.values import seconds, wrapped
+from filters.core.reading.values import positive_seconds, seconds, wrapped
 
 MAX_RESPONSE_BYTES = 128 << 20
 DEFAULT_FETCH_TIMEOUT = 15.0
@@ -39,6 +41,8 @@ FIELDS = Fields(
         SelfConfigSource: "transport_api_version",
         PathConfigSource: "path watched_directory",
         WatchedDirectory: "path",
+        RetryPolicy: "retry_back_off",
+        BackoffStrategy: "base_interval max_interval",
         RateLimitSettings: "max_tokens fill_rate",
     },
     GRPC_SERVICE,
@@ -57,6 +61,7 @@ class GrpcServer:
     node_once: bool = False
     rate_limit: tuple[int, float] | None = None  # requests: a burst, and a rate per second
     own_clusters: tuple[Resource, ...] = field(default=(), compare=False)  # stand for `google_grpc` targets
+    back_off: tuple[float, float] | None = None  # between streams: the first delay, and the longest
 
     @property
     def name(self) -> str:
@@ -165,7 +170,7 @@ class Sources:
         targets, own_clusters = [], []
         for at, service in enumerate(api.grpc_services):
             place = where / "grpc_services" / at
-            target, own_cluster = read_grpc_service(service, place)
+            target, own_cluster = read_grpc_service(_without_back_off(service), place)
             if own_cluster is None:
                 self._check_cluster(target.cluster, place / "envoy_grpc" / "cluster_name", kind)
             else:
@@ -181,6 +186,7 @@ class Sources:
             api.set_node_on_first_message_only,
             _read_rate_limit(api, where / "rate_limit_settings"),
             tuple(own_clusters),
+            _read_back_off(api.grpc_services[0].envoy_grpc, where / "grpc_services" / 0 / "envoy_grpc"),
         )
 
     def _read_rest(self, api: ApiConfigSource, where: Where, kind: Kind) -> RestServer:
@@ -237,6 +243,28 @@ def _read_rate_limit(api: ApiConfigSource, where: Where) -> tuple[int, float] | 
     if not 0 < rate < float("inf"):
         raise (where / "fill_rate").error("must be above zero")
     return burst, max(rate, _ONCE_A_YEAR)
+
+
+def _without_back_off(service: GrpcService) -> GrpcService:
+    """Only an xDS server can have this field."""
+    rest = GrpcService()
+    rest.CopyFrom(service)
+    if service.envoy_grpc.HasField("retry_policy"):
+        rest.envoy_grpc.ClearField("retry_policy")
+    return rest
+
+
+def _read_back_off(service: GrpcService.EnvoyGrpc, where: Where) -> tuple[float, float] | None:
+    where = where / "retry_policy"
+    FIELDS.check(service.retry_policy, where)
+    if not service.retry_policy.HasField("retry_back_off"):
+        return None
+    back_off, where = service.retry_policy.retry_back_off, where / "retry_back_off"
+    base = positive_seconds(back_off, "base_interval", where)
+    longest = positive_seconds(back_off, "max_interval", where, 10 * base)
+    if longest < base:
+        raise (where / "max_interval").error("this cannot be below base_interval")
+    return base, longest
 
 
 def _check_version(version: int, where: Where) -> None:

@@ -38,7 +38,7 @@ class GrpcStream(Transport):
             else WorldTopic(kind)
             for kind in APIS
         }
-        self._backoff = Backoff(FIRST_RETRY_DELAY, MAX_RETRY_DELAY)
+        self._backoff = Backoff(*server.back_off or (FIRST_RETRY_DELAY, MAX_RETRY_DELAY))
         self._attempts = 0
         self._stream: SideStream | None = None
         self._closed = self._writable = self._node_sent = self._paused = False

@@ -16,12 +16,13 @@ from config.loading.xds_types import APIS, path_of
 from config.resources.sources import Server, Sources
 from config.xds.background import freeze_heap, in_background
 from config.xds.replies import Replies
+from config.xds.saved_state import SavedState
 from config.xds.status import describe_failure, describe_servers, describe_types, states
 from config.xds.store import Failure, Receipt, Store
 from config.xds.subscriptions import Subscriptions, names_by_server
 from config.xds.swapper import Install, Swapper, internal_error
 from config.xds.transport import Names, peer_log
-from config.xds.updates import Update, unreadable
+from config.xds.updates import Contents, Update, unreadable
 from config.xds.watching import POLL_INTERVAL, FileChanges, may_pass
 from filters.core.base.metrics import Gauge
 from filters.core.chain.api import Environment
@@ -34,12 +35,17 @@ logger = logging.getLogger(__name__)
 class ConfigManager:
     """`install` makes a snapshot live, or raises ResourceErrors and changes nothing."""
 
-    def __init__(self, bootstrap: Bootstrap, environment: Environment, install: Install) -> None:
+    def __init__(
+        self, bootstrap: Bootstrap, environment: Environment, install: Install, state_dir: Path | None = None
+    ) -> None:
         self.ready = asyncio.Event()
         self.bootstrap = bootstrap
         self._environment = environment
         self._builder = Builder(environment, bootstrap.cluster_defaults)
-        self._store = Store(self._references)
+        self._store = Store(self._references, environment.options.ignore_newer_fields)
+        self._saved: SavedState | None = None
+        if state_dir is not None:
+            self._saved = SavedState(state_dir, bootstrap.message.node, self._store, environment.metrics)
         self._swapper = Swapper(self._store, self._builder, install, environment.metrics)
         self._subscriptions = Subscriptions(bootstrap.message.node, environment, self)
         self._replies = Replies(environment.metrics)
@@ -71,6 +77,11 @@ class ConfigManager:
         freeze_heap()
         async with self._lock:
             await self._load(self.bootstrap, self._builder)
+            # Before any server is asked, as a delta server has to be told what is held.
+            if self._saved is not None:
+                await in_background(partial(self._saved.restore, self._take))
+                await self._swapper.swap_what_fits(*self._circumstances())
+            await self._after_swap(time.monotonic())
         self._tasks += asyncio.create_task(self._run()), asyncio.create_task(self._watch_data_files())
 
     async def reload(self, *, unasked: bool = False, is_retry: bool = False) -> bool:
@@ -87,6 +98,7 @@ class ConfigManager:
                     _refuse_losing_every_listener(self.bootstrap, bootstrap)
                 # A builder of its own, as the live one would forget the dynamic resources.
                 await self._load(bootstrap, Builder(self._environment))
+                await self._after_swap(time.monotonic())
             except Exception as caught:
                 error = caught if isinstance(caught, ConfigError) else internal_error(caught, self._log)
                 if is_retry and self._reload_error is not None and self._reload_error.error == str(error):
@@ -119,6 +131,8 @@ class ConfigManager:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
         self._subscriptions.update({})
+        if self._saved is not None:
+            await self._saved.close()
         if self._timer is not None:
             self._timer.cancel()
 
@@ -143,21 +157,23 @@ class ConfigManager:
         store = self._store
         before = store.sources, dict(store.wanted)
         # While it is held, the matchers that it compiled are not compiled again.
-        checked = await in_background(partial(bootstrap.build_static, checker))
+        layers = {key: each for key, each in self.resources.items() if key.kind is Kind.RUNTIME}
+        checked = await in_background(partial(bootstrap.build_static, checker, layers))
         try:
             _refuse_fixed_changes(self.bootstrap, bootstrap)
             sources = Sources(bootstrap.message, bootstrap.resources)
+            await in_background(partial(self._builder.consult, {**layers, **bootstrap.resources}))
             await in_background(partial(store.set_static, sources, bootstrap.resources))
             self._environment.reloads.count += 1
             await self._swapper.swap_all(*self._circumstances())
         except ConfigError as error:
             store.restore(*before)
+            await in_background(partial(self._builder.consult, self.resources))
             raise ConfigError(*bootstrap.locate(error.problems)) from None
         self.bootstrap = bootstrap
         for warning in bootstrap.locate([*bootstrap.warnings, *sources.warnings, *checked.warnings]):
             logger.warning("%s", warning)
         self._warned |= set(checked.warnings)
-        await self._after_swap(time.monotonic())
 
     async def _run(self) -> None:
         while True:
@@ -182,9 +198,16 @@ class ConfigManager:
 
     def _receive(self, update: Update) -> Receipt:
         try:
-            return self._store.receive(update.server, update.read())
+            return self._take(update.server, update.read())
         except Exception as error:
             return Receipt(unreadable(update.kind, internal_error(error, self._log).problems))
+
+    def _take(self, server: Server, contents: Contents) -> Receipt:
+        receipt = self._store.receive(server, contents)
+        if contents.kind is Kind.RUNTIME:
+            # What follows it in the inbox may need its values.
+            self._builder.consult({key: entry.resource for key, entry in self._store.wanted.items()})
+        return receipt
 
     def _references(self, resource: Resource) -> list[Reference]:
         try:
@@ -206,6 +229,8 @@ class ConfigManager:
         if self._store.is_complete:
             self.ready.set()
         self._update_gauges(counts)
+        if self._saved is not None:
+            await self._saved.save()
         self._replies.send_due(self._store.warming, inbox_emptied_at)
         if self._timer is not None:
             self._timer.cancel()
@@ -218,6 +243,8 @@ class ConfigManager:
         for warning in self.bootstrap.locate(each for each in warnings if each not in self._warned):
             self._log.warning(str(warning))
         self._warned = frozenset(warnings)
+        if self._saved is not None:
+            self._saved.survey(self.ready.is_set() or store.is_complete)
         counts = Counter((key.kind, state) for key, state in states(store))
         return names_by_server(store.needed()), counts, store.start_clocks(time.monotonic())
 

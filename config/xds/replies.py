@@ -76,6 +76,12 @@ class Replies:
         status = self.types.setdefault(kind, TypeStatus())
         for warning in receipt.warnings:
             self._warnings.warning(str(warning))
+        if receipt.newer_fields:
+            help = "Fields from xDS that are newer than Matchgate, and were ignored."
+            counter = self._metrics.counter(
+                "matchgate_xds_unknown_fields_total", help, type=APIS[kind].short_name
+            )
+            counter.value += receipt.newer_fields
         for entry in receipt.fresh:
             entry.answered = True
         error = _summary(receipt.all_problems())

@@ -20,6 +20,8 @@ def states(store: Store) -> Iterator[tuple[Key, str]]:
         store.waits.awaited,
     )
     for key in dict.fromkeys([*wanted, *live, *failures, *store.waits.keys]):
+        if key.kind not in APIS:
+            continue
         if key in wanted:
             yield key, "live" if live.get(key) is wanted[key] else "warming"
         elif key in live:

@@ -12,13 +12,14 @@ from envoy.config.bootstrap.v3.bootstrap_pb2 import Bootstrap
 from envoy.config.endpoint.v3.endpoint_pb2 import ClusterLoadAssignment
 from envoy.config.listener.v3.listener_pb2 import Listener
 
-from config.loading.kinds import Key, Kind, Reference, Resource, Resources
+from config.loading.kinds import SETTINGS, Key, Kind, Reference, Resource, Resources
+from config.loading.newer_fields import without_newer_fields
 from config.loading.xds_types import WILDCARD, WILDCARD_KINDS, path_of
 from config.resources.sources import DEFAULT_FETCH_TIMEOUT, GrpcServer, Server, Source, Sources
 from config.xds.updates import Contents, Item
 from config.xds.waits import Waits
 from config.xds.warming import Entries, Entry, choose, find_warming, waiting_for_clusters
-from filters.core.reading.errors import ConfigError, Problem, Problems, Where
+from filters.core.reading.errors import MAX_PROBLEMS, ConfigError, Problem, Problems, Where
 from filters.core.reading.typed import decode
 
 # The protocol has no use for deleting these while something refers to them, so the last version stays.
@@ -46,6 +47,7 @@ class Receipt:
     removed: int = 0
     problems: list[Problem] = field(default_factory=list)
     warnings: list[Problem] = field(default_factory=list)
+    newer_fields: int = 0
 
     def all_problems(self) -> list[Problem]:
         late = [problem for entry in self.carried if entry.error for problem in entry.error.problems]
@@ -58,7 +60,12 @@ class Receipt:
 
 
 class Store:
-    def __init__(self, references: Callable[[Resource], list[Reference]]) -> None:
+    def __init__(
+        self, references: Callable[[Resource], list[Reference]], ignore_newer_fields: bool = False
+    ) -> None:
+        self._ignore_newer_fields = ignore_newer_fields
+        # Until the first runtime layers have come, no listener serves and none is asked for, nor any cluster.
+        self._awaits_runtime = False
         self.sources = Sources(Bootstrap(), {})
         self.wanted: dict[Key, Entry] = {}
         self.live: Entries = {}
@@ -76,7 +83,7 @@ class Store:
     def is_complete(self) -> bool:
         """Whether the first listeners and clusters have come and all is warm, or was waited for in vain."""
         first_responses = {Key(kind, WILDCARD) for kind in WILDCARD_KINDS}
-        return not self.warming and self.waits.awaited.isdisjoint(first_responses)
+        return not (self.warming or self._awaits_runtime) and self.waits.awaited.isdisjoint(first_responses)
 
     @property
     def next_expiry(self) -> float | None:
@@ -93,6 +100,7 @@ class Store:
                 same = held is not None and held.resource == resource
                 entries[key] = held if held and same else self._admit(resource, None)
         problems.raise_if_any()
+        self._awaits_runtime |= not self.live and SETTINGS in entries
         self.restore(sources, entries)
         self.failures = {key: each for key, each in self.failures.items() if key not in resources}
 
@@ -146,11 +154,16 @@ class Store:
     def needed(self) -> dict[Key, Source]:
         """Everything to be fetched or waited for, by its source. New versions choose the source."""
         if self._needed is None:
-            needed = {Key(kind, WILDCARD): source for kind, source in self.sources.wildcards.items()}
+            wildcards = {} if self._awaits_runtime else self.sources.wildcards
+            needed = {Key(kind, WILDCARD): source for kind, source in wildcards.items()}
             pending = [*self.live.values(), *(entry for entry in self.wanted.values() if entry.is_root)]
             while pending:
                 for key, source in pending.pop().needs.items():
-                    if source is not None and key not in needed:
+                    if (
+                        source is not None
+                        and key not in needed
+                        and (wildcards or key.kind is not Kind.CLUSTER)
+                    ):
                         needed[key] = source
                         if key in self.wanted:
                             pending.append(self.wanted[key])
@@ -162,12 +175,18 @@ class Store:
         self._copy_from_twins()
         missing = self._missing(starting)
         timed_out = self.waits.refresh(missing, lost, now)
+        if self._awaits_runtime and not any(key.kind is Kind.RUNTIME for key in self.waits.awaited):
+            self._awaits_runtime, self._needed = False, None
+            missing = self._missing(starting)
+            timed_out += self.waits.refresh(missing, lost, now)
         self.warming = find_warming(self.wanted, self.live, self.waits.awaited)
         awaited = {key: missing[key] for key in self.waits.awaited}
         held_up = waiting_for_clusters(self.wanted, self.live, awaited, self.warming)
         self._patience.refresh(held_up, lost, now)
         if overdue := held_up.keys() - self._patience.awaited:
             self.warming = find_warming(self.wanted, self.live, self.waits.awaited, overdue)
+        if self._awaits_runtime:
+            self.warming |= {key for key in self.wanted if key.kind is Kind.LISTENER}
         refused = {failure.address for failure in self.failures.values()}
         return choose(self.wanted, self.live, self.waits.awaited, self.warming, refused), timed_out
 
@@ -235,8 +254,8 @@ class Store:
         if held is not None and held.resource.static:
             raise Where(path_of(key)).error("the bootstrap has a static resource of this name")
         if item.data is not None:
-            if held is None or held.resource.data != item.data or held.server != server:
-                entry = self._admit(Resource(key, item.data, path_of(key)), server)
+            if held is None or (held.original or held.resource.data) != item.data or held.server != server:
+                entry = self._admit_sent(Resource(key, item.data, path_of(key)), server, receipt)
                 self.wanted[key] = entry
                 receipt.fresh.append(entry)
                 if held is None or held.needs != entry.needs:
@@ -247,6 +266,19 @@ class Store:
                 entry.version = item.version
             entry.expires = None if item.ttl is None else time.monotonic() + item.ttl
             receipt.carried.append(entry)
+
+    def _admit_sent(self, resource: Resource, server: Server, receipt: Receipt) -> Entry:
+        try:
+            return self._admit(resource, server)
+        except ConfigError:
+            data, dropped = without_newer_fields(resource) if self._ignore_newer_fields else (b"", [])
+            if not dropped:
+                raise
+        entry = self._admit(replace(resource, data=data), server)
+        entry.original = resource.data
+        receipt.warnings += dropped[:MAX_PROBLEMS]
+        receipt.newer_fields += len(dropped)
+        return entry
 
     def _admit(self, resource: Resource, server: Server | None) -> Entry:
         key = resource.key
@@ -289,7 +321,7 @@ class Store:
             return False
         del self.wanted[key]
         self._needed = None
-        if key.kind is Kind.EXTENSION:
+        if key.kind in (Kind.EXTENSION, Kind.RUNTIME):
             self.waits.give_up(key)
         return True
 

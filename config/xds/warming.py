@@ -38,6 +38,8 @@ class Entry:
     # What is wanted again if this one turns out not to fit with the others, and the reason that it did not.
     fallback: "Entry | None" = None
     error: ConfigError | None = None
+    # As it came, if newer fields were dropped from it.
+    original: bytes | None = None
     answered: bool = False  # so it is too late for a NACK
 
     @property

@@ -12,7 +12,7 @@ from envoy.type.v3.http_status_pb2 import HttpStatus, StatusCode
 from filters.core.base.call import Call
 from filters.core.chain.api import BuildContext, Override
 from filters.core.chain.grpc_service import GRPC_SERVICE
-from filters.core.reading import mutation_rules, side_retries, string_match
+from filters.core.reading import mutation_rules, runtime, side_retries, string_match
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.mutation_rules import MutationRules, read_mutation_rules
@@ -77,7 +77,7 @@ class Settings:
         self.sends_route_metadata = bool(
             config.route_metadata_context_namespaces or config.route_typed_metadata_context_namespaces
         )
-        self.denies_when_off = config.deny_at_disable.default_value.value
+        self.denies_when_off = runtime.feature(config.deny_at_disable, False)
 
         problems = Problems()
         if config.transport_api_version not in (ApiVersion.AUTO, ApiVersion.V3):

@@ -12,6 +12,7 @@ from envoy.config.accesslog.v3.accesslog_pb2 import (
 )
 
 from filters.core.chain.exchange import Exchange
+from filters.core.reading import runtime
 from filters.core.reading.errors import Where, did_you_mean
 from filters.core.reading.string_match import read_header_matcher
 from filters.core.reading.values import enum_name, fraction, required, sampled
@@ -81,5 +82,5 @@ def _comparison(
     required(settings, "comparison", where)
     compare = _COMPARISONS[enum_name(settings.comparison, "op", where / "comparison", " ".join(_COMPARISONS))]
     required(settings.comparison, "value", where / "comparison")
-    value = settings.comparison.value.default_value
+    value = runtime.uint32(settings.comparison.value)
     return lambda call: bool(compare(measure(call), value))

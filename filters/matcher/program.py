@@ -9,6 +9,7 @@ from google.protobuf.message import Message
 from filters.cel.expression import Expression
 from filters.core.chain.api import BuildContext
 from filters.core.reading.errors import ConfigError, Problem, Problems, Where
+from filters.core.reading.regex import program_size_limit
 from filters.core.reading.string_match import FIELDS as STRING_FIELDS
 from filters.core.reading.string_match import AnyStringMatcher, read_string_matcher
 from filters.matcher.counters import ErrorCount, RuleCounters
@@ -111,7 +112,7 @@ def load_program(
         return draft.program
 
     key = (Program, message.DESCRIPTOR.full_name, fingerprint(message), identity, settings, context.options)
-    program = context.compiled(key, create)
+    program = context.compiled((key, program_size_limit()), create)
     repeat_warnings(program.warnings, where)
     return program
 

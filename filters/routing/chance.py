@@ -3,6 +3,7 @@
 So two routes for 50% and 80% take 50% and 30% of the calls, and choosing again gives the same choice.
 """
 
+import math
 import random
 from collections.abc import Callable
 from typing import Final
@@ -33,5 +34,8 @@ def read_runtime_fraction(
     if share >= 1.0:
         return None
     denominator = _DENOMINATORS.get(owner.runtime_fraction.default_value.denominator, 100)
+    if not math.isclose(share * denominator, round(share * denominator)):
+        # A runtime value can be finer than the default.
+        denominator = 1_000_000
     numerator = round(share * denominator)
     return lambda call: draw_of(call) % denominator < numerator

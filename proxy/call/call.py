@@ -82,6 +82,9 @@ class ProxyCall(Sink, Receiver):
         if counts.calls > counts.max_calls or not has_share:
             call.reply(replies.TOO_MANY_CALLS if has_share else replies.TOO_MANY_FROM_ADDRESS)
             return
+        if service.is_overloaded:
+            call.reply(replies.OVERLOADED)
+            return
         call.chain = route.chain
         self._clock.start(call, call.record.started, self._on_timer)
         call.run_request_hooks()

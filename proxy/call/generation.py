@@ -28,3 +28,4 @@ class Service:
 
     def __init__(self, generation: Generation, stats: ListenerStats, network: Network) -> None:
         self.generation, self.stats, self.network = generation, stats, network
+        self.is_overloaded = False

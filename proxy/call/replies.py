@@ -20,6 +20,7 @@ TOO_MANY_CALLS = Reply(503, b"the proxy has too many open calls", "overload")
 TOO_MANY_FROM_ADDRESS = Reply(
     429, b"this address has too many open calls", "overload_by_address", Status.RESOURCE_EXHAUSTED
 )
+OVERLOADED = Reply(503, b"envoy overloaded", "overload")
 OVER_BUDGET = Reply.grpc(
     Status.RESOURCE_EXHAUSTED, "the proxy is out of buffer space", reason="buffer_overflow"
 )

@@ -61,6 +61,12 @@ def _limit(flag: str, default: int | None, help: str) -> Decorator:
 )
 @click.option("--watch", is_flag=True, help="Reload the file when it changes.")
 @click.option(
+    "--state-dir",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="DIR",
+    help="Keep what xDS servers sent here, and serve it at the next start until they answer.",
+)
+@click.option(
     "--drain-time",
     type=click.FloatRange(0, 86400),
     default=_USUAL.drain_time,

@@ -1,6 +1,7 @@
 """How a process serves, as the command line sets it, and the limits that no flag changes."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 # How often connections are checked for stalls, and buffered bytes are counted.
 TICK_SECONDS = 1.0
@@ -28,3 +29,4 @@ class ServeOptions:
     max_calls_per_address: int | None = None
     max_buffered_mib: int = 512
     log_level: str = "info"
+    state_dir: Path | None = None

@@ -20,6 +20,7 @@ class ConfigFlags:
     python_filters: tuple[str, ...] = ()  # each is NAME=PATH
     # Those files as first read, so that a worker which starts later runs the same code as the others.
     python_texts: dict[str, bytes] = field(default_factory=dict, compare=False)
+    ignore_newer_fields: bool = field(default=False, kw_only=True)
 
     def environment(self, services: "Services | None" = None) -> "Environment":
         """Without `services` the config can be built and explained, but cannot serve."""
@@ -29,7 +30,7 @@ class ConfigFlags:
         from filters.python.registry import PythonRegistry
         from filters.registry import BUILT_IN
 
-        options = Options(self.profile, self.cel_unrestricted)
+        options = Options(self.profile, self.cel_unrestricted, ignore_newer_fields=self.ignore_newer_fields)
         registry = PythonRegistry(BUILT_IN, self.python_filters, self.python_texts)
         return Environment(services or OfflineServices(), options, registry=registry)
 

@@ -20,6 +20,7 @@ from config.xds.store import Store
 from config.xds.updates import read_response
 from filters.core.base.status import Status
 from filters.core.chain.api import Environment, Registry
+from filters.core.chain.context import Options
 from filters.registry import BUILT_IN
 from tests.support import xds_server
 from tests.support.fakes import FakeServices
@@ -104,7 +105,7 @@ class PlayedStream:
 class ManagerRig(FakeServices):
     """A manager whose `install` only records. Clearing `gate` holds the next install up."""
 
-    def __init__(self, config):
+    def __init__(self, config, options=None, state_dir=None):
         super().__init__()
         self._folder = tempfile.TemporaryDirectory()
         self.path = Path(self._folder.name) / "bootstrap.json"
@@ -113,9 +114,9 @@ class ManagerRig(FakeServices):
         self.before_install = lambda snapshot: None
         self.gate = asyncio.Event()
         self.gate.set()
-        self.environment = environment = Environment(self, registry=Registry(BUILT_IN))
+        self.environment = environment = Environment(self, options or Options(), registry=Registry(BUILT_IN))
         self.total = environment.metrics.total
-        self.manager = ConfigManager(load_bootstrap(self.path), environment, self._install)
+        self.manager = ConfigManager(load_bootstrap(self.path), environment, self._install, state_dir)
 
     @property
     def clusters(self):

@@ -21,6 +21,7 @@ CDS = "type.googleapis.com/envoy.config.cluster.v3.Cluster"
 EDS = "type.googleapis.com/envoy.config.endpoint.v3.ClusterLoadAssignment"
 SDS = "type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.Secret"
 ECDS = "type.googleapis.com/envoy.config.core.v3.TypedExtensionConfig"
+RTDS = "type.googleapis.com/envoy.service.runtime.v3.Runtime"
 
 ADS = {"ads": {}}
 

@@ -20,6 +20,7 @@ from envoy.extensions.load_balancing_policies.wrr_locality.v3.wrr_locality_pb2 i
 from envoy.type.v3.percent_pb2 import Percent
 
 from config.resources.clusters.quantities import read_percent
+from filters.core.reading import runtime
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.typed import name_of, type_name, unpack, unsupported_type
@@ -212,7 +213,9 @@ def _with_settings(balancing: Balancing, settings: _Typed | _Older, where: Where
             and enum_name(settings, "selection_method", where) == "FULL_SCAN"
         ):
             count = _EVERY_HOST
-        bias = settings.active_request_bias.default_value if settings.HasField("active_request_bias") else 1.0
+        bias = (
+            runtime.double(settings.active_request_bias) if settings.HasField("active_request_bias") else 1.0
+        )
         if not 0 <= bias <= 20:
             raise (where / "active_request_bias").error("this must be from 0 to 20")
         return replace(balancing, choice_count=count, active_call_bias=bias)
@@ -243,7 +246,7 @@ def _with_ring(
 
 
 def _read_slow_start(config: SlowStartConfig | Cluster.SlowStartConfig, where: Where) -> SlowStart | None:
-    aggression = config.aggression.default_value if config.HasField("aggression") else 1.0
+    aggression = runtime.double(config.aggression) if config.HasField("aggression") else 1.0
     if not aggression > 0:
         raise (where / "aggression").error("this must be above 0")
     window = seconds(config, "slow_start_window", where)

@@ -18,6 +18,8 @@ class Options:
 
     profile: Profile = "envoy"
     cel_unrestricted: bool = False
+    # Of fields from xDS that our protos lack, outside policy filters and TLS contexts.
+    ignore_newer_fields: bool = field(default=False, kw_only=True)
 
 
 class Services(Protocol):

@@ -12,10 +12,13 @@ import re2
 from envoy.type.matcher.v3 import regex_pb2
 from xds.type.matcher.v3 import regex_pb2 as xds_regex_pb2
 
+from filters.core.reading import runtime
 from filters.core.reading.errors import Where
 
 # Envoy's default limit, and gRFC A106's.
 MAX_PROGRAM_SIZE = 100
+# However high the runtime sets the limit. Control planes set it to billions.
+HIGHEST_PROGRAM_SIZE = 100_000
 MAX_PATTERN_BYTES = 8192
 MAX_REPEATS = 10_000
 MAX_UNICODE_CLASSES = 50
@@ -61,14 +64,24 @@ def read_regex(regex_matcher: AnyRegexMatcher, where: Where, *, groups: bool = T
     """As in Envoy it goes by byte, or a value that is not UTF-8 would slip past `.*`."""
     if not regex_matcher.regex:
         raise (where / "regex").error("a regex is required")
-    limit = MAX_PROGRAM_SIZE
+    limit = program_size_limit()
     if isinstance(regex_matcher, regex_pb2.RegexMatcher):
         engine = regex_matcher.google_re2
         limit = min(limit, engine.max_program_size.value) if engine.HasField("max_program_size") else limit
     try:
-        return compile_regex(regex_matcher.regex, by_byte=True, groups=groups, limit=limit)
+        regex = compile_regex(regex_matcher.regex, by_byte=True, groups=groups, limit=limit)
     except RegexError as error:
         raise (where / "regex").error(str(error)) from None
+    if regex.programsize > (level := runtime.number("re2.max_program_size.warn_level", limit)):
+        (where / "regex").warn(
+            f"the regex has program size {regex.programsize}, over the warn_level of {level}"
+        )
+    return regex
+
+
+def program_size_limit() -> int:
+    """Of the regexes in config. Those in CEL keep the default."""
+    return min(runtime.number("re2.max_program_size.error_level", MAX_PROGRAM_SIZE), HIGHEST_PROGRAM_SIZE)
 
 
 # Faults are remembered too: many rules may take their pattern from one header.

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
-from envoy.config.core.v3.base_pb2 import RuntimeFeatureFlag, RuntimeUInt32
+from envoy.config.core.v3.base_pb2 import RuntimeDouble, RuntimeFeatureFlag, RuntimeUInt32
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,27 +19,38 @@ class Value:
     number: int | None = None
     flag: bool | None = None
     share: float | None = None  # from 0 to 1
+    real: float | None = None
 
 
 Values = Mapping[str, Value]
 Reads = dict[str, Value]
 
 _UNSET = Value()
-_in_force: ContextVar[tuple[Values, Reads] | None] = ContextVar("runtime", default=None)
+_values: ContextVar[Values] = ContextVar("runtime values")
+_reads: ContextVar[Reads] = ContextVar("runtime reads")
 
 
 @contextmanager
-def consulting(values: Values, reads: Reads) -> Iterator[None]:
-    """Within this, readers see `values`, and what they look up is noted in `reads`."""
-    token = _in_force.set((values, reads))
+def consulting(values: Values) -> Iterator[None]:
+    token = _values.set(values)
     try:
         yield
     finally:
-        _in_force.reset(token)
+        _values.reset(token)
 
 
-def changes(values: Values, reads: Reads) -> Reads:
-    return {key: now for key, read in reads.items() if (now := values.get(key, _UNSET)) != read}
+@contextmanager
+def noting(reads: Reads) -> Iterator[None]:
+    token = _reads.set(reads)
+    try:
+        yield
+    finally:
+        _reads.reset(token)
+
+
+def changes(reads: Reads) -> Reads:
+    """The present values of those that are no longer as they were read."""
+    return {key: now for key, read in reads.items() if (now := _values.get({}).get(key, _UNSET)) != read}
 
 
 def number(key: str, default: int) -> int:
@@ -62,6 +73,11 @@ def uint32(message: RuntimeUInt32) -> int:
     return found if found < 2**32 else message.default_value
 
 
+def double(message: RuntimeDouble) -> float:
+    found = _look_up(message.runtime_key).real
+    return message.default_value if found is None else found
+
+
 def feature(message: RuntimeFeatureFlag, default: bool) -> bool:
     """`default` is for a message without a `default_value`."""
     return flag(
@@ -70,9 +86,7 @@ def feature(message: RuntimeFeatureFlag, default: bool) -> bool:
 
 
 def _look_up(key: str) -> Value:
-    in_force = _in_force.get()
-    if in_force is None or not key:
+    if not key:
         return _UNSET
-    values, reads = in_force
-    reads[key] = values.get(key, _UNSET)
-    return reads[key]
+    value = _reads.get({})[key] = _values.get({}).get(key, _UNSET)
+    return value

@@ -7,10 +7,10 @@ from envoy.config.core.v3.base_pb2 import RuntimeFractionalPercent
 from envoy.type.v3.percent_pb2 import FractionalPercent
 from google.protobuf.message import Message
 
+from filters.core.reading import runtime
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields
 
-# Matchgate has no runtime layer, so a runtime_key always resolves to its default_value.
 FRACTION_FIELDS = Fields(
     {RuntimeFractionalPercent: "default_value runtime_key", FractionalPercent: "numerator denominator"}
 )
@@ -86,11 +86,17 @@ def fraction(message: Message, field: str, where: Where, default: float) -> floa
     if not message.HasField(field):
         return default
     percent = getattr(message, field)
+    key = ""
     if isinstance(percent, RuntimeFractionalPercent):
-        percent = required(percent, "default_value", where / field)
+        key, percent = percent.runtime_key, required(percent, "default_value", where / field)
     if percent.denominator not in _DENOMINATORS:
         raise (where / field).error("the denominator must be HUNDRED, TEN_THOUSAND or MILLION")
-    return float(min(1.0, percent.numerator / _DENOMINATORS[percent.denominator]))
+    return runtime.share(key, min(1.0, percent.numerator / _DENOMINATORS[percent.denominator]))
+
+
+def numerator_by_runtime(key: str, percent: FractionalPercent) -> float:
+    """A valid fraction, where a runtime value takes the place of the numerator alone."""
+    return min(1.0, runtime.number(key, percent.numerator) / _DENOMINATORS[percent.denominator])
 
 
 def sampled(share: float) -> bool:

@@ -47,7 +47,7 @@ def version_of(resources: Iterable[Served]) -> str:
 def key_of(packed: any_pb2.Any, where: Where) -> Key:
     kind = kind_of(packed.type_url)
     if kind is None:
-        raise where.error(unsupported_type(packed.type_url.rpartition("/")[2], [each.value for each in Kind]))
+        raise where.error(unsupported_type(packed.type_url.rpartition("/")[2], [each.value for each in APIS]))
     if not (name := name_in(packed.value)):
         raise (where / ("cluster_name" if kind is Kind.ENDPOINTS else "name")).error("a name is required")
     return Key(kind, name)

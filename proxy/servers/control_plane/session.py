@@ -108,7 +108,7 @@ class Session:
             if (subscription := self._subscriptions.get(kind)) is not None:
                 yield from self._update(subscription, catalog, everything=clear, remove=False)
                 clear = clear and subscription.answered and not subscription.refused
-        for kind in (Kind.CLUSTER, Kind.ENDPOINTS, Kind.ROUTES, Kind.EXTENSION, Kind.SECRET):
+        for kind in (Kind.CLUSTER, Kind.ENDPOINTS, Kind.ROUTES, Kind.EXTENSION, Kind.SECRET, Kind.RUNTIME):
             if clear and (subscription := self._subscriptions.get(kind)) is not None:
                 yield from self._update(subscription, catalog, everything=True, remove=True)
                 clear = subscription.answered

@@ -1,0 +1,1 @@
+"""What the bootstrap says of the whole process: runtime layers and the overload manager."""
