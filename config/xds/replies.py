@@ -42,6 +42,7 @@ class Replies:
         self.types: dict[Kind, TypeStatus] = {}
         self._metrics = metrics
         self._counters: dict[tuple[Kind, str], Counter] = {}
+        self._newer_fields: Counter | None = None
         self._held: list[_Held] = []
         # Apart, so that a stream of good updates cannot crowd out a rejection.
         self._news, self._warnings = peer_log(logger), peer_log(logger)
@@ -77,11 +78,11 @@ class Replies:
         for warning in receipt.warnings:
             self._warnings.warning(str(warning))
         if receipt.newer_fields:
-            help = "Fields from xDS that are newer than Matchgate, and were ignored."
-            counter = self._metrics.counter(
-                "matchgate_xds_unknown_fields_total", help, type=APIS[kind].short_name
+            self._newer_fields = self._metrics.counter(
+                "matchgate_xds_unknown_fields_total",
+                "Fields that are newer than Matchgate, and were ignored.",
             )
-            counter.value += receipt.newer_fields
+            self._newer_fields.value += receipt.newer_fields
         for entry in receipt.fresh:
             entry.answered = True
         error = _summary(receipt.all_problems())

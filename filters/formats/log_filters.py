@@ -63,11 +63,14 @@ def read_log_filter(message: AccessLogFilter, where: Where, depth: int = 1) -> L
 
 def _sample(settings: RuntimeFilter, where: Where) -> LogFilter:
     """By the request id where there is one, so that every log on a call's way takes the same calls."""
-    share = fraction(settings, "percent_sampled", where, 0.0)
+    fraction(settings, "percent_sampled", where, 0.0)  # checks the denominator
+    percent = settings.percent_sampled
+    # Here a runtime value takes the place of the numerator alone.
+    numerator = runtime.number(settings.runtime_key, percent.numerator)
+    denominator = _DENOMINATORS[percent.denominator]
+    share = numerator / denominator
     if settings.use_independent_randomness:
         return lambda call: sampled(share)
-    percent = settings.percent_sampled
-    numerator, denominator = percent.numerator, _DENOMINATORS[percent.denominator]
 
     def accepts(call: Exchange) -> bool:
         start = _ID_START.match(call.request_headers.index.get(b"x-request-id", b""))

@@ -11,7 +11,7 @@ from filters.cel.errors import EvaluationError
 from filters.cel.expression import Expression
 from filters.core.base.call import Call
 from filters.core.reading.errors import Problem
-from filters.core.reading.regex import RegexError, compile_regex
+from filters.core.reading.regex import RegexError, compile_regex, program_size_limit
 from filters.core.reading.string_match import StringTest
 from filters.matcher.copies import EVERY_HEADER
 from filters.matcher.counters import ErrorCount
@@ -113,7 +113,7 @@ class Value(Predicate):
 def _fixed_start(pattern: bytes) -> bytes:
     """What every value that matches the regex as a whole must begin with."""
     try:
-        regex = compile_regex(pattern.decode(), by_byte=True, groups=False)
+        regex = compile_regex(pattern.decode(), by_byte=True, groups=False, limit=program_size_limit())
         lowest, highest = regex.possiblematchrange(_LONGEST_FIXED_START)
     except (re2.error, RegexError):
         return b""

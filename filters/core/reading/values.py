@@ -94,10 +94,5 @@ def fraction(message: Message, field: str, where: Where, default: float) -> floa
     return runtime.share(key, min(1.0, percent.numerator / _DENOMINATORS[percent.denominator]))
 
 
-def numerator_by_runtime(key: str, percent: FractionalPercent) -> float:
-    """A valid fraction, where a runtime value takes the place of the numerator alone."""
-    return min(1.0, runtime.number(key, percent.numerator) / _DENOMINATORS[percent.denominator])
-
-
 def sampled(share: float) -> bool:
     return share >= 1.0 or random.random() < share
