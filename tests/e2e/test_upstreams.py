@@ -4,44 +4,20 @@ import socket
 from collections import Counter
 
 import pytest
-from envoy.config.endpoint.v3.endpoint_pb2 import ClusterLoadAssignment
-from google.protobuf.json_format import ParseDict
 
-from config.loading.kinds import Key, Kind, Resource
 from proxy.upstream import resolver
 from tests.support import configs, scripted
 from tests.support.backend import OpenStream
+from tests.support.hosts import EDS, assignment, at, by_eds, group
 from tests.support.in_process import InProcess
 from tests.support.scripted import Named, Scripted, always, named_backends
 from tests.support.waiting import free_port, wait_until
-
-EDS = {"type": "EDS", "eds_cluster_config": {"eds_config": {"ads": {}}}, "load_assignment": None}
 
 
 @pytest.fixture
 def abc():
     with named_backends("abc") as backends:
         yield backends
-
-
-def assignment(*groups, **fields):
-    return {"cluster_name": "backend", "endpoints": list(groups), **fields}
-
-
-def group(*endpoints, **fields):
-    return {"lb_endpoints": list(endpoints), **fields}
-
-
-def at(address, **fields):
-    return {
-        "endpoint": {"address": configs.address(address) if isinstance(address, int) else address},
-        **fields,
-    }
-
-
-def by_eds(*groups, **fields):
-    data = ParseDict(assignment(*groups, **fields), ClusterLoadAssignment()).SerializeToString()
-    return [Resource(Key(Kind.ENDPOINTS, "backend"), data, "endpoints", False)]
 
 
 def answers(proxy, count=12):

@@ -164,11 +164,11 @@ class _HostCheck:
             self._record_pass(result, turns, is_first)
         else:
             host.says_draining |= result.says_draining and not host.passes_checks
+            facts = {"failure_type": result.failure, "http_status_code": result.http_status}
             if turns and not is_first:
-                checker.log_event(host, "eject_unhealthy_event", failure_type=result.failure)
+                checker.log_event(host, "eject_unhealthy_event", **facts)
             if is_first or settings.logs_each_failure:
-                event = "health_check_failure_event"
-                checker.log_event(host, event, failure_type=result.failure, first_check=is_first)
+                checker.log_event(host, "health_check_failure_event", **facts, first_check=is_first)
         if before != (host.passes_checks, host.says_degraded, host.says_draining):
             checker.unchecked.discard(host)
             cluster.rebalance()

@@ -15,6 +15,7 @@ class Result(NamedTuple):
     is_retriable: bool = False
     says_degraded: bool = False
     says_draining: bool = False
+    http_status: int = 0
 
     @property
     def is_certain(self) -> bool:

@@ -135,6 +135,5 @@ def _judge(check: HttpCheck, status: int, headers: Headers, body: bytes) -> Resu
         fault = "another service answered"
     else:
         return Result(says_degraded=b"x-envoy-degraded" in headers.index)
-    return Result(
-        "ACTIVE", fault, retriable, says_draining=b"x-envoy-immediate-health-check-fail" in headers.index
-    )
+    says_draining = b"x-envoy-immediate-health-check-fail" in headers.index
+    return Result("ACTIVE", fault, retriable, says_draining=says_draining, http_status=status)
