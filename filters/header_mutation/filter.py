@@ -14,11 +14,10 @@ from filters.core.chain.body import Tap
 from filters.core.chain.chain import Chain
 from filters.core.chain.exchange import Exchange
 from filters.core.chain.recording import RecordedCall
-from filters.core.reading import string_match
 from filters.core.reading.errors import Problems, Where, read_each
 from filters.core.reading.fields import Fields
-from filters.formats import header_changes
-from filters.formats.header_changes import HeaderChange, apply_changes, read_addition, read_removal
+from filters.formats import header_mutations
+from filters.formats.header_changes import HeaderChange, apply_changes
 from filters.formats.header_edits import Action, action_of
 from filters.matcher.inputs import quoted
 
@@ -131,25 +130,15 @@ def _read_plan(mutations: pb.Mutations, where: Where) -> _Plan:
 
 
 def _read_mutation(mutation: mutation_rules_pb2.HeaderMutation, where: Where) -> tuple[HeaderChange, str]:
-    kind = mutation.WhichOneof("action")
-    if kind == "remove":
-        return read_removal(mutation.remove, where / kind), f"remove {mutation.remove.lower()}"
-    if kind == "append":
-        option = mutation.append
-        change = read_addition(option, where / kind)
-        return change, f"{_VERBS[action_of(option)]} {option.header.key.lower()}"
-    if kind is None:
-        raise where.error("one of remove, append and remove_on_match is required")
+    change = header_mutations.read_mutation(mutation, where)
+    if mutation.HasField("remove"):
+        return change, f"remove {mutation.remove.lower()}"
+    if mutation.HasField("append"):
+        return change, f"{_VERBS[action_of(mutation.append)]} {mutation.append.header.key.lower()}"
     matcher = mutation.remove_on_match.key_matcher
-    test = string_match.read_string_matcher(matcher, where / kind / "key_matcher")
-
-    def remove_matching(headers: Headers, call: Exchange) -> None:
-        for name in [name for name in headers.index if not name.startswith(b":") and test(name)]:
-            headers.remove(name)
-
     pattern = matcher.WhichOneof("match_pattern")
     text = matcher.safe_regex.regex if pattern == "safe_regex" else getattr(matcher, str(pattern))
-    return remove_matching, f"remove names by {pattern} {quoted(text)}"
+    return change, f"remove names by {pattern} {quoted(text)}"
 
 
 def _build(config: pb.HeaderMutation, where: Where, context: BuildContext) -> Filter:
@@ -166,11 +155,8 @@ FILTER_TYPE = FilterType(
             pb.HeaderMutation: "mutations most_specific_header_mutations_wins",
             pb.HeaderMutationPerRoute: "mutations",
             pb.Mutations: " ".join(_TARGETS),
-            mutation_rules_pb2.HeaderMutation: "remove append remove_on_match",
-            mutation_rules_pb2.HeaderMutation.RemoveOnMatch: "key_matcher",
         },
-        header_changes.FIELDS,
-        string_match.FIELDS,
+        header_mutations.FIELDS,
     ),
     (pb.HeaderMutationPerRoute,),
 )

@@ -6,10 +6,12 @@ from typing import Final
 from filters.core.base.call import Call
 from filters.core.base.headers import Headers
 from filters.core.base.verdict import Reply
+from filters.core.chain.exchange import Exchange
 from filters.core.reading.addresses import without_port
+from filters.formats.header_changes import HeaderChange
 from filters.routing.origin import NEED_REVIEW, OriginOptions
 from filters.routing.paths import BAD_AUTHORITY, NOT_PLAIN, PathOptions, claims_grpc, is_authority, is_plain
-from filters.routing.route import Route
+from filters.routing.route import Rewording, Route
 from filters.routing.table import Routes, RouteTable, choose_route
 
 # The cache of routes by authority and path. It starts afresh when it is full.
@@ -37,6 +39,9 @@ class AdmissionOptions:
     server_header: str  # OVERWRITE, APPEND_IF_ABSENT or PASS_THROUGH
     via: bytes
     underscores: str  # ALLOW, REJECT_REQUEST or DROP_HEADER
+    early_changes: tuple[HeaderChange, ...] = ()  # before the call's origin is reviewed
+    late_changes: tuple[HeaderChange, ...] = ()  # after that
+    reword: Rewording | None = None
 
 
 class Admission:
@@ -53,11 +58,12 @@ class Admission:
         self._need_review = NEED_REVIEW.union(internal_only, [b"host"])
         self._targets: dict[tuple[bytes | None, bytes | None], Routes] = {}
         strips = options.strip_any_port or options.strip_own_port or options.strip_trailing_dot
+        changes = bool(options.via or options.early_changes or options.late_changes)
         self._reviews_every_call = (
-            strips or options.origin.reviews_every_call or bool(options.via) or options.underscores != "ALLOW"
+            strips or changes or options.origin.reviews_every_call or options.underscores != "ALLOW"
         )
 
-    def admit(self, call: Call) -> Route:
+    def admit(self, call: Exchange) -> Route:
         """Prepares a new call's headers and finds its route. A refusal is a route with a reply."""
         index = call.request_headers.index
         if self._reviews_every_call or not self._need_review.isdisjoint(index):
@@ -68,7 +74,12 @@ class Admission:
                     if self._options.underscores == "REJECT_REQUEST":
                         return _UNDERSCORES
                     call.request_headers.remove(name)
-            self._origin.review(call, self._internal_only_headers)
+            for change in self._options.early_changes:
+                change(call.request_headers, call)
+            if (refusal := self._origin.review(call, self._internal_only_headers)) is not None:
+                return Route(reply=refusal)
+            for change in self._options.late_changes:
+                change(call.request_headers, call)
             if self._options.via:
                 _append_via(call.request_headers, self._options.via)
         self._origin.stamp(call)
@@ -101,6 +112,11 @@ class Admission:
         if normal != path:
             call.request_headers.set(b":path", normal)
         return choose_route(self.routes.candidates(authority, normal), call)
+
+    def reword(self, reply: Reply, call: Exchange, route: Route) -> Reply:
+        if route.reword_reply is not None and reply is route.reply:
+            reply = route.reword_reply(reply, call)
+        return reply if self._options.reword is None else self._options.reword(reply, call)
 
     def mark_response(self, call: Call, headers: Headers) -> None:
         options = self._options

@@ -1,47 +1,40 @@
-"""The parts of a `RouteAction` that shape a forwarded call: its rewrites and its hash."""
+"""The parts of a `RouteAction` that rewrite a forwarded call's path and authority."""
 
 import re
 from collections.abc import Callable
 
 from envoy.config.route.v3 import route_components_pb2 as components
 from envoy.config.route.v3.route_components_pb2 import RedirectAction, Route, RouteAction, RouteMatch
-from envoy.type.matcher.v3.regex_pb2 import RegexMatchAndSubstitute
-from xxhash import xxh64_intdigest
 
-from filters.core.base.call import Call
-from filters.core.base.headers import Headers, is_valid_value
+from filters.core.base.headers import Headers, to_bytes
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.errors import Where
-from filters.core.reading.fields import Fields
-from filters.core.reading.query_match import query_parameter
-from filters.core.reading.regex import read_regex
 from filters.core.reading.string_match import read_header_name
-from filters.core.reading.values import required
 from filters.formats.header_changes import HeaderChange
+from filters.formats.substitution import parse_format, render
 from filters.routing.attempt_headers import keep_host
+from filters.routing.matching import without_query
+from filters.routing.substitutions import header_text, read_substitution
 
-FIELDS = Fields(
-    {
-        RouteAction.HashPolicy: "header connection_properties query_parameter terminal",
-        RouteAction.HashPolicy.Header: "header_name regex_rewrite",
-        RouteAction.HashPolicy.ConnectionProperties: "source_ip",
-        RouteAction.HashPolicy.QueryParameter: "name",
-        RegexMatchAndSubstitute: "pattern substitution",
-    }
-)
+_Text = Callable[[Exchange], bytes]
 
-_ESCAPE = re.compile(rb"\\(.?)", re.DOTALL)
+_NOT_IN_A_TARGET = re.compile(rb"[^\x21-\x7e]")
 
 
 def read_path_rewrite(route: Route, where: Where) -> list[HeaderChange]:
     """`where` is the place of the route's action."""
-    rewrite = read_new_path(route.route, route.match, where)
-    if rewrite is None:
-        return []
+    action = route.route
+    if (rewrite := read_new_path(action, route.match, where)) is None:
+        if not action.path_rewrite:
+            return []
+        new_path = _read_template(action.path_rewrite, where / "path_rewrite")
+    elif action.path_rewrite:
+        raise where.error("set only one of path_rewrite, prefix_rewrite and regex_rewrite")
 
     def change(headers: Headers, call: Exchange) -> None:
         path, mark, query = headers.index.get(b":path", b"").partition(b"?")
-        headers.set(b":path", (rewrite(path) or path) + mark + query)
+        if new := new_path(call) if rewrite is None else rewrite(path):
+            headers.set(b":path", new + mark + query)
 
     return [change]
 
@@ -53,7 +46,7 @@ def read_new_path(
     if action.prefix_rewrite and action.HasField("regex_rewrite"):
         raise where.error("set prefix_rewrite or regex_rewrite, not both")
     if action.HasField("regex_rewrite"):
-        return _read_substitution(action.regex_rewrite, where / "regex_rewrite")
+        return read_substitution(action.regex_rewrite, where / "regex_rewrite")
     if not action.prefix_rewrite:
         return None
     new = header_text(action.prefix_rewrite, where / "prefix_rewrite")
@@ -67,20 +60,12 @@ def read_new_path(
 def read_host_rewrite(
     action: RouteAction | components.WeightedCluster.ClusterWeight, where: Where, keep_original: bool
 ) -> list[HeaderChange]:
-    kind = action.WhichOneof("host_rewrite_specifier")
-    literal = source = b""
-    if kind == "host_rewrite_literal":
-        literal = header_text(action.host_rewrite_literal, where / kind)
-    elif not isinstance(action, RouteAction):
-        return []
-    elif kind == "host_rewrite_header":
-        source = read_header_name(action.host_rewrite_header, where / kind)
-    else:
+    new_host = _read_new_host(action, where)
+    if new_host is None:
         return []
 
     def change(headers: Headers, call: Exchange) -> None:
-        host = literal or next(iter(headers.get_all(source)), "")
-        if host:
+        if host := new_host(call):
             if keep_original:
                 keep_host(headers)
             headers.set(b":authority", host)
@@ -88,68 +73,27 @@ def read_host_rewrite(
     return [change]
 
 
-def read_hash_policy(action: RouteAction, where: Where) -> Callable[[Call], int | None] | None:
-    """Hashes as Envoy does, so that both send a key to the same host."""
-    policies = [
-        (_read_hash_source(policy, where / "hash_policy" / at), policy.terminal)
-        for at, policy in enumerate(action.hash_policy)
-    ]
-
-    def hash_of(call: Call) -> int | None:
-        combined = None
-        for source, terminal in policies:
-            if values := source(call):
-                part = 0
-                for value in values:
-                    part = xxh64_intdigest(value, part)
-                rotated = (combined << 1 | combined >> 63) & (1 << 64) - 1 if combined else 0
-                combined = rotated ^ part
-            if terminal and combined is not None:
-                break
-        return combined
-
-    return hash_of if policies else None
+def _read_new_host(
+    action: RouteAction | components.WeightedCluster.ClusterWeight, where: Where
+) -> _Text | None:
+    if action.HasField("host_rewrite_literal"):
+        literal = header_text(action.host_rewrite_literal, where / "host_rewrite_literal")
+        return lambda call: literal
+    if not isinstance(action, RouteAction):
+        return None
+    match kind := action.WhichOneof("host_rewrite_specifier"):
+        case "host_rewrite_header":
+            name = read_header_name(action.host_rewrite_header, where / kind)
+            return lambda call: next((f[1] for f in call.request_headers.fields if f[0] == name), b"")
+        case "host_rewrite_path_regex":
+            substitute = read_substitution(action.host_rewrite_path_regex, where / kind)
+            return lambda call: substitute(without_query(call.request_headers.index.get(b":path", b"")))
+        case "host_rewrite":
+            return _read_template(action.host_rewrite, where / kind)
+    return None
 
 
-def _read_hash_source(policy: RouteAction.HashPolicy, where: Where) -> Callable[[Call], list[bytes]]:
-    if policy.HasField("header"):
-        name = read_header_name(policy.header.header_name, where / "header" / "header_name")
-        rewrite: Callable[[bytes], bytes] = bytes
-        if policy.header.HasField("regex_rewrite"):
-            rewrite = _read_substitution(policy.header.regex_rewrite, where / "header" / "regex_rewrite")
-        return lambda call: sorted(rewrite(f[1]) for f in call.request_headers.fields if f[0] == name)
-    if policy.HasField("query_parameter"):
-        key = required(policy.query_parameter, "name", where / "query_parameter").encode()
-        return lambda call: [] if (value := query_parameter(call, key)) is None else [value]
-    required(policy, "connection_properties", where)
-    by_source = policy.connection_properties.source_ip
-    return lambda call: [call.remote_address.encode()] if by_source else []
-
-
-def _read_substitution(message: RegexMatchAndSubstitute, where: Where) -> Callable[[bytes], bytes]:
-    regex = read_regex(message.pattern, where / "pattern")
-    template = header_text(message.substitution, where / "substitution")
-    for escape in _ESCAPE.findall(template):
-        if escape != b"\\" and not (escape.isdigit() and int(escape) <= regex.groups):
-            raise (where / "substitution").error(f"after a backslash comes a group from 0 to {regex.groups}")
-
-    def expand(match: re.Match[bytes]) -> bytes:
-        return _ESCAPE.sub(lambda e: b"\\" if e[1] == b"\\" else match.group(int(e[1])) or b"", template)
-
-    def substitute(text: bytes) -> bytes:
-        pieces, position, last_end = [], 0, -1
-        for match in regex.finditer(text):
-            start, end = match.span()
-            # Unlike Python, RE2 does not take an empty match right after another one.
-            if end != last_end:
-                pieces += [text[position:start], expand(match)]
-                position = last_end = end
-        return b"".join(pieces) + text[position:]
-
-    return substitute
-
-
-def header_text(text: str, where: Where) -> bytes:
-    if not is_valid_value(text.encode()):
-        raise where.error("this cannot hold a control character")
-    return text.encode()
+def _read_template(template: str, where: Where) -> _Text:
+    """What comes out can be a client's text, so what no path or authority may hold is escaped."""
+    parts = parse_format(template, where)
+    return lambda call: _NOT_IN_A_TARGET.sub(lambda bad: b"%%%02X" % bad[0][0], to_bytes(render(parts, call)))

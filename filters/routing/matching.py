@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from envoy.config.route.v3.route_components_pb2 import HeaderMatcher, QueryParameterMatcher, RouteMatch
+from envoy.type.matcher.v3.metadata_pb2 import MetadataMatcher
 
 from filters.core.base.call import Call
 from filters.core.reading import string_match
@@ -12,14 +13,16 @@ from filters.core.reading.query_match import read_query_matcher
 from filters.core.reading.regex import read_regex
 from filters.core.reading.string_match import StringTest, read_header_matcher
 from filters.core.reading.values import FRACTION_FIELDS, wrapped
+from filters.matcher import metadata
 from filters.routing.chance import read_runtime_fraction
 
 FIELDS = Fields(
     {
         RouteMatch: "prefix path safe_regex path_separated_prefix case_sensitive headers query_parameters "
-        "grpc runtime_fraction",
+        "grpc runtime_fraction dynamic_metadata",
         QueryParameterMatcher: "name string_match present_match",
     },
+    metadata.FIELDS,
     string_match.FIELDS,
     FRACTION_FIELDS,
 )
@@ -46,7 +49,11 @@ def read_conditions(match: RouteMatch, where: Where) -> tuple[Callable[[Call], b
     """What a route asks of a call beside its path."""
     problems = Problems()
     conditions = []
-    for field, read in (("headers", _header_condition), ("query_parameters", read_query_matcher)):
+    for field, read in (
+        ("headers", _header_condition),
+        ("query_parameters", read_query_matcher),
+        ("dynamic_metadata", _metadata_condition),
+    ):
         with problems:
             conditions += read_each(getattr(match, field), where / field, read)
     problems.raise_if_any()
@@ -67,6 +74,10 @@ def _path_test(kind: str, text: bytes) -> StringTest:
     if kind == "path":
         return lambda path: without_query(path) == text
     return lambda path: (without_query(path) + b"/").startswith(text + b"/")
+
+
+def _metadata_condition(matcher: MetadataMatcher, where: Where) -> Callable[[Call], bool]:
+    return metadata.read_metadata_matcher(matcher, where, 1).test
 
 
 def _header_condition(matcher: HeaderMatcher, where: Where) -> Callable[[Call], bool]:

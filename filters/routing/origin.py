@@ -1,12 +1,14 @@
 """The headers that say where a call came from: `x-forwarded-*`, `:scheme` and `x-request-id`."""
 
 import ipaddress
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Final
+from typing import Final, NamedTuple
 from urllib.parse import quote
 
 from filters.core.base.call import Call, Connection
 from filters.core.base.headers import Headers, to_text
+from filters.core.base.verdict import Reply
 from filters.core.reading.addresses import Network, normal_ip
 from filters.routing.request_ids import new_request_id
 
@@ -23,15 +25,37 @@ _ENVOY_EDGE_CONTROLS = tuple(
     for name in b"decorator-operation downstream-service-cluster downstream-service-node original-path "
     b"original-host".split()
 )
-_FORWARDED_FOR = b"x-forwarded-for"
+FORWARDED_FOR = b"x-forwarded-for"
 _CLIENT_CERT = b"x-forwarded-client-cert"
 
 # A call with none of these needs only `stamp`, unless the options say otherwise.
-NEED_REVIEW = _ENVOY_CONTROLS | {_FORWARDED_FOR, _CLIENT_CERT}
+NEED_REVIEW = _ENVOY_CONTROLS | {FORWARDED_FOR, _CLIENT_CERT}
 
 _SCHEMES: Final = frozenset({b"http", b"https"})
 _HTTP: Final = (b"x-forwarded-proto", b"http", False)
 _HTTPS: Final = (b"x-forwarded-proto", b"https", False)
+
+
+class Detected(NamedTuple):
+    """The client's address, if a request's headers give it."""
+
+    address: str | None
+    may_be_internal: bool = False
+    appends_peer: bool = False  # to `x-forwarded-for`
+
+
+Detector = Callable[[Call], Detected | Reply]
+
+
+def claimed_ip(entry: bytes) -> str | None:
+    # A zone would let one address pass for any number of them.
+    return normal_ip(to_text(entry.strip())) if entry and b"%" not in entry else None
+
+
+def forwarded_address(headers: Headers, hop: int) -> Detected:
+    """The entry of `x-forwarded-for` that is this far from its end."""
+    entries = headers.index.get(FORWARDED_FOR, b"").split(b",")
+    return Detected(claimed_ip(entries[-hop]) if 0 < hop <= len(entries) else None, len(entries) == 1)
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,26 +71,32 @@ class OriginOptions:
     internal_networks: tuple[Network, ...] = ()
     internal_unix_sockets: bool = False
     scheme: bytes = b""  # in place of the client's
+    detectors: tuple[Detector, ...] = ()  # in place of `at_edge` and `trusted_hops`
 
     @property
     def reviews_every_call(self) -> bool:
-        return self.at_edge or self.append_port or self.client_cert_mode != "SANITIZE" or bool(self.scheme)
+        return (
+            self.at_edge
+            or self.append_port
+            or self.client_cert_mode != "SANITIZE"
+            or bool(self.scheme or self.detectors)
+        )
 
-    def review(self, call: Call, internal_only_headers: tuple[bytes, ...]) -> None:
-        """Removes what a client may not claim, and finds its address."""
+    def review(self, call: Call, internal_only_headers: tuple[bytes, ...]) -> Reply | None:
+        """Removes what a client may not claim, and finds its address. A detector may refuse the call."""
         headers, connection = call.request_headers, call.connection
         for name in _ENVOY_CONTROLS.intersection(headers.index):
             headers.remove(name)
-        # At the edge the peer itself is the first hop.
-        hop = self.trusted_hops + (not self.at_edge)
-        entries = headers.index.get(_FORWARDED_FOR, b"").split(b",")
-        claimed = entries[-hop].strip() if 0 < hop <= len(entries) else b""
-        # A zone would let one address pass for any number of them.
-        address = normal_ip(to_text(claimed)) if claimed and b"%" not in claimed else None
-        if address:
-            call.remote_address = address
-        is_first_hop = _FORWARDED_FOR not in headers.index if self.at_edge else address and len(entries) == 1
-        is_internal = bool(is_first_hop) and self._is_internal(call.remote_address)
+        found = self._detect(call)
+        if isinstance(found, Reply):
+            return found
+        if found.address:
+            call.remote_address = found.address
+        if self.at_edge:
+            is_first_hop = FORWARDED_FOR not in headers.index
+        else:
+            is_first_hop = found.may_be_internal and found.address is not None
+        is_internal = is_first_hop and self._is_internal(call.remote_address)
         if is_internal:
             headers.set(b"x-envoy-internal", b"true")
         else:
@@ -83,6 +113,7 @@ class OriginOptions:
             headers.set(b":scheme", self.scheme)
             headers.set(b"x-forwarded-proto", self.scheme)
         self._review_client_cert(headers, connection)
+        return None
 
     def stamp(self, call: Call) -> None:
         """Adds `x-forwarded-proto` and `x-request-id` where they are missing, and corrects `:scheme`."""
@@ -102,6 +133,20 @@ class OriginOptions:
             # Never indexed: it would only push useful entries out of the HPACK table.
             headers.fields.append((b"x-request-id", request_id, True))
 
+    def _detect(self, call: Call) -> Detected | Reply:
+        if not self.detectors:
+            # At the edge the peer itself is the first hop.
+            return forwarded_address(call.request_headers, self.trusted_hops + (not self.at_edge))
+        for detect in self.detectors:
+            found = detect(call)
+            if isinstance(found, Reply):
+                return found
+            if found.appends_peer:
+                _append_peer(call.request_headers, call.connection)
+            if found.address:
+                return found
+        return Detected(None)
+
     def _is_internal(self, address: str) -> bool:
         if not (self.internal_networks or self.internal_unix_sockets):
             return False
@@ -114,9 +159,8 @@ class OriginOptions:
     def _mark_hop(self, connection: Connection, headers: Headers, trusts_client: bool) -> None:
         if not trusts_client:
             headers.remove(b"x-forwarded-proto")
-        if connection.source_port and self.append_address:
-            earlier, peer = headers.get(_FORWARDED_FOR), connection.source_address
-            headers.set(_FORWARDED_FOR, f"{earlier},{peer}" if earlier else peer)
+        if self.append_address:
+            _append_peer(headers, connection)
 
     def _mark_external(self, call: Call, headers: Headers) -> None:
         for name in _ENVOY_EDGE_CONTROLS:
@@ -150,6 +194,12 @@ class OriginOptions:
         element = ";".join(f"{key}={_quoted(key, value)}" for key, value in pairs)
         earlier = headers.get(_CLIENT_CERT)
         headers.set(_CLIENT_CERT, f"{earlier},{element}" if earlier else element)
+
+
+def _append_peer(headers: Headers, connection: Connection) -> None:
+    if connection.source_port:
+        earlier, peer = headers.get(FORWARDED_FOR), connection.source_address
+        headers.set(FORWARDED_FOR, f"{earlier},{peer}" if earlier else peer)
 
 
 def _correct_scheme(call: Call) -> None:

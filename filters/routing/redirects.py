@@ -10,7 +10,8 @@ from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.values import enum_name
 from filters.formats.header_changes import HeaderChange
-from filters.routing.forwarding import header_text, read_new_path
+from filters.routing.forwarding import read_new_path
+from filters.routing.substitutions import header_text
 
 FIELDS = Fields(
     {

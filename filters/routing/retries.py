@@ -6,6 +6,9 @@ from dataclasses import dataclass, replace
 
 from envoy.config.route.v3 import route_components_pb2 as components
 from envoy.extensions.retry.host.previous_hosts.v3.previous_hosts_pb2 import PreviousHostsPredicate
+from envoy.extensions.retry.priority.previous_priorities.v3.previous_priorities_config_pb2 import (
+    PreviousPrioritiesConfig,
+)
 
 from filters.core.base.headers import Headers
 from filters.core.base.status import Status, parse_status
@@ -15,16 +18,21 @@ from filters.core.reading.fields import Fields
 from filters.core.reading.string_match import read_header_matcher
 from filters.core.reading.typed import unpack
 from filters.core.reading.values import positive_seconds, required, seconds, wrapped
+from filters.routing import reset_headers
 
 MAX_HOST_PICKS = 100
 
 FIELDS = Fields(
     {
         components.RetryPolicy: "retry_on num_retries per_try_timeout retry_back_off retriable_status_codes "
-        "retriable_headers retriable_request_headers retry_host_predicate host_selection_retry_max_attempts",
+        "retriable_headers retriable_request_headers retry_host_predicate host_selection_retry_max_attempts "
+        "retry_priority rate_limited_retry_back_off",
+        components.RetryPolicy.RetryPriority: "name typed_config",
+        PreviousPrioritiesConfig: "update_frequency",
         components.RetryPolicy.RetryBackOff: "base_interval max_interval",
         components.RetryPolicy.RetryHostPredicate: "name typed_config",
     },
+    reset_headers.FIELDS,
     string_match.FIELDS,
 )
 
@@ -68,6 +76,8 @@ class RetryPolicy:
     base_interval: float
     max_interval: float
     host_picks: int  # how often to pick again when a host has been tried already
+    attempts_per_priority: int  # after which the priorities tried so far are avoided; zero for never
+    asked_delay: Callable[[Headers], float | None] | None
     body_limit: int | None = None  # a longer request is not retried
     # For the calls that `request_tests` exclude: they are not retried, but their one try is still timed.
     for_others: "RetryPolicy | None" = None
@@ -88,7 +98,9 @@ class RetryPolicy:
             or any(test(response) for test in self.response_tests)
         )
 
-    def delay(self, retries_made: int) -> float:
+    def delay(self, retries_made: int, response: Headers | None = None) -> float:
+        if self.asked_delay is not None and response is not None and (asked := self.asked_delay(response)):
+            return asked
         return random.uniform(0, min(self.base_interval * (1 << min(retries_made, 30)), self.max_interval))
 
 
@@ -122,6 +134,10 @@ def read_retry_policy(
     longest = positive_seconds(policy.retry_back_off, "max_interval", where / "retry_back_off", 10 * base)
     if longest < base:
         raise (where / "retry_back_off" / "max_interval").error("this cannot be below base_interval")
+    asked_delay = None
+    if policy.HasField("rate_limited_retry_back_off"):
+        at_back_off = where / "rate_limited_retry_back_off"
+        asked_delay = reset_headers.read_asked_delay(policy.rate_limited_retry_back_off, at_back_off)
     on_reset = bool(conditions & _ANY_RESET)
     read = RetryPolicy(
         wrapped(policy, "num_retries", 1),
@@ -137,12 +153,24 @@ def read_retry_policy(
         base,
         longest,
         picks if policy.retry_host_predicate else 0,
+        _read_attempts_per_priority(policy, where),
+        asked_delay,
     )
     return replace(read, for_others=replace(read, retries=0)) if read.per_try_timeout else read
 
 
+def _read_attempts_per_priority(policy: components.RetryPolicy, where: Where) -> int:
+    if not policy.HasField("retry_priority"):
+        return 0
+    where = where / "retry_priority" / "typed_config"
+    config = unpack(policy.retry_priority.typed_config, where, (PreviousPrioritiesConfig,))
+    if config.update_frequency <= 0:
+        raise (where / "update_frequency").error("a number above zero is required")
+    return config.update_frequency
+
+
 def read_body_limit(owner: components.Route | components.VirtualHost, where: Where) -> int | None:
-    """How much of a request may be kept, for retries and mirrors."""
+    """How much of a request may be kept for retries."""
     if not owner.HasField("request_body_buffer_limit"):
         return wrapped(owner, "per_request_buffer_limit_bytes", None)
     if owner.HasField("per_request_buffer_limit_bytes"):

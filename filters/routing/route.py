@@ -11,15 +11,20 @@ from filters.core.base.call import Call
 from filters.core.base.verdict import Reply
 from filters.core.chain.api import Override
 from filters.core.chain.chain import Chain
+from filters.core.chain.exchange import Exchange
 from filters.core.reading.errors import Where
 from filters.formats.header_changes import HeaderChange
 from filters.routing.attempt_headers import AttemptHeaders
 from filters.routing.chance import draw_of
+from filters.routing.mirrors import MirrorPolicy
 from filters.routing.retries import RetryPolicy
 from filters.routing.timeouts import Timeouts
 
 NO_ROUTE = Reply(404, reason="route_not_found")
 NO_CLUSTER = Reply(503, reason="cluster_not_found")
+
+# Gives one of the proxy's own replies as the client is to get it.
+Rewording = Callable[[Reply, Exchange], Reply]
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,8 +60,10 @@ class Route:
     cluster_header: bytes = b""
     no_cluster: Reply = NO_CLUSTER
     reply: Reply | None = None
+    reword_reply: Rewording | None = None
     choices: tuple["Route", ...] = ()
     cumulative_weights: tuple[int, ...] = ()
+    number_for_choice: Callable[[Call], int | None] | None = None
 
     # Rewrites and header changes, applied after the filters.
     request_changes: tuple[HeaderChange, ...] = ()
@@ -64,6 +71,7 @@ class Route:
     attempt_headers: AttemptHeaders | None = None
     timeouts: Timeouts = field(default_factory=Timeouts)
     retry: RetryPolicy | None = None
+    mirrors: tuple[MirrorPolicy, ...] = ()
     hash_of: Callable[[Call], int | None] | None = None
 
     filter_settings: FilterSettings = FilterSettings()
@@ -71,4 +79,7 @@ class Route:
 
     def choose(self, call: Call) -> "Route":
         weights = self.cumulative_weights
-        return self.choices[bisect_right(weights, draw_of(call) % weights[-1])]
+        number = None if self.number_for_choice is None else self.number_for_choice(call)
+        return self.choices[
+            bisect_right(weights, (draw_of(call) if number is None else number) % weights[-1])
+        ]

@@ -4,9 +4,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 from filters.core.base.call import Call
-from filters.core.base.headers import to_text
-from filters.core.chain.google_grpc import OWN_CLUSTER_PREFIX
 from filters.core.reading.errors import Problems
+from filters.routing.cluster_header import cluster_named_by
 from filters.routing.route import NO_ROUTE, Route
 
 Routes = tuple[Route, ...]
@@ -99,10 +98,7 @@ def choose_route(candidates: Routes, call: Call) -> Route:
         else:
             break
     if route.choices:
-        return route.choose(call)
+        route = route.choose(call)
     if route.cluster_header:
-        values = (field[1] for field in call.request_headers.fields if field[0] == route.cluster_header)
-        name = to_text(next(values, b""))
-        # A filter's google_grpc target is no cluster of the config's, and holds the proxy's credentials.
-        return replace(route, cluster="" if name.startswith(OWN_CLUSTER_PREFIX) else name)
+        return replace(route, cluster=cluster_named_by(route.cluster_header, call))
     return route

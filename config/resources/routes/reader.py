@@ -11,22 +11,23 @@ from envoy.config.route.v3.route_pb2 import RouteConfiguration
 from google.protobuf import any_pb2
 
 from config.loading.kinds import Key, Kind, Reference
-from filters.core.base.verdict import Reply
+from config.resources.routes import actions
+from config.resources.routes.actions import Defaults
 from filters.core.chain.api import BuildContext
-from filters.core.reading import data_source
-from filters.core.reading.data_source import Stamps, read_data
+from filters.core.reading.data_source import Stamps
 from filters.core.reading.errors import Problems, Where, read_each
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
 from filters.core.reading.string_match import read_header_name
 from filters.core.reading.typed import name_of, type_name, unpack
-from filters.core.reading.values import enum_name, required, wrapped
+from filters.core.reading.values import required, wrapped
 from filters.formats import header_changes
 from filters.formats.header_changes import HeaderChange, read_additions, read_removal
-from filters.routing import forwarding, matching, redirects, retries, timeouts
-from filters.routing.attempt_headers import AttemptHeaders
-from filters.routing.retries import RetryPolicy, read_body_limit, read_retry_policy
-from filters.routing.route import NO_CLUSTER, FilterSettings, PerFilter, Route
+from filters.routing import forwarding, matching, mirrors, redirects
+from filters.routing.mirrors import MirrorPolicy
+from filters.routing.retries import read_body_limit, read_retry_policy
+from filters.routing.route import FilterSettings, PerFilter, Route
 from filters.routing.table import VirtualHost
+from filters.routing.weights import read_number_source
 
 _LEVEL = (
     " request_headers_to_add request_headers_to_remove response_headers_to_add response_headers_to_remove"
@@ -37,33 +38,31 @@ _BODY_LIMIT = " per_request_buffer_limit_bytes request_body_buffer_limit"
 FIELDS = Fields(
     {
         RouteConfiguration: "name virtual_hosts validate_clusters most_specific_header_mutations_wins "
-        "ignore_port_in_host_matching max_direct_response_body_size_bytes internal_only_headers" + _LEVEL,
-        components.VirtualHost: "name domains routes rate_limits retry_policy" + _LEVEL + _BODY_LIMIT,
+        "ignore_port_in_host_matching max_direct_response_body_size_bytes internal_only_headers "
+        "request_mirror_policies" + _LEVEL,
+        components.VirtualHost: "name domains routes rate_limits retry_policy require_tls request_mirror_policies "
+        "include_request_attempt_count include_attempt_count_in_response" + _LEVEL + _BODY_LIMIT,
         components.Route: "name match route redirect direct_response metadata" + _LEVEL + _BODY_LIMIT,
         components.RouteAction: "cluster cluster_header weighted_clusters cluster_not_found_response_code "
         "prefix_rewrite regex_rewrite host_rewrite_literal host_rewrite_header auto_host_rewrite "
         "append_x_forwarded_host timeout idle_timeout max_stream_duration max_grpc_timeout "
-        "grpc_timeout_offset retry_policy rate_limits include_vh_rate_limits hash_policy",
-        components.WeightedCluster: "clusters total_weight runtime_key_prefix",
-        components.WeightedCluster.ClusterWeight: "name weight host_rewrite_literal" + _LEVEL,
-        components.DirectResponseAction: "status body",
+        "grpc_timeout_offset retry_policy rate_limits include_vh_rate_limits hash_policy "
+        "request_mirror_policies path_rewrite host_rewrite host_rewrite_path_regex",
+        components.WeightedCluster: "clusters total_weight runtime_key_prefix header_name use_hash_policy",
+        components.WeightedCluster.ClusterWeight: "name cluster_header weight host_rewrite_literal" + _LEVEL,
         components.FilterConfig: "config is_optional disabled",
         components.RateLimit: CHECKED_BY_READER,
         Metadata: "filter_metadata typed_filter_metadata",
     },
-    data_source.FIELDS,
-    forwarding.FIELDS,
+    actions.FIELDS,
     header_changes.FIELDS,
     matching.FIELDS,
     redirects.FIELDS,
-    retries.FIELDS,
-    timeouts.FIELDS,
+    mirrors.FIELDS,
 )
 
 _Weight = components.WeightedCluster.ClusterWeight
 _HasLevel = RouteConfiguration | components.VirtualHost | components.Route | _Weight
-
-_NOT_FOUND_STATUSES = {"SERVICE_UNAVAILABLE": 503, "NOT_FOUND": 404, "INTERNAL_SERVER_ERROR": 500}
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,14 +80,6 @@ class _Level:
     request_changes: list[HeaderChange]
     response_changes: list[HeaderChange]
     per_filter: Mapping[str, PerFilter]
-
-
-@dataclass(frozen=True, slots=True)
-class _Defaults:
-    """What a virtual host says for those of its routes that do not."""
-
-    retry: RetryPolicy | None
-    body_limit: int | None
 
 
 def read_routes(
@@ -114,17 +105,20 @@ class _Reader:
         with self._problems:
             FIELDS.check(message, where)
         top = self._read_level(message, where, message.name)
+        top_mirrors = self._read_mirrors(message, where)
         hosts = []
         for at, host in enumerate(message.virtual_hosts):
             with self._problems:
-                hosts.append(self._read_host(host, where / "virtual_hosts" / at, top))
+                hosts.append(self._read_host(host, where / "virtual_hosts" / at, top, top_mirrors))
         with self._problems:
             at_internal = where / "internal_only_headers"
             internal = tuple(read_each(message.internal_only_headers, at_internal, _read_internal_header))
         self._problems.raise_if_any()
         return RoutesPlan(tuple(hosts), message.ignore_port_in_host_matching, internal, self._references)
 
-    def _read_host(self, host: components.VirtualHost, where: Where, top: _Level) -> VirtualHost:
+    def _read_host(
+        self, host: components.VirtualHost, where: Where, top: _Level, top_mirrors: tuple[MirrorPolicy, ...]
+    ) -> VirtualHost:
         for needed in ("name", "domains"):
             with self._problems:
                 required(host, needed, where)
@@ -136,13 +130,22 @@ class _Reader:
             self._domains.add(domain)
         levels = [top, self._read_level(host, where, scope)]
         base = Route(
-            virtual_host=host.name, filter_settings=FilterSettings(host_rate_limits=_rate_limits(host, where))
+            virtual_host=host.name,
+            filter_settings=FilterSettings(host_rate_limits=actions.rate_limits(host, where)),
         )
         retry = None
         with self._problems:
             retry = read_retry_policy(host, where)
-        defaults = _Defaults(retry, read_body_limit(host, where))
+        defaults = Defaults(
+            retry,
+            read_body_limit(host, where),
+            self._read_mirrors(host, where) or top_mirrors,
+            host.include_request_attempt_count,
+            host.include_attempt_count_in_response,
+        )
         routes = []
+        with self._problems:
+            routes += actions.read_tls_redirect(host, where)
         seen: dict[str, int] = {}
         for at, route in enumerate(host.routes):
             # A scope has to survive the insertion of other routes, so it is not the position.
@@ -162,7 +165,7 @@ class _Reader:
         scope: str,
         base: Route,
         outer: list[_Level],
-        defaults: _Defaults,
+        defaults: Defaults,
     ) -> Route:
         levels = [*outer, self._read_level(message, where, scope)]
         # A part with a mistake is left out, so that the others are still read.
@@ -176,54 +179,34 @@ class _Reader:
             route = replace(route, conditions=matching.read_conditions(message.match, where / "match"))
         match message.WhichOneof("action"):
             case "direct_response":
-                reply = self._read_direct_response(message.direct_response, where / "direct_response")
-                route = self._under(levels, replace(route, reply=reply), [])
-                if reply.http_status != 201 and not 300 <= reply.http_status < 400:
-                    return route
-                add_location = redirects.read_location(message, reply, where)
-                return replace(route, response_changes=(add_location, *route.response_changes))
+                limit = wrapped(self._message, "max_direct_response_body_size_bytes", 4096)
+                at_action = where / "direct_response"
+                route = actions.with_direct_response(route, message, at_action, limit, self._stamps)
+                return self._under(levels, route, [])
             case "redirect":
-                reply, add_location = redirects.read_redirect(message, where / "redirect")
-                route = self._under(levels, replace(route, reply=reply), [])
-                return replace(route, response_changes=(add_location, *route.response_changes))
+                return self._under(levels, actions.with_redirect(route, message, where / "redirect"), [])
             case "route":
                 if (body_limit := read_body_limit(message, where)) is not None:
                     defaults = replace(defaults, body_limit=body_limit)
-                route = self._with_policies(route, message.route, where / "route", defaults)
+                if own_mirrors := self._read_mirrors(message.route, where / "route"):
+                    defaults = replace(defaults, mirrors=own_mirrors)
+                route = actions.with_policies(route, message.route, where / "route", defaults, self._problems)
                 return self._with_destination(route, message, where / "route", scope, levels)
             case None:
                 raise where.error("one of route, redirect and direct_response is required")
         return route  # the field check has refused its action
 
-    def _with_policies(
-        self, route: Route, action: components.RouteAction, where: Where, defaults: _Defaults
-    ) -> Route:
-        missing, limits, retry, hash_of = NO_CLUSTER, route.timeouts, None, None
-        with self._problems:
-            status = _NOT_FOUND_STATUSES[enum_name(action, "cluster_not_found_response_code", where)]
-            missing = replace(NO_CLUSTER, http_status=status)
-        with self._problems:
-            limits = timeouts.read_timeouts(action, where)
-        with self._problems:
-            retry = read_retry_policy(action, where) or defaults.retry
-        if retry is not None and defaults.body_limit is not None:
-            retry = replace(retry, body_limit=defaults.body_limit)
-        with self._problems:
-            hash_of = forwarding.read_hash_policy(action, where)
-        changes = AttemptHeaders(True, action.append_x_forwarded_host)
-        return replace(
-            route,
-            no_cluster=missing,
-            attempt_headers=changes if action.auto_host_rewrite.value else None,
-            timeouts=limits,
-            retry=retry,
-            hash_of=hash_of,
-            filter_settings=replace(
-                route.filter_settings,
-                route_rate_limits=_rate_limits(action, where),
-                include_host_rate_limits=action.include_vh_rate_limits.value,
-            ),
-        )
+    def _read_mirrors(
+        self, owner: RouteConfiguration | components.VirtualHost | components.RouteAction, where: Where
+    ) -> tuple[MirrorPolicy, ...]:
+        found = []
+        for at, policy in enumerate(owner.request_mirror_policies):
+            with self._problems:
+                place = where / "request_mirror_policies" / at
+                found.append(mirrors.read_mirror_policy(policy, place))
+                if policy.cluster:
+                    self._cluster(policy.cluster, place / "cluster")
+        return tuple(found)
 
     def _with_destination(
         self, route: Route, message: components.Route, where: Where, scope: str, levels: list[_Level]
@@ -242,8 +225,14 @@ class _Reader:
             return self._under(levels, route, host_rewrite + path_rewrite)
 
         def read_choice(entry: _Weight, place: Where) -> Route:
-            level = self._read_level(entry, place, f"{scope}/{entry.name}")
-            choice = replace(route, cluster=self._cluster(entry.name, place / "name"))
+            level = self._read_level(entry, place, f"{scope}/{entry.name or entry.cluster_header}")
+            if not entry.cluster_header:
+                choice = replace(route, cluster=self._cluster(entry.name, place / "name"))
+            elif entry.name:
+                raise place.error("set name or cluster_header, not both")
+            else:
+                header = read_header_name(entry.cluster_header, place / "cluster_header")
+                choice = replace(route, cluster_header=header)
             required(entry, "weight", place)
             own_host = forwarding.read_host_rewrite(entry, place, action.append_x_forwarded_host)
             return self._under([*levels, level], choice, (own_host or host_rewrite) + path_rewrite)
@@ -255,7 +244,8 @@ class _Reader:
         weights = tuple(accumulate(entry.weight.value for entry in entries))
         if not weights[-1]:
             raise (where / "clusters").error("the weights add up to zero")
-        return replace(route, choices=tuple(choices), cumulative_weights=weights)
+        source = read_number_source(action.weighted_clusters, where, route.hash_of)
+        return replace(route, choices=tuple(choices), cumulative_weights=weights, number_for_choice=source)
 
     def _under(self, levels: list[_Level], route: Route, rewrites: list[HeaderChange]) -> Route:
         """The route with what its levels say. The level applied last wins."""
@@ -264,7 +254,10 @@ class _Reader:
         return replace(
             route,
             request_changes=(*(change for level in order for change in level.request_changes), *rewrites),
-            response_changes=tuple(change for level in order for change in level.response_changes),
+            response_changes=(
+                *route.response_changes,
+                *(change for level in order for change in level.response_changes),
+            ),
             filter_settings=replace(
                 route.filter_settings, levels=tuple(level.per_filter for level in levels if level.per_filter)
             ),
@@ -278,15 +271,6 @@ class _Reader:
         else:
             self._references.append(Reference(Key(Kind.CLUSTER, name), None, where))
         return name
-
-    def _read_direct_response(self, action: components.DirectResponseAction, where: Where) -> Reply:
-        if not 200 <= action.status < 600:
-            raise (where / "status").error("a status from 200 to 599 is required")
-        body = read_data(action.body, where / "body", self._stamps) if action.HasField("body") else b""
-        limit = wrapped(self._message, "max_direct_response_body_size_bytes", 4096)
-        if len(body) > limit:
-            raise (where / "body").error(f"this is over max_direct_response_body_size_bytes ({limit})")
-        return Reply(action.status, body, "direct_response")
 
     def _read_level(self, message: _HasLevel, where: Where, scope: str) -> _Level:
         changes: dict[str, list[HeaderChange]] = {"request": [], "response": []}
@@ -325,9 +309,3 @@ def _read_internal_header(name: str, where: Where) -> bytes:
     if (key := read_header_name(name, where)).startswith(b":"):
         raise where.error("pseudo-headers and host cannot be removed")
     return key
-
-
-def _rate_limits(
-    owner: components.VirtualHost | components.RouteAction, where: Where
-) -> tuple[tuple[components.RateLimit, Where], ...]:
-    return tuple((limit, where / "rate_limits" / at) for at, limit in enumerate(owner.rate_limits))

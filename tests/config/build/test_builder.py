@@ -12,8 +12,9 @@ from envoy.config.route.v3.route_pb2 import RouteConfiguration
 from config.build.bootstrap import read_bootstrap
 from config.build.builder import Builder
 from config.loading.kinds import Key, Kind, Resource
-from filters.core.base.call import Call, Connection
 from filters.core.base.headers import Headers
+from filters.core.chain.chain import Chain
+from filters.core.chain.recording import RecordedCall
 from filters.core.reading.errors import ConfigError
 from filters.core.reading.typed import unsupported_type
 from proxy.downstream.sockets import open_socket
@@ -40,7 +41,7 @@ def mistakes(**parts):
 
 
 def admit(snapshot, *headers):
-    call = Call(Headers.of([(":authority", "a"), (":path", "/a.B/C"), *headers]), Connection())
+    call = RecordedCall(Chain(), Headers.of([(":authority", "a"), (":path", "/a.B/C"), *headers]))
     return snapshot.listeners["main"].chains[0].manager.admission.admit(call)
 
 
