@@ -96,4 +96,6 @@ def _read_new_host(
 def _read_template(template: str, where: Where) -> _Text:
     """What comes out can be a client's text, so what no path or authority may hold is escaped."""
     parts = parse_format(template, where)
-    return lambda call: _NOT_IN_A_TARGET.sub(lambda bad: b"%%%02X" % bad[0][0], to_bytes(render(parts, call)))
+    return lambda call: _NOT_IN_A_TARGET.sub(
+        lambda bad: b"%%%02X" % bad[0][0], to_bytes(render(parts, call, "-"))
+    )

@@ -27,8 +27,8 @@ FIELDS = Fields(
     addresses.FIELDS,
 )
 
-# A longer `x-forwarded-for` is not searched for its first untrusted address.
-MAX_FORWARDED_ADDRESSES = 20
+# How far from the end of `x-forwarded-for` its first untrusted address may stand.
+MAX_HOPS = 20
 
 
 def read_detector(extension: TypedExtensionConfig, where: Where) -> Detector:
@@ -54,17 +54,14 @@ def _by_forwarded_for(config: XffConfig, where: Where) -> Detector:
 
     def detect(call: Call) -> Detected:
         peer = call.connection
-        entries = [each for each in call.request_headers.index.get(FORWARDED_FOR, b"").split(b",") if each]
-        if len(entries) > MAX_FORWARDED_ADDRESSES or not (
-            peer.source_port and is_trusted(peer.source_address)
-        ):
+        if not (peer.source_port and is_trusted(peer.source_address)):
             return unknown
-        address = None
+        entries = call.request_headers.index.get(FORWARDED_FOR, b"").rsplit(b",", MAX_HOPS)
         for entry in reversed(entries):
             address = claimed_ip(entry)
             if address is None or not is_trusted(address):
                 break
-        return Detected(address, appends_peer=appends)
+        return Detected(address, len(entries) == 1, appends)
 
     return detect
 

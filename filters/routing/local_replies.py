@@ -38,6 +38,7 @@ FIELDS = Fields(
 _BODY: Final = object()
 _OPERATORS = {**OPERATORS, "LOCAL_REPLY_BODY": plain(lambda call: to_text(call.state[_BODY]))}
 _CONTENT_TYPE = b"content-type"
+_JSON = b"application/json"
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,6 +99,8 @@ def _rewording(mappers: list[_Mapper]) -> Rewording:
         body = reply.body if mapper.body is None else mapper.body
         if mapper.format is not None:
             body = mapper.format.apply(body, call)
+            if call.is_grpc and mapper.format.content_type == _JSON:
+                body = body.removesuffix(b"\n")
         is_new = body != reply.body or own_type is None
         if body and is_new and headers.index.get(_CONTENT_TYPE) == own_type:
             headers.set(_CONTENT_TYPE, b"text/plain" if mapper.format is None else mapper.format.content_type)
@@ -116,7 +119,7 @@ def _read_format(message: SubstitutionFormatString, where: Where, stamps: Stamps
         build = read_json(MessageToDict(message.json_format), where, omit_empty, _OPERATORS)
         return _BodyFormat(
             lambda call: json.dumps(build(call), separators=(",", ":")) + "\n",
-            content_type or b"application/json",
+            content_type or _JSON,
         )
     text = message.text_format
     if kind == "text_format_source":

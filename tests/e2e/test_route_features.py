@@ -283,7 +283,7 @@ def test_a_cookie_is_made_once_and_keeps_its_host(call):
 
 def test_what_picks_a_weighted_cluster(call):
     assert [call("by_header", x_number=n).headers["x-from"][0] for n in "0123"] == list("bobo")
-    assert "".join(call("by_hash", x_user=user).headers["x-from"][0] for user in "abcdefgh") == "XXX"
+    assert "".join(call("by_hash", x_user=user).headers["x-from"][0] for user in "abcdefgh") == "ooobbobo"
     assert call("choice", x_to="other").headers["x-from"] == "other"
     assert call("by_header", x_number="-1").grpc_status == 0
 
@@ -296,14 +296,15 @@ def test_rewrites_from_the_path_and_from_templates(call):
     assert call("from_path").attempts[0][":authority"] == "Call.svc"
     seen = call("templates", x_host="inner", x_method="Get", grpc=False, _path="/templates/x?a=1").attempts[0]
     assert (seen[":authority"], seen[":path"]) == ("inner", "/v2/Get?a=1")
-    assert call("templates", x_method="Get").attempts[0][":authority"] == "shop:80"
+    assert call("templates", x_host="", x_method="Get").attempts[0][":authority"] == "shop:80"
+    assert call("templates", x_host="inner").attempts[0][":path"] == "/v2/-"
 
 
-@pytest.mark.parametrize(("name", "attempts"), [("every", (3, 2)), ("second", (3, 2))])
-def test_retries_leave_the_priorities_that_were_tried(call, other, name, attempts):
+@pytest.mark.parametrize(("name", "ends_at"), [("every", "other"), ("second", "backend")])
+def test_retries_leave_the_priorities_that_were_tried(call, other, name, ends_at):
     response = call(name, x_status="14 14 14 14 14")
-    assert (len(response.attempts), len(other.seen[response.call_id])) == attempts
-    assert call(name, x_status="14 14").headers["x-from"] == "backend"
+    assert (len(response.attempts), len(other.seen[response.call_id])) == (3, 2)
+    assert call(name, x_status="14", x_statuses_of="backend").headers["x-from"] == ends_at
 
 
 def test_a_response_can_say_how_long_to_wait_before_its_retry(call):
@@ -343,7 +344,7 @@ def test_own_replies_are_mapped_by_the_first_mapper_that_fits(call):
 def test_a_grpc_client_gets_a_mapped_reply_as_a_status(call):
     response = call("absent", on="replies")
     assert (response.grpc_status, response.headers["x-was"]) == (7, "404")
-    assert response.headers["grpc-message"] == '{"code":403,"text":"closed"}%0A'
+    assert response.headers["grpc-message"] == '{"code":403,"text":"closed"}'
     assert "log in" in call("who", on="replies").headers["grpc-message"]
     assert "grpc-message" not in call("up", on="replies", x_status="16").headers
 
@@ -367,10 +368,10 @@ def test_the_proxy_can_name_itself_to_a_backend(call):
         ("hops", "10.0.0.1", None, "127.0.0.1", False, False),
         ("networks", "192.0.2.1, 192.0.2.2, 10.0.0.1", None, "192.0.2.2", False, True),
         ("networks", "10.0.0.2,10.0.0.1", None, "10.0.0.2", False, True),
-        ("networks", "10.0.0.2", None, "10.0.0.2", False, True),
+        ("networks", "10.0.0.2", None, "10.0.0.2", True, True),
         ("networks", "192.0.2.1,junk,10.0.0.1", None, "127.0.0.1", False, True),
-        ("networks", "192.0.2.1,,10.0.0.1", None, "192.0.2.1", False, True),
-        ("networks", "192.0.2.1" + ",10.0.0.1" * 30, None, "192.0.2.1", False, True),
+        ("networks", "192.0.2.1,,10.0.0.1", None, "127.0.0.1", False, True),
+        ("networks", "192.0.2.1" + ",10.0.0.1" * 30, None, "127.0.0.1", False, True),
         ("strangers", "192.0.2.1", None, "127.0.0.1", False, True),
         ("header", "192.0.2.1", "10.0.0.9", "10.0.0.9", False, False),
         ("header", "10.0.0.1", "junk", "10.0.0.1", True, False),

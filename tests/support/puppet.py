@@ -27,7 +27,8 @@ class Seen:
 class Puppet(frames.RawServer):
     """Answers a whole request after `x-wait` seconds, with the `grpc-status` in `x-status` if there is one.
 
-    `x-status` lists one for each attempt, and `x-back: NAME=VALUE` adds a response header.
+    `x-status` lists one for each attempt, and holds only for the backend named in `x-statuses-of`, if any.
+    `x-back: NAME=VALUE` adds a response header.
     `seen` holds the attempts of each call, by its `x-call`.
     """
 
@@ -55,6 +56,7 @@ class Puppet(frames.RawServer):
     def _answer(self, peer, stream_id, request):
         request.ending, told = "end", request.headers
         statuses, attempt = told.get("x-status", "").split(), len(self.seen[told["x-call"]])
+        statuses = statuses if told.get("x-statuses-of", self.name) == self.name else []
         fields = [*frames.GRPC_RESPONSE, ("x-from", self.name)]
         fields += [tuple(told["x-back"].split("="))] if "x-back" in told else []
         fields += [("grpc-status", statuses[attempt - 1] if attempt <= len(statuses) else "0")]
