@@ -12,7 +12,7 @@ from filters.core.base.headers import Field, Headers
 from filters.core.base.timers import Timer
 from filters.core.chain.exchange import Exchange
 from filters.routing.route import Route
-from proxy.net.network import Holding
+from proxy.net.buffers import Holding
 from proxy.stream.stream import Reset
 from proxy.upstream.cluster import Cluster
 from proxy.upstream.host import Host
@@ -32,8 +32,6 @@ class Mirror(Receiver):
         self._timer: Timer | None = None
         self._request = UpstreamRequest(self, cluster, end)
         self._is_open = self._request.start(None, call_hash) is None
-        if self._is_open:
-            cluster.network.side_calls.add(self)
 
     # The call's side.
 
@@ -42,6 +40,7 @@ class Mirror(Receiver):
             return
         request = self._request
         self._has_whole_request = end
+        request.cluster.network.buffers.changed.add(self)
         if not request.send_data(data, end) and self._unsent_bytes() > MAX_UNSENT_BYTES:
             self.on_shed()
         elif request.kept_bytes > MAX_REPLAY_BYTES:
@@ -101,7 +100,7 @@ class Mirror(Receiver):
 
     def _close(self) -> None:
         self._is_open = False
-        self._request.cluster.network.side_calls.discard(self)
+        self._request.cluster.network.buffers.forget(self)
         self._request.close()
         if self._timer is not None:
             self._timer.cancel()

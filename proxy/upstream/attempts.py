@@ -3,18 +3,20 @@
 from filters.routing.retries import RetryPolicy
 from proxy.upstream.cluster import Cluster
 from proxy.upstream.host import Host
+from proxy.upstream.retry_priorities import PreviousPriorities
 
 # How often to ask the balancer for a host that has not been tried, after a refusal.
 _PICKS_FOR_ANOTHER_HOST = 8
 
 
 class Attempts:
-    __slots__ = ("_counted", "_tried", "refusals", "retries")
+    __slots__ = ("_counted", "_priorities", "_tried", "refusals", "retries")
 
     def __init__(self) -> None:
         self.refusals = 0
         self.retries = 0
         self._tried: set[Host | None] = set()
+        self._priorities: PreviousPriorities | None = None
         self._counted = False  # among the cluster's active retries
 
     def allow_retry(self, cluster: Cluster, policy: RetryPolicy, failed_host: Host | None) -> bool:
@@ -26,6 +28,9 @@ class Attempts:
             return False
         self.retries += 1
         self._tried.add(failed_host)
+        if policy.attempts_per_priority and failed_host is not None:
+            self._priorities = self._priorities or PreviousPriorities(policy.attempts_per_priority)
+            self._priorities.note(failed_host)
         self._counted = True
         stats.active_retries.value += 1
         stats.retries["policy"].value += 1
@@ -43,10 +48,14 @@ class Attempts:
         return None
 
     def pick(self, cluster: Cluster, call_hash: int | None, policy: RetryPolicy | None) -> Host | None:
-        host = cluster.pick(call_hash)
+        host = self._pick_once(cluster, call_hash)
         for _ in range(policy.host_picks if policy else 0):
             if host not in self._tried:
                 break
             # Without the hash, which would only find the same host.
-            host = cluster.pick(None)
+            host = self._pick_once(cluster, None)
         return host
+
+    def _pick_once(self, cluster: Cluster, call_hash: int | None) -> Host | None:
+        elsewhere = None if self._priorities is None else self._priorities.pick(cluster)
+        return elsewhere or cluster.pick(call_hash)

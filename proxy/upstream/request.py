@@ -404,7 +404,8 @@ class UpstreamRequest(Handler):
             return False
         self._receiver.on_retry(outcome)
         self._end_attempt()
-        self._timer = Timer(self._retry.delay(attempts.retries - 1), self._attempt_again)
+        delay = self._retry.delay(attempts.retries - 1, outcome if isinstance(outcome, Headers) else None)
+        self._timer = Timer(delay, self._attempt_again)
         return True
 
     def _time_this_try(self) -> None:

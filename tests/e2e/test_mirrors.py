@@ -30,15 +30,15 @@ def test_a_mirror_that_takes_nothing_is_dropped_and_slows_no_call(backend, setti
 def test_a_silent_mirror_ends_soon_after_its_call(backend, monkeypatch, action):
     monkeypatch.setattr(mirror, "MAX_SECONDS_ALONE", 60.0 if action else 0.2)
     with Scripted([ignore]) as shadow, start(backend, shadow, **action) as proxy:
-        assert proxy.call(b"hello") == b"hello"
+        assert proxy.call().reply == b"hello"
         proxy.wait_for_metric("upstream_failures_total", 1, cluster="shadow", cause="timeout")
-        assert not proxy.runtime.network.side_calls
+        wait_until(lambda: shadow.resets)
 
 
 @pytest.mark.parametrize("cue", [scripted.reset, scripted.hang_up, scripted.answer(13)])
 def test_a_mirrors_failure_is_not_its_calls(backend, cue):
     with Scripted([cue]) as shadow, start(backend, shadow) as proxy:
-        assert proxy.call(b"hello") == b"hello"
+        assert proxy.call().reply == b"hello"
         wait_until(lambda: shadow.requests)
 
 

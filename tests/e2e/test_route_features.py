@@ -1,4 +1,4 @@
-"""Mirrors, the proxy's own replies, and what else control planes ask of routes. Each runs on real Envoy too."""
+"""Mirrors, the proxy's own replies, and what else control planes ask of routes, beside real Envoy."""
 
 import json
 import re

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from functools import cache
 
-from envoy.config.core.v3.protocol_pb2 import SchemeHeaderTransformation
 from envoy.config.route.v3.route_pb2 import RouteConfiguration
 from envoy.extensions.filters.network.http_connection_manager.v3.http_connection_manager_pb2 import (
     HttpConnectionManager,
@@ -15,20 +14,16 @@ from config.resources import http2_options
 from config.resources.access_log import reader as access_log
 from config.resources.access_log.upstream import UpstreamLogs, read_upstream_logs
 from config.resources.http2_options import Http2Options, read_client_options
-from config.resources.listeners import http_filters
+from config.resources.listeners import admission, http_filters
 from config.resources.listeners.http_filters import ChainMaker, Slot, read_http_filters
 from config.resources.routes.reader import RoutesPlan, read_routes
 from filters.core.chain.api import BuildContext
-from filters.core.reading import addresses
-from filters.core.reading.addresses import read_network
 from filters.core.reading.data_source import Stamps
-from filters.core.reading.errors import Problems, Where, read_each
+from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
-from filters.core.reading.values import enum_name, required, seconds, wrapped
+from filters.core.reading.values import enum_name, required, seconds
 from filters.routing.admission import Admission, AdmissionOptions
 from filters.routing.attempt_headers import AttemptHeaders
-from filters.routing.origin import OriginOptions
-from filters.routing.paths import PathOptions
 from filters.routing.route import Route
 from filters.routing.table import RouteTable
 
@@ -36,20 +31,12 @@ FIELDS = Fields(
     {
         HttpConnectionManager: "codec_type stat_prefix route_config rds http_filters "
         "common_http_protocol_options http2_protocol_options max_request_headers_kb stream_idle_timeout "
-        "request_timeout use_remote_address xff_num_trusted_hops skip_xff_append append_x_forwarded_port "
-        "generate_request_id preserve_external_request_id always_set_request_id_in_response "
-        "forward_client_cert_details set_current_client_cert_details normalize_path merge_slashes "
-        "path_with_escaped_slashes_action strip_any_host_port strip_matching_host_port "
-        "strip_trailing_host_dot server_name server_header_transformation via access_log "
-        "internal_address_config scheme_header_transformation",
-        SchemeHeaderTransformation: "scheme_to_overwrite match_upstream",
-        HttpConnectionManager.InternalAddressConfig: "unix_sockets cidr_ranges",
-        HttpConnectionManager.SetCurrentClientCertDetails: "subject cert dns uri",
+        "request_timeout access_log",
         Rds: "config_source route_config_name",
         RouteConfiguration: CHECKED_BY_READER,
     },
     access_log.FIELDS,
-    addresses.FIELDS,
+    admission.FIELDS,
     http2_options.FIELDS,
     http_filters.FIELDS,
 )
@@ -105,7 +92,7 @@ def read_connection_manager(
     with problems:
         FIELDS.check(message, where)
     with problems:
-        settings = _read_settings(message, where, stamps)
+        settings = _read_settings(message, where, context, stamps)
     with problems:
         slots = read_http_filters(message.http_filters, where / "http_filters", context)
     with problems:
@@ -122,76 +109,26 @@ def read_connection_manager(
     return ManagerPlan(settings, slots, routes)
 
 
-def _read_settings(message: HttpConnectionManager, where: Where, stamps: Stamps) -> ManagerSettings:
+def _read_settings(
+    message: HttpConnectionManager, where: Where, context: BuildContext, stamps: Stamps
+) -> ManagerSettings:
     problems = Problems()
-    common, at_common = message.common_http_protocol_options, where / "common_http_protocol_options"
     with problems:
         enum_name(message, "codec_type", where, "AUTO HTTP2")
-    if message.strip_any_host_port and message.strip_matching_host_port:
-        problems.add(where.error("set strip_any_host_port or strip_matching_host_port, not both"))
-    for field in ("server_name", "via"):
-        if not getattr(message, field).isprintable():
-            problems.add((where / field).error("this cannot hold a control character"))
     with problems:
         http2 = read_client_options(message, where)
     with problems:
-        origin_options = _read_origin_options(message, where)
-    with problems:
-        paths = _read_path_options(message, where)
+        options = admission.read_admission(message, where, context.environment, stamps)
     with problems:
         idle_timeout = seconds(message, "stream_idle_timeout", where, 300.0)
     with problems:
         request_timeout = seconds(message, "request_timeout", where)
     with problems:
-        server_header = enum_name(message, "server_header_transformation", where)
-    with problems:
-        underscores = enum_name(common, "headers_with_underscores_action", at_common)
-    with problems:
         access_logs = access_log.read_access_logs(message.access_log, where / "access_log", stamps)
     with problems:
         upstream_logs = read_upstream_logs(message.http_filters, where / "http_filters", stamps)
     problems.raise_if_any()
-    admission = AdmissionOptions(
-        origin_options,
-        paths,
-        message.strip_any_host_port,
-        message.strip_matching_host_port,
-        message.strip_trailing_host_dot,
-        message.always_set_request_id_in_response,
-        message.server_name.encode(),
-        server_header,
-        message.via.encode(),
-        underscores,
-    )
-    follows_upstream = message.scheme_header_transformation.match_upstream and not origin_options.scheme
+    follows_upstream = message.scheme_header_transformation.match_upstream and not options.origin.scheme
     return ManagerSettings(
-        http2, admission, idle_timeout, request_timeout, access_logs, upstream_logs, follows_upstream
+        http2, options, idle_timeout, request_timeout, access_logs, upstream_logs, follows_upstream
     )
-
-
-def _read_origin_options(manager: HttpConnectionManager, where: Where) -> OriginOptions:
-    details, internal = manager.set_current_client_cert_details, manager.internal_address_config
-    scheme = manager.scheme_header_transformation.scheme_to_overwrite
-    if scheme not in ("", "http", "https"):
-        raise (where / "scheme_header_transformation" / "scheme_to_overwrite").error("use http or https")
-    return OriginOptions(
-        wrapped(manager, "generate_request_id", True),
-        manager.preserve_external_request_id,
-        manager.use_remote_address.value,
-        manager.xff_num_trusted_hops,
-        not manager.skip_xff_append,
-        manager.append_x_forwarded_port,
-        enum_name(manager, "forward_client_cert_details", where),
-        frozenset(f.name for f, value in details.ListFields() if getattr(value, "value", value)),
-        tuple(
-            read_each(internal.cidr_ranges, where / "internal_address_config" / "cidr_ranges", read_network)
-        ),
-        internal.unix_sockets,
-        scheme.encode(),
-    )
-
-
-def _read_path_options(manager: HttpConnectionManager, where: Where) -> PathOptions:
-    action = enum_name(manager, "path_with_escaped_slashes_action", where)
-    action = action.replace("IMPLEMENTATION_SPECIFIC_DEFAULT", "KEEP_UNCHANGED")
-    return PathOptions(manager.normalize_path.value, manager.merge_slashes, action)

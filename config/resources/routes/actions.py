@@ -141,5 +141,5 @@ def rate_limits(
 
 
 def _tell_attempts(headers: Headers, call: Exchange) -> None:
-    if attempts := call.record.attempt_count:
-        headers.set(ATTEMPT_COUNT, b"%d" % attempts)
+    if (upstream := call.record.upstream) is not None:
+        headers.set(ATTEMPT_COUNT, b"%d" % upstream.attempt_count)

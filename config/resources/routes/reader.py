@@ -40,8 +40,10 @@ FIELDS = Fields(
         RouteConfiguration: "name virtual_hosts validate_clusters most_specific_header_mutations_wins "
         "ignore_port_in_host_matching max_direct_response_body_size_bytes internal_only_headers "
         "request_mirror_policies" + _LEVEL,
-        components.VirtualHost: "name domains routes rate_limits retry_policy require_tls request_mirror_policies "
-        "include_request_attempt_count include_attempt_count_in_response" + _LEVEL + _BODY_LIMIT,
+        components.VirtualHost: "name domains routes rate_limits retry_policy require_tls "
+        "request_mirror_policies include_request_attempt_count include_attempt_count_in_response"
+        + _LEVEL
+        + _BODY_LIMIT,
         components.Route: "name match route redirect direct_response metadata" + _LEVEL + _BODY_LIMIT,
         components.RouteAction: "cluster cluster_header weighted_clusters cluster_not_found_response_code "
         "prefix_rewrite regex_rewrite host_rewrite_literal host_rewrite_header auto_host_rewrite "

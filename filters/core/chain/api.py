@@ -159,6 +159,7 @@ class Environment:
     shared: WeakValueDictionary[Hashable, Shared] = field(default_factory=WeakValueDictionary)
     compiled: WeakValueDictionary[Hashable, Any] = field(default_factory=WeakValueDictionary)
     node_cluster: str = ""  # the bootstrap's `node.cluster`
+    node_id: str = ""
     reloads: Reloads = field(default_factory=Reloads)
 
 

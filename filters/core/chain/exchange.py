@@ -70,6 +70,10 @@ class Sink:
     def drop_upstream(self) -> None:
         """Cancels the call to the backend, if there is one, and discards the rest of the request."""
 
+    def reword(self, reply: Reply) -> Reply:
+        """One of the proxy's own replies, as config says that the client is to get it."""
+        return reply
+
     def abort(self) -> None:
         """Resets the client's stream, and finishes."""
 
@@ -118,6 +122,8 @@ class Exchange(Call):
         """How the call ended for a gRPC client. None for any other request."""
         if not self.is_grpc:
             return None
+        if self.local_reply is not None and self.phase is Phase.RESPONSE_FILTERS:
+            return self.local_reply.status
         headers = self.response_headers if self.response_started else None
         if headers is not None and headers.index[b":status"] != b"200":
             return status_from_http(int(headers.index[b":status"]))
@@ -159,10 +165,9 @@ class Exchange(Call):
         self._sink.drop_upstream()
         self._close_flows()
         if is_in_time:
-            body = (
-                b"" if self.is_grpc or self.request_headers.index.get(b":method") == b"HEAD" else reply.body
-            )
-            self.response_headers, self.response_headers_only = reply.as_headers(self.is_grpc), not body
+            sent = self._sink.reword(reply)
+            body = b"" if self.is_grpc or self.request_headers.index.get(b":method") == b"HEAD" else sent.body
+            self.response_headers, self.response_headers_only = sent.as_headers(self.is_grpc), not body
             self._run_response_hooks(first_hook)
             if body and self.local_reply is reply:
                 self.on_response_data(body, True)
