@@ -15,9 +15,10 @@ from config.build.builder import Builder
 from config.build.snapshot import Snapshot
 from config.loading.document import Document, load_document
 from config.loading.kinds import Key, Kind, Resource, Resources
+from config.resources import admin as admin_reader
+from config.resources.admin import Admin, read_admin
 from config.resources.clusters import defaults
 from config.resources.clusters.defaults import ClusterDefaults, read_cluster_defaults
-from config.resources.listeners.listener import Binding, read_binding
 from config.resources.process import settings
 from config.resources.sources import check_sources
 from filters.core.reading import addresses
@@ -29,12 +30,11 @@ FIELDS = Fields(
         bootstrap_pb2.Bootstrap: "node static_resources dynamic_resources admin",
         bootstrap_pb2.Bootstrap.StaticResources: "listeners clusters secrets",
         bootstrap_pb2.Bootstrap.DynamicResources: "lds_config cds_config ads_config",
-        bootstrap_pb2.Admin: "address",
         Node: "id cluster metadata locality user_agent_name user_agent_version client_features",
         Locality: "region zone sub_zone",
         **dict.fromkeys((Listener, Cluster, Secret, ConfigSource, ApiConfigSource), CHECKED_BY_READER),
     },
-    addresses.FIELDS,
+    admin_reader.FIELDS,
     settings.FIELDS,
     defaults.FIELDS,
 )
@@ -49,7 +49,7 @@ class Bootstrap:
     document: Document[bootstrap_pb2.Bootstrap]
     path: Path | None
     resources: Resources
-    admin: Binding | None
+    admin: Admin | None
     problems: tuple[Problem, ...]
     warnings: tuple[Problem, ...]
     cluster_defaults: ClusterDefaults
@@ -104,8 +104,7 @@ def read_bootstrap(document: Document[bootstrap_pb2.Bootstrap], path: Path | Non
         cluster_defaults = read_cluster_defaults(message, where)
     admin = None
     with problems:
-        if message.admin.HasField("address"):
-            admin = read_binding(message.admin, where / "admin")
+        admin = read_admin(message.admin, where / "admin")
     resources: dict[Key, Resource] = {}
     for field, kind in _STATIC.items():
         for at, item in enumerate(getattr(message.static_resources, field)):

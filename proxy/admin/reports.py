@@ -1,8 +1,10 @@
 """What one process can report of itself, and how the reports of several add up."""
 
+import asyncio
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from typing import Literal
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Literal, TypeVar
 
 from config.resources.listeners.http_filters import ROUTER_NAME
 from config.resources.listeners.listener import FilterChain, Listener
@@ -21,15 +23,29 @@ MAX_DESCRIBED_DEPTH = 64
 # The facts of a step that count something, and so add up over workers.
 _COUNTS = ("hits", "errors", "active_calls", "connections")
 
+_Result = TypeVar("_Result")
+
+# One, so that many requests at once take no more from the calls than one does.
+_reporter = ThreadPoolExecutor(1, "matchgate-reports")
+
+
+async def off_the_loop(job: Callable[[], _Result]) -> _Result:
+    return await asyncio.get_running_loop().run_in_executor(_reporter, job)
+
 
 def inspect(topic: Topic, generation: Generation, metrics: Metrics) -> list[Sample] | list[Step]:
-    """Samples for "metrics", and steps for the others."""
+    """Samples for "metrics", and steps for the others. Runs in a thread, beside the event loop."""
     if topic == "metrics":
         return metrics.samples()
     if topic == "listeners":
         return prune([_listener(listener) for listener in generation.snapshot.listeners.values()])
     return [
-        Step("cluster", name, {"policy": each.spec.balancing.policy}, [_host(h) for h in each.hosts.values()])
+        Step(
+            "cluster",
+            name,
+            {"policy": each.spec.balancing.policy},
+            [_host(h) for h in list(each.hosts.values())],
+        )
         for name, each in generation.clusters.items()
     ]
 

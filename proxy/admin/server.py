@@ -1,36 +1,45 @@
 """The admin routes. All of them only read, and the heavy ones do their work off the event loop."""
 
 import asyncio
+import contextlib
 import json
 import logging
-from collections.abc import Awaitable, Callable, Iterable
+import os
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
 from aiohttp import web
+from aiohttp.typedefs import Handler
 
 from config.build.snapshot import Snapshot
 from config.report.dump import config_dump
 from config.report.explain import RequestError, explain
-from config.resources.listeners.listener import Binding
+from config.resources.admin import Admin
 from config.xds.background import in_background
 from config.xds.manager import ConfigManager
+from filters.core.base.metrics import Metrics
 from filters.core.chain.api import Step
 from filters.core.chain.explanation import as_json
+from proxy.admin.access_log import AdminLog
 from proxy.admin.explaining import json_pairs, read_question
 from proxy.admin.page import STYLE, render_page
-from proxy.admin.reports import Topic, merge, prune
+from proxy.admin.reports import Topic, merge, off_the_loop, prune
 from proxy.admin.secrecy import Secrets
-from proxy.downstream.sockets import describe_socket, open_socket
+from proxy.downstream.listening import HeldAddress
+from proxy.downstream.sockets import describe_socket, reserved_descriptors
 from proxy.telemetry import prometheus
 
 MAX_REQUEST_BYTES = 1 << 20
+MAX_CONNECTIONS = 256
 
 _HEADERS = {
     "content-security-policy": "default-src 'none'; style-src 'self'; img-src data:; form-action 'self'; "
     "frame-ancestors 'none'",
     "x-content-type-options": "nosniff",
     "cache-control": "no-store",
+    # In a restart two processes answer on the port.
+    "x-matchgate-pid": str(os.getpid()),
 }
 
 _Result = TypeVar("_Result")
@@ -52,13 +61,23 @@ class Workers(Protocol):
 
 
 class AdminServer:
-    def __init__(self, manager: ConfigManager, workers: Workers, draining: asyncio.Event) -> None:
+    def __init__(
+        self,
+        settings: Admin,
+        manager: ConfigManager,
+        workers: Workers,
+        draining: asyncio.Event,
+        metrics: Metrics,
+    ) -> None:
+        self._settings = settings
         self._manager = manager
         self._workers = workers
         self._draining = draining
         self._secrets = Secrets()
         self._reading_config = asyncio.Lock()
-        app = web.Application(client_max_size=MAX_REQUEST_BYTES, middlewares=[_secure])
+        self._access_log = AdminLog(settings.access_logs, metrics)
+        self._accepting: asyncio.Task[None] | None = None
+        app = web.Application(client_max_size=MAX_REQUEST_BYTES, middlewares=[self._around])
         app.add_routes(
             [
                 web.get("/", self._page),
@@ -77,15 +96,59 @@ class AdminServer:
         logging.getLogger("aiohttp.server").setLevel(logging.CRITICAL)
         self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=1.0)
 
-    async def start(self, binding: Binding) -> None:
+    async def start(self) -> None:
         """Raises ConfigError."""
         await self._runner.setup()
-        sock = open_socket(binding)
-        _log.info("admin serves on %s", describe_socket(sock))
-        await web.SockSite(self._runner, sock).start()
+        held = HeldAddress(self._settings.binding)
+        self.bound_to = describe_socket(held.sockets[0])
+        _log.info("admin serves on %s", self.bound_to)
+        self._accepting = asyncio.create_task(self._accept(held))
 
     async def close(self) -> None:
+        if self._accepting is not None:
+            self._accepting.cancel()
+            await asyncio.wait([self._accepting])
         await self._runner.cleanup()
+        self._access_log.close()
+
+    async def _accept(self, held: HeldAddress) -> None:
+        """Until this process drains and has a successor, whose answers are then the ones that count."""
+        succeeded = asyncio.Event()
+        held.offer.on_taken = succeeded.set
+        with contextlib.ExitStack() as cleanup:
+            cleanup.callback(held.close)
+            for sock in held.sockets:
+                server = await asyncio.get_running_loop().create_server(self._new_connection, sock=sock.dup())
+                cleanup.callback(server.close)
+            await self._draining.wait()
+            await succeeded.wait()
+
+    def _new_connection(self) -> asyncio.Protocol:
+        """Closes the oldest ones beyond the limit, so that idle clients here cannot use up the reserve."""
+        server = self._runner.server
+        assert server is not None
+        limit = min(MAX_CONNECTIONS, max(4, len(reserved_descriptors()) // 4))
+        for connection in [each for each in server.connections if each.transport is not None][:-limit]:
+            connection.force_close()
+        return server()
+
+    @web.middleware
+    async def _around(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        call = self._access_log.begin(request)
+        allowed = self._settings.allowed_paths
+        try:
+            if allowed and not any(test(request.path.encode(errors="replace")) for test in allowed):
+                raise web.HTTPForbidden
+            response = await handler(request)
+        except web.HTTPException as refusal:
+            response = web.Response(status=refusal.status, body=refusal.body, headers=refusal.headers)
+        except Exception:
+            _log.exception("the admin server failed on %r", request.path)
+            response = web.Response(text="internal error; see the proxy's log\n", status=500)
+        response.headers.update(_HEADERS)
+        if call is not None and isinstance(response, web.Response):
+            self._access_log.end(call, request, response)
+        return response
 
     @property
     def _state(self) -> str:
@@ -101,18 +164,14 @@ class AdminServer:
 
     async def _stats(self, request: web.Request) -> web.Response:
         (samples,) = await self._workers.inspect("metrics")
-        body = await asyncio.to_thread(prometheus.exposition, samples)
+        body = await off_the_loop(partial(prometheus.exposition, samples))
         return web.Response(body=body, headers={"content-type": prometheus.CONTENT_TYPE})
 
     async def _clusters(self, request: web.Request) -> web.Response:
-        clusters = [
-            {"name": each.text, **each.facts, "hosts": [{"address": h.text, **h.facts} for h in each.steps]}
-            for each in merge(await self._workers.inspect("clusters"))
-        ]
-        return _json({"clusters": clusters})
+        return await off_the_loop(partial(_clusters_as_json, await self._workers.inspect("clusters")))
 
     async def _xds(self, request: web.Request) -> web.Response:
-        return await asyncio.to_thread(lambda: _json(self._manager.status()))
+        return await off_the_loop(lambda: _json(self._manager.status()))
 
     async def _config_dump(self, request: web.Request) -> web.Response:
         versions = self._manager.live_versions()
@@ -124,7 +183,7 @@ class AdminServer:
             steps = await self._answer(await _parameters(request))
         except RequestError as error:
             return _json({"error": str(error)}, 400)
-        return _json({"result": steps[-1].facts, "steps": as_json(steps)})
+        return await off_the_loop(lambda: _json({"result": steps[-1].facts, "steps": as_json(steps)}))
 
     async def _page(self, request: web.Request) -> web.Response:
         form: dict[str, str] = {}
@@ -138,12 +197,14 @@ class AdminServer:
             answer = str(error)
         before = self._workers.snapshot.resources
         reports = await asyncio.gather(self._workers.inspect("listeners"), self._workers.inspect("clusters"))
-        listeners, clusters = map(merge, reports)
+        listeners, clusters = await off_the_loop(lambda: [merge(each) for each in reports])
         # A swap may have come between the question and a worker's answer.
         resources = [*before.values(), *self._workers.snapshot.resources.values()]
         await self._read_config(partial(self._secrets.hide, listeners, resources))
-        status = await asyncio.to_thread(self._manager.status)
-        page = await asyncio.to_thread(render_page, self._state, listeners, clusters, status, form, answer)
+        status = await off_the_loop(self._manager.status)
+        page = await off_the_loop(
+            partial(render_page, self._state, listeners, clusters, status, form, answer)
+        )
         return web.Response(
             body=page.encode(errors="backslashreplace"), content_type="text/html", charset="utf-8"
         )
@@ -173,22 +234,15 @@ async def _parameters(request: web.Request) -> Iterable[tuple[str, object]]:
         raise RequestError(f"cannot read the body: {error}") from None
 
 
+def _clusters_as_json(reports: list[list[Step]]) -> web.Response:
+    clusters = [
+        {"name": each.text, **each.facts, "hosts": [{"address": h.text, **h.facts} for h in each.steps]}
+        for each in merge(reports)
+    ]
+    return _json({"clusters": clusters})
+
+
 def _json(value: object, status: int = 200) -> web.Response:
     return web.Response(
         text=json.dumps(value, indent=1) + "\n", status=status, content_type="application/json"
     )
-
-
-@web.middleware
-async def _secure(
-    request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
-) -> web.StreamResponse:
-    try:
-        response = await handler(request)
-    except web.HTTPException:
-        raise
-    except Exception:
-        _log.exception("the admin server failed on %r", request.path)
-        response = web.Response(text="internal error; see the proxy's log\n", status=500)
-    response.headers.update(_HEADERS)
-    return response

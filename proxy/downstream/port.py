@@ -1,20 +1,26 @@
-"""A listening socket. It and its connections outlast every swap that keeps its address."""
+"""An address that this process accepts on. It and its connections outlast every swap that keeps it."""
 
 import asyncio
 import errno
 import logging
 import socket
 from collections.abc import Callable
+from time import monotonic
 
+from config.resources.listeners.bindings import Binding
 from config.resources.listeners.listener import Listener
 from filters.core.base.metrics import Metrics
+from filters.core.base.sparse_log import SparseLog
 from proxy.call.generation import Generation, Service
 from proxy.call.stats import ListenerStats
+from proxy.downstream.balance import LOOK_AGAIN_SECONDS, Turns
 from proxy.downstream.connection import ClientConnection, PortState
-from proxy.downstream.sockets import describe_socket
+from proxy.downstream.sockets import describe_socket, reserved_descriptors
 from proxy.net.network import Network
+from proxy.stream.engine import OPENING
 
-_ACCEPTS_PER_TURN = 64
+# In a drain, a client that has only just connected has this long to begin.
+_OPENING_GRACE_SECONDS = 1.0
 _PAUSE_SECONDS = 0.1
 _OUT_OF_RESOURCES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 
@@ -23,30 +29,56 @@ _log = logging.getLogger(__name__)
 
 class Port:
     stats: ListenerStats
+    binding: Binding
 
-    def __init__(self, sock: socket.socket, network: Network, metrics: Metrics) -> None:
+    def __init__(self, network: Network, metrics: Metrics) -> None:
         self.network = network
         self._counts = network.open_counts
         self.state = PortState()
         self.connections = self.state.connections = set[ClientConnection]()
-        self._socket = sock
+        self.bound_to = ""  # with the port that the system chose, if it was 0
+        self._sockets: dict[int, socket.socket] = {}
+        self._turns: Turns | None = None
+        self._last_accept = 0.0
+        self._accepted = 0  # and not yet closed
         self._metrics = metrics
         self._name: str | None = None
         self._adopting: set[asyncio.Task[None]] = set()
-        self._is_starved = False
+        self._starved_log = SparseLog(_log)
         self._on_empty: Callable[[], None] | None = None
-        sock.setblocking(False)
-        self._resume()
 
-    def serve(self, listener: Listener, generation: Generation) -> None:
+    def serve(self, listener: Listener, binding: Binding, generation: Generation) -> None:
         """The swap: the next call on any of this port's connections sees these."""
         if listener.name != self._name:
             self._name, self.stats = listener.name, ListenerStats(self._metrics, listener.name)
-            _log.info("listener %r serves on %s", listener.name, describe_socket(self._socket))
+            self._announce()
+        self.binding = binding
         self.state.listener, self.state.service = listener, Service(generation, self.stats, self.network)
+
+    def accept_on(self, index: int, sock: socket.socket) -> None:
+        """Takes a copy of one of the address's listening sockets."""
+        self._sockets[index] = sock
+        sock.setblocking(False)
+        self._resume(sock)
+        if not self.bound_to:
+            self.bound_to = describe_socket(sock)
+            self._announce()
+
+    def stop_accepting_on(self, index: int) -> None:
+        sock = self._sockets.pop(index)
+        self.network.loop.remove_reader(sock)
+        sock.close()
+
+    def take_turns(self, turns: Turns) -> None:
+        self._turns = turns
+        self._count(0)
 
     @property
     def is_busy(self) -> bool:
+        if monotonic() < self._last_accept + _OPENING_GRACE_SECONDS and (
+            self._adopting or any(connection.phase is OPENING for connection in self.connections)
+        ):
+            return True
         return any(connection.is_busy() for connection in self.connections)
 
     @property
@@ -57,13 +89,24 @@ class Port:
         """Stops accepting, and lets each connection finish its calls."""
         self._on_empty = on_empty
         self.state.is_open = False
-        self.network.loop.remove_reader(self._socket)
-        self._socket.close()
+        self._turns = None
+        for index in list(self._sockets):
+            self.stop_accepting_on(index)
         for connection in list(self.connections):
             connection.drain()
 
+    def _announce(self) -> None:
+        if self.bound_to:
+            _log.info("listener %r serves on %s", self._name, self.bound_to)
+
+    def _count(self, change: int) -> None:
+        self._counts.connections += change
+        self._accepted += change
+        if self._turns is not None:
+            self._turns.report(self._accepted)
+
     def _on_closed(self) -> None:
-        self._counts.connections -= 1
+        self._count(-1)
         self._tell_if_empty()
 
     def _on_adopted(self, task: asyncio.Task[None]) -> None:
@@ -74,37 +117,52 @@ class Port:
         if self._on_empty is not None and self.is_empty:
             self._on_empty()
 
-    def _resume(self) -> None:
-        if self.state.is_open:
-            self.network.loop.add_reader(self._socket, self._accept)
+    def _resume(self, sock: socket.socket) -> None:
+        if sock.fileno() >= 0:
+            self.network.loop.add_reader(sock, self._accept, sock)
 
-    def _accept(self) -> None:
-        for _ in range(_ACCEPTS_PER_TURN):
+    def _pause(self, sock: socket.socket, seconds: float) -> None:
+        self.network.loop.remove_reader(sock)
+        self.network.loop.call_later(seconds, self._resume, sock)
+
+    def _accept(self, sock: socket.socket) -> None:
+        reserved = reserved_descriptors()
+        for _ in range(self.binding.accepts_per_turn):
+            if self._turns is not None and self.binding.exact_balance and not self._turns.is_mine():
+                self._pause(sock, LOOK_AGAIN_SECONDS)
+                return
             try:
-                client, source = self._socket.accept()
+                client, source = sock.accept()
             except BlockingIOError:
                 return
             except OSError as error:
                 if error.errno in _OUT_OF_RESOURCES:
-                    self._pause(error)
+                    self._report_starving(error.strerror)
+                    self._pause(sock, _PAUSE_SECONDS)
                     return
                 continue
-            self._is_starved = False
-            if self._counts.connections >= self._counts.max_connections:
-                self.stats.connection_errors("too_many_connections").value += 1
-                client.close()
-                continue
-            self._counts.connections += 1
-            task = self.network.loop.create_task(self._adopt(client, source))
-            self._adopting.add(task)
-            task.add_done_callback(self._on_adopted)
+            if client.fileno() in reserved:
+                self._report_starving("the remaining file descriptors are kept for backends and logs")
+                self._refuse(client, "out_of_descriptors")
+            else:
+                self._admit(client, source)
 
-    def _pause(self, error: OSError) -> None:
-        if not self._is_starved:
-            _log.warning("listener %r cannot accept connections: %s", self._name, error.strerror)
-        self._is_starved = True
-        self.network.loop.remove_reader(self._socket)
-        self.network.loop.call_later(_PAUSE_SECONDS, self._resume)
+    def _admit(self, client: socket.socket, source: object) -> None:
+        if self._counts.connections >= self._counts.max_connections:
+            self._refuse(client, "too_many_connections")
+            return
+        self._count(1)
+        self._last_accept = monotonic()
+        task = self.network.loop.create_task(self._adopt(client, source))
+        self._adopting.add(task)
+        task.add_done_callback(self._on_adopted)
+
+    def _refuse(self, client: socket.socket, cause: str) -> None:
+        self.stats.connection_errors(cause).value += 1
+        client.close()
+
+    def _report_starving(self, cause: str | None) -> None:
+        self._starved_log.warning(f"listener {self._name!r} cannot accept connections: {cause}")
 
     async def _adopt(self, client: socket.socket, source: object) -> None:
         connection = ClientConnection(self.state, source, self._on_closed)
@@ -113,4 +171,4 @@ class Port:
         except OSError:
             client.close()
             if not connection.was_made:
-                self._counts.connections -= 1
+                self._count(-1)

@@ -3,80 +3,69 @@
 import contextlib
 import errno
 import os
+import resource
 import socket
 import stat
-from collections.abc import Callable, Container, Iterator
-from typing import TypeVar
+from collections.abc import Iterator, Sequence
 
-from config.build.snapshot import Snapshot
-from config.loading.kinds import Key, Kind, ResourceErrors
-from config.resources.listeners.listener import Binding
-from filters.core.reading.addresses import Address, join_address
-from filters.core.reading.errors import ConfigError
+from config.resources.listeners.bindings import Binding
+from config.resources.listeners.socket_options import SUPPORTED, Option
+from filters.core.reading.addresses import join_address
 
+# Clients leave a quarter of the file descriptors to logs, backends and the admin server, up to this many.
+MAX_RESERVED_DESCRIPTORS = 4096
 
-class SharedSocket:
-    """An address that the supervisor holds for its workers, each of which gets a socket of its own."""
-
-    def __init__(self, binding: Binding) -> None:
-        self._binding = binding
-        # Opened alone first, so that a port which another process shares is still found to be in use.
-        self._socket = open_socket(binding)
-        if not binding.address.is_unix:
-            family, address = self._socket.family, self._socket.getsockname()
-            self._socket.close()
-            # Bound but not listening: it keeps the port, and the kernel gives it no connection.
-            self._socket = socket.socket(family)
-            with _explained(binding):
-                for option in (socket.SO_REUSEADDR, socket.SO_REUSEPORT):
-                    self._socket.setsockopt(socket.SOL_SOCKET, option, 1)
-                if family == socket.AF_INET6:
-                    self._socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, not binding.dual_stack)
-                self._socket.bind(address)
-
-    def new_copy(self) -> socket.socket:
-        """The kernel spreads TCP connections evenly over the copies."""
-        if self._binding.address.is_unix:
-            return self._socket.dup()
-        return _listen_tcp(self._binding, self._socket.getsockname()[1], shared=True)
-
-    def close(self) -> None:
-        self._socket.close()
+# Linux reports twice the size that was set.
+_BUFFERS = ((socket.SOL_SOCKET, socket.SO_RCVBUF), (socket.SOL_SOCKET, socket.SO_SNDBUF))
 
 
-_Opened = TypeVar("_Opened", socket.socket, SharedSocket)
+def reserved_descriptors() -> range:
+    """The highest numbers. A new descriptor takes the lowest free one, so one of these means few are left."""
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    return range(limit - min(limit // 4, MAX_RESERVED_DESCRIPTORS), limit)
 
 
-def open_new_sockets(
-    snapshot: Snapshot, already_open: Container[Address], open_one: Callable[[Binding], _Opened]
-) -> dict[Address, _Opened]:
-    """Opens every new address, or none at all: raises ResourceErrors."""
-    opened: dict[Address, _Opened] = {}
-    errors: dict[Key, ConfigError] = {}
-    for name, listener in snapshot.listeners.items():
-        for binding in listener.bindings:
-            if binding.address not in already_open:
-                try:
-                    opened[binding.address] = open_one(binding)
-                except ConfigError as error:
-                    errors[Key(Kind.LISTENER, name)] = error
-    if errors:
-        for sock in opened.values():
-            sock.close()
-        raise ResourceErrors(errors)
-    return opened
+def listen_on(binding: Binding, port: int) -> socket.socket:
+    if binding.address.is_unix:
+        return _listen_unix(binding)
+    sock = _bind_tcp(binding, port, shared=binding.reuse_port is not False and port != 0)
+    with contextlib.ExitStack() as cleanup:
+        cleanup.enter_context(sock)
+        # Only now for port 0, or the kernel might choose a port that another socket shares.
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, binding.reuse_port is not False)
+        set_options(sock, binding.socket_options, ())
+        sock.listen(binding.backlog)
+        cleanup.pop_all()
+    return sock
 
 
-def open_socket(binding: Binding) -> socket.socket:
-    """Raises ConfigError."""
-    with _explained(binding):
-        if binding.address.is_unix:
-            return _listen_unix(binding)
-        return _listen_tcp(binding, binding.address.port, shared=False)
+def check_free(binding: Binding) -> None:
+    """Raises OSError also for a port that its holder would share."""
+    if not binding.address.is_unix:
+        _bind_tcp(binding, binding.address.port, shared=False).close()
+
+
+def check_options(binding: Binding) -> None:
+    """Raises ConfigError if the system refuses one of the socket options."""
+    if not binding.address.is_unix:
+        with explained(binding), socket.socket() as scratch:
+            set_options(scratch, binding.socket_options, ())
+
+
+def set_options(sock: socket.socket, options: Sequence[Option], earlier: Sequence[Option] | None) -> None:
+    """Those of `earlier` that are no longer wanted get the system's default. None stands for any."""
+    dropped = set(SUPPORTED if earlier is None else (each[:2] for each in earlier))
+    if dropped := dropped - {each[:2] for each in options}:
+        with socket.socket() as fresh:
+            for level, name in dropped:
+                if sock.getsockopt(level, name) != (default := fresh.getsockopt(level, name)):
+                    sock.setsockopt(level, name, default // 2 if (level, name) in _BUFFERS else default)
+    for option in options:
+        sock.setsockopt(*option)
 
 
 @contextlib.contextmanager
-def _explained(binding: Binding) -> Iterator[None]:
+def explained(binding: Binding) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -98,19 +87,15 @@ def describe_socket(sock: socket.socket) -> str:
     return join_address(*host_and_port(sock.getsockname()))
 
 
-def _listen_tcp(binding: Binding, port: int, shared: bool) -> socket.socket:
+def _bind_tcp(binding: Binding, port: int, shared: bool) -> socket.socket:
     is_ipv6 = ":" in binding.address.host
-    sock = socket.create_server(
-        (binding.address.host, port),
-        family=socket.AF_INET6 if is_ipv6 else socket.AF_INET,
-        backlog=binding.backlog,
-        reuse_port=shared,
-        dualstack_ipv6=is_ipv6 and binding.dual_stack and socket.has_dualstack_ipv6(),
-    )
     with contextlib.ExitStack() as cleanup:
-        cleanup.enter_context(sock)
-        for option in binding.socket_options:
-            sock.setsockopt(*option)
+        sock = cleanup.enter_context(socket.socket(socket.AF_INET6 if is_ipv6 else socket.AF_INET))
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, shared)
+        if is_ipv6:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, not binding.dual_stack)
+        sock.bind((binding.address.host, port))
         cleanup.pop_all()
     return sock
 

@@ -3,8 +3,7 @@
 import asyncio
 import contextlib
 import logging
-import socket
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -16,8 +15,8 @@ from filters.core.chain.context import Shared
 from filters.core.reading.addresses import Address
 from proxy.call.generation import Generation
 from proxy.call.replies import SHUTTING_DOWN
+from proxy.downstream.listening import HeldAddresses
 from proxy.downstream.port import Port
-from proxy.downstream.sockets import open_new_sockets, open_socket
 from proxy.net.limits import ServeOptions
 from proxy.net.network import Network
 from proxy.process.holdings import Holdings
@@ -44,6 +43,7 @@ class Runtime:
         self.shared_memory_fd = shared_memory_fd
         self.network = Network(options, metrics)
         self.ports: dict[Address, Port] = {}
+        self._addresses = HeldAddresses()
         self.logs = LogFiles(metrics)
         self._cluster_set = ClusterSet(self.network, metrics, self.logs.write_event)
         # Those of the current generation, and of older ones that still have calls.
@@ -73,10 +73,15 @@ class Runtime:
     async def install(self, snapshot: Snapshot) -> None:
         """Raises ResourceErrors, and then nothing has changed."""
         self.logs.check(snapshot)
-        await self.install_on(snapshot, open_new_sockets(snapshot, self.ports, open_socket))
+        opened = self._addresses.open_new(snapshot)
+        await self.install_unbound(snapshot)
+        self._addresses.follow(snapshot, opened)
+        for address in opened.keys() & self.ports.keys():
+            for index, sock in enumerate(opened[address].sockets):
+                self.ports[address].accept_on(index, sock.dup())
 
-    async def install_on(self, snapshot: Snapshot, sockets: Mapping[Address, socket.socket]) -> None:
-        """As `install`, with the sockets for the new addresses given. One install runs at a time."""
+    async def install_unbound(self, snapshot: Snapshot) -> None:
+        """As `install`, but a new port has no socket until it is given one. One install runs at a time."""
         self._clusters_held.take(snapshot.clusters)
         await self._cluster_set.prepare(snapshot.clusters)
 
@@ -97,11 +102,8 @@ class Runtime:
             self._listeners |= fresh
             self._match_logs()
         old, self.generation = self.generation, Generation(snapshot, clusters, self.logs.by_path)
-        if self._is_draining:
-            for sock in sockets.values():
-                sock.close()
-        else:
-            self._swap_ports(snapshot, sockets)
+        if not self._is_draining:
+            self._swap_ports(snapshot)
         old.on_last_call = partial(self._note_idle, old)
         self._idle.add(old)
         self._tidy()
@@ -110,6 +112,7 @@ class Runtime:
     async def drain(self, seconds: float) -> None:
         """Stops accepting and waits for open calls. Those that are left then end with UNAVAILABLE."""
         self._is_draining = True
+        self._addresses.close()
         self._close_ports(list(self.ports))
         await self._until_closed(seconds)
         for port in self._closed_ports:
@@ -124,6 +127,7 @@ class Runtime:
                 await asyncio.gather(
                     *(state.flush() for state in self._shared.values()), return_exceptions=True
                 )
+        self._addresses.close()
         self._close_ports(list(self.ports))
         self._close_shared(list(self._shared))
         self._cluster_set.close()
@@ -133,13 +137,13 @@ class Runtime:
         await asyncio.sleep(0)
         self.logs.close()
 
-    def _swap_ports(self, snapshot: Snapshot, sockets: Mapping[Address, socket.socket]) -> None:
-        wanted = {b.address: listener for listener in snapshot.listeners.values() for b in listener.bindings}
+    def _swap_ports(self, snapshot: Snapshot) -> None:
+        wanted = {b.address: (each, b) for each in snapshot.listeners.values() for b in each.bindings}
         self._close_ports([address for address in self.ports if address not in wanted])
-        for address, sock in sockets.items():
-            self.ports[address] = Port(sock, self.network, self._metrics)
+        for address in wanted.keys() - self.ports.keys():
+            self.ports[address] = Port(self.network, self._metrics)
         for address, port in self.ports.items():
-            port.serve(wanted[address], self.generation)
+            port.serve(*wanted[address], self.generation)
 
     def _close_ports(self, addresses: Iterable[Address]) -> None:
         for address in addresses:

@@ -6,6 +6,7 @@ import logging
 import signal
 from collections.abc import Coroutine
 from dataclasses import replace
+from functools import partial
 
 import uvloop
 
@@ -16,8 +17,10 @@ from filters.core.reading.errors import ConfigError
 from proxy.net.limits import ServeOptions
 from proxy.process.settings import ConfigFlags, WorkerSettings
 from proxy.process.setup import prepare_process
+from proxy.process.signals import STOPS, Signals, ignore_signals
 from proxy.process.workers.single import SingleProcess
 from proxy.process.workers.supervisor import Supervisor
+from proxy.telemetry.log_files import reopen_logs
 
 _log = logging.getLogger(__name__)
 
@@ -25,7 +28,10 @@ _log = logging.getLogger(__name__)
 def serve(bootstrap: Bootstrap, flags: ConfigFlags, options: ServeOptions) -> None:
     """Returns after a drain. Raises ConfigError if the proxy cannot start."""
     prepare_process(options)
-    uvloop.run(_serve(bootstrap, flags, options))
+    try:
+        uvloop.run(_serve(bootstrap, flags, options))
+    finally:
+        ignore_signals()
 
 
 async def _serve(bootstrap: Bootstrap, flags: ConfigFlags, options: ServeOptions) -> None:
@@ -42,12 +48,13 @@ async def _serve(bootstrap: Bootstrap, flags: ConfigFlags, options: ServeOptions
     manager = ConfigManager(bootstrap, environment, workers.install)
     stops: asyncio.Queue[None] = asyncio.Queue()
     hangup, draining = asyncio.Event(), asyncio.Event()
-    loop = asyncio.get_running_loop()
-    loop.add_signal_handler(signal.SIGHUP, hangup.set)
-    # `matchgate run` has held it back until now.
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
-    for number in (signal.SIGTERM, signal.SIGINT):
-        loop.add_signal_handler(number, stops.put_nowait, None)
+
+    def reopen_all_logs() -> None:
+        reopen_logs()
+        workers.reopen_logs()
+
+    on_stop = dict.fromkeys(STOPS, partial(stops.put_nowait, None))
+    Signals({**on_stop, signal.SIGHUP: hangup.set, signal.SIGUSR1: reopen_all_logs}, options.drain_time)
 
     async with contextlib.AsyncExitStack() as cleanup:
         cleanup.push_async_callback(workers.close)
@@ -60,10 +67,10 @@ async def _serve(bootstrap: Bootstrap, flags: ConfigFlags, options: ServeOptions
             # Imported here, so that calls are served without waiting for aiohttp.
             from proxy.admin.server import AdminServer
 
-            admin = AdminServer(manager, workers, draining)
+            admin = AdminServer(bootstrap.admin, manager, workers, draining, metrics)
             cleanup.push_async_callback(admin.close)
             try:
-                await admin.start(bootstrap.admin)
+                await admin.start()
             except ConfigError as error:
                 raise ConfigError(*bootstrap.locate(error.problems)) from None
         if options.watch:

@@ -4,7 +4,9 @@ import contextlib
 import gc
 import logging
 import resource
+import sys
 
+from config.xds.background import SWITCH_INTERVAL
 from proxy.net.limits import ServeOptions
 from proxy.telemetry.log_files import stderr_handler
 
@@ -18,5 +20,7 @@ def prepare_process(options: ServeOptions) -> None:
     with contextlib.suppress(ValueError, OSError):
         hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
+    # Or a thread that renders a report would hold up each step of a call for 5 ms.
+    sys.setswitchinterval(SWITCH_INTERVAL)
     # Calls make no reference cycles, so the collector's usual pace would be wasted work.
-    gc.set_threshold(50_000, 10, 10)
+    gc.set_threshold(25_000, 0, 100)

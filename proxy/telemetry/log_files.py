@@ -7,6 +7,7 @@ import os
 import select
 import stat
 import threading
+import weakref
 from collections import deque
 from collections.abc import Collection, Iterator
 
@@ -24,6 +25,12 @@ MAX_CLOSE_SECONDS = 2.0
 _STREAMS = {STDOUT: 1, STDERR: 2}
 
 _log = logging.getLogger(__name__)
+_open_logs: "weakref.WeakSet[LogFile]" = weakref.WeakSet()
+
+
+def reopen_logs() -> None:
+    for file in list(_open_logs):
+        file.must_reopen = True
 
 
 class LogFile:
@@ -34,6 +41,8 @@ class LogFile:
         self._bytes_queued = self._bytes_taken = 0
         self._failing = False
         self._descriptor: int | None = None
+        self.must_reopen = False
+        _open_logs.add(self)
         self._closing = threading.Event()
         help = "Access log lines that were not written."
         self._overflowed = metrics.counter(
@@ -55,15 +64,37 @@ class LogFile:
         self._closing.set()
 
     def _run(self) -> None:
+        self._open_ahead()
         closing = False
         while not closing:
             closing = self._closing.wait(FLUSH_SECONDS)
+            if self.must_reopen:
+                self.must_reopen = False
+                self._reopen()
             if lines := [self._lines.popleft() for _ in range(len(self._lines))]:
                 self._flush(lines)
                 self._bytes_taken += sum(map(len, lines))
         self._close_descriptor()
 
+    def _open_ahead(self) -> None:
+        """A log holds its descriptor from the start, as there may be none to get when it has a line."""
+        with contextlib.suppress(OSError):
+            if self._path not in _STREAMS and not _is_pipe(self._path):
+                self._descriptor = _open(self._path)
+
+    def _reopen(self) -> None:
+        """Not what is still at its path: a pipe's reader would take that for the end."""
+        if self._descriptor is None or self._path in _STREAMS:
+            return
+        with contextlib.suppress(OSError):
+            if os.path.samestat(os.stat(self._path), os.fstat(self._descriptor)):
+                return
+        self._close_descriptor()
+        self._open_ahead()
+
     def _flush(self, lines: list[str]) -> None:
+        # So rotating a file needs no signal.
+        self._reopen()
         try:
             if self._descriptor is None:
                 self._descriptor = _STREAMS.get(self._path) or _open(self._path)
@@ -71,9 +102,6 @@ class LogFile:
             is_file = stat.S_ISREG(os.fstat(self._descriptor).st_mode)
             for chunk in _chunks(lines, MAX_QUEUED_BYTES if is_file else select.PIPE_BUF):
                 _write_all(self._descriptor, chunk)
-            # A file is opened for each batch, so rotating it needs no signal. A pipe's reader would see EOF.
-            if is_file:
-                self._close_descriptor()
         except OSError as error:
             self._close_descriptor()
             self._failed.value += len(lines)
@@ -169,9 +197,13 @@ def _open(path: str) -> int:
     return os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NONBLOCK, 0o644)
 
 
+def _is_pipe(path: str) -> bool:
+    return os.path.exists(path) and stat.S_ISFIFO(os.stat(path).st_mode)
+
+
 def _check_writable(path: str) -> None:
     """A pipe is not opened: its reader would take the close for the end, or may not have started yet."""
-    if not (os.path.exists(path) and stat.S_ISFIFO(os.stat(path).st_mode)):
+    if not _is_pipe(path):
         os.close(_open(path))
     elif not os.access(path, os.W_OK):
         raise OSError(errno.EACCES, os.strerror(errno.EACCES))

@@ -1,7 +1,7 @@
 """Prometheus' text format."""
 
 from collections.abc import Iterable, Iterator
-from itertools import accumulate, groupby
+from itertools import accumulate
 
 from filters.core.base.metrics import Labels, Sample
 
@@ -12,17 +12,19 @@ _LABEL_ESCAPES = str.maketrans({"\\": r"\\", "\n": r"\n", '"': r"\""})
 
 
 def exposition(samples: Iterable[Sample]) -> bytes:
-    lines: list[str] = []
-    for name, group in groupby(sorted(samples, key=lambda s: (s.name, s.labels)), lambda s: s.name):
-        family = list(group)
-        lines += f"# HELP {name} {family[0].help.translate(_HELP_ESCAPES)}", f"# TYPE {name} {family[0].kind}"
-        for sample in family:
-            lines += (
-                _histogram(sample)
-                if sample.kind == "histogram"
-                else [_line(name, sample.labels, sample.value)]
-            )
-    return "".join(line + "\n" for line in lines).encode(errors="replace")
+    """Works family by family, so that no single step holds the interpreter lock for long."""
+    families: dict[str, list[Sample]] = {}
+    for sample in samples:
+        families.setdefault(sample.name, []).append(sample)
+    return b"".join([_family(families[name]) for name in sorted(families)])
+
+
+def _family(samples: list[Sample]) -> bytes:
+    name, kind = samples[0].name, samples[0].kind
+    lines = [f"# HELP {name} {samples[0].help.translate(_HELP_ESCAPES)}", f"# TYPE {name} {kind}"]
+    for sample in sorted(samples, key=lambda each: "\0".join(text for pair in each.labels for text in pair)):
+        lines += _histogram(sample) if kind == "histogram" else [_line(name, sample.labels, sample.value)]
+    return "\n".join([*lines, ""]).encode(errors="replace")
 
 
 def _histogram(sample: Sample) -> Iterator[str]:

@@ -1,19 +1,18 @@
 """A `Listener`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from envoy.config.core.v3 import address_pb2
 from envoy.config.listener.v3 import listener_components_pb2 as components
 from envoy.config.listener.v3 import listener_pb2
 from envoy.extensions.filters.network.connection_limit.v3.connection_limit_pb2 import ConnectionLimit
 from envoy.extensions.filters.network.http_connection_manager.v3.http_connection_manager_pb2 import (
     HttpConnectionManager,
 )
-from google.protobuf.message import Message
 
 from config.loading.kinds import Reference
 from config.resources.access_log import reader as access_log
-from config.resources.listeners import socket_options
+from config.resources.listeners import bindings
+from config.resources.listeners.bindings import Binding, read_bindings
 from config.resources.listeners.connection_manager import (
     ConnectionManager,
     ManagerPlan,
@@ -30,46 +29,29 @@ from config.resources.tls import contexts
 from config.resources.tls.contexts import Tls, TlsPlan, read_transport_socket
 from filters.core.base.call import Connection
 from filters.core.chain.api import BuildContext
-from filters.core.reading import addresses
-from filters.core.reading.addresses import Address, read_address
 from filters.core.reading.data_source import Stamps
-from filters.core.reading.errors import Problems, Where, read_each
+from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.typed import unpack
-from filters.core.reading.values import required, seconds, wrapped
+from filters.core.reading.values import required, seconds
 from filters.routing import chain_match
 from filters.routing.chain_match import ChainMatch, best_match, read_chain_match
 
 FIELDS = Fields(
     {
         listener_pb2.Listener: "per_connection_buffer_limit_bytes listener_filters_timeout "
-        "continue_on_listener_filters_timeout access_log "
-        "name address additional_addresses filter_chains default_filter_chain "
-        "listener_filters tcp_backlog_size socket_options",
-        listener_pb2.AdditionalAddress: "address",
+        "continue_on_listener_filters_timeout access_log name filter_chains default_filter_chain "
+        "listener_filters",
         components.ListenerFilter: "name typed_config",
         components.FilterChain: "name filter_chain_match filters transport_socket "
         "transport_socket_connect_timeout",
         components.Filter: "name typed_config",
     },
-    addresses.FIELDS,
     access_log.FIELDS,
+    bindings.FIELDS,
     chain_match.FIELDS,
     contexts.FIELDS,
-    socket_options.FIELDS,
 )
-
-
-@dataclass(frozen=True, slots=True)
-class Binding:
-    """An address to listen on. The other fields apply when its socket is first opened."""
-
-    address: Address
-    where: Where
-    dual_stack: bool = False
-    mode: int = 0
-    backlog: int = 4096
-    socket_options: tuple[tuple[int, int, int], ...] = ()  # for TCP
 
 
 @dataclass(frozen=True, slots=True)
@@ -143,19 +125,8 @@ def read_listener(
     problems = Problems()
     with problems:
         FIELDS.check(message, where)
-    options = []
     with problems:
-        options = read_each(
-            message.socket_options, where / "socket_options", socket_options.read_socket_option
-        )
-    bindings = []
-    holders = [
-        (extra, where / "additional_addresses" / at) for at, extra in enumerate(message.additional_addresses)
-    ]
-    for holder, place in [(message, where), *holders]:
-        with problems:
-            binding = read_binding(holder, place, wrapped(message, "tcp_backlog_size", 4096))
-            bindings.append(replace(binding, socket_options=tuple(options)))
+        addresses = read_bindings(message, where)
     with problems:
         header, inspection = read_listener_filters(message.listener_filters, where / "listener_filters")
     with problems:
@@ -174,7 +145,7 @@ def read_listener(
         Screening(header, inspection, logs, limits) if is_screened else None,
         dead_ends,
     )
-    return ListenerPlan(context.listener, tuple(bindings), chains, greeting)
+    return ListenerPlan(context.listener, addresses, chains, greeting)
 
 
 def _read_chains(
@@ -206,14 +177,6 @@ def _read_chains(
     problems.raise_if_any()
     dead_ends = tuple(match for match, chain in zip(matches, chains, strict=False) if chain is None)
     return tuple(chain for chain in chains if chain is not None), dead_ends
-
-
-def read_binding(holder: Message, where: Where, backlog: int = 128) -> Binding:
-    """From any message with an `address`."""
-    address: address_pb2.Address = required(holder, "address", where)
-    where = where / "address"
-    dual_stack, mode = address.socket_address.ipv4_compat, address.pipe.mode
-    return Binding(read_address(address, where), where, dual_stack, mode, min(backlog, 65535))
 
 
 def _read_chain(

@@ -3,17 +3,22 @@
 import asyncio
 import contextlib
 import itertools
+import signal
 import socket
 import subprocess
 import sys
+from collections.abc import Callable
 from typing import Any
 
 from config.loading.kinds import Resources
 from filters.core.reading.addresses import Address
 from proxy.process.settings import WorkerSettings
+from proxy.process.signals import requests_held
 from proxy.process.workers.link import Link
 
 PING_SECONDS = 1.0
+# After this many, other workers take its new connections.
+MISSED_PINGS_TO_STAND_IN = 2
 
 
 class WorkerGoneError(Exception):
@@ -21,11 +26,15 @@ class WorkerGoneError(Exception):
 
 
 class Child:
-    def __init__(self, process: subprocess.Popen[bytes], link: Link) -> None:
+    def __init__(self, process: subprocess.Popen[bytes], link: Link, slot: int) -> None:
+        self.slot = slot  # its place among the workers, which its replacement takes
+        self.is_answering = True
         self.pid = process.pid
         # What it serves.
         self.resources: Resources = {}
-        self.addresses: set[Address] = set()
+        self.addresses: dict[Address, set[int]] = {}  # each with the indexes of its sockets
+        self.scoreboards: set[Address] = set()
+        self.being_dealt = asyncio.Lock()
         self._process = process
         self._link = link
         self._numbers = itertools.count()
@@ -34,10 +43,10 @@ class Child:
         self._listening = asyncio.create_task(self._listen())
 
     @classmethod
-    async def start(cls, settings: WorkerSettings, shared_memory_fd: int) -> "Child":
+    async def start(cls, settings: WorkerSettings, shared_memory_fd: int, slot: int) -> "Child":
         stream, their_stream = socket.socketpair()
         fd_channel, their_channel = socket.socketpair(type=socket.SOCK_DGRAM)
-        with their_stream, their_channel:
+        with their_stream, their_channel, requests_held():
             fds = their_stream.fileno(), their_channel.fileno(), shared_memory_fd
             # -P keeps the working directory, which may hold a config.py, off the import path. In a session of
             # its own, a worker hears of Ctrl-C only from the supervisor.
@@ -47,9 +56,9 @@ class Child:
             )
         link = await Link.over(stream, fd_channel)
         link.send(settings)
-        return cls(process, link)
+        return cls(process, link, slot)
 
-    async def ask(self, method: str, *arguments: object, timeout: float) -> Any:
+    async def ask(self, method: str, *arguments: object, timeout: float | None) -> Any:
         """Calls a method of `Worker`. Raises WorkerGoneError or TimeoutError."""
         if self._listening.done():
             raise WorkerGoneError
@@ -61,18 +70,20 @@ class Child:
         finally:
             del self._questions[number]
 
-    async def hand_over(self, address: Address, sock: socket.socket, timeout: float) -> None:
-        """The worker then has the only copy, so the socket takes no connection once its worker is dead."""
+    async def hand_over(self, descriptor: int, method: str, *arguments: object) -> None:
+        """Calls a method that takes a copy of the descriptor. Raises WorkerGoneError."""
+        if descriptor < 0:  # it was closed meanwhile
+            return
         try:
-            with sock:
-                self._link.send_socket(sock)
+            self._link.send_descriptor(descriptor)
         except OSError:
             raise WorkerGoneError from None
-        await self.ask("adopt", address, timeout=timeout)
+        await self.ask(method, *arguments, timeout=None)
 
-    async def falls_silent(self, seconds: float) -> bool:
+    async def falls_silent(self, seconds: float, on_change: Callable[[], None]) -> bool:
         """True once it has answered nothing for that long, and False once it has gone.
 
+        `on_change` follows each change of `is_answering`.
         Missed pings are counted, not time, so that pausing the whole machine makes no worker look stuck.
         """
         missed = 0
@@ -84,6 +95,9 @@ class Child:
                 return False
             # One that has never answered is still starting, which its first swap puts a limit on.
             missed = missed + 1 if self._answers == answers > 0 else 0
+            if self.is_answering != (missed < MISSED_PINGS_TO_STAND_IN):
+                self.is_answering = not self.is_answering
+                on_change()
         return True
 
     async def ended(self) -> int:
@@ -92,6 +106,9 @@ class Child:
         while (status := self._process.poll()) is None:
             await asyncio.sleep(0.01)
         return status
+
+    def reopen_logs(self) -> None:
+        self._process.send_signal(signal.SIGUSR1)
 
     def terminate(self) -> None:
         self._process.terminate()

@@ -1,6 +1,7 @@
 """The private connection between the supervisor and one worker."""
 
 import asyncio
+import os
 import pickle
 import socket
 from typing import Any
@@ -35,12 +36,14 @@ class Link:
         except OSError:
             raise EOFError from None
 
-    def send_socket(self, sock: socket.socket) -> None:
-        socket.send_fds(self._fd_channel, [b"s"], [sock.fileno()])
+    def send_descriptor(self, descriptor: int) -> None:
+        socket.send_fds(self._fd_channel, [b"s"], [descriptor])
 
-    def receive_socket(self) -> socket.socket:
-        """The socket must have been sent already."""
-        return socket.socket(fileno=socket.recv_fds(self._fd_channel, 1, 1)[1][0])
+    def receive_descriptor(self) -> int:
+        """It must have been sent already."""
+        descriptor = socket.recv_fds(self._fd_channel, 1, 1)[1][0]
+        os.set_inheritable(descriptor, False)
+        return descriptor
 
     def close(self) -> None:
         self._writer.close()

@@ -1,10 +1,11 @@
 """With one worker there is no supervisor: the process serves by itself."""
 
+from functools import partial
 from typing import Any
 
 from config.build.snapshot import Snapshot
 from filters.core.base.metrics import Metrics
-from proxy.admin.reports import Topic, inspect
+from proxy.admin.reports import Topic, inspect, off_the_loop
 from proxy.net.limits import ServeOptions
 from proxy.process.runtime import Runtime
 
@@ -30,4 +31,7 @@ class SingleProcess:
         self._workers.value = 1
 
     async def inspect(self, topic: Topic) -> list[Any]:
-        return [inspect(topic, self.services.generation, self._metrics)]
+        return [await off_the_loop(partial(inspect, topic, self.services.generation, self._metrics))]
+
+    def reopen_logs(self) -> None:
+        """There is no other process to tell."""

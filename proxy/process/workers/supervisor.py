@@ -7,22 +7,22 @@ import asyncio
 import contextlib
 import logging
 import os
-import tempfile
+import pickle
 from collections.abc import Awaitable
 from dataclasses import replace
+from functools import partial
 from time import monotonic
 from typing import Any, TypeVar
 
 from config.build.snapshot import Snapshot
-from config.loading.kinds import Key, ResourceErrors
+from config.loading.kinds import Key, ResourceErrors, Resources
 from filters.core.base.metrics import Metrics, Sample
-from filters.core.reading.addresses import Address
 from filters.core.reading.errors import ConfigError, Problem
 from proxy.admin.reports import Topic
-from proxy.downstream.sockets import SharedSocket, open_new_sockets
 from proxy.process.runtime import MAX_FLUSH_SECONDS, Runtime
 from proxy.process.settings import WorkerSettings
 from proxy.process.workers.child import Child, WorkerGoneError
+from proxy.process.workers.dealer import Dealer, anonymous_file
 from proxy.process.workers.totals import Totals
 
 # A worker that takes longer over a step of a swap is killed and started again.
@@ -30,7 +30,7 @@ MAX_SWAP_SECONDS = 300.0
 MAX_REPORT_SECONDS = 5.0
 # A worker that drains for this much longer than it was told to is killed.
 MAX_DRAIN_OVERRUN_SECONDS = 3.0
-# The kernel goes on giving connections to a worker that is stuck, so one that is silent this long is killed.
+# A worker that is silent this long is killed, which frees the clients that it holds.
 MAX_SILENT_SECONDS = 30.0
 # The wait before a restart doubles from the first to the second while a worker keeps dying young.
 RESTART_SECONDS = (0.1, 10.0)
@@ -44,12 +44,13 @@ class Supervisor:
     def __init__(self, settings: WorkerSettings, metrics: Metrics) -> None:
         self._settings = settings
         self._metrics = metrics
-        self._shared_memory = _anonymous_file()
+        self._shared_memory = anonymous_file()
         # It has clusters but no listeners: the way to the management servers. It maps the workers' buckets,
         # so that an explanation tells what is left in them.
         self.services = Runtime(settings.options, metrics, self._shared_memory)
         self.snapshot = Snapshot()
-        self._sockets: dict[Address, SharedSocket] = {}
+        self._resources: Resources = {}  # the snapshot's, as workers get them
+        self._dealer = Dealer(settings.options.concurrency)
         self._children: set[Child] = set()  # those that serve, or are about to
         self._started: set[Child] = set()
         self._keepers: list[asyncio.Task[None]] = []
@@ -63,46 +64,53 @@ class Supervisor:
         return bool(self._children)
 
     async def start(self) -> None:
-        for _ in range(self._settings.options.concurrency):
-            child = await self._start_child()
+        for slot in range(self._settings.options.concurrency):
+            child = await self._start_child(slot)
             self._children.add(child)
             self._keepers.append(asyncio.create_task(self._keep(child)))
         self._workers.value = len(self._children)
 
     async def install(self, snapshot: Snapshot) -> None:
         async with self._swapping:
-            opened = open_new_sockets(snapshot, self._sockets, SharedSocket)
-            children = list(self._children)
-            results = await asyncio.gather(*(self._step(c, self._prepare(c, snapshot)) for c in children))
+            children, resources = list(self._children), _with_their_files(snapshot)
+            results = await asyncio.gather(
+                *(self._step(c, self._prepare(c, resources, snapshot.reloads)) for c in children)
+            )
             if error := _refusal(results):
-                for shared in opened.values():
-                    shared.close()
                 raise error
-            wanted = {binding.address for each in snapshot.listeners.values() for binding in each.bindings}
-            self._sockets.update(opened)
-            for address in self._sockets.keys() - wanted:
-                self._sockets.pop(address).close()
+            # Only now, or connections would wait in the new sockets for as long as the build takes.
+            self._dealer.addresses.follow(snapshot, self._dealer.addresses.open_new(snapshot))
+            self._dealer.deal_among(self._children)
+            self._resources = resources
             self.snapshot = snapshot
             await self.services.install(_clusters_alone(snapshot))
             await asyncio.gather(*(self._step(c, self._commit(c)) for c in children if c in self._children))
 
     async def inspect(self, topic: Topic) -> list[Any]:
-        children = list(self._children)
+        children = [child for child in self._children if child.is_answering]
         questions = (child.ask("inspect", topic, timeout=MAX_REPORT_SECONDS) for child in children)
         answers = await asyncio.gather(*questions, return_exceptions=True)
-        reports = {c: a for c, a in zip(children, answers, strict=True) if isinstance(a, list)}
+        reports = {
+            child: [item for batch in batches for item in pickle.loads(batch)]
+            for child, batches in zip(children, answers, strict=True)
+            if isinstance(batches, list)
+        }
         if topic == "metrics":
             return [self._sum(reports)]
         return list(reports.values())
 
     async def drain(self, seconds: float) -> None:
         self._stop_keeping()
-        for shared in self._sockets.values():
-            shared.close()
+        self._dealer.close()
         await self._drain_workers(seconds)
+
+    def reopen_logs(self) -> None:
+        for child in self._started:
+            child.reopen_logs()
 
     async def close(self) -> None:
         self._stop_keeping()
+        self._dealer.close()
         await self._drain_workers(0)
         for child in self._started:
             child.terminate()
@@ -139,8 +147,8 @@ class Supervisor:
         for keeper in self._keepers:
             keeper.cancel()
 
-    async def _start_child(self) -> Child:
-        child = await Child.start(self._settings, self._shared_memory)
+    async def _start_child(self, slot: int) -> Child:
+        child = await Child.start(self._settings, self._shared_memory, slot)
         self._started.add(child)
         return child
 
@@ -148,7 +156,7 @@ class Supervisor:
         delay = RESTART_SECONDS[0]
         while True:
             born = monotonic()
-            if await child.falls_silent(MAX_SILENT_SECONDS):
+            if await child.falls_silent(MAX_SILENT_SECONDS, partial(self._on_silence_change, child)):
                 _log.error("worker %d has not answered for %g s", child.pid, MAX_SILENT_SECONDS)
                 child.kill()
             status = await child.ended()
@@ -158,39 +166,41 @@ class Supervisor:
             is_young = monotonic() - born < RESTART_SECONDS[1]
             delay = min(2 * delay, RESTART_SECONDS[1]) if is_young else RESTART_SECONDS[0]
             _log.error("worker %d ended with status %d; another starts in %g s", child.pid, status, delay)
-            child = await self._replacement(delay)
+            child = await self._replacement(child.slot, delay)
             async with self._swapping:
                 await self._step(child, self._catch_up(child))
 
-    async def _replacement(self, delay: float) -> Child:
+    async def _replacement(self, slot: int, delay: float) -> Child:
         while True:
             await asyncio.sleep(delay)
             try:
-                return await self._start_child()
+                return await self._start_child(slot)
             except OSError as error:
                 _log.error("cannot start a worker: %s", error.strerror)
                 delay = RESTART_SECONDS[1]
 
     async def _catch_up(self, child: Child) -> None:
-        if errors := await self._prepare(child, self.snapshot):
+        if errors := await self._prepare(child, self._resources, self.snapshot.reloads):
             raise ResourceErrors(errors)
         await self._commit(child)
         self._children.add(child)
-        self._workers.value = len(self._children)
+        self._count_workers()
 
-    async def _prepare(self, child: Child, snapshot: Snapshot) -> dict[Key, ConfigError]:
-        changed = [each for key, each in snapshot.resources.items() if child.resources.get(key) != each]
-        removed = [key for key in child.resources if key not in snapshot.resources]
+    async def _prepare(self, child: Child, resources: Resources, reloads: int) -> dict[Key, ConfigError]:
+        changed = [each for key, each in resources.items() if child.resources.get(key) != each]
+        removed = [key for key in child.resources if key not in resources]
         errors: dict[Key, ConfigError] = await child.ask(
-            "prepare", changed, removed, snapshot.reloads, timeout=MAX_SWAP_SECONDS
+            "prepare", changed, removed, reloads, timeout=MAX_SWAP_SECONDS
         )
         return errors
 
     async def _commit(self, child: Child) -> None:
-        for address in self._sockets.keys() - child.addresses:
-            await child.hand_over(address, self._sockets[address].new_copy(), MAX_SWAP_SECONDS)
         await child.ask("commit", timeout=MAX_SWAP_SECONDS)
-        child.resources, child.addresses = self.snapshot.resources, set(self._sockets)
+        held = self._dealer.addresses.by_address
+        child.resources = self._resources
+        child.addresses = {address: child.addresses.get(address, set()) for address in held}
+        child.scoreboards &= held.keys()
+        await self._dealer.deal_to(child)
 
     async def _step(self, child: Child, step: Awaitable[_Result]) -> _Result | None:
         """A worker that fails a step must not go on with the old config, so it is replaced."""
@@ -208,7 +218,18 @@ class Supervisor:
     def _dismiss(self, child: Child) -> None:
         self._children.discard(child)
         self._totals.retire(child)
+        self._count_workers()
+
+    def _count_workers(self) -> None:
         self._workers.value = len(self._children)
+        self._dealer.deal_among(self._children)
+
+    def _on_silence_change(self, child: Child) -> None:
+        if child.is_answering:
+            _log.info("worker %d answers again", child.pid)
+        else:
+            _log.warning("worker %d does not answer; the others take its new connections", child.pid)
+        self._count_workers()
 
 
 def _refusal(results: list[dict[Key, ConfigError] | None]) -> ConfigError | None:
@@ -221,6 +242,10 @@ def _refusal(results: list[dict[Key, ConfigError] | None]) -> ConfigError | None
     return None
 
 
+def _with_their_files(snapshot: Snapshot) -> Resources:
+    return snapshot.resources
+
+
 def _clusters_alone(snapshot: Snapshot) -> Snapshot:
     """Without health checks, which would add to what the workers send to every backend."""
     clusters = {
@@ -228,10 +253,3 @@ def _clusters_alone(snapshot: Snapshot) -> Snapshot:
         for name, spec in snapshot.clusters.items()
     }
     return Snapshot(clusters=clusters)
-
-
-def _anonymous_file() -> int:
-    if hasattr(os, "memfd_create"):
-        return os.memfd_create("matchgate")
-    with tempfile.TemporaryFile() as file:
-        return os.dup(file.fileno())

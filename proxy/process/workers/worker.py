@@ -3,6 +3,8 @@
 import asyncio
 import contextlib
 import logging
+import os
+import pickle
 import signal
 import socket
 import sys
@@ -20,11 +22,17 @@ from config.xds.retiring import retire
 from filters.core.base.metrics import Metrics
 from filters.core.reading.addresses import Address
 from filters.core.reading.errors import ConfigError
-from proxy.admin.reports import Topic, inspect
+from proxy.admin.reports import Topic, inspect, off_the_loop
+from proxy.downstream.balance import Scoreboard, Turns
 from proxy.process.runtime import Runtime
 from proxy.process.settings import WorkerSettings
 from proxy.process.setup import prepare_process
+from proxy.process.signals import STOPS, Signals, ignore_signals
 from proxy.process.workers.link import Link
+from proxy.telemetry.log_files import reopen_logs
+
+# Pickling holds the interpreter lock, so a report is pickled this many items at a time.
+_BATCH = 100
 
 _log = logging.getLogger(__name__)
 
@@ -43,7 +51,7 @@ class Worker:
             settings.cluster_defaults,
         )
         self._prepared: Snapshot | None = None
-        self._sockets: dict[Address, socket.socket] = {}
+        self._workers = settings.options.concurrency
 
     async def prepare(
         self, changed: list[Resource], removed: list[Key], reloads: int
@@ -63,20 +71,39 @@ class Worker:
             return dict(errors.by_resource)
         return {}
 
-    async def adopt(self, address: Address) -> None:
-        self._sockets[address] = self._link.receive_socket()
-
     async def commit(self) -> None:
-        snapshot, sockets, self._prepared, self._sockets = self._prepared, self._sockets, None, {}
+        snapshot, self._prepared = self._prepared, None
         assert snapshot is not None
         replaced = self.runtime.generation.snapshot
-        await self.runtime.install_on(snapshot, sockets)
+        await self.runtime.install_unbound(snapshot)
         retire(replaced)
 
-    async def inspect(self, topic: Topic) -> object:
+    async def accept_on(self, address: Address, index: int) -> None:
+        sock = socket.socket(fileno=self._link.receive_descriptor())
+        if address in self.runtime.ports:
+            self.runtime.ports[address].accept_on(index, sock)
+        else:
+            sock.close()
+
+    async def stop_accepting_on(self, address: Address, index: int) -> None:
+        if address in self.runtime.ports:
+            self.runtime.ports[address].stop_accepting_on(index)
+
+    async def take_turns(self, address: Address, slot: int) -> None:
+        descriptor = self._link.receive_descriptor()
+        if address in self.runtime.ports:
+            self.runtime.ports[address].take_turns(Turns(Scoreboard(descriptor, self._workers), slot))
+        os.close(descriptor)
+
+    async def inspect(self, topic: Topic) -> list[bytes] | None:
         """None after a failure, which must not cost the worker its calls."""
+
+        def pickled() -> list[bytes]:
+            report = inspect(topic, self.runtime.generation, self._metrics)
+            return [pickle.dumps(report[at : at + _BATCH]) for at in range(0, len(report), _BATCH)]
+
         try:
-            return inspect(topic, self.runtime.generation, self._metrics)
+            return await off_the_loop(pickled)
         except Exception:
             _log.exception("a worker cannot report its %s", topic)
             return None
@@ -105,7 +132,7 @@ async def _serve(stream_fd: int, channel_fd: int, shared_memory_fd: int) -> None
     worker = Worker(link, settings, shared_memory_fd)
     freeze_heap()
     stopping = asyncio.Event()
-    asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, stopping.set)
+    Signals({**dict.fromkeys(STOPS, stopping.set), signal.SIGUSR1: reopen_logs}, settings.options.drain_time)
     obeying = asyncio.create_task(_obey(link, worker))
     obeying.add_done_callback(lambda _: stopping.set())
     await stopping.wait()
@@ -116,7 +143,6 @@ async def _serve(stream_fd: int, channel_fd: int, shared_memory_fd: int) -> None
 
 
 def main() -> None:
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)
     try:
         uvloop.run(_serve(*map(int, sys.argv[1:])))
     except ConfigError as error:
@@ -124,6 +150,8 @@ def main() -> None:
         sys.exit(1)
     except EOFError:
         sys.exit(1)
+    finally:
+        ignore_signals()
 
 
 if __name__ == "__main__":

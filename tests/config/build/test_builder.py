@@ -17,7 +17,7 @@ from filters.core.chain.chain import Chain
 from filters.core.chain.recording import RecordedCall
 from filters.core.reading.errors import ConfigError
 from filters.core.reading.typed import unsupported_type
-from proxy.downstream.sockets import open_socket
+from proxy.downstream.sockets import listen_on
 from proxy.process.settings import ConfigFlags
 from tests.support.certificates import Pki, downstream_tls, inline, upstream_tls
 from tests.support.configs import bootstrap, cluster, extension, listener, route, route_config
@@ -96,9 +96,6 @@ METADATA = {
     "initial_metadata": [{"key": "a", "value": "%REQ(b)%"}],
 }
 REFUSED = {
-    'static_layer["a.b"]: Matchgate does not support runtime values': {
-        "layered_runtime": {"layers": [{"name": "a", "static_layer": {"a.b": 1}}]}
-    },
     "does not support hash_key in envoy.lb": {"backend": with_endpoint_metadata(hash_key="a")},
     "socket_options[0]: this level and name": {
         "main": {**listener(1), "socket_options": [{**KEEPALIVE, "level": 99}]}
@@ -154,7 +151,7 @@ def test_a_field_from_a_newer_control_plane_is_not_dropped():
 def test_socket_options_reach_accepted_connections():
     [binding] = build({**listener(0), "socket_options": [KEEPALIVE]}).listeners["main"].bindings
     with (
-        open_socket(binding) as server,
+        listen_on(binding, 0) as server,
         socket.create_connection(server.getsockname()),
         server.accept()[0] as accepted,
     ):
