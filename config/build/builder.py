@@ -212,6 +212,7 @@ class _Build:
 
     def tls_in_use(self, snapshot: Snapshot) -> _TlsCache:
         used = {cluster.transport.tls for cluster in snapshot.clusters.values()}
+        used.update(each.tls for cluster in snapshot.clusters.values() for each in cluster.transport.matches)
         used.update(chain.tls for listener in snapshot.listeners.values() for chain in listener.chains)
         return {key: tls for key, tls in self._tls.items() if tls in used}
 
@@ -264,7 +265,8 @@ class _Build:
     def _cluster(self, plan: ClusterPlan) -> ClusterSpec:
         spec = self._cluster_defaults.applied_to(plan.spec)
         assignment = spec.assignment if plan.endpoints is None else self._plan(plan.endpoints.key)
-        transport = replace(spec.transport, tls=self._build_tls(plan.tls))
+        matches = tuple(replace(each, tls=self._build_tls(each.plan)) for each in spec.transport.matches)
+        transport = replace(spec.transport, tls=self._build_tls(plan.tls), matches=matches)
         return replace(spec, assignment=assignment or Assignment(), transport=transport)
 
     def _listener(self, parsed: Parsed, joined: _Joined, earlier: list[Parsed]) -> Listener:

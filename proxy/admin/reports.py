@@ -97,7 +97,7 @@ def _host(host: Host) -> Step:
         "weight": host.endpoint.weight,
         "priority": host.endpoint.priority,
         "health_flags": [flag for flag, is_set in flags.items() if is_set],
-        "connections": len(host.pool.ready),
+        "connections": host.pool.ready_count,
         "active_calls": host.active_calls,
     }
     return Step("host", str(host.endpoint.address), facts)

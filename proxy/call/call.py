@@ -25,6 +25,7 @@ from proxy.call.upstream_log import UpstreamLog
 from proxy.net.buffers import UNCOUNTED_BYTES, Holding
 from proxy.stream.stream import Reset, Stream
 from proxy.upstream.host import Host
+from proxy.upstream.pool import Pool
 from proxy.upstream.request import Failure, Receiver, UpstreamRequest
 
 _NO_FILTERS: Final = Hooks((), (), ())
@@ -144,6 +145,9 @@ class ProxyCall(Sink, Receiver):
                 self.on_upstream_failure(failure)
 
     # 4. Upstream: the request goes to a host, perhaps more than once.
+
+    def branch_of(self, host: Host) -> Pool:
+        return host.pool.branch_for(self.exchange.request_headers, self.exchange.connection)
 
     def fields_for(self, host: Host) -> list[Field]:
         call, changes = self.exchange, self._route.attempt_headers

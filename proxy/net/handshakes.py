@@ -36,7 +36,9 @@ def accept_tls(settings: Tls, hello: Hello) -> tuple[TlsSession, Identity]:
     return session, settings.key_pairs[at].identity
 
 
-def judge_peer(settings: Tls, connection: ssl.SSLObject, name: str = "") -> tuple[Identity | None, str]:
+def judge_peer(
+    settings: Tls, connection: ssl.SSLObject, name: str = "", checked_name: str = ""
+) -> tuple[Identity | None, str]:
     """Who the peer is, and why it is refused, if it is. `name` is the server name that was sent to it."""
     der = connection.getpeercert(binary_form=True)
     try:
@@ -48,7 +50,7 @@ def judge_peer(settings: Tls, connection: ssl.SSLObject, name: str = "") -> tupl
         is_verified = library is not None and library.is_verified(connection)
         if not (is_verified or settings.trust.only_pins) or settings.trust.rules.objection(peer):
             peer = peer.without_names()
-    return peer, settings.objection(peer, name)
+    return peer, settings.objection(peer, name, checked_name)
 
 
 class BackendSession(TlsSession):

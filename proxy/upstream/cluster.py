@@ -108,8 +108,11 @@ class Cluster:
         if not is_checked:
             host.passes_checks, host.check_fault = True, ""
             host.says_degraded = host.says_draining = False
-        if endpoint.hostname != host.pool.hostname:
-            # TLS may send and check that name.
+        transport = self._applied.transport
+        # TLS may send and check the host's name.
+        if endpoint.hostname != host.pool.hostname or (
+            transport.differs_by_endpoint and transport.for_endpoint(endpoint) != host.pool.settings
+        ):
             self.renew_pool(host)
 
     def _pick_afresh(self, call_hash: int | None) -> Host | None:
@@ -132,7 +135,8 @@ class Cluster:
         )
 
     def _new_pool(self, endpoint: Endpoint) -> Pool:
-        pool = Pool(self._pools, endpoint.address, endpoint.hostname, Http2Upstream)
+        settings = self._applied.transport.for_endpoint(endpoint)
+        pool = Pool(self._pools, endpoint.address, endpoint.hostname, Http2Upstream, settings)
         pool.fallbacks = endpoint.fallbacks
         return pool
 

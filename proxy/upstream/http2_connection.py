@@ -15,6 +15,7 @@ from proxy.stream.engine import CLOSING, DRAINING, RUNNING, HeadersTooLargeError
 from proxy.stream.stream import Handler, Stream
 from proxy.upstream.cancellations import Cancellations
 from proxy.upstream.pool import Pool, PooledConnection
+from proxy.upstream.preambles import own_header
 
 _UNLIMITED = 1 << 31
 _KEEPALIVE_OPTIONS = ("TCP_KEEPIDLE", "TCP_KEEPINTVL", "TCP_KEEPCNT")
@@ -99,7 +100,8 @@ class Http2Upstream(PeerConnection, PooledConnection):
     def begin(self, data: bytes) -> None:
         settings = self._pool.settings.tls
         if self.tls is not None and settings is not None:
-            objection = judge_peer(settings, self.tls.connection, self._pool.server_name)[1]
+            names = self._pool.server_name, self._pool.preamble.checked_name
+            objection = judge_peer(settings, self.tls.connection, *names)[1]
             if objection:
                 self.on_tls_failure(objection)
                 return
@@ -114,6 +116,9 @@ class Http2Upstream(PeerConnection, PooledConnection):
         pool = self._pool
         if not pool.address.is_unix:
             _set_tcp_keepalive(transport.get_extra_info("socket"), pool.settings.sockets.tcp_keepalive)
+        if (header := pool.settings.header) is not None:
+            ends = transport.get_extra_info("sockname"), transport.get_extra_info("peername")
+            self.transport.write(pool.preamble.proxy_header or own_header(header.version, *ends))
         tls = pool.settings.tls
         if tls is None:
             self.begin(b"")

@@ -28,7 +28,6 @@ from filters.core.reading.addresses import authority_for
 from proxy.net.handshakes import judge_peer
 from proxy.upstream.cluster import Cluster
 from proxy.upstream.dialing import family_of
-from proxy.upstream.host import Host
 from proxy.upstream.pool import Pool
 
 # Large enough for a control plane that is polled over REST.
@@ -69,7 +68,12 @@ class ClusterHttpClient:
             stats.failures["no_host"].value += 1
             raise RpcError(Status.UNAVAILABLE, "the cluster has no healthy endpoint")
 
-        session = self._sessions.get(host.pool) or self._new_session(cluster, host)
+        pool = host.pool
+        if pool.settings.header is not None:
+            raise RpcError(Status.UNAVAILABLE, "HTTP/1.1 side requests cannot send a PROXY header")
+        if pool.has_branches:
+            pool = pool.branch_for(headers, None)
+        session = self._sessions.get(pool) or self._new_session(cluster, pool)
         target, lines = quote_from_bytes(to_bytes(path), _VISIBLE), _header_lines(headers, self._name, body)
         stats.calls.value += 1
         stats.active_calls.value += 1
@@ -88,11 +92,11 @@ class ClusterHttpClient:
             cluster.outliers.note(host, response.status)
         return response
 
-    def _new_session(self, cluster: Cluster, host: Host) -> "Session":
-        for pool, old in list(self._sessions.items()):
+    def _new_session(self, cluster: Cluster, pool: Pool) -> "Session":
+        for its_pool, old in list(self._sessions.items()):
             if old.is_obsolete:
-                old.close().add_done_callback(partial(self._sessions.pop, pool))
-        session = self._sessions[host.pool] = Session(cluster, host)
+                old.close().add_done_callback(partial(self._sessions.pop, its_pool))
+        session = self._sessions[pool] = Session(cluster, pool)
         return session
 
 
@@ -117,9 +121,8 @@ class _PoolAddresses(AbstractResolver):
 class Session:
     """The connections to one host. A new TLS setting gives the host a new pool, and so a new session."""
 
-    def __init__(self, cluster: Cluster, host: Host) -> None:
-        self._cluster = cluster
-        self._pool = pool = host.pool
+    def __init__(self, cluster: Cluster, pool: Pool) -> None:
+        self._pool = pool
         self._open_requests = 0
         self._closing: asyncio.Future[None] | None = None
         self._tls_context: asyncio.Future[ssl.SSLContext] | None = None
@@ -139,8 +142,7 @@ class Session:
 
     @property
     def is_obsolete(self) -> bool:
-        host = self._cluster.hosts.get(self._pool.address)
-        return not self._open_requests and (host is None or host.pool is not self._pool)
+        return not self._open_requests and self._pool.is_retired
 
     def close(self) -> asyncio.Future[None]:
         self._closing = self._closing or asyncio.ensure_future(self._session.close())
@@ -187,7 +189,7 @@ class Session:
         if self._tls_context is None:
             # Loading authorities is slow, and the cluster's own context offers only HTTP/2.
             self._tls_context = asyncio.ensure_future(
-                asyncio.to_thread(_new_context, tls, self._pool.server_name)
+                asyncio.to_thread(_new_context, tls, self._pool.server_name, self._pool.preamble.checked_name)
             )
         return (
             self._tls_context.result()
@@ -196,13 +198,13 @@ class Session:
         )
 
 
-def _new_context(tls: Tls, server_name: str) -> ssl.SSLContext:
+def _new_context(tls: Tls, server_name: str, checked_name: str) -> ssl.SSLContext:
     class CheckedConnection(ssl.SSLObject):
         """Applies the cluster's rules on names and pins inside the handshake, before a byte is sent."""
 
         def do_handshake(self) -> None:
             super().do_handshake()
-            if objection := judge_peer(tls, self, server_name)[1]:
+            if objection := judge_peer(tls, self, server_name, checked_name)[1]:
                 raise ssl.SSLCertVerificationError(objection)
 
     context = tls.new_context(next(iter(tls.key_pairs), None), "http/1.1")

@@ -9,14 +9,19 @@ from typing import Protocol
 from mypy_extensions import trait
 
 from config.resources.clusters.cluster import ClusterSpec, Transport
-from filters.core.base.headers import Field
+from filters.core.base.call import Connection
+from filters.core.base.headers import Field, Headers
 from filters.core.base.sparse_log import SparseLog
 from filters.core.reading.addresses import Address, normal_ip
 from proxy.net.network import Network
 from proxy.stream.stream import Handler, Stream
+from proxy.upstream.preambles import Preamble, preamble_of
 from proxy.upstream.stats import ClusterStats
 
 _SECONDS_BETWEEN_WARNINGS = 10.0  # for a backend that takes some connections and not others
+_PLAIN = Preamble()
+# A cluster has as many branches as `max_connections`, within these bounds.
+MIN_BRANCHES, MAX_BRANCHES = 16, 10_000
 
 
 @trait
@@ -74,6 +79,8 @@ class PoolGroup:
         self.stats = stats
         # Those that would open a connection but for the limit.
         self.starved: set[Pool] = set()
+        # Each with its trunk, the least recently used first.
+        self.branches: OrderedDict[Pool, Pool] = OrderedDict()
         self.goaway_log = SparseLog(logging.getLogger(__name__), seconds=_SECONDS_BETWEEN_WARNINGS)
 
     def on_connection_closed(self) -> None:
@@ -86,14 +93,25 @@ class Pool:
     """Streams fill one connection and then the oldest with room. Another is opened when all are full."""
 
     def __init__(
-        self, group: PoolGroup, address: Address, hostname: str, connect: Callable[["Pool"], PooledConnection]
+        self,
+        group: PoolGroup,
+        address: Address,
+        hostname: str,
+        connect: Callable[["Pool"], PooledConnection],
+        settings: Transport,
     ) -> None:
         self.group = group
         self.address = address
         self.fallbacks: tuple[Address, ...] = ()  # tried if `address` takes no connection
         self.last_error = ""  # why the latest connection could not be made, if it could not
         self.hostname = hostname
-        self.settings: Transport = group.spec.transport
+        self.settings = settings
+        self.preamble = _PLAIN
+        # Whether calls differ in their preambles. Each preamble then has a pool of its own, a branch.
+        self.has_branches = settings.header is not None or (
+            settings.naming is not None and settings.tls is not None
+        )
+        self._branches: dict[Preamble, Pool] = {}
         self.ready: list[PooledConnection] = []
         self.waiters: OrderedDict[Waiter, None] = OrderedDict()
         self.http2 = self.settings.http2  # with slower pings, once the backend has complained of them
@@ -113,7 +131,30 @@ class Pool:
         if (tls := self.settings.tls) is None:
             return ""
         is_named = tls.plan.sni_from_host and self.hostname and normal_ip(self.hostname) is None
-        return self.hostname if is_named else tls.plan.sni
+        return self.preamble.server_name or (self.hostname if is_named else tls.plan.sni)
+
+    @property
+    def is_retired(self) -> bool:
+        return self._retired
+
+    @property
+    def ready_count(self) -> int:
+        return len(self.ready) + sum(len(branch.ready) for branch in self._branches.values())
+
+    def branch_for(self, headers: Headers, client: Connection | None) -> "Pool":
+        preamble, in_use = preamble_of(self.settings, headers, client), self.group.branches
+        if preamble == _PLAIN:
+            return self
+        if (branch := self._branches.get(preamble)) is None:
+            if len(in_use) >= min(max(MIN_BRANCHES, self.group.spec.breakers.max_connections), MAX_BRANCHES):
+                oldest, trunk = in_use.popitem(last=False)
+                trunk._branches.pop(oldest.preamble).retire()
+            branch = Pool(self.group, self.address, self.hostname, self._connect, self.settings)
+            branch.preamble, branch._log = preamble, self._log
+            self._branches[preamble], in_use[branch] = branch, self
+        in_use.move_to_end(branch)
+        branch.fallbacks = self.fallbacks
+        return branch
 
     def find_room(self) -> PooledConnection | None:
         # Or each call would pass over all the connections that long streams have filled.
@@ -141,6 +182,10 @@ class Pool:
     def retire(self) -> None:
         """Serves those who wait, and then closes each connection after its last stream."""
         self._retired = True
+        while self._branches:
+            branch = self._branches.popitem()[1]
+            del self.group.branches[branch]
+            branch.retire()
         self.dispatch_soon()
 
     def dispatch_soon(self) -> None:

@@ -70,6 +70,10 @@ class Receiver(Handler):
     def on_retry(self, outcome: Headers | Failure) -> None:
         """A try came to this, and the policy allows another."""
 
+    def branch_of(self, host: Host) -> Pool:
+        """Where connections say who calls or whom, the pool of those that fit this request."""
+        return host.pool.branch_for(Headers(self.fields_for(host)), None)
+
     def on_upstream_failure(self, failure: Failure) -> None:
         """There will be no response."""
         raise NotImplementedError
@@ -280,6 +284,8 @@ class UpstreamRequest(Handler):
         if host is None:
             return Failure("no_host")
         pool = host.pool
+        if pool.has_branches and self._receiver is not None:
+            pool = self._receiver.branch_of(host)
         connection = None if pool.waiters else pool.find_room()
         cluster = self.cluster
         if connection is None and cluster.stats.pending_calls.value >= cluster.spec.breakers.max_pending:

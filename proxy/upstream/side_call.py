@@ -54,7 +54,7 @@ class ClusterChannel:
         metadata: Sequence[Field] = (),
     ) -> SideStream:
         cluster = self._find_cluster(self.target.cluster)
-        key = method, timeout, cluster is not None and cluster.spec.transport.tls is not None
+        key = method, timeout, cluster is not None and cluster.spec.transport.has_tls
         fields = self._prepared.get(key) or self._prepare(*key)
         if metadata:
             fields = _overlaid(fields, metadata)

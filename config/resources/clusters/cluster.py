@@ -1,27 +1,46 @@
 """A `Cluster`."""
 
+import contextlib
 from dataclasses import dataclass, field, replace
 
 from envoy.config.cluster.v3.cluster_pb2 import Cluster
 from envoy.config.endpoint.v3.endpoint_pb2 import ClusterLoadAssignment
 from envoy.extensions.clusters.dns.v3.dns_cluster_pb2 import DnsCluster
 from envoy.extensions.upstreams.http.v3.http_protocol_options_pb2 import HttpProtocolOptions
+from google.protobuf.struct_pb2 import Struct
 
 from config.loading.kinds import Key, Kind, Reference
 from config.resources import http2_options
-from config.resources.clusters import balancing, connecting, dns, health_checks, outliers, protection
+from config.resources.clusters import (
+    balancing,
+    connecting,
+    dns,
+    health_checks,
+    outliers,
+    protection,
+    transport_sockets,
+)
 from config.resources.clusters.balancing import Balancing, read_balancing
 from config.resources.clusters.connecting import Connecting, read_connecting
 from config.resources.clusters.dns import Dns, read_dns
-from config.resources.clusters.endpoints import Assignment, Zone, read_assignment
+from config.resources.clusters.endpoints import Assignment, Endpoint, Zone, read_assignment
 from config.resources.clusters.health_checks import HealthChecks, read_health_checks
 from config.resources.clusters.outliers import Outliers, read_outliers
 from config.resources.clusters.protection import Breakers
+from config.resources.clusters.transport_sockets import (
+    NameFromCall,
+    Socket,
+    first_match,
+    labels_of,
+    read_name_from_call,
+    read_sockets,
+    with_own_tlvs,
+)
 from config.resources.http2_options import Http2Options, read_http2_options
-from config.resources.tls import contexts
-from config.resources.tls.contexts import Tls, TlsPlan, read_transport_socket
+from config.resources.proxy_protocol import SentHeader
+from config.resources.tls.contexts import Tls, TlsPlan
 from filters.core.reading.data_source import Stamps
-from filters.core.reading.errors import Problems, Where
+from filters.core.reading.errors import ConfigError, Problems, Where
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
 from filters.core.reading.typed import unpack
 from filters.core.reading.values import enum_name, positive_seconds, required, wrapped
@@ -31,7 +50,7 @@ FIELDS = Fields(
         Cluster: "name type cluster_type eds_cluster_config load_assignment connect_timeout "
         "health_checks outlier_detection circuit_breakers max_requests_per_connection "
         "typed_extension_protocol_options http2_protocol_options common_http_protocol_options "
-        "transport_socket ignore_health_on_host_removal wait_for_warm_on_init alt_stat_name",
+        "ignore_health_on_host_removal wait_for_warm_on_init alt_stat_name",
         Cluster.CustomClusterType: "name typed_config",
         Cluster.EdsClusterConfig: "eds_config service_name",
         HttpProtocolOptions: "common_http_protocol_options explicit_http_config "
@@ -48,7 +67,7 @@ FIELDS = Fields(
     outliers.FIELDS,
     protection.FIELDS,
     http2_options.FIELDS,
-    contexts.FIELDS,
+    transport_sockets.FIELDS,
 )
 
 _BY_NAME = {f"envoy.cluster.{kind.lower()}": kind for kind in ("STATIC", "STRICT_DNS", "LOGICAL_DNS", "EDS")}
@@ -62,6 +81,26 @@ class Transport:
     http2: Http2Options = field(default_factory=Http2Options)
     tls: Tls | None = None
     sockets: Connecting = field(default_factory=Connecting)
+    header: SentHeader | None = None
+    naming: NameFromCall | None = None
+    matches: tuple[Socket, ...] = ()
+
+    @property
+    def has_tls(self) -> bool:
+        return self.tls is not None or any(match.tls for match in self.matches)
+
+    @property
+    def differs_by_endpoint(self) -> bool:
+        return bool(self.matches) or self.header is not None
+
+    def for_endpoint(self, endpoint: Endpoint, labels: Struct | None = None) -> "Transport":
+        """With the socket that fits the endpoint's metadata, or else `labels`."""
+        if not self.differs_by_endpoint:
+            return self
+        own = labels_of(endpoint.metadata) if labels is None else labels
+        socket = first_match(self.matches, own, labels_of(endpoint.locality_metadata))
+        tls, header = (self.tls, self.header) if socket is None else (socket.tls, socket.header)
+        return replace(self, tls=tls, header=with_own_tlvs(header, endpoint.metadata), matches=())
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,7 +133,9 @@ class ClusterPlan:
 
     @property
     def references(self) -> list[Reference]:
-        return ([self.endpoints] if self.endpoints else []) + (self.tls.references if self.tls else [])
+        plans = (self.tls, *(match.plan for match in self.spec.transport.matches))
+        secrets = [reference for plan in plans if plan for reference in plan.references]
+        return ([self.endpoints] if self.endpoints else []) + secrets
 
 
 def read_cluster(cluster: Cluster, where: Where, stamps: Stamps) -> ClusterPlan:
@@ -107,8 +148,11 @@ def read_cluster(cluster: Cluster, where: Where, stamps: Stamps) -> ClusterPlan:
         names, assignment, endpoints = _read_discovery(cluster, where)
     with problems:
         http2, says_http2 = _read_protocol(cluster, where)
+    naming = None
+    with contextlib.suppress(ConfigError):  # `_read_protocol` has reported it
+        naming = read_name_from_call(cluster, where)
     with problems:
-        tls = read_transport_socket(cluster, where, stamps, server_side=False)
+        socket, matches = read_sockets(cluster, where, stamps, naming)
     with problems:
         connect_timeout = positive_seconds(cluster, "connect_timeout", where, 5.0)
     with problems:
@@ -122,7 +166,7 @@ def read_cluster(cluster: Cluster, where: Where, stamps: Stamps) -> ClusterPlan:
     with problems:
         detection = read_outliers(cluster, where)
     problems.raise_if_any()
-    transport = Transport(connect_timeout, http2, None, sockets)
+    transport = Transport(connect_timeout, http2, None, sockets, socket.header, naming, matches)
     spec = ClusterSpec(
         name,
         assignment,
@@ -137,7 +181,7 @@ def read_cluster(cluster: Cluster, where: Where, stamps: Stamps) -> ClusterPlan:
         waits_until_warm=wrapped(cluster, "wait_for_warm_on_init", True),
         alt_stat_name=cluster.alt_stat_name,
     )
-    return ClusterPlan(spec, endpoints, tls, says_http2)
+    return ClusterPlan(spec, endpoints, socket.plan, says_http2)
 
 
 def _read_discovery(cluster: Cluster, where: Where) -> tuple[Dns | None, Assignment, Reference | None]:

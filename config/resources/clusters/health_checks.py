@@ -10,6 +10,7 @@ from envoy.config.core.v3.health_check_pb2 import HealthCheck
 from envoy.config.core.v3.proxy_protocol_pb2 import ProxyProtocolConfig
 from envoy.extensions.health_check.event_sinks.file.v3.file_pb2 import HealthCheckEventFileSink
 from envoy.type.v3.range_pb2 import Int64Range
+from google.protobuf.struct_pb2 import Struct
 
 from config.resources.clusters.quantities import read_period
 from filters.core.base.headers import Field, Headers, is_valid_value, to_bytes
@@ -33,7 +34,7 @@ FIELDS = Fields(
         "unhealthy_interval unhealthy_edge_interval healthy_edge_interval no_traffic_interval "
         "no_traffic_healthy_interval unhealthy_threshold healthy_threshold reuse_connection "
         "grpc_health_check http_health_check tcp_health_check event_log_path event_logger "
-        "always_log_health_check_failures always_log_health_check_success",
+        "always_log_health_check_failures always_log_health_check_success transport_socket_match_criteria",
         HealthCheck.GrpcHealthCheck: "service_name authority initial_metadata",
         HealthCheck.HttpHealthCheck: "host path method send receive response_buffer_size expected_statuses "
         "retriable_statuses request_headers_to_add request_headers_to_remove codec_client_type "
@@ -103,6 +104,7 @@ class HealthChecks:
     event_logs: tuple[str, ...]
     logs_each_failure: bool
     logs_each_success: bool
+    socket_labels: Struct | None  # in place of each endpoint's, for `transport_socket_matches`
 
 
 def read_health_checks(cluster: Cluster, where: Where) -> HealthChecks | None:
@@ -133,6 +135,7 @@ def read_health_checks(cluster: Cluster, where: Where) -> HealthChecks | None:
         tuple(filter(None, [check.event_log_path, *event_logs])),
         check.always_log_health_check_failures,
         check.always_log_health_check_success,
+        check.transport_socket_match_criteria if check.HasField("transport_socket_match_criteria") else None,
     )
 
 

@@ -190,7 +190,8 @@ def _read_chain(
     problems = Problems()
     limits = []
     with problems:
-        tls = read_transport_socket(chain, where, stamps, server_side=True)
+        socket = chain.transport_socket if chain.HasField("transport_socket") else None
+        tls = read_transport_socket(socket, where, stamps, server_side=True)
     for at, network_filter in enumerate(chain.filters):
         with problems:
             place = where / "filters" / at / "typed_config"

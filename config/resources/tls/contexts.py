@@ -7,10 +7,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Final, TypeVar
 
-from envoy.config.cluster.v3.cluster_pb2 import Cluster
 from envoy.config.core.v3.base_pb2 import TransportSocket
 from envoy.config.core.v3.config_source_pb2 import ConfigSource
-from envoy.config.listener.v3.listener_components_pb2 import FilterChain
 from envoy.extensions.transport_sockets.raw_buffer.v3.raw_buffer_pb2 import RawBuffer
 from envoy.extensions.transport_sockets.tls.v3 import secret_pb2
 from envoy.extensions.transport_sockets.tls.v3.tls_pb2 import (
@@ -95,13 +93,15 @@ class Tls:
         ciphers = self.contexts[0].get_ciphers()
         return {each["name"]: each["id"] & 0xFFFF for each in ciphers if each["protocol"] != "TLSv1.3"}
 
-    def objection(self, peer: Identity | None, server_name: str = "") -> str:
-        """Why a peer that has completed the handshake is refused, or nothing."""
+    def objection(self, peer: Identity | None, server_name: str = "", checked_name: str = "") -> str:
+        """Why a peer that has completed the handshake is refused, or nothing. A call gives `checked_name`."""
         if peer is None and self.plan.require_client_certificate:
             return "the peer sent no certificate"
         if self.trust.accepts_untrusted:
             return ""
         rules = self.trust.rules
+        if checked_name and (self.trust.verifies_chain or rules):
+            return rules.for_name(checked_name, "DNS IP_ADDRESS").objection(peer) or rules.objection(peer)
         if self.plan.san_from_sni and server_name:
             rules = rules.for_name(server_name, "DNS")
         elif self.plan.san_from_sni and not rules.sans:
@@ -155,15 +155,20 @@ class Tls:
 
 
 def read_transport_socket(
-    owner: Cluster | FilterChain, where: Where, stamps: Stamps, *, server_side: bool
+    socket: TransportSocket | None,
+    where: Where,
+    stamps: Stamps,
+    *,
+    server_side: bool,
+    calls_give_name: bool = False,
 ) -> TlsPlan | None:
-    """None means plaintext."""
-    if not owner.HasField("transport_socket"):
+    """None means plaintext. `where` is the place of the message that holds the socket."""
+    if socket is None:
         return None
     where = where / "transport_socket" / "typed_config"
     tls_type = DownstreamTlsContext if server_side else UpstreamTlsContext
     message: DownstreamTlsContext | UpstreamTlsContext | RawBuffer
-    message = unpack(owner.transport_socket.typed_config, where, [tls_type, RawBuffer])
+    message = unpack(socket.typed_config, where, [tls_type, RawBuffer])
     if isinstance(message, RawBuffer):
         return None
     problems = Problems()
@@ -183,7 +188,7 @@ def read_transport_socket(
     problems.raise_if_any()
     inline = [(pair.chain, pair.key) for pair in key_pairs if isinstance(pair, KeyPair)]
     files = trust.authorities.certificates, trust.authorities.lists, trust.revocations.lists
-    content = server_side, owner.transport_socket.typed_config.value, files, inline
+    content = server_side, socket.typed_config.value, files, inline
     fingerprint = hashlib.sha256(repr(content).encode()).digest()
     plan = TlsPlan(server_side, key_pairs, trust, trust_secret, chosen, protocols, where, fingerprint)
     if isinstance(message, DownstreamTlsContext):
@@ -194,8 +199,8 @@ def read_transport_socket(
             prefers_own_ciphers=not message.prefer_client_ciphers,
             resumption=read_resumption(message, where),
         )
-    if message.auto_sni_san_validation and not (message.sni or message.auto_host_sni):
-        raise (where / "auto_sni_san_validation").error("this needs sni or auto_host_sni")
+    if message.auto_sni_san_validation and not (message.sni or message.auto_host_sni or calls_give_name):
+        raise (where / "auto_sni_san_validation").error("this needs sni or auto_host_sni, or auto_sni")
     if not (trust.verifies_chain or trust.rules or trust_secret):
         where.warn("with no validation_context, the backend's certificate is not verified")
     return replace(

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import random
 from collections.abc import Callable
+from dataclasses import replace
 from time import monotonic
 
 from config.resources.clusters.cluster import ClusterSpec
@@ -124,7 +125,10 @@ class _HostCheck:
 
     def _current_probe(self) -> Probe:
         cluster, check = self._checker.cluster, self._checker.settings.probe
-        endpoint, transport = checked_endpoint(self._host.endpoint), cluster.spec.transport
+        endpoint = checked_endpoint(self._host.endpoint)
+        transport = cluster.spec.transport.for_endpoint(endpoint, self._checker.settings.socket_labels)
+        if transport.naming is not None:  # a check is not a call
+            transport = replace(transport, naming=None)
         if self._probe is not None:
             if self._made_for == (transport, endpoint):
                 return self._probe

@@ -4,13 +4,11 @@ import asyncio
 import ssl
 
 from config.resources.clusters.health_checks import MAX_RESPONSE_BYTES, TcpCheck
-from config.resources.tls.certificates import read_identity
+from proxy.net.handshakes import judge_peer
 from proxy.upstream.dialing import dial
 from proxy.upstream.health.probe import Result, holds_in_order
 from proxy.upstream.pool import Pool
-
-# Version 2 of the PROXY protocol, with the command LOCAL and no addresses.
-_PROXY_V2_LOCAL = b"\r\n\r\n\0\r\nQUIT\n\x20\0\0\0"
+from proxy.upstream.preambles import own_header
 
 
 class TcpProbe:
@@ -56,20 +54,14 @@ class TcpProbe:
         else:
             self._streams = await asyncio.open_connection(sock=await dial(pool))
         writer = self._streams[1]
+        ends = writer.get_extra_info("sockname"), writer.get_extra_info("peername")
+        if pool.settings.header is not None:
+            writer.write(own_header(pool.settings.header.version, *ends))
         if tls is not None:
             await writer.start_tls(tls.contexts[0], server_hostname=pool.server_name or None)
             session: ssl.SSLObject = writer.get_extra_info("ssl_object")
-            certificate = session.getpeercert(binary_form=True)
-            if objection := tls.objection(
-                read_identity(certificate) if certificate else None, pool.server_name
-            ):
+            if objection := judge_peer(tls, session, pool.server_name)[1]:
                 raise OSError(f"TLS: {objection}")
         if self._check.proxy_protocol:
-            writer.write(_PROXY_V2_LOCAL if self._check.proxy_protocol == "V2" else self._proxy_line(writer))
+            writer.write(own_header(2 if self._check.proxy_protocol == "V2" else 1, *ends))
         return self._streams
-
-    def _proxy_line(self, writer: asyncio.StreamWriter) -> bytes:
-        if self._pool.address.is_unix:
-            return b"PROXY UNKNOWN\r\n"
-        own, peer = writer.get_extra_info("sockname"), writer.get_extra_info("peername")
-        return f"PROXY TCP{6 if ':' in peer[0] else 4} {own[0]} {peer[0]} {own[1]} {peer[1]}\r\n".encode()
