@@ -86,14 +86,15 @@ def cluster(name: str, *ports: int, **fields: Any) -> Json:
     }
 
 
-def listener(port: int, filters: Sequence[Json] = ()) -> Json:
-    """Sends every call to the cluster "backend"."""
-    routes = [{"match": {"prefix": "/"}, "route": {"cluster": "backend"}}]
+def listener(port: int, filters: Sequence[Json] = (), routes: Sequence[Json] = (), **fields: Any) -> Json:
+    """Without `routes`, it sends every call to the cluster "backend"."""
+    routes = list(routes) or [{"match": {"prefix": "/"}, "route": {"cluster": "backend"}}]
     manager = extension(
         "http",
         "envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager",
         stat_prefix="main",
         route_config={"virtual_hosts": [{"name": "all", "domains": ["*"], "routes": routes}]},
         http_filters=[*filters, extension("router", "envoy.extensions.filters.http.router.v3.Router")],
+        **fields,
     )
     return {"name": "main", "address": address(port), "filter_chains": [{"filters": [manager]}]}

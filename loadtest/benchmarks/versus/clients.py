@@ -3,64 +3,23 @@
 import asyncio
 import contextlib
 import functools
-import random
 import re
 import subprocess
 import time
 from collections.abc import AsyncIterator, Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import hpack
+import httptools
 
-from loadtest.benchmarks.versus import wire
-
-CONNECTIONS = 8
-STREAMS = 16
-METHODS = [f"/shop.Orders/{verb}" for verb in ("Create", "Get", "List", "Update", "Cancel")]
-# A shop.Order of 100 bytes, with quantity 5.
-MESSAGE = wire.grpc_message(b"\x10\x05\x0a\x60" + b"s" * 96)
+from loadtest.benchmarks.versus import credentials, wire
+from loadtest.benchmarks.versus.traffic import MESSAGE, Traffic
 
 _MAX_RUN_SECONDS = 120
 
 
 class UnansweredError(Exception):
     pass
-
-
-class _Blocks:
-    """One connection's request headers. They are encoded as grpc-go does it, with Huffman codes and every
-    field put in the table, and ahead of time. No two calls have the same trace id or timeout."""
-
-    def __init__(self, seed: int) -> None:
-        self._random = random.Random(seed)
-        self._encoder = hpack.Encoder()
-        self._token = self._random.randbytes(24).hex()
-        self._blocks: list[bytes] = []
-
-    def first(self, count: int) -> list[bytes]:
-        while len(self._blocks) < count:
-            self._blocks.append(self._encoder.encode(self._fields()))
-        return self._blocks[:count]
-
-    def _fields(self) -> list[tuple[str, str]]:
-        dice = self._random
-        return [
-            (":method", "POST"),
-            (":scheme", "http"),
-            (":path", dice.choice(METHODS)),
-            (":authority", "orders.shop.internal"),
-            ("content-type", "application/grpc"),
-            ("user-agent", "grpc-go/1.70.0"),
-            ("te", "trailers"),
-            ("grpc-timeout", f"{dice.randrange(90_000_000, 99_999_999)}u"),
-            ("authorization", f"Bearer {self._token}"),
-            ("x-tenant", f"tenant-{dice.randrange(50)}"),
-            ("traceparent", f"00-{dice.randbytes(16).hex()}-{dice.randbytes(8).hex()}-01"),
-        ]
-
-
-_blocks_of = functools.cache(_Blocks)
 
 
 @dataclass(slots=True)
@@ -112,11 +71,47 @@ class _Client(wire.Peer):
             self.failure.set_exception(UnansweredError(why))
 
 
+class _Http1Client(_Client):
+    """Its blocks are whole requests, and it has one open at a time."""
+
+    def __init__(self, requests: list[bytes]) -> None:
+        super().__init__(requests)
+        self.output.clear()
+        self._parser = httptools.HttpResponseParser(self)
+        self._body = b""
+
+    def begin(self, end: bool = True) -> None:
+        self.output.append(self.blocks[self.begun])
+        self.begun += 1
+
+    def data_received(self, data: bytes) -> None:
+        self._parser.feed_data(data)
+        self.flush()
+
+    def on_body(self, body: bytes) -> None:
+        self._body += body
+
+    def on_message_complete(self) -> None:
+        body, self._body = self._body, b""
+        is_whole = b"grpc-status:0" in body if body.startswith(MESSAGE) else body.rstrip().endswith(b"5}")
+        if self._parser.get_status_code() != 200 or not is_whole:
+            self._fail(f"status {self._parser.get_status_code()}: {body!r}")
+        elif self.on_answer is not None:
+            self.on_answer()
+
+
+async def _connect(client: _Client, port: int, traffic: Traffic) -> None:
+    tls, name = (credentials.client_context(), credentials.HOST) if traffic.tls else (None, None)
+    loop = asyncio.get_running_loop()
+    await loop.create_connection(lambda: client, "127.0.0.1", port, ssl=tls, server_hostname=name)
+
+
 @contextlib.asynccontextmanager
-async def _connected(port: int, connections: int, calls_each: int) -> AsyncIterator[list[_Client]]:
-    clients = [_Client(_blocks_of(seed).first(calls_each)) for seed in range(connections)]
+async def _connected(port: int, traffic: Traffic, calls_each: int) -> AsyncIterator[list[_Client]]:
+    kind = _Client if traffic.protocol == "grpc" else _Http1Client
+    clients = [kind(traffic.requests(number, calls_each)) for number in range(traffic.connections)]
     for client in clients:
-        await asyncio.get_running_loop().create_connection(lambda c=client: c, "127.0.0.1", port)  # type: ignore[misc]
+        await _connect(client, port, traffic)
     try:
         yield clients
     finally:
@@ -150,11 +145,10 @@ class _Countdown(asyncio.Future[None]):
 Measure = Callable[[], contextlib.AbstractContextManager[None]]
 
 
-async def unary(
-    port: int, calls: int, measure: Measure, connections: int = CONNECTIONS, streams: int = STREAMS
-) -> Run:
+async def unary(port: int, count: int, traffic: Traffic, measure: Measure) -> Run:
     """Each stream makes its next call as soon as the last is answered."""
-    each = calls // connections
+    connections, streams = traffic.connections, traffic.streams
+    each = max(1, count // connections)
     done = _Countdown(each * connections)
 
     def go_on(client: _Client) -> None:
@@ -162,7 +156,7 @@ async def unary(
         if client.begun < each:
             client.begin()
 
-    async with _connected(port, connections, each) as clients:
+    async with _connected(port, traffic, each) as clients:
         with measure():
             started = time.perf_counter()
             for client in clients:
@@ -174,46 +168,49 @@ async def unary(
         return Run(each * connections, seconds, [value for client in clients for value in client.latencies])
 
 
-async def paced(port: int, per_second: int, seconds: float) -> list[float]:
-    """The latencies of calls that begin at a fixed rate, whether or not earlier ones have been answered."""
-    each = int(per_second * seconds) // CONNECTIONS
-    done = _Countdown(each * CONNECTIONS)
-    async with _connected(port, CONNECTIONS, each) as clients:
-        started = time.perf_counter()
-        for number in range(each * CONNECTIONS):
-            await asyncio.sleep(max(0.0, started + number / per_second - time.perf_counter()))
-            client = clients[number % CONNECTIONS]
+async def handshakes(port: int, count: int, traffic: Traffic, measure: Measure) -> Run:
+    """Each call has a connection of its own, with a full handshake."""
+    blocks = [traffic.requests(number, 1) for number in range(count)]
+
+    async def call_in_turn() -> None:
+        while blocks:
+            client, done = _Client(blocks.pop()), _Countdown(1)
             client.on_answer = done.tick
             client.begin()
-            client.flush()
-        await _until(done, clients)
-        # A connection's first call also pays for its handshake.
-        return [value for client in clients for value in client.latencies[1:]]
+            await _connect(client, port, traffic)
+            await _until(done, [client])
+            client.failure.cancel()
+            client.transport.close()
+
+    with measure():
+        started = time.perf_counter()
+        await asyncio.gather(*(call_in_turn() for _ in range(traffic.connections)))
+        return Run(count, time.perf_counter() - started)
 
 
-async def messages(port: int, count: int, measure: Measure) -> Run:
+async def messages(port: int, count: int, traffic: Traffic, measure: Measure) -> Run:
     """Each open stream sends its next message when the last has come back."""
     done = _Countdown(count)
 
     def go_on(client: _Client, stream_id: int) -> None:
-        if done.left > CONNECTIONS * STREAMS:
+        if done.left > traffic.connections * traffic.streams:
             client.output.append(wire.frame(wire.DATA, 0, stream_id, MESSAGE))
         done.tick()
 
-    async with _connected(port, CONNECTIONS, STREAMS) as clients:
+    async with _connected(port, traffic, traffic.streams) as clients:
         with measure():
             started = time.perf_counter()
             for client in clients:
                 client.on_echo = functools.partial(go_on, client)
-                for _ in range(STREAMS):
+                for _ in range(traffic.streams):
                     client.begin(end=False)
             await _until(done, clients)
             return Run(count, time.perf_counter() - started)
 
 
-async def idle_streams(port: int, count: int, measure: Measure) -> Run:
+async def idle_streams(port: int, count: int, traffic: Traffic, measure: Measure) -> Run:
     """Opens streams, 100 to a connection, and has one message echoed on each."""
-    async with _connected(port, count // 100, 100) as clients:
+    async with _connected(port, replace(traffic, connections=count // 100), 100) as clients:
         with measure():
             for client in clients:
                 done = _Countdown(100)
@@ -224,9 +221,9 @@ async def idle_streams(port: int, count: int, measure: Measure) -> Run:
         return Run(count)
 
 
-def h2load(port: int, calls: int, body: Path, measure: Measure, streams: int = STREAMS) -> Run:
+def h2load(port: int, calls: int, body: Path, measure: Measure, streams: int = 16) -> Run:
     """For nghttpd, which answers with a file of the same size as `body`."""
-    command = ["h2load", "-n", calls, "-c", CONNECTIONS, "-m", streams, "-d", body]
+    command = ["h2load", "-n", calls, "-c", 8, "-m", streams, "-d", body]
     command += ["-H", "content-type: application/grpc", "-H", "te: trailers"]
     command.append(f"http://127.0.0.1:{port}/{body.parent.name}/{body.name}")
     with measure():

@@ -8,15 +8,14 @@ from typing import Any
 from loadtest.benchmarks import harness
 from loadtest.benchmarks.harness import ENVOY, INSTALLED, MATCHGATE, Processes, free_port
 from loadtest.benchmarks.versus.policies import PYTHON_FILTER_SOURCE
+from loadtest.benchmarks.versus.setups import Setup
 from loadtest.benchmarks.versus.workloads import Workload
 
 OURS, UNCOMPILED, H2_ENGINE = "Matchgate", "Matchgate, uncompiled", "Matchgate, h2 engine"
 THEIRS, HAPROXY, OTHER_BUILD = "Envoy", "HAProxy", "Matchgate, other build"
+UNTRACED = "Matchgate, no tracing"
 # A folder made by `pip install --no-deps --target`, to compare two versions in one run.
 _OTHER_FOLDER = os.environ.get("BENCH_BESIDE", "")
-
-# Both proxies refuse the 1,025th open call by default.
-_ROOM_FOR_IDLE_STREAMS = {"circuit_breakers": {"thresholds": [{"max_requests": 20_000}]}}
 
 _HAPROXY_CONFIG = """
 global
@@ -43,9 +42,13 @@ class Contender:
 
 
 def names_for(workload: Workload) -> list[str]:
-    names = [OURS, THEIRS, UNCOMPILED, *([OTHER_BUILD] if _OTHER_FOLDER else [])]
-    if workload.name in ("unary", "h2load"):
+    names = [OURS, THEIRS, *([OTHER_BUILD] if _OTHER_FOLDER else [])]
+    if workload.name in ("production", "unary"):
+        names.append(UNCOMPILED)
+    if workload.name == "unary":
         names += [H2_ENGINE, *([HAPROXY] if shutil.which("haproxy") else [])]
+    if workload.name == "sampled":
+        names.append(UNTRACED)
     return names
 
 
@@ -58,16 +61,9 @@ def start(
         text = _HAPROXY_CONFIG.format(port=port, backend=servers["backend"])
         command = ["haproxy", "-q", "-f", processes.write(f"{port}.cfg", text)]
         return Contender(name, port, processes.start(command, port, cores))
-    filters = workload.envoy_filters if name == THEIRS and workload.envoy_filters else workload.filters
-    extra = _ROOM_FOR_IDLE_STREAMS if workload.load == "idle" else {}
+    setup = {THEIRS: workload.envoy_setup, UNTRACED: Setup}.get(name) or workload.setup
     admin = free_port()
-    config = {
-        "admin": {"address": harness.address(admin)},
-        "static_resources": {
-            "listeners": [harness.listener(port, filters())],
-            "clusters": [harness.cluster(cluster, at, **extra) for cluster, at in servers.items()],
-        },
-    }
+    config = setup().bootstrap(port, admin, servers, workload.traffic, str(processes.folder / f"{port}.log"))
     if name == THEIRS:
         command = [ENVOY, "--disable-hot-restart", "--concurrency", 1, "--log-level", "error"]
     else:

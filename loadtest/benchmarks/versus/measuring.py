@@ -14,12 +14,13 @@ import uvloop
 from loadtest.benchmarks.harness import Processes, free_port
 from loadtest.benchmarks.versus import clients, contenders, wire
 from loadtest.benchmarks.versus.clients import Run
+from loadtest.benchmarks.versus.servers import NAMES
+from loadtest.benchmarks.versus.traffic import MESSAGE, Traffic
 from loadtest.benchmarks.versus.workloads import Workload
 
 # By proxy, then by name: "cpu", "p50" and "p99" in µs, "rate" per second, "rss" in MiB, "each" in KiB.
 Figures = dict[str, dict[str, float]]
 
-_PACED_SECONDS = 2.0
 # The h2 engine gets this share of the calls, to take about as long.
 _H2_SHARE = 0.1
 
@@ -72,7 +73,7 @@ def measure(workload: Workload, rounds: int, scale: float, proxy_cores: set[int]
 def _start_servers(workload: Workload, processes: Processes) -> tuple[dict[str, int], Path]:
     body = processes.folder / "bench.Echo" / "Say"
     body.parent.mkdir()
-    body.write_bytes(wire.grpc_message(os.urandom(1 << 20)) if workload.load == "large" else clients.MESSAGE)
+    body.write_bytes(wire.grpc_message(os.urandom(1 << 20)) if workload.load == "large" else MESSAGE)
     if workload.load in ("h2load", "large"):
         port = free_port()
         options = [
@@ -90,7 +91,7 @@ def _start_servers(workload: Workload, processes: Processes) -> tuple[dict[str, 
         ]
         processes.start(["nghttpd", *options, "-d", processes.folder, port], port)
         return {"backend": port}, body
-    servers = {name: free_port() for name in ("backend", "authz", "processor")}
+    servers = {name: free_port() for name in NAMES}
     command = [sys.executable, "-m", "loadtest.benchmarks.versus.servers", *servers.values()]
     processes.start(command, servers["backend"])
     return servers, body
@@ -98,9 +99,9 @@ def _start_servers(workload: Workload, processes: Processes) -> tuple[dict[str, 
 
 def _warm_up(workload: Workload, proxy: contenders.Contender, count: int, body: Path) -> None:
     if workload.load == "idle":
-        uvloop.run(clients.unary(proxy.port, 1000, contextlib.nullcontext))
+        uvloop.run(clients.unary(proxy.port, 1000, Traffic(), contextlib.nullcontext))
     else:
-        _run(workload, proxy.port, max(count // 10, 128), body, contextlib.nullcontext)
+        _run(workload, proxy.port, max(count // 5, 128), body, contextlib.nullcontext)
 
 
 def _run(workload: Workload, port: int, count: int, body: Path, meter: clients.Measure) -> Run:
@@ -109,14 +110,15 @@ def _run(workload: Workload, port: int, count: int, body: Path, meter: clients.M
             return clients.h2load(port, count, body, meter)
         case "large":
             return clients.h2load(port, count, body, meter, streams=1)
-        case "serial":
-            return uvloop.run(clients.unary(port, count, meter, connections=1, streams=1))
         case "messages":
-            return uvloop.run(clients.messages(port, count, meter))
+            load = clients.messages
         case "idle":
-            return uvloop.run(clients.idle_streams(port, count, meter))
-        case "unary":
-            return uvloop.run(clients.unary(port, count, meter))
+            load = clients.idle_streams
+        case "handshakes":
+            load = clients.handshakes
+        case "unary" | "serial":
+            load = clients.unary
+    return uvloop.run(load(port, count, workload.traffic, meter))
 
 
 def _one_round(
@@ -128,9 +130,7 @@ def _one_round(
     if workload.load == "idle":
         return {**figures, "each": meter.grown / run.count / 1024}
     figures |= {"cpu": meter.cpu / run.count * 1e6, "rate": run.count / run.seconds}
-    if workload.load == "unary":
-        figures |= _percentiles(uvloop.run(clients.paced(proxy.port, workload.per_second, _PACED_SECONDS)))
-    elif workload.load == "serial":
+    if workload.load == "serial":
         direct = _percentiles(
             _run(workload, servers["backend"], count, body, contextlib.nullcontext).latencies
         )

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 from typing import NamedTuple
 
-from loadtest.benchmarks.versus.contenders import OURS, THEIRS, UNCOMPILED
+from loadtest.benchmarks.versus.contenders import OURS, THEIRS
 from loadtest.benchmarks.versus.measuring import Figures
 from loadtest.benchmarks.versus.workloads import Workload
 
@@ -27,14 +27,10 @@ class Comparison(NamedTuple):
     target: float | None
     ours: float
     theirs: float
-    uncompiled: float
 
     @property
     def ratio(self) -> float:
-        return self.share(self.ours)
-
-    def share(self, cost: float) -> float:
-        return cost / self.theirs if self.theirs > 0 else float("inf")
+        return self.ours / self.theirs if self.theirs > 0 else float("inf")
 
     @property
     def is_missed(self) -> bool:
@@ -45,7 +41,7 @@ def compare(results: Results) -> Iterator[Comparison]:
     for workload, figures in results.items():
         for at, (figure, measure, unit) in enumerate(_COMPARED.get(workload.load, _PER_CALL)):
             target = workload.targets[at] if workload.targets else None
-            costs = (figures[name][figure] for name in (OURS, THEIRS, UNCOMPILED))
+            costs = (figures[name][figure] for name in (OURS, THEIRS))
             yield Comparison(workload.title, measure, unit, target, *costs)
 
 
@@ -57,12 +53,11 @@ def ratio_table(results: Results) -> str:
             f"{_number(each.ours)} {each.unit}",
             f"{_number(each.theirs)} {each.unit}",
             f"{each.ratio:.2f}x",
-            f"{each.share(each.uncompiled):.2f}x",
             "" if each.target is None else f"{each.target:g}x" + (", missed" if each.is_missed else ""),
         )
         for each in compare(results)
     ]
-    return _table(("Workload", "Measure", OURS, THEIRS, "Ratio", "Uncompiled", "At most"), rows)
+    return _table(("Workload", "Measure", OURS, THEIRS, "Ratio", "At most"), rows)
 
 
 def detail_table(results: Results) -> str:
@@ -82,9 +77,9 @@ def detail_table(results: Results) -> str:
 
 
 def chart(results: Results) -> str:
-    """A bar for each comparison that has a target, with Envoy at 1."""
-    bars = [each for each in compare(results) if each.target is not None]
-    left, per_unit, row, top = 390, 180, 26, 46
+    """A bar for each comparison, with Envoy at 1."""
+    bars = list(compare(results))
+    left, per_unit, row, top = 440, 155, 24, 46
     height = top + row * len(bars) + 12
     parts = [
         f'<rect width="820" height="{height}" fill="#fff"/>',
@@ -93,7 +88,7 @@ def chart(results: Results) -> str:
     ]
     for at, each in enumerate(bars):
         y, width = top + row * at, min(each.ratio, 2.1) * per_unit
-        colour = "#b3261e" if each.is_missed else "#2457c5"
+        colour = "#b3261e" if each.ratio > 1 else "#2457c5"
         parts += [
             _text(left - 8, y + 14, f"{each.title}: {each.measure}", 'text-anchor="end"'),
             f'<rect x="{left}" y="{y}" width="{width:.0f}" height="18" rx="2" fill="{colour}"/>',
