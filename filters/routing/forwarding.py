@@ -34,7 +34,9 @@ def read_path_rewrite(route: Route, where: Where) -> list[HeaderChange]:
     def change(headers: Headers, call: Exchange) -> None:
         path, mark, query = headers.index.get(b":path", b"").partition(b"?")
         if new := new_path(call) if rewrite is None else rewrite(path):
-            headers.set(b":path", new + mark + query)
+            # Or the request would be malformed, on a connection that other calls share.
+            slash = b"" if new.startswith(b"/") or call.is_grpc else b"/"
+            headers.set(b":path", slash + new + mark + query)
 
     return [change]
 
@@ -96,6 +98,4 @@ def _read_new_host(
 def _read_template(template: str, where: Where) -> _Text:
     """What comes out can be a client's text, so what no path or authority may hold is escaped."""
     parts = parse_format(template, where)
-    return lambda call: _NOT_IN_A_TARGET.sub(
-        lambda bad: b"%%%02X" % bad[0][0], to_bytes(render(parts, call, "-"))
-    )
+    return lambda call: _NOT_IN_A_TARGET.sub(lambda bad: b"%%%02X" % bad[0][0], to_bytes(render(parts, call)))

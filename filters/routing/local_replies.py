@@ -15,11 +15,13 @@ from google.protobuf.json_format import MessageToDict
 from filters.core.base.headers import Headers, to_bytes, to_text
 from filters.core.base.verdict import Reply
 from filters.core.chain.exchange import Exchange
+from filters.core.reading import data_source
 from filters.core.reading.data_source import Stamps, read_data
 from filters.core.reading.errors import Where, read_each
 from filters.core.reading.fields import Fields
 from filters.core.reading.format_strings import plain
 from filters.core.reading.values import bounded, required
+from filters.formats import header_changes
 from filters.formats.header_changes import HeaderChange, apply_changes, read_additions
 from filters.formats.log_filters import LogFilter, read_log_filter
 from filters.formats.log_lines import read_json
@@ -32,7 +34,9 @@ FIELDS = Fields(
         LocalReplyConfig: "mappers body_format",
         ResponseMapper: "filter status_code body body_format_override headers_to_add",
         SubstitutionFormatString: "text_format text_format_source json_format omit_empty_values content_type",
-    }
+    },
+    data_source.FIELDS,
+    header_changes.FIELDS,
 )
 
 _BODY: Final = object()

@@ -21,6 +21,7 @@ from filters.routing.retries import RetryPolicy
 from proxy.call import replies
 from proxy.call.clock import Clock
 from proxy.call.generation import Service
+from proxy.call.mirror import Mirrors
 from proxy.call.upstream_log import UpstreamLog
 from proxy.net.buffers import UNCOUNTED_BYTES, Holding
 from proxy.stream.stream import Reset, Stream
@@ -61,6 +62,7 @@ class ProxyCall(Sink, Receiver):
         self._upstream_log = None if of_tries is None else UpstreamLog(of_tries, call, service)
         self._upstream: UpstreamRequest | None = None
         self._retry: RetryPolicy | None = None
+        self._mirrors: Mirrors | None = None
         self._backend_has_ended = False
         stream.handler = self
         counts = service.network.open_counts
@@ -123,6 +125,8 @@ class ProxyCall(Sink, Receiver):
             for change in route.request_changes:
                 change(headers, call)
             call_hash = None if route.hash_of is None else route.hash_of(call)
+            if route.mirrors:
+                self._mirrors = Mirrors(route, call, self._service.generation.clusters)
         except Exception as error:
             call.fail(error)
             return
@@ -143,6 +147,8 @@ class ProxyCall(Sink, Receiver):
             failure = upstream.start(retry, call_hash)
             if failure is not None:
                 self.on_upstream_failure(failure)
+            elif self._mirrors is not None:
+                self._mirrors.start(end, call_hash)
 
     # 4. Upstream: the request goes to a host, perhaps more than once.
 
@@ -168,10 +174,15 @@ class ProxyCall(Sink, Receiver):
     def forward_request_data(self, data: bytes, end: bool) -> None:
         if self._upstream is not None and not self._upstream.send_data(data, end):
             self.exchange.set_backend_full(True)
+        if self._mirrors is not None:
+            self._mirrors.send_data(data, end)
 
     def forward_request_trailers(self, trailers: Headers) -> None:
+        trailers = Headers([field for field in trailers.fields if field[0] not in _NOT_TRAILERS])
         if self._upstream is not None:
-            self._upstream.send_trailers(Headers([f for f in trailers.fields if f[0] not in _NOT_TRAILERS]))
+            self._upstream.send_trailers(trailers)
+        if self._mirrors is not None:
+            self._mirrors.send_trailers(trailers)
 
     # 5. Response filters: what the backend sends goes into them, and what comes out goes to the client.
 
@@ -206,6 +217,9 @@ class ProxyCall(Sink, Receiver):
             self.exchange.on_response_trailers(trailers)
         except Exception:
             self._crash()
+
+    def reword(self, reply: Reply) -> Reply:
+        return self._admission.reword(reply, self.exchange, self._route)
 
     def forward_response_headers(self, headers: Headers, end: bool) -> None:
         if self._admission.marks_responses or b"server" in headers.index:
@@ -283,6 +297,8 @@ class ProxyCall(Sink, Receiver):
     def drop_upstream(self) -> None:
         if self._upstream is not None:
             self._upstream.close()
+        if self._mirrors is not None:
+            self._mirrors.let_go()
 
     def abort(self) -> None:
         self._stream.reset(Reset.INTERNAL)
