@@ -22,7 +22,7 @@ from config.resources.process.settings import Settings
 from config.resources.routes.reader import RoutesPlan
 from config.resources.tls.contexts import Tls, TlsPlan, build_tls
 from filters.core.chain.api import BuildContext, Environment
-from filters.core.reading import runtime
+from filters.core.reading import file_copies, runtime
 from filters.core.reading.addresses import Address
 from filters.core.reading.errors import ConfigError, Problem, Problems, Where, did_you_mean
 from filters.core.reading.typed import name_of
@@ -208,6 +208,7 @@ class _Build:
             tuple(dict.fromkeys(warnings)),
             self._environment.reloads.count,
             settings=self._settings,
+            file_contents=[(part.resource.key, part.files) for part in parts if part.files],
         )
 
     def tls_in_use(self, snapshot: Snapshot) -> _TlsCache:
@@ -282,7 +283,10 @@ class _Build:
                 tls = self._build_tls(chain.tls)
             with problems:
                 slots = [self._fill(slot, plan.name, joined, earlier) for slot in chain.manager.slots]
-                with runtime.noting(variants.runtime_reads):
+                with (
+                    runtime.noting(variants.runtime_reads),
+                    file_copies.using(parsed.resource.files, variants.files),
+                ):
                     manager = self._manager(chain.manager, slots, context)
                 variants.where.warnings += manager.warnings
                 chains.append(FilterChain(chain.name, chain.match, chain.handshake_timeout, tls, manager))

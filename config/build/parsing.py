@@ -1,7 +1,7 @@
 """Reading one resource on its own: the first step of a build, and the whole check of an xDS update."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from envoy.config.bootstrap.v3.bootstrap_pb2 import Bootstrap
@@ -24,7 +24,7 @@ from config.resources.routes.reader import read_routes
 from config.resources.tls.secrets import read_secret
 from filters.core.chain.api import BuildContext, Environment
 from filters.core.chain.context import Needs
-from filters.core.reading import runtime
+from filters.core.reading import file_copies, runtime
 from filters.core.reading.data_source import Stamps, stamp_of
 from filters.core.reading.errors import MAX_PROBLEMS, ConfigError, Problem, Problems, Where
 from filters.core.reading.typed import decode
@@ -41,6 +41,7 @@ class Parsed:
     needs: Needs = field(default_factory=Needs)
     own_clusters: dict[str, ClusterPlan] = field(default_factory=dict)
     stamps: Stamps = field(default_factory=dict)
+    files: dict[str, bytes] = field(default_factory=dict, kw_only=True)
     runtime_reads: runtime.Reads = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -84,7 +85,7 @@ def parse(
     if resource.key.kind is Kind.LISTENER:
         listener = resource.key.name
     try:
-        with runtime.noting(parsed.runtime_reads):
+        with runtime.noting(parsed.runtime_reads), file_copies.using(resource.files, parsed.files):
             plan = _read(parsed, BuildContext(environment, listener, "", parsed.needs))
         parsed.own_clusters = read_own_clusters(parsed, live_targets)
         parsed.plan = plan
@@ -102,8 +103,10 @@ def read_own_clusters(parsed: Parsed, live_targets: Mapping[str, ClusterPlan]) -
     plans = {}
     problems = Problems()
     for name, (message, where) in parsed.needs.own_clusters.items():
+        files: dict[str, bytes] = {}
         try:
-            plans[name] = read_cluster(message, Where(), parsed.stamps)
+            with file_copies.using(parsed.resource.files, files):
+                plans[name] = replace(read_cluster(message, Where(), parsed.stamps), files=files)
         except ConfigError as error:
             found = [Problem(where.path, problem.cause) for problem in error.problems]
             if name in live_targets:
@@ -112,6 +115,8 @@ def read_own_clusters(parsed: Parsed, live_targets: Mapping[str, ClusterPlan]) -
             else:
                 problems.add(ConfigError(*found))
     problems.raise_if_any()
+    for plan in plans.values():
+        parsed.files |= plan.files
     return plans
 
 

@@ -1,9 +1,9 @@
 """A whole config, built and ready to serve."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
-from config.loading.kinds import Kind, Resources
+from config.loading.kinds import Key, Kind, Resources
 from config.resources.clusters.cluster import ClusterSpec
 from config.resources.listeners.listener import Listener
 from config.resources.process.settings import Settings
@@ -22,6 +22,15 @@ class Snapshot:
     warnings: tuple[Problem, ...] = ()
     reloads: int = 0  # how many there had been
     settings: Settings = field(default_factory=Settings, kw_only=True)
+    file_contents: Sequence[tuple[Key, Mapping[str, bytes]]] = field(default=(), kw_only=True)
+
+    def resources_with_files(self) -> Resources:
+        """For another process to build the same from, whatever has become of the files."""
+        resources = dict(self.resources)
+        for key, files in self.file_contents:
+            merged = dict(resources[key].files) | dict(files)
+            resources[key] = replace(resources[key], files=tuple(sorted(merged.items())))
+        return resources
 
     def changes_more_than_endpoints(self, earlier: "Snapshot") -> bool:
         old, new = earlier.resources, self.resources

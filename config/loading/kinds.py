@@ -9,6 +9,7 @@ from typing import NamedTuple
 from envoy.config.core.v3.config_source_pb2 import ConfigSource
 
 from filters.core.reading.errors import ConfigError, Where
+from filters.core.reading.file_copies import Copies
 
 
 class Kind(Enum):
@@ -50,6 +51,7 @@ class Resource:
     # Where its errors start: `static_resources.listeners[0]` in a file, `listener["name"]` over xDS.
     path: str
     static: bool = False  # from the bootstrap
+    files: Copies = ()  # only in a worker
 
 
 Resources = Mapping[Key, Resource]

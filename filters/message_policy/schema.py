@@ -12,6 +12,7 @@ from google.protobuf.message import DecodeError
 
 from filters.cel.environment import new_pool
 from filters.core.chain.api import BuildContext
+from filters.core.reading import file_copies
 from filters.core.reading.errors import Where
 
 MAX_DESCRIPTOR_SET_BYTES = 32 * 1024 * 1024
@@ -64,7 +65,10 @@ def read_schema(config: Mapping[str, Any], where: Where, context: BuildContext) 
     text, where = config[given[0]], where / given[0]
     if not isinstance(text, str):
         raise where.error("expected a string")
-    data = _read_file(text, where, context) if given[0] == "descriptor_set" else _decode(text, where)
+    if given[0] == "descriptor_set":
+        data = file_copies.read(text, lambda: _read_file(text, where, context))
+    else:
+        data = _decode(text, where)
     if len(data) > MAX_DESCRIPTOR_SET_BYTES:
         raise where.error(f"the descriptor set is over the limit of {MAX_DESCRIPTOR_SET_BYTES} bytes")
     return context.compiled((Schema, hashlib.sha256(data).digest()), lambda: Schema(data, where))

@@ -130,6 +130,7 @@ class ClusterPlan:
     endpoints: Reference | None
     tls: TlsPlan | None
     says_http2: bool
+    files: dict[str, bytes] = field(default_factory=dict, kw_only=True)  # kept for a `google_grpc` target
 
     @property
     def references(self) -> list[Reference]:

@@ -5,6 +5,7 @@ import stat
 
 from envoy.config.core.v3.base_pb2 import DataSource
 
+from filters.core.reading import file_copies
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields
 
@@ -30,7 +31,7 @@ def stamp_of(path: str) -> Stamp:
 def read_data(source: DataSource, where: Where, stamps: Stamps) -> bytes:
     kind = source.WhichOneof("specifier")
     if kind == "filename":
-        return _read_file(source.filename, where / kind, stamps)
+        return file_copies.read(source.filename, lambda: _read_file(source.filename, where / kind, stamps))
     if kind == "inline_bytes":
         return source.inline_bytes
     if kind == "inline_string":

@@ -6,10 +6,8 @@ No field here can change which calls are let through, or where they go.
 _BY_MESSAGE = {
     "envoy.config.bootstrap.v3.Bootstrap": "stats_sinks stats_config stats_flush_interval "
     "stats_flush_on_admin deferred_stat_options enable_dispatcher_stats tracing",
-    "envoy.config.bootstrap.v3.Admin": "access_log access_log_path profile_path",
-    "envoy.config.listener.v3.Listener": "stat_prefix traffic_direction "
-    "metadata drain_type enable_reuse_port reuse_port connection_balance_config "
-    "max_connections_to_accept_per_socket_event",
+    "envoy.config.bootstrap.v3.Admin": "profile_path",
+    "envoy.config.listener.v3.Listener": "traffic_direction metadata",
     "envoy.config.listener.v3.FilterChain": "metadata",
     "envoy.extensions.filters.listener.tls_inspector.v3.TlsInspector": "initial_read_buffer_size",
     "envoy.config.route.v3.RouteConfiguration": "metadata",

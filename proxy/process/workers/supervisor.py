@@ -72,7 +72,7 @@ class Supervisor:
 
     async def install(self, snapshot: Snapshot) -> None:
         async with self._swapping:
-            children, resources = list(self._children), _with_their_files(snapshot)
+            children, resources = list(self._children), snapshot.resources_with_files()
             results = await asyncio.gather(
                 *(self._step(c, self._prepare(c, resources, snapshot.reloads)) for c in children)
             )
@@ -240,10 +240,6 @@ def _refusal(results: list[dict[Key, ConfigError] | None]) -> ConfigError | None
         # Their successors would die of it too, and nothing would serve.
         return ConfigError(Problem("", "every worker died while it built this config"))
     return None
-
-
-def _with_their_files(snapshot: Snapshot) -> Resources:
-    return snapshot.resources
 
 
 def _clusters_alone(snapshot: Snapshot) -> Snapshot:
