@@ -60,7 +60,7 @@ class _Client:
         """Returns once the replies have come."""
         fields = {":method": "POST", ":scheme": "http", ":authority": "a", ":path": f"/{reply_bytes}"}
         for _ in range(count):
-            block = self._encoder.encode(fields)
+            block = self._encoder.encode(fields.items())
             self._socket.sendall(wire.frame(wire.HEADERS, wire.END_HEADERS + end, self._next_id, block))
             self._next_id += 2
         missing = reply_bytes * count
@@ -84,7 +84,7 @@ def _config(plain: int, secure: int, backend: int, authority: trustme.CA) -> har
         "certificate_chain": {"inline_string": leaf.cert_chain_pems[0].bytes().decode()},
         "private_key": {"inline_string": leaf.private_key_pem.bytes().decode()},
     }
-    tls_listener = harness.listener(secure) | {"name": "tls"}
+    tls_listener: harness.Json = harness.listener(secure) | {"name": "tls"}
     tls_listener["filter_chains"][0]["transport_socket"] = harness.extension(
         "tls",
         "envoy.extensions.transport_sockets.tls.v3.DownstreamTlsContext",

@@ -22,5 +22,6 @@ def prepare_process(options: ServeOptions) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
     # Or a thread that renders a report would hold up each step of a call for 5 ms.
     sys.setswitchinterval(SWITCH_INTERVAL)
-    # Calls make no reference cycles, so the collector's usual pace would be wasted work.
+    # Calls make no reference cycles, so the collector's usual pace would be wasted work. A young pass
+    # must still stay small, since all calls wait for it.
     gc.set_threshold(25_000, 0, 100)

@@ -149,7 +149,7 @@ class UpstreamRequest(Handler):
         if retry is not None and retry.body_limit is not None:
             # With room for what the chunks cost.
             self._keep_limit = max(MAX_REPLAY_BYTES, retry.body_limit + retry.body_limit // 8)
-        if active.value > cluster.spec.breakers.max_requests:
+        if active.value > cluster.spec.breakers.max_requests and self._is_one_too_many():
             return self._give_up(Failure("overflow"))
         failure = self._attempt(cluster.pick(call_hash))
         return None if failure is None else self._give_up(failure)
@@ -209,6 +209,9 @@ class UpstreamRequest(Handler):
     # The pool's side.
 
     def on_connection(self, connection: PooledConnection) -> None:
+        if self._receiver is not None and self._is_one_too_many():
+            self._receiver.on_upstream_failure(self._give_up(Failure("overflow")))
+            return
         self._open(connection)
         if self.stream is not None and self._send_kept() and self._receiver is not None:
             self._receiver.on_upstream_writable()
@@ -279,6 +282,11 @@ class UpstreamRequest(Handler):
             self._receiver.on_upstream_writable()
 
     # Attempts.
+
+    def _is_one_too_many(self) -> bool:
+        """Calls that wait for a connection have a limit of their own."""
+        stats = self.cluster.stats
+        return stats.active_calls.value - stats.pending_calls.value > self.cluster.spec.breakers.max_requests
 
     def _attempt(self, host: Host | None) -> Failure | None:
         if host is None:

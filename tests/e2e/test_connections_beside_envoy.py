@@ -80,6 +80,12 @@ CASES = {
             "circuit_breakers": {"per_host_thresholds": [{"max_connections": 2}]},
         },
     },
+    "waiting": {
+        "cluster": {
+            "typed_extension_protocol_options": configs.http2_options(max_concurrent_streams=1),
+            "circuit_breakers": {"thresholds": [{"max_connections": 1, "max_requests": 2}]},
+        },
+    },
     "preconnect": {
         "cue": scripted.ignore,
         "cluster": {
@@ -183,6 +189,15 @@ def test_a_host_gets_no_more_connections_than_its_limit(rig):
         client.send(frames.reset(1))
         wait_until(lambda: len(backend.requests) == 3)
         assert len(backend.peers) == 2
+
+
+def test_calls_that_wait_do_not_count_toward_max_requests(rig):
+    with RawClient(rig.ports["waiting"]) as client:
+        ids = range(1, 11, 2)
+        client.send(*(frames.headers(n, grpc_request()) for n in ids))
+        client.sync()
+        client.send(*(frames.data(n, end=True) for n in ids))
+        assert {client.response(n).grpc_status for n in ids} == {0}
 
 
 def test_connections_are_opened_ahead_of_calls(rig):

@@ -12,6 +12,7 @@ from proxy.net import network
 from proxy.net.limits import ServeOptions
 from tests.support import configs, frames, scripted
 from tests.support.backend import OpenStream
+from tests.support.certificates import Pki, downstream_tls
 from tests.support.frames import RawClient, RawPeer, RawServer, grpc_request
 from tests.support.in_process import InProcess
 from tests.support.scripted import ENHANCE_YOUR_CALM, Scripted, always
@@ -202,3 +203,25 @@ def test_buffer_limits_and_a_zero_keepalive_reach_the_socket(backend):
         transport = proxy.hosts[0].pool.ready[0].transport
         assert transport.get_write_buffer_limits()[1] == 32768
         assert not transport.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE)
+
+
+def test_the_handshake_timeout_runs_from_accept_to_the_end_of_the_handshake(backend, monkeypatch):
+    pki, plain = Pki(), configs.listener
+
+    def listener(port):
+        built = plain(port) | {"per_connection_buffer_limit_bytes": 32768}
+        built["filter_chains"][0] |= {
+            "transport_socket": downstream_tls(pki.issue("a.test")),
+            "transport_socket_connect_timeout": "0.5s",
+        }
+        return built
+
+    monkeypatch.setattr(configs, "listener", listener)
+    with InProcess(configs.cluster("backend", backend.port)) as proxy:
+        secured = pki.client_context().wrap_socket(socket.create_connection(("127.0.0.1", proxy.port)))
+        with RawPeer(secured) as slow, RawClient(proxy.port, greet=False, timeout=5) as silent:
+            assert silent.read_until_closed() == []
+            slow.send(frames.PREFACE, frames.settings())
+            slow.sync()
+            (port,) = proxy.runtime.ports.values()
+            assert {each.transport.get_write_buffer_limits()[1] for each in port.connections} == {32768}
