@@ -124,9 +124,19 @@ def _read_plan(mutations: pb.Mutations, where: Where) -> _Plan:
     problems = Problems()
     for field in _TARGETS:
         with problems:
-            plan[field] = read_each(getattr(mutations, field), where / field, _read_mutation)
+            read = _read_mutation if field == "request_mutations" else _read_later_mutation
+            plan[field] = read_each(getattr(mutations, field), where / field, read)
     problems.raise_if_any()
     return plan
+
+
+def _read_later_mutation(
+    mutation: mutation_rules_pb2.HeaderMutation, where: Where
+) -> tuple[HeaderChange, str]:
+    """Only in a request's headers is `host` the authority, which has to stay."""
+    if mutation.remove.lower() == "host":
+        return lambda headers, call: headers.remove(b"host"), "remove host"
+    return _read_mutation(mutation, where)
 
 
 def _read_mutation(mutation: mutation_rules_pb2.HeaderMutation, where: Where) -> tuple[HeaderChange, str]:

@@ -124,6 +124,8 @@ class Headers:
 
     def remove(self, name: Text) -> None:
         key = lookup_name(name)
+        if key == b":authority" and key not in self.index:
+            key = b"host"  # in a response it is a header like any other
         if self.index.pop(key, None) is not None:
             self.fields[:] = [field for field in self.fields if field[0] != key]
 

@@ -54,3 +54,12 @@ def test_an_explanation_changes_the_request_for_later_filters():
 def test_mistakes(mutations, message):
     with pytest.raises(ConfigError, match=message):
         build(**mutations)
+
+
+@pytest.mark.parametrize(
+    "removal", [{"remove": "Host"}, {"remove_on_match": {"key_matcher": {"exact": "host"}}}]
+)
+def test_host_can_be_removed_from_a_response(removal):
+    call = start_call(build_filter(m.mutation(response_mutations=[removal])["typed_config"]))
+    call.on_response_headers(Headers([(b":status", b"200", False), (b"host", b"inner", False)]), True)
+    assert call.client.headers.items() == [(":status", "200")]
