@@ -80,7 +80,7 @@ class Replies:
         if receipt.newer_fields:
             self._newer_fields = self._metrics.counter(
                 "matchgate_xds_unknown_fields_total",
-                "Fields that are newer than Matchgate, and were ignored.",
+                "Fields newer than Matchgate that were ignored.",
             )
             self._newer_fields.value += receipt.newer_fields
         for entry in receipt.fresh:

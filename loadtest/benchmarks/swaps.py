@@ -96,7 +96,7 @@ class _Pusher:
 
 
 @contextlib.contextmanager
-def _child(target: Callable[..., None], *arguments: Any) -> Iterator[Connection]:
+def child(target: Callable[..., None], *arguments: Any) -> Iterator[Connection]:
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
     process = context.Process(target=target, args=(theirs, *arguments))
@@ -181,10 +181,10 @@ def _load_times(pusher: _Pusher) -> None:
 
 def main() -> None:
     port = free_port()
-    with _child(run_backend) as backend, ControlPlane() as plane, _proxy(plane.port) as proxy:
+    with child(run_backend) as backend, ControlPlane() as plane, _proxy(plane.port) as proxy:
         pusher = _Pusher(plane, port, backend.recv())
         pusher.prepare(RULES_PER_SWAP)()
-        with _child(run_client, port) as client:
+        with child(run_client, port) as client:
             tallies = [
                 _tally(client),
                 _many_swaps(pusher, proxy, client),

@@ -40,7 +40,9 @@ class Port:
         self._sockets: dict[int, socket.socket] = {}
         self._turns: Turns | None = None
         self._last_accept = 0.0
-        self._accepted = 0  # and not yet closed
+        self.accepted = 0  # and not yet closed
+        # With an overload manager: why a new connection is to be closed, or nothing.
+        self.refusal: Callable[[], str] | None = None
         self._metrics = metrics
         self._name: str | None = None
         self._adopting: set[asyncio.Task[None]] = set()
@@ -101,9 +103,9 @@ class Port:
 
     def _count(self, change: int) -> None:
         self._counts.connections += change
-        self._accepted += change
+        self.accepted += change
         if self._turns is not None:
-            self._turns.report(self._accepted)
+            self._turns.report(self.accepted)
 
     def _on_closed(self) -> None:
         self._count(-1)
@@ -150,6 +152,9 @@ class Port:
     def _admit(self, client: socket.socket, source: object) -> None:
         if self._counts.connections >= self._counts.max_connections:
             self._refuse(client, "too_many_connections")
+            return
+        if self.refusal is not None and (cause := self.refusal()):
+            self._refuse(client, cause)
             return
         self._count(1)
         self._last_accept = monotonic()

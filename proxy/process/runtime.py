@@ -20,6 +20,7 @@ from proxy.downstream.port import Port
 from proxy.net.limits import ServeOptions
 from proxy.net.network import Network
 from proxy.process.holdings import Holdings
+from proxy.process.overload import OverloadManager
 from proxy.telemetry.log_files import LogFiles
 from proxy.upstream.cluster_set import ClusterSet
 from proxy.upstream.side_call import ClusterChannel
@@ -59,6 +60,7 @@ class Runtime:
         self._shared: dict[int, Shared] = {}
         self._http_sessions: dict[Pool, Session] = {}
         self._closed_ports: list[Port] = []
+        self._overload = OverloadManager(self.network.open_counts, options.concurrency, metrics)
         self._is_draining = False
         self._tidy_due = False
 
@@ -104,6 +106,7 @@ class Runtime:
         old, self.generation = self.generation, Generation(snapshot, clusters, self.logs.by_path)
         if not self._is_draining:
             self._swap_ports(snapshot)
+            self._overload.apply(snapshot.settings.overload, self.ports.values())
         old.on_last_call = partial(self._note_idle, old)
         self._idle.add(old)
         self._tidy()
@@ -131,6 +134,7 @@ class Runtime:
         self._close_ports(list(self.ports))
         self._close_shared(list(self._shared))
         self._cluster_set.close()
+        self._overload.close()
         await asyncio.gather(*(session.close() for session in self._http_sessions.values()))
         self.network.close()
         # One more turn of the loop ends, and so logs, the calls that were just cut.

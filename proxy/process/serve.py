@@ -45,7 +45,7 @@ async def _serve(bootstrap: Bootstrap, flags: ConfigFlags, options: ServeOptions
     else:
         workers = SingleProcess(options, metrics)
     environment = replace(flags.environment(workers.services), metrics=metrics, node_cluster=node_cluster)
-    manager = ConfigManager(bootstrap, environment, workers.install)
+    manager = ConfigManager(bootstrap, environment, workers.install, options.state_dir)
     stops: asyncio.Queue[None] = asyncio.Queue()
     hangup, draining = asyncio.Event(), asyncio.Event()
 

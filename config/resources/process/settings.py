@@ -61,8 +61,9 @@ class Settings:
 def settings_resource(bootstrap: bootstrap_pb2.Bootstrap) -> Resource | None:
     """None if the bootstrap has no such settings."""
     part = bootstrap_pb2.Bootstrap()
-    for name in filter(bootstrap.HasField, _PARTS):
-        getattr(part, name).CopyFrom(getattr(bootstrap, name))
+    for described, value in bootstrap.ListFields():
+        if described.name in _PARTS:
+            getattr(part, described.name).CopyFrom(value)
     if not part.ListFields():
         return None
     return Resource(SETTINGS, part.SerializeToString(deterministic=True), "", True)

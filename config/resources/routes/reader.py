@@ -15,6 +15,7 @@ from config.resources.routes import actions
 from config.resources.routes.actions import Defaults
 from filters.core.chain.api import BuildContext
 from filters.core.reading.data_source import Stamps
+from filters.core.reading import runtime
 from filters.core.reading.errors import Problems, Where, read_each
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
 from filters.core.reading.string_match import read_header_name
@@ -243,7 +244,10 @@ class _Reader:
         required(action.weighted_clusters, "clusters", where)
         entries = action.weighted_clusters.clusters
         choices = read_each(entries, where / "clusters", read_choice)
-        weights = tuple(accumulate(entry.weight.value for entry in entries))
+        prefix = action.weighted_clusters.runtime_key_prefix
+        weights = tuple(
+            accumulate(runtime.number(prefix and f"{prefix}.{each.name}", each.weight.value) for each in entries)
+        )
         if not weights[-1]:
             raise (where / "clusters").error("the weights add up to zero")
         source = read_number_source(action.weighted_clusters, where, route.hash_of)

@@ -1,0 +1,74 @@
+"""The overload manager and the runtime's limits on connections, beside Envoy."""
+
+import contextlib
+
+import pytest
+
+from tests.support import configs
+from tests.support.backend import EchoBackend, channel_to, unary
+from tests.support.processes import PROXIES
+from tests.support.waiting import free_port, wait_until
+
+MONITORS = "envoy.extensions.resource_monitors."
+HEAP = "envoy.resource_monitors.fixed_heap"
+CONNECTIONS = configs.extension(
+    "envoy.resource_monitors.global_downstream_max_connections",
+    MONITORS + "downstream_connections.v3.DownstreamConnectionsConfig",
+    max_active_downstream_connections=2,
+)
+LISTENERS = {"main": {}, "ignores": {"ignore_global_conn_limit": True}, "bypasses": {"bypass_overload_manager": True}}
+
+
+@contextlib.contextmanager
+def running(proxy, **fields):
+    """Gives a function that makes a call on a new connection, which stays open."""
+    ports = {name: free_port() for name in LISTENERS}
+    listeners = [{**configs.listener(ports[name], name=name), **own} for name, own in LISTENERS.items()]
+    with EchoBackend() as backend, contextlib.ExitStack() as channels:
+        config = configs.bootstrap(listeners, [configs.cluster("backend", backend.port)], **fields)
+        with PROXIES[proxy](config):
+            yield (lambda name: unary(channels.enter_context(channel_to(ports[name])))), channels.close
+
+
+def static_layer(values):
+    return {"layered_runtime": {"layers": [{"name": "static", "static_layer": values}]}}
+
+
+@pytest.mark.parametrize("proxy", PROXIES)
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"overload_manager": {"resource_monitors": [CONNECTIONS]}},
+        static_layer({"overload": {"global_downstream_max_connections": 2}}),
+        static_layer({"envoy.resource_limits.listener.main.connection_limit": 2}),
+    ],
+    ids=["monitor", "global key", "listener key"],
+)
+def test_connections_over_the_limit_are_closed(proxy, fields):
+    with running(proxy, **fields) as (call, close_all):
+        for _ in range(2):
+            # The connections that looked for the open ports may still count.
+            wait_until(lambda: call("main").status == "OK")
+        assert [call(name).status for name in LISTENERS] == ["UNAVAILABLE", "OK", "OK"]
+        close_all()
+        wait_until(lambda: call("main").status == "OK")
+
+
+@pytest.mark.parametrize("proxy", PROXIES)
+@pytest.mark.parametrize("action", ["stop_accepting_requests", "reject_incoming_connections"])
+def test_an_action_applies_from_its_share_of_the_heap(proxy, action):
+    def triggered(name, value):
+        return {"name": f"envoy.overload_actions.{name}", "triggers": [{"name": HEAP, "threshold": {"value": value}}]}
+
+    (idle,) = {"stop_accepting_requests", "reject_incoming_connections"} - {action}
+    manager = {
+        "refresh_interval": "0.05s",
+        "resource_monitors": [
+            configs.extension(HEAP, MONITORS + "fixed_heap.v3.FixedHeapConfig", max_heap_size_bytes=1 << 36)
+        ],
+        "actions": [triggered("shrink_heap", 1e-6), triggered(action, 1e-6), triggered(idle, 0.5)],
+    }
+    with running(proxy, overload_manager=manager) as (call, _):
+        wait_until(lambda: call("main").status == "UNAVAILABLE")
+        assert (call("ignores").details == "envoy overloaded") == (action == "stop_accepting_requests")
+        assert call("bypasses").status == "OK"
