@@ -292,7 +292,7 @@ class _Build:
                 chains.append(FilterChain(chain.name, chain.match, chain.handshake_timeout, tls, manager))
         problems.raise_if_any()
         variants.own_clusters = read_own_clusters(variants, self._live_targets)
-        return Listener(plan.name, plan.bindings, tuple(chains), plan.greeting)
+        return Listener(plan.name, plan.bindings, tuple(chains), plan.greeting, plan.limits)
 
     def _manager(self, plan: ManagerPlan, slots: list[Slot], context: BuildContext) -> ConnectionManager:
         routes = self._plan(plan.routes.key) if isinstance(plan.routes, Reference) else plan.routes

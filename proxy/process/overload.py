@@ -56,11 +56,15 @@ class OverloadManager:
 
     def _refusal(self, limits: ListenerLimits, ports: list[Port]) -> str:
         """Why a new connection is to be closed, or nothing."""
-        if REJECT_CONNECTIONS in self._active and not limits.bypasses_actions:
+        if REJECT_CONNECTIONS in self._active and not limits.bypasses_manager:
             return "overload"
+        settings = self._settings
+        is_exempt = limits.ignores_global_limit or (
+            limits.bypasses_manager and not settings.limit_is_from_runtime
+        )
+        over_global = not is_exempt and self._counts.connections * self._workers >= settings.max_connections
         over_own = sum(port.accepted for port in ports) * self._workers >= limits.max_connections
-        over_global = self._counts.connections * self._workers >= self._settings.max_connections
-        return "too_many_connections" if over_own or (over_global and not limits.ignores_global_limit) else ""
+        return "too_many_connections" if over_global or over_own else ""
 
     def _refresh(self) -> None:
         self.close()
@@ -77,7 +81,7 @@ class OverloadManager:
         for port in self._ports:
             state = port.state
             state.service.is_overloaded = (
-                STOP_REQUESTS in active and not state.listener.limits.bypasses_actions
+                STOP_REQUESTS in active and not state.listener.limits.bypasses_manager
             )
         if SHRINK_HEAP in active and time.monotonic() >= self._next_shrink:
             self._next_shrink = time.monotonic() + SHRINK_INTERVAL

@@ -16,7 +16,11 @@ CONNECTIONS = configs.extension(
     MONITORS + "downstream_connections.v3.DownstreamConnectionsConfig",
     max_active_downstream_connections=2,
 )
-LISTENERS = {"main": {}, "ignores": {"ignore_global_conn_limit": True}, "bypasses": {"bypass_overload_manager": True}}
+LISTENERS = {
+    "main": {},
+    "ignores": {"ignore_global_conn_limit": True},
+    "bypasses": {"bypass_overload_manager": True},
+}
 
 
 @contextlib.contextmanager
@@ -36,20 +40,20 @@ def static_layer(values):
 
 @pytest.mark.parametrize("proxy", PROXIES)
 @pytest.mark.parametrize(
-    "fields",
+    ("fields", "bypassing"),
     [
-        {"overload_manager": {"resource_monitors": [CONNECTIONS]}},
-        static_layer({"overload": {"global_downstream_max_connections": 2}}),
-        static_layer({"envoy.resource_limits.listener.main.connection_limit": 2}),
+        ({"overload_manager": {"resource_monitors": [CONNECTIONS]}}, "OK"),
+        (static_layer({"overload": {"global_downstream_max_connections": 2}}), "UNAVAILABLE"),
+        (static_layer({"envoy.resource_limits.listener.main.connection_limit": 2}), "OK"),
     ],
     ids=["monitor", "global key", "listener key"],
 )
-def test_connections_over_the_limit_are_closed(proxy, fields):
+def test_connections_over_the_limit_are_closed(proxy, fields, bypassing):
     with running(proxy, **fields) as (call, close_all):
         for _ in range(2):
             # The connections that looked for the open ports may still count.
             wait_until(lambda: call("main").status == "OK")
-        assert [call(name).status for name in LISTENERS] == ["UNAVAILABLE", "OK", "OK"]
+        assert [call(name).status for name in LISTENERS] == ["UNAVAILABLE", "OK", bypassing]
         close_all()
         wait_until(lambda: call("main").status == "OK")
 
@@ -58,7 +62,10 @@ def test_connections_over_the_limit_are_closed(proxy, fields):
 @pytest.mark.parametrize("action", ["stop_accepting_requests", "reject_incoming_connections"])
 def test_an_action_applies_from_its_share_of_the_heap(proxy, action):
     def triggered(name, value):
-        return {"name": f"envoy.overload_actions.{name}", "triggers": [{"name": HEAP, "threshold": {"value": value}}]}
+        return {
+            "name": f"envoy.overload_actions.{name}",
+            "triggers": [{"name": HEAP, "threshold": {"value": value}}],
+        }
 
     (idle,) = {"stop_accepting_requests", "reject_incoming_connections"} - {action}
     manager = {

@@ -25,6 +25,7 @@ from config.resources.listeners.screening import (
     read_limit,
     read_listener_filters,
 )
+from config.resources.process.overload import LISTENER_FIELDS, ListenerLimits, read_listener_limits
 from config.resources.tls import contexts
 from config.resources.tls.contexts import Tls, TlsPlan, read_transport_socket
 from filters.core.base.call import Connection
@@ -51,6 +52,7 @@ FIELDS = Fields(
     bindings.FIELDS,
     chain_match.FIELDS,
     contexts.FIELDS,
+    LISTENER_FIELDS,
 )
 
 
@@ -87,6 +89,7 @@ class ListenerPlan:
     bindings: tuple[Binding, ...]
     chains: tuple[ChainPlan, ...]
     greeting: Greeting
+    limits: ListenerLimits
 
     @property
     def references(self) -> list[Reference]:
@@ -112,6 +115,7 @@ class Listener:
     bindings: tuple[Binding, ...]
     chains: tuple[FilterChain, ...]  # the default chain, if any, is last
     greeting: Greeting
+    limits: ListenerLimits
 
     def chain_for(self, connection: Connection, is_tls: bool) -> FilterChain | None:
         matches = [*(chain.match for chain in self.chains), *self.greeting.dead_ends]
@@ -145,7 +149,7 @@ def read_listener(
         Screening(header, inspection, logs, limits) if is_screened else None,
         dead_ends,
     )
-    return ListenerPlan(context.listener, addresses, chains, greeting)
+    return ListenerPlan(context.listener, addresses, chains, greeting, read_listener_limits(message))
 
 
 def _read_chains(

@@ -45,19 +45,21 @@ class Overload:
     max_connections: int = NO_LIMIT
     # For each action, the bytes of heap from which it applies.
     heap_levels: Mapping[str, float] = field(default_factory=dict)
+    # A limit on connections that the runtime sets is not the manager's, so no listener bypasses it.
+    limit_is_from_runtime: bool = False
 
 
 @dataclass(frozen=True, slots=True)
 class ListenerLimits:
     max_connections: int = NO_LIMIT
     ignores_global_limit: bool = False
-    bypasses_actions: bool = False
+    bypasses_manager: bool = False
 
 
 def read_listener_limits(message: Listener) -> ListenerLimits:
     return ListenerLimits(
         runtime.number(f"envoy.resource_limits.listener.{message.name}.connection_limit", NO_LIMIT),
-        message.ignore_global_conn_limit or message.bypass_overload_manager,
+        message.ignore_global_conn_limit,
         message.bypass_overload_manager,
     )
 

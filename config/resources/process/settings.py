@@ -55,7 +55,11 @@ class Settings:
         if self.overload.max_connections != NO_LIMIT:
             return self
         limit = runtime.number("overload.global_downstream_max_connections", NO_LIMIT)
-        return replace(self, overload=replace(self.overload, max_connections=limit))
+        if limit == NO_LIMIT:
+            return self
+        return replace(
+            self, overload=replace(self.overload, max_connections=limit, limit_is_from_runtime=True)
+        )
 
 
 def settings_resource(bootstrap: bootstrap_pb2.Bootstrap) -> Resource | None:

@@ -14,8 +14,8 @@ from config.loading.kinds import Key, Kind, Reference
 from config.resources.routes import actions
 from config.resources.routes.actions import Defaults
 from filters.core.chain.api import BuildContext
-from filters.core.reading.data_source import Stamps
 from filters.core.reading import runtime
+from filters.core.reading.data_source import Stamps
 from filters.core.reading.errors import Problems, Where, read_each
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
 from filters.core.reading.string_match import read_header_name
@@ -246,7 +246,9 @@ class _Reader:
         choices = read_each(entries, where / "clusters", read_choice)
         prefix = action.weighted_clusters.runtime_key_prefix
         weights = tuple(
-            accumulate(runtime.number(prefix and f"{prefix}.{each.name}", each.weight.value) for each in entries)
+            accumulate(
+                runtime.number(prefix and f"{prefix}.{each.name}", each.weight.value) for each in entries
+            )
         )
         if not weights[-1]:
             raise (where / "clusters").error("the weights add up to zero")

@@ -59,13 +59,28 @@ def test_runtime_values_decide_routes_and_filters(proxy, tmp_path):
         filter_enabled={"runtime_key": "off", "default_value": {"numerator": 100}},
         deny_at_disable={"runtime_key": "deny", "default_value": False},
     )
-    static = {"on": 100, "off": 0, "a": {"b": 200}, "text": "100", "word": "all", "truth": False, "later": 100}
-    static |= {"fraction": {"numerator": 10_000, "denominator": "TEN_THOUSAND"}, "split.down": 0, RE2_LIMIT: 999}
+    static = {
+        "on": 100,
+        "off": 0,
+        "a": {"b": 200},
+        "text": "100",
+        "word": "all",
+        "truth": False,
+        "later": 100,
+    }
+    static |= {
+        "fraction": {"numerator": 10_000, "denominator": "TEN_THOUSAND"},
+        "split.down": 0,
+        RE2_LIMIT: 999,
+    }
     ports = {"routes": free_port(), "authz": free_port()}
     publish(pushed=100)
     with EchoBackend() as backend:
         config = configs.bootstrap(
-            [configs.listener(ports["routes"], routes=routes), configs.listener(ports["authz"], [authz], name="b")],
+            [
+                configs.listener(ports["routes"], routes=routes),
+                configs.listener(ports["authz"], [authz], name="b"),
+            ],
             [configs.cluster("backend", backend.port), configs.cluster("down", free_port())],
             layered_runtime=layers(
                 {"static_layer": static},
@@ -74,7 +89,17 @@ def test_runtime_values_decide_routes_and_filters(proxy, tmp_path):
             ),
         )
         with PROXIES[proxy](config):
-            for name in ("on", "a.b", "text", "fraction", "pushed", "unset", "truth", "split", "big" + "a" * 150):
+            for name in (
+                "on",
+                "a.b",
+                "text",
+                "fraction",
+                "pushed",
+                "unset",
+                "truth",
+                "split",
+                "big" + "a" * 150,
+            ):
                 assert status(name) == "OK", name
             assert [status(name) for name in ("off", "word", "later")] == ["UNIMPLEMENTED"] * 3
             assert status("any", "authz") == "OK"

@@ -125,11 +125,16 @@ def test_a_proxy_that_is_killed_as_it_writes_starts_from_the_state_before(tmp_pa
                 stream.push(LDS, configs.listener(port))
                 wait_until((folder / FILE_NAME).exists)
                 many = [configs.cluster(f"cluster-{at}", 1) for at in range(100)]
-                stream.send(CDS, configs.cluster("backend", 1), *many, configs.cluster("stall", 1), version="2")
+                stream.send(
+                    CDS, configs.cluster("backend", 1), *many, configs.cluster("stall", 1), version="2"
+                )
                 wait_until(lambda: draft.exists() and draft.stat().st_size)
                 proxy.popen.kill()
         assert draft.exists()
-        with run_matchgate(bootstrap, *flags, "--concurrency", "2", ports=[port]) as proxy, channel_to(port) as channel:
+        with (
+            run_matchgate(bootstrap, *flags, "--concurrency", "2", ports=[port]) as proxy,
+            channel_to(port) as channel,
+        ):
             assert unary(channel).status == "OK"
             assert "serving 2 saved resources" in proxy.log
             assert not draft.exists()
