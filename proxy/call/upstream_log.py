@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from config.resources.access_log.upstream import UpstreamLogs
 from filters.core.base.headers import Headers
+from filters.core.base.phase import Phase
 from filters.core.base.timers import Timer
 from filters.core.chain.exchange import NOWHERE, Exchange
 from proxy.call import replies
@@ -45,6 +46,7 @@ class UpstreamLog:
             view.local_reply, view.record.upstream_detail = replies.reply_for(outcome), outcome.detail
         else:
             view.response_headers, view.response_headers_only = outcome, True
+            view.phase = Phase.ENDED
         self._end(view)
 
     def on_end(self) -> None:

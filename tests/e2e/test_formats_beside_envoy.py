@@ -42,7 +42,7 @@ def text(template):
     return {"text_format_source": {"inline_string": template + "\n"}}
 
 
-def config_for(port, folder, clusters):
+def config_for(port, ticking_port, folder, clusters):
     sparse = {"flags": "%RESPONSE_FLAGS%", "list": ["%REQ(none)%"], "object": {"a": "%REQ(none)%"}}
     is_plain = {"header_filter": {"header": {"name": "x-a", "present_match": True}}}
     half = {"runtime_filter": {"runtime_key": "half", "percent_sampled": {"numerator": 50}}}
@@ -70,19 +70,22 @@ def config_for(port, folder, clusters):
         port, [{"name": "a", "typed_config": authz.ext_authz()}], routes, access_log=logs
     )
     line = "%REQ(:PATH)% %RESPONSE_CODE% %RESPONSE_FLAGS% %GRPC_STATUS% %BYTES_SENT% %BYTES_RECEIVED%"
-    router = configs.typed(
-        "envoy.extensions.filters.http.router.v3.Router",
-        upstream_log=[log(folder, "tries", **text(line))],
-        upstream_log_options={"flush_upstream_log_on_upstream_stream": True},
-    )
-    filters = listener["filter_chains"][0]["filters"][0]["typed_config"]["http_filters"]
-    filters[-1] = {**filters[-1], "typed_config": router}
-    return configs.bootstrap([listener], clusters)
+    options = {"flush_upstream_log_on_upstream_stream": True}
+    _set_router(listener, upstream_log=[log(folder, "tries", **text(line))], upstream_log_options=options)
+    ticking = configs.listener(ticking_port, name="ticking")
+    options = {"upstream_log_flush_interval": "0.02s"}
+    _set_router(ticking, upstream_log=[log(folder, "ticks", **text(line))], upstream_log_options=options)
+    return configs.bootstrap([listener, ticking], clusters)
+
+
+def _set_router(listener, **fields):
+    router = configs.extension("router", "envoy.extensions.filters.http.router.v3.Router", **fields)
+    listener["filter_chains"][0]["filters"][0]["typed_config"]["http_filters"][-1] = router
 
 
 @pytest.fixture(scope="module", params=PROXIES)
 def rig(request, tmp_path_factory):
-    port, folder = free_port(), tmp_path_factory.mktemp("logs")
+    port, ticking, folder = free_port(), free_port(), tmp_path_factory.mktemp("logs")
     allowed = authz.check_response(status={}, dynamic_metadata=METADATA)
     with EchoBackend() as backend, plain_http2.PlainBackend() as plain, authz.GrpcAuthz(allowed) as checker:
         clusters = [
@@ -93,12 +96,14 @@ def rig(request, tmp_path_factory):
         ]
         flags = ["--file-flush-interval-msec", "10"] if request.param == "envoy" else []
         with (
-            PROXIES[request.param](config_for(port, folder, clusters), *flags) as proxy,
+            PROXIES[request.param](config_for(port, ticking, folder, clusters), *flags) as proxy,
             channel_to(port) as channel,
         ):
             sent = [("x-a", "1"), ("x-a", "2"), ("user-agent", "a"), ("user-agent", "b"), ("x-wide", "éab")]
             response = post(port, "/plain?q=1", sent)
-            yield SimpleNamespace(port=port, folder=folder, channel=channel, response=response)
+            yield SimpleNamespace(
+                port=port, ticking=ticking, folder=folder, channel=channel, response=response
+            )
             assert "Traceback" not in proxy.log
 
 
@@ -164,10 +169,21 @@ def test_a_lost_connection_is_told_from_a_cancelled_call(rig):
 
 
 def test_the_upstream_log_has_each_try(rig):
-    unary(rig.channel, "/test.Echo/Once", metadata={"repeat": "2"})
+    stream = OpenStream(rig.channel, "/test.Echo/Once", {"repeat": "2"})
+    assert stream.echoes(b"hello") and stream.finish() == "OK"
     unary(rig.channel, "/test.Down/Twice")
     unary(rig.channel, "/test.Echo/Twice", metadata={"fail-with": "14"})
     assert logged(rig, "tries", "/test.Echo/Once", 2) == ["0 - - 0 0", "200 - OK 10 20"]
     assert [line.split()[:2] for line in logged(rig, "tries", "/test.Down/Twice", 2)] == [["0", "UF"]] * 2
     twice = [line.split()[:3:2] for line in logged(rig, "tries", "/test.Echo/Twice", 4)]
     assert twice == [["0", "-"], ["200", "Unavailable"]] * 2
+
+
+def test_a_long_try_is_logged_while_it_lasts(rig):
+    with channel_to(rig.ticking) as channel:
+        stream = OpenStream(channel, "/test.Echo/Long")
+        assert stream.echoes()
+        wait_until(
+            lambda: logged(rig, "ticks", "/test.Echo/Long", 2)[-1].endswith(" 9 9"), "a line with its bytes"
+        )
+        assert stream.finish() == "OK"

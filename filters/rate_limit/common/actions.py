@@ -1,7 +1,6 @@
 """The actions of an `envoy.config.route.v3.RateLimit`. Each gives one entry of a descriptor."""
 
 import ipaddress
-import socket
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -23,6 +22,7 @@ from filters.core.base.headers import to_bytes
 from filters.core.chain.api import BuildContext
 from filters.core.chain.exchange import RouteView
 from filters.core.reading import string_match
+from filters.core.reading.addresses import normal_ip
 from filters.core.reading.errors import Where, read_each
 from filters.core.reading.fields import Fields
 from filters.core.reading.query_match import query_parameter, read_query_matcher
@@ -145,8 +145,7 @@ def _masked_remote_address(config: _Action.MaskedRemoteAddress, where: Where) ->
         if (ip := SOURCE_IP.read(call)) is None:
             return None
         block = ipaddress.ip_network((ip.decode(), v6 if b":" in ip else v4), strict=False)
-        family = socket.AF_INET6 if block.version == 6 else socket.AF_INET
-        return f"{socket.inet_ntop(family, block.network_address.packed)}/{block.prefixlen}".encode()
+        return f"{normal_ip(str(block.network_address))}/{block.prefixlen}".encode()
 
     return Action("masked_remote_address", network)
 
