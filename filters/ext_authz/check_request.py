@@ -78,6 +78,9 @@ class CheckRequests:
         if not self._with_metadata:
             return b""
         dynamic, of_route = Metadata(), Metadata()
+        for name, key, value in call.connection.metadata:
+            if name in self._namespaces and name not in call.metadata:
+                dynamic.filter_metadata[name].update(_encodable({key: value}))
         for name in self._namespaces:
             if name in call.metadata:
                 dynamic.filter_metadata[name].update(_encodable(call.metadata[name]))

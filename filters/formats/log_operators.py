@@ -171,5 +171,6 @@ OPERATORS: Mapping[str, Operator] = {
     **_address_operators("UPSTREAM_REMOTE", lambda upstream: upstream.host_address),
     **_address_operators("UPSTREAM_LOCAL", lambda upstream: upstream.local_address),
     "UPSTREAM_REQUEST_ATTEMPT_COUNT": plain(_attempt_count),
+    "DOWNSTREAM_TRANSPORT_FAILURE_REASON": plain(lambda call: call.record.tls_failure or None),
     "UPSTREAM_TRANSPORT_FAILURE_REASON": plain(lambda call: call.record.upstream_detail or None),
 }

@@ -185,6 +185,8 @@ class OriginOptions:
         pairs.append(("Hash", peer.sha256))
         if "cert" in self.client_cert_details:
             pairs.append(("Cert", quote(peer.pem, safe="")))
+        if "chain" in self.client_cert_details:
+            pairs.append(("Chain", quote(peer.pem + peer.issuers_pem, safe="")))
         if "subject" in self.client_cert_details:
             pairs.append(("Subject", peer.subject))
         if "uri" in self.client_cert_details:
@@ -211,7 +213,7 @@ def _correct_scheme(call: Call) -> None:
 
 def _quoted(key: str, value: str) -> str:
     """Keeps what a certificate says from being read as further pairs."""
-    if key in ("Cert", "Subject"):
+    if key in ("Cert", "Chain", "Subject"):
         value = f'"{value}"'  # these come with their quotes and backslashes escaped
     elif set(value) & set(',;="'):
         value = '"' + value.replace("\\", "\\\\").replace('"', '\\"') + '"'

@@ -170,6 +170,8 @@ class ClientConnection(PeerConnection):
             self._greet(data)
 
     def on_tls_failure(self, reason: str) -> None:
+        if self._gate is not None:
+            self._gate.record.tls_failure = reason
         self._refuse("tls", reason)
 
     def _read_hello(self, data: bytes) -> None:

@@ -59,11 +59,13 @@ class Gate:
         rest, self._received = bytes(self._received[header.size :]), bytearray()
         if header.ends is None:
             return rest, info
-        for kind, value in header.tlvs:
-            if (key := expected.metadata_keys.get(kind)) is not None:
-                self._entry.metadata.setdefault(key[0], {}).setdefault(key[1], to_text(value))
+        keys = expected.metadata_keys
+        # The first TLV of a type counts.
+        noted = tuple(
+            (*keys[kind], to_text(value)) for kind, value in dict(header.tlvs[::-1]).items() if kind in keys
+        )
         passed = tuple(tlv for tlv in header.tlvs if tlv[0] in expected.passed_types)
-        return rest, Connection(*header.ends, info.id, direct=info, proxy_tlvs=passed)
+        return rest, Connection(*header.ends, info.id, direct=info, proxy_tlvs=passed, metadata=noted)
 
     def inspect(self, hello: Hello, info: Connection) -> Connection:
         """Takes an empty hello from a client that began with something else."""
@@ -102,6 +104,8 @@ class Gate:
             limit.open.count -= 1
         entry = self._entry
         entry.connection, entry.remote_address = info, info.source_address
+        for namespace, key, value in info.metadata:
+            entry.metadata.setdefault(namespace, {})[key] = value
         for log in (listener.greeting.screening or Screening()).logs:
             # The file is closed if a swap has taken the listener away.
             if log.path in generation.log_files and (log.accepts is None or log.accepts(entry)):

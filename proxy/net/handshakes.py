@@ -2,6 +2,7 @@
 
 import hashlib
 import ssl
+from dataclasses import replace
 
 from config.resources.tls import openssl
 from config.resources.tls.certificates import Identity, read_identity
@@ -50,6 +51,8 @@ def judge_peer(
         is_verified = library is not None and library.is_verified(connection)
         if not (is_verified or settings.trust.only_pins) or settings.trust.rules.objection(peer):
             peer = peer.without_names()
+    if peer and settings.plan.server_side:
+        peer = replace(peer, certificate=replace(peer.certificate, issuers_pem=_issuers(connection, peer)))
     return peer, settings.objection(peer, name, checked_name)
 
 
@@ -80,6 +83,13 @@ class BackendSession(TlsSession):
             self._has_data = True
             self._settings.sessions.keep(self._server_name, self.connection)
         return data
+
+
+def _issuers(connection: ssl.SSLObject, peer: Identity) -> str:
+    """Nothing on a resumed session, whose ticket holds only the peer's own certificate."""
+    # Public only since Python 3.13.
+    sent = vars(connection)["_sslobj"].get_unverified_chain() or ()
+    return "".join(pem for each in sent if (pem := each.public_bytes()) != peer.certificate.pem)
 
 
 def _tls12_ecdsa_curves(settings: Tls, hello: Hello) -> set[str]:

@@ -3,19 +3,17 @@
 import contextlib
 import json
 import select
-import socket
 import time
 from types import SimpleNamespace
 
-import h2.connection
-import h2.events
 import pytest
 
+from tests.support.backend import Server
 from tests.support.certificates import Pki, downstream_tls
-from tests.support.configs import bootstrap, connection_manager, extension, listener
+from tests.support.configs import bootstrap, cluster, connection_manager, extension, listener
 from tests.support.processes import run_envoy, run_matchgate
 from tests.support.routing_scenarios import add
-from tests.support.tls_peers import PREFACE, context
+from tests.support.tls_peers import PREFACE, connect, context, proxy_protocol, shown
 from tests.support.waiting import free_port, wait_until
 
 LEAF = Pki().issue("a.test")
@@ -29,10 +27,6 @@ ENDS = " ".join(f"%DOWNSTREAM_{end}_ADDRESS_WITHOUT_PORT%" for end in ("REMOTE",
 
 def v2(rest=ADDRESSES, start=b"\x21\x11"):
     return SIGNATURE + start + len(rest).to_bytes(2) + rest
-
-
-def proxy_protocol(**fields):
-    return extension("proxy", "envoy.extensions.filters.listener.proxy_protocol.v3.ProxyProtocol", **fields)
 
 
 def inspector(**fields):
@@ -71,6 +65,7 @@ MATCHES = {
     "rest": {},
 }
 CLOSING = {"filter_chain_match": {"source_prefix_ranges": [cidr("192.0.2.9")]}}
+NOTING = proxy_protocol(rules=[{"tlv_type": 0xE0, "on_tlv_present": {"key": "k"}}])
 LISTENERS = {
     "required": ([proxy_protocol()], [chain()]),
     "optional": ([proxy_protocol(allow_requests_without_proxy_protocol=True)], [chain()]),
@@ -90,9 +85,24 @@ LISTENERS = {
     "limit": ([], limited()),
     "late limit": ([], limited(delay="0.3s")),
     "no limit": ([], limited(runtime_enabled={"default_value": False, "runtime_key": "k"})),
+    "authorized": (
+        [NOTING],
+        [
+            chain(
+                filters=[
+                    extension(
+                        "authz",
+                        "envoy.extensions.filters.http.ext_authz.v3.ExtAuthz",
+                        grpc_service={"envoy_grpc": {"cluster_name": "authz"}, "timeout": "30s"},
+                        metadata_context_namespaces=["envoy.filters.listener.proxy_protocol"],
+                    )
+                ]
+            )
+        ],
+    ),
     "logged": (
-        [proxy_protocol(rules=[{"tlv_type": 0xE0, "on_tlv_present": {"key": "k"}}])],
-        [chain(match={"source_ports": [1000]})],
+        [NOTING],
+        [chain(match={"source_ports": [1000]}), chain(match={"source_ports": [1002]}, tls=True)],
     ),
 }
 LOGGED = {
@@ -101,6 +111,7 @@ LOGGED = {
     "details": "%RESPONSE_CODE_DETAILS%",
     "protocol": "%PROTOCOL%",
     "path": "%REQ(:PATH)%",
+    "failure": "%DOWNSTREAM_TRANSPORT_FAILURE_REASON%",
     "code": "%RESPONSE_CODE%",
     "received": "%BYTES_RECEIVED%",
     "tlv": "%DYNAMIC_METADATA(envoy.filters.listener.proxy_protocol:k)%",
@@ -109,7 +120,11 @@ LOGGED = {
 
 @pytest.fixture(scope="module")
 def sites(tmp_path_factory):
-    started = {}
+    started, checks = {}, []
+
+    def allow(method, requests, context):
+        checks.extend(requests)
+        yield b""
 
     def site_of(name):
         if name not in started:
@@ -126,40 +141,23 @@ def sites(tmp_path_factory):
                 name
             ]
             stack.enter_context(
-                run[0](bootstrap(listeners, []), *run[1:], ports=[ports["required"], ports["tls"]])
+                run[0](
+                    bootstrap(listeners, [cluster("authz", authorizer.port)]),
+                    *run[1:],
+                    ports=[ports["required"], ports["tls"]],
+                )
             )
-            started[name] = SimpleNamespace(ports=ports, log=log)
+            started[name] = SimpleNamespace(ports=ports, log=log, checks=checks)
         return started[name]
 
     with contextlib.ExitStack() as stack:
+        authorizer = stack.enter_context(Server(allow))
         yield site_of
 
 
 @pytest.fixture(params=["matchgate", "envoy"])
 def site(request, sites):
     return sites(request.param)
-
-
-def connect(port, source="127.0.0.1"):
-    return socket.create_connection(("127.0.0.1", port), 30, (source, 0))
-
-
-def shown(port, header=b"", tls=None, name="a.test", source="127.0.0.1"):
-    """What the chain shows, its HTTP status if that is not 200, or None if the connection is closed."""
-    client = h2.connection.H2Connection()
-    client.initiate_connection()
-    fields = {":method": "GET", ":scheme": "https" if tls else "http", ":authority": "a", ":path": "/"}
-    client.send_headers(1, list(fields.items()), end_stream=True)
-    with connect(port, source) as raw, contextlib.suppress(OSError):
-        raw.sendall(header)
-        with tls.wrap_socket(raw, server_hostname=name) if tls else raw as sock:
-            sock.sendall(client.data_to_send())
-            while data := sock.recv(1 << 16):
-                for event in client.receive_data(data):
-                    if isinstance(event, h2.events.ResponseReceived):
-                        headers = dict(event.headers)
-                        return headers[b"x-shown" if headers[b":status"] == b"200" else b":status"].decode()
-    return None
 
 
 @pytest.mark.parametrize(
@@ -200,6 +198,12 @@ def test_what_a_connection_is_taken_for(site, name, header, expected):
 
 def test_tls_follows_the_header(site):
     assert shown(site.ports["tls"], v2(), context()) == CLAIMED
+
+
+def test_an_authorizer_sees_a_tlv(site):
+    assert shown(site.ports["authorized"], v2(ADDRESSES + b"\xe0\0\5first\xe0\0\5later")) == CLAIMED
+    check = site.checks.pop()
+    assert b"first" in check and b"later" not in check
 
 
 def test_chains_by_the_socket_and_by_alpn(site):
@@ -243,12 +247,19 @@ def test_a_listeners_log_has_a_line_for_each_connection(site):
     def lines():
         text = site.log.read_text() if site.log.exists() else ""
         found = sorted(map(json.loads, text.splitlines()), key=lambda line: line["source"])
-        return len(found) == 2 and found
+        return len(found) == 3 and found
 
     assert shown(site.ports["logged"], v2(ADDRESSES + b"\xe0\0\2hi")) == CLAIMED
     assert shown(site.ports["logged"], V1.replace(b"1000", b"1001")) is None
-    neither = {"protocol": None, "path": None, "code": 0, "received": 0}
-    served, unmatched = wait_until(lines, "two lines")
+    assert (
+        shown(
+            site.ports["logged"], V1.replace(b"1000", b"1002"), context(ciphers="ECDHE-ECDSA-AES128-SHA256")
+        )
+        is None
+    )
+    neither = {"failure": None, "protocol": None, "path": None, "code": 0, "received": 0}
+    served, unmatched, failed = wait_until(lines, "three lines")
+    assert "NO_SHARED_CIPHER" in failed["failure"]
     assert unmatched == {
         "source": "192.0.2.1:1001",
         "flags": "[NR]",

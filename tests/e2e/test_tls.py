@@ -131,6 +131,12 @@ def chains(authz_port):
             )
             for at, mode in enumerate(CERT_MODES)
         ),
+        chain(
+            "whole",
+            optional,
+            forward_client_cert_details="SANITIZE_SET",
+            set_current_client_cert_details={"chain": True},
+        ),
         chain("rbac", optional, [rbac(principals=[by_name])]),
         chain("cel", optional, [rbac(condition={"call_expr": is_alice})]),
         chain("authz", optional, [authz(authz_port, CA)]),
@@ -214,6 +220,14 @@ def test_forwarded_client_certificate(site, mode):
     if mode == "SANITIZE_SET":
         assert forwarded("bob").startswith(f"Hash={bob.sha256};")
         assert forwarded("bob").endswith(";URI=;DNS=bob.test")
+
+
+def test_a_clients_whole_chain_is_forwarded(site):
+    leaf = CLIENTS["grandchild"]
+    assert call(site, "whole", "grandchild").status == "OK"
+    assert leaf.chain.count(b"BEGIN") == 2
+    forwarded = site.backend.calls[-1].header("x-forwarded-client-cert")
+    assert forwarded == f'Hash={leaf.sha256};Chain="{quote(leaf.chain, safe="")}"'
 
 
 @pytest.mark.parametrize("policy", ["rbac", "cel"])

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import os
 import ssl
 from types import SimpleNamespace
 
@@ -147,6 +148,21 @@ BACKENDS = {
     "partial_empty": (upstream_tls(CA, validation=san("DNS", exact="a.x.test")), {"own": PARTIAL}, True),
     "partial_other": (upstream_tls(CA, validation=san("DNS", exact="ba.x.test")), {"own": PARTIAL}, False),
 }
+# None of this may show.
+CONTRARY_HOST = """openssl_conf = init
+[init]
+ssl_conf = ssl
+[ssl]
+system_default = defaults
+[defaults]
+MinProtocol = TLSv1.3
+Groups = P-384
+SignatureAlgorithms = ed25519
+ClientSignatureAlgorithms = ed25519
+CipherString = ECDHE-ECDSA-AES128-SHA256:@SECLEVEL=4
+Ciphersuites = TLS_AES_128_CCM_SHA256
+Options = -SessionTicket
+"""
 WATCHED = {
     "address": (upstream_tls(CA, sni="127.0.0.1"), {}),
     "resumes": (to_backend({"tls_maximum_protocol_version": "TLSv1_3"}), {}),
@@ -156,7 +172,7 @@ WATCHED = {
 
 
 @pytest.fixture(scope="module", params=PROXIES)
-def site(request):
+def site(request, tmp_path_factory):
     with contextlib.ExitStack() as stack:
         ports, listeners, clusters, backends = {}, [], [], {}
         shown = {"match": {"prefix": "/"}, "direct_response": {"status": 200}}
@@ -172,7 +188,11 @@ def site(request):
         listeners.append(listener(ports["out"], routes=[route(f"/{name}/", name) for name in backends]))
         config = bootstrap(listeners, clusters)
         config["static_resources"]["secrets"] = [SECRET]
-        stack.enter_context(PROXIES[request.param](config))
+        host_config = tmp_path_factory.mktemp("openssl") / "openssl.cnf"
+        host_config.write_text(CONTRARY_HOST)
+        stack.enter_context(
+            PROXIES[request.param](config, env={**os.environ, "OPENSSL_CONF": str(host_config)})
+        )
         channel = stack.enter_context(channel_to(ports["out"]))
 
         def reach(name):

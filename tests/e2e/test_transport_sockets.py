@@ -10,12 +10,13 @@ from types import SimpleNamespace
 import pytest
 
 from proxy.net.proxy_protocol import read_header, write_header
-from tests.e2e.test_listener_filters import proxy_protocol, shown
-from tests.support.backend import EchoBackend, channel_to, unary
+from proxy.upstream import pool as pools
+from tests.support.backend import EchoBackend, OpenStream, channel_to, unary
 from tests.support.certificates import Pki, san, upstream_tls
 from tests.support.configs import bootstrap, cluster, extension, listener, route, typed
+from tests.support.in_process import InProcess
 from tests.support.processes import PROXIES
-from tests.support.tls_peers import HandshakeBackend
+from tests.support.tls_peers import HandshakeBackend, proxy_protocol, shown
 from tests.support.waiting import free_port, wait_until
 
 CA = Pki()
@@ -205,3 +206,19 @@ def test_a_backend_is_told_who_calls(site):
         (b"\r", CLIENT, [], b"\x16"),
         (b"\r", None, [], b"P"),
     ]
+
+
+def test_clients_cannot_make_pools_without_end(monkeypatch):
+    monkeypatch.setattr(pools, "MAX_BRANCHES", 2)
+    with (
+        EchoBackend(credentials=LEAF.server_credentials()) as backend,
+        InProcess(named("backend", backend.port, upstream_tls(CA), auto_sni=True)) as proxy,
+    ):
+        stream = OpenStream(proxy.channel)
+        assert stream.echoes()
+        for number in range(5):
+            with channel_to(proxy.port, options=[("grpc.default_authority", f"{number}.test")]) as channel:
+                assert unary(channel).status == "OK"
+        assert stream.echoes()
+        assert stream.finish() == "OK"
+        proxy.wait_for_metric("upstream_active_connections", 2)

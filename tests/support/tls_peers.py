@@ -1,4 +1,4 @@
-"""Clients and backends that do little but a TLS handshake, and certificates that strict libraries refuse."""
+"""Clients and backends that only open a connection, and certificates that strict libraries refuse."""
 
 import contextlib
 import queue
@@ -9,12 +9,15 @@ import threading
 from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 
+import h2.connection
+import h2.events
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from config.resources.tls.der import read_value
 from tests.support.certificates import Leaf
+from tests.support.configs import extension
 
 EMPTY_SETTINGS = b"\0\0\0\4\0\0\0\0\0"
 PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + EMPTY_SETTINGS
@@ -99,6 +102,32 @@ def greet(port, name=None, client=None, session=None, **options):
             with contextlib.suppress(OSError):
                 sock.unwrap()  # a session that ends without this may not be resumed
             return facts
+    return None
+
+
+def proxy_protocol(**fields):
+    return extension("proxy", "envoy.extensions.filters.listener.proxy_protocol.v3.ProxyProtocol", **fields)
+
+
+def connect(port, source="127.0.0.1"):
+    return socket.create_connection(("127.0.0.1", port), 30, (source, 0))
+
+
+def shown(port, header=b"", tls=None, name="a.test", source="127.0.0.1"):
+    """What the chain shows, its HTTP status if that is not 200, or None if the connection is closed."""
+    client = h2.connection.H2Connection()
+    client.initiate_connection()
+    fields = {":method": "GET", ":scheme": "https" if tls else "http", ":authority": "a", ":path": "/"}
+    client.send_headers(1, list(fields.items()), end_stream=True)
+    with connect(port, source) as raw, contextlib.suppress(OSError):
+        raw.sendall(header)
+        with tls.wrap_socket(raw, server_hostname=name) if tls else raw as sock:
+            sock.sendall(client.data_to_send())
+            while data := sock.recv(1 << 16):
+                for event in client.receive_data(data):
+                    if isinstance(event, h2.events.ResponseReceived):
+                        headers = dict(event.headers)
+                        return headers[b"x-shown" if headers[b":status"] == b"200" else b":status"].decode()
     return None
 
 

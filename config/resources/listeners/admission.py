@@ -35,7 +35,7 @@ FIELDS = Fields(
         "internal_address_config scheme_header_transformation original_ip_detection_extensions "
         "early_header_mutation_extensions request_id_extension local_reply_config add_user_agent",
         HttpConnectionManager.InternalAddressConfig: "unix_sockets cidr_ranges",
-        HttpConnectionManager.SetCurrentClientCertDetails: "subject cert dns uri",
+        HttpConnectionManager.SetCurrentClientCertDetails: "subject cert chain dns uri",
         RequestIDExtension: "typed_config",
         SchemeHeaderTransformation: "scheme_to_overwrite match_upstream",
         TypedExtensionConfig: "name typed_config",

@@ -19,6 +19,7 @@ class Certificate:
     dns_sans: tuple[str, ...] = ()
     sha256: str = ""  # of the DER form, in hex
     pem: str = ""
+    issuers_pem: str = ""  # the other certificates that a client sent with it
 
     @property
     def principal(self) -> str:
@@ -43,6 +44,9 @@ class Connection:
     ja3: str = ""  # fingerprints of the hello, if the listener asks for them
     ja4: str = ""
     proxy_tlvs: tuple[tuple[int, bytes], ...] = ()  # those of its PROXY header that may be passed on
+    metadata: tuple[
+        tuple[str, str, str], ...
+    ] = ()  # namespaces, keys and values, from its listener's filters
     # The socket's own two ends, where the PROXY protocol has named others.
     direct: "Connection | None" = None
 
@@ -113,6 +117,7 @@ class Record:
         self.bytes_sent = 0
         self.client_left = False
         self.connection_lost = False  # which is how it left
+        self.tls_failure = ""  # of a connection, for its listener's log
         self.upstream_detail = ""  # why the backend gave no response
         self.upstream: Upstream | None = None
 
