@@ -69,9 +69,7 @@ class ClusterSet:
                 cluster.rebalance()
             if cluster.spec is not spec:
                 monitor = self._monitors[name]
-                if name in self._rehearsals:
-                    monitor.learn_from(self._rehearsals[name])
-                monitor.update_soon(spec)
+                monitor.update_soon(spec, self._rehearsals.pop(name, None))
                 self._changed.append(monitor)
         self._end_rehearsals()
         return clusters
@@ -86,7 +84,7 @@ class ClusterSet:
     def remove(self, names: Iterable[str]) -> None:
         for name in self.by_name.keys() & names:
             del self.by_name[name]
-            self._pacer.soon(self._monitors.pop(name).close)
+            self._pacer.first(self._monitors.pop(name).close)
 
     def close(self) -> None:
         self._end_rehearsals()
@@ -98,4 +96,4 @@ class ClusterSet:
 
     def _end_rehearsals(self) -> None:
         while self._rehearsals:
-            self._pacer.soon(self._rehearsals.popitem()[1].close)
+            self._pacer.first(self._rehearsals.popitem()[1].close)

@@ -29,7 +29,7 @@ class ClusterMonitor:
         self._answers: Answers = {}  # they outlast a change of config
         self._has_news = False
         self._checker: HealthChecker | None = None
-        self._verdicts: dict[Address, bool | None] = {}  # for hosts that are about to come
+        self._rehearsal: ClusterMonitor | None = None  # of the config that `catch_up` is to apply
         self._start()
 
     def must_warm_for(self, spec: ClusterSpec) -> bool:
@@ -42,17 +42,12 @@ class ClusterMonitor:
             endpoint.address not in addresses for endpoint in spec.assignment.endpoints
         )
 
-    def learn_from(self, rehearsal: "ClusterMonitor") -> None:
-        """Takes what a monitor of the coming config has found out. `update_soon` must follow."""
-        self._answers.update(rehearsal._answers)
-        self._verdicts = {address: host.passes_checks for address, host in rehearsal.cluster.hosts.items()}
-
-    def update_soon(self, spec: ClusterSpec) -> None:
+    def update_soon(self, spec: ClusterSpec, rehearsal: "ClusterMonitor | None") -> None:
         """Costs next to nothing, yet no call meets the old config again. `catch_up` does the work."""
         cluster = self.cluster
-        if spec is not cluster.spec:
-            cluster.spec, cluster.catch_up = spec, self.catch_up
-            cluster.rebalance()
+        self._end_rehearsal()
+        cluster.spec, cluster.catch_up, self._rehearsal = spec, self.catch_up, rehearsal
+        cluster.rebalance()
 
     def catch_up(self) -> None:
         cluster = self.cluster
@@ -63,18 +58,30 @@ class ClusterMonitor:
         if self._names is not None and (old.dns, old.assignment) != (spec.dns, spec.assignment):
             self._names.close()
             self._names = None
-        if self._checker is not None and old.health_checks != spec.health_checks:
+        if self._checker is not None and (old.health_checks, old.transport) != (spec.health_checks, spec.transport):
             self._checker.close()
             self._checker = None
         cluster.update(spec)
+        rehearsal = self._rehearsal
+        if rehearsal is not None:
+            self._answers.update(rehearsal._answers)
         self._start()
+        if rehearsal is not None and rehearsal._checker is not None and self._checker is not None:
+            self._checker.take_over(rehearsal._checker)
+        self._end_rehearsal()
 
     def close(self) -> None:
         for part in (self._names, self._checker):
             if part is not None:
                 part.close()
         self._names = self._checker = None
+        self._end_rehearsal()
         self.cluster.close()
+
+    def _end_rehearsal(self) -> None:
+        if self._rehearsal is not None:
+            self._rehearsal.close()
+            self._rehearsal = None
 
     def _start(self) -> None:
         spec, cluster = self._spec, self.cluster
@@ -86,10 +93,6 @@ class ClusterMonitor:
                 endpoints = spec.assignment.endpoints
                 self._names = NameFollower(endpoints, spec.dns, self._answers, self._pacer, self._on_news)
             cluster.set_endpoints(self._names.endpoints(), is_same and not spec.dns.logical)
-        for address, verdict in self._verdicts.items():
-            if (host := cluster.hosts.get(address)) is not None and host.passes_checks is None:
-                host.passes_checks = verdict
-        self._verdicts = {}
         if spec.health_checks is not None and self._checker is None:
             from proxy.upstream.health.checker import HealthChecker
 

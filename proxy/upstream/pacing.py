@@ -25,6 +25,11 @@ class Pacer:
             self._is_ticking = True
             self._loop.call_soon(self._tick)
 
+    def first(self, job: Callable[[], object]) -> None:
+        """For a job that frees something, or makes waiting jobs needless."""
+        self.soon(job)
+        self._jobs.rotate()
+
     async def turn(self) -> None:
         ready = asyncio.Event()
         self.soon(ready.set)

@@ -58,6 +58,15 @@ class HealthChecker:
                 self._checks[host] = _HostCheck(self, host)
         self.unchecked = {host for host in hosts if host.passes_checks is None}
 
+    def take_over(self, other: "HealthChecker") -> None:
+        """For the hosts that are new here, goes on from the other's results and connections."""
+        for theirs, check in other._checks.items():
+            host = self.cluster.hosts.get(theirs.endpoint.address)
+            if host is not None and host in self.unchecked and theirs.passes_checks is not None:
+                self.unchecked.remove(host)
+                self._checks[host].take_over(check)
+        self.cluster.rebalance()
+
     def close(self) -> None:
         while self._checks:
             self._checks.popitem()[1].close()
@@ -94,7 +103,14 @@ class _HostCheck:
         if self._waiting is not None:
             self._waiting.cancel()
         if self._probe is not None:
-            self._checker.pacer.soon(self._probe.disconnect)
+            self._checker.pacer.first(self._probe.disconnect)
+
+    def take_over(self, other: "_HostCheck") -> None:
+        host, theirs = self._host, other._host
+        host.passes_checks, host.check_fault = theirs.passes_checks, theirs.check_fault
+        host.says_degraded, host.says_draining = theirs.says_degraded, theirs.says_draining
+        if not isinstance(other._waiting, asyncio.Task):
+            self._probe, self._made_for, other._probe = other._probe, other._made_for, None
 
     def _begin_after(self, delay: float) -> None:
         self._waiting = asyncio.get_running_loop().call_later(delay, self._checker.pacer.soon, self._begin)
