@@ -94,7 +94,7 @@ def _host(host: Host) -> Step:
     }
     facts = {
         "hostname": host.endpoint.hostname,
-        "weight": host.endpoint.weight,
+        "weight": host.weight,
         "priority": host.endpoint.priority,
         "health_flags": [flag for flag, is_set in flags.items() if is_set],
         "connections": host.pool.ready_count,

@@ -144,6 +144,8 @@ class ProxyCall(Sink, Receiver):
             self._retry = retry = None if route.retry is None else route.retry.for_request(headers)
             self._upstream = upstream = UpstreamRequest(self, cluster, end)
             call.record.upstream = upstream
+            if cluster.spec.balancing.host_sources:
+                upstream.named_hosts = cluster.hosts_named_by(call)
             failure = upstream.start(retry, call_hash)
             if failure is not None:
                 self.on_upstream_failure(failure)
@@ -214,6 +216,8 @@ class ProxyCall(Sink, Receiver):
     def on_response_trailers(self, trailers: Headers) -> None:
         self._backend_has_ended = True
         try:
+            if self._upstream is not None:
+                self._upstream.note_load(trailers)
             self.exchange.on_response_trailers(trailers)
         except Exception:
             self._crash()

@@ -84,7 +84,7 @@ def _total_weight(hosts: list[Host]) -> int:
 
 
 def _weighted(hosts: list[Host]) -> Weighted:
-    return [(host, float(host.endpoint.weight)) for host in hosts]
+    return [(host, float(host.weight)) for host in hosts]
 
 
 def _by_chance(pickers: list[Picker], shares: list[float], by_hash: bool) -> Picker:

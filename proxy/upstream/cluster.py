@@ -3,19 +3,24 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from time import monotonic
-from typing import Final
+from typing import TYPE_CHECKING, Final
 
 from config.resources.clusters.cluster import ClusterSpec
 from config.resources.clusters.endpoints import Endpoint
+from filters.core.base.call import Call
 from filters.core.reading.addresses import Address
 from proxy.net.network import Network
 from proxy.upstream.balancers import build_picker, is_in_panic
 from proxy.upstream.host import Host, Picker, no_host
 from proxy.upstream.http2_connection import Http2Upstream
+from proxy.upstream.named_hosts import named_hosts
 from proxy.upstream.outliers import OutlierDetector
 from proxy.upstream.pool import Pool, PoolGroup
 from proxy.upstream.stats import ClusterStats
 from proxy.upstream.zones import Fleet
+
+if TYPE_CHECKING:
+    from proxy.upstream.load_reports import LoadWeights
 
 # How many hosts that discovery has dropped may stay because they pass their health checks.
 MAX_REMOVED_HOSTS: Final = 1024
@@ -29,6 +34,7 @@ class Cluster:
         self.hosts: dict[Address, Host] = {}
         self.pick: Picker = no_host
         self.outliers: OutlierDetector | None = None
+        self.loads: LoadWeights | None = None
         # Applies a change that has been put off. The next pick calls it, unless somebody else has by then.
         self.catch_up: Callable[[], None] | None = None
         self.local_cluster: Cluster | None = None  # the proxies themselves, for zone-aware routing
@@ -44,6 +50,8 @@ class Cluster:
             if self.outliers is not None:
                 self.outliers.close()
             self.outliers = None if spec.outliers is None else OutlierDetector(self, spec.outliers)
+        if old.balancing.load_reports != spec.balancing.load_reports:
+            self._follow_load_reports()
         if old.transport != spec.transport:
             for host in self.hosts.values():
                 self.renew_pool(host)
@@ -100,6 +108,20 @@ class Cluster:
         # Put off to the next call, so that many changes at once cost one rebuild.
         self.pick = self._pick_afresh
         self.revision += 1
+
+    def hosts_named_by(self, call: Call) -> list[Host]:
+        if self.catch_up is not None:
+            self.catch_up()
+        return named_hosts(call, self.spec.balancing.host_sources, self.hosts)
+
+    def _follow_load_reports(self) -> None:
+        if self.loads is not None:
+            self.loads.close()
+            self.loads = None
+        if (settings := self.spec.balancing.load_reports) is not None:
+            from proxy.upstream import load_reports
+
+            self.loads = load_reports.LoadWeights(settings, lambda: self.hosts.values(), self.rebalance)
 
     def _assign(self, host: Host, endpoint: Endpoint, is_checked: bool) -> None:
         if endpoint.healthy and not host.endpoint.healthy:

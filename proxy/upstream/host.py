@@ -18,6 +18,7 @@ class Host:
         "is_removed",
         "passes_checks",
         "pool",
+        "reported_weight",
         "says_degraded",
         "says_draining",
     )
@@ -34,8 +35,13 @@ class Host:
         # By the backend's own word, in `x-envoy-degraded` and `x-envoy-immediate-health-check-fail`.
         self.says_degraded = self.says_draining = False
         self.ejected = False
+        self.reported_weight = 0  # by its load reports, if the cluster goes by those
         self.is_removed = False  # discovery has dropped it, and it stays while it passes its checks
         self.healthy_since = monotonic()
+
+    @property
+    def weight(self) -> int:
+        return self.reported_weight or self.endpoint.weight
 
     @property
     def is_available(self) -> bool:

@@ -6,7 +6,7 @@ import math
 import statistics
 from collections.abc import Callable, Iterable
 from time import monotonic
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from google.protobuf import json_format
 from google.protobuf.message import DecodeError
@@ -14,9 +14,7 @@ from xds.data.orca.v3.orca_load_report_pb2 import OrcaLoadReport
 
 from config.resources.clusters.steering import LoadReports
 from filters.core.base.headers import Headers
-
-if TYPE_CHECKING:
-    from proxy.upstream.host import Host
+from proxy.upstream.host import Host
 
 MAX_REPORT_BYTES = 8192
 _NUMBERS = ("cpu_utilization", "mem_utilization", "application_utilization", "rps_fractional", "eps")
@@ -31,7 +29,7 @@ class _Reported(NamedTuple):
 
 class LoadWeights:
     def __init__(
-        self, settings: LoadReports, hosts: Callable[[], Iterable["Host"]], on_change: Callable[[], None]
+        self, settings: LoadReports, hosts: Callable[[], Iterable[Host]], on_change: Callable[[], None]
     ) -> None:
         self._settings = settings
         self._hosts = hosts
@@ -44,7 +42,7 @@ class LoadWeights:
         for host in self._hosts():
             host.reported_weight = 0
 
-    def note(self, host: "Host", headers: Headers) -> None:
+    def note(self, host: Host, headers: Headers) -> None:
         """A response's headers or trailers. A report that is missing or unusable changes nothing."""
         try:
             report = _read_report(headers)
@@ -71,7 +69,9 @@ class LoadWeights:
             for host in hosts
             if (last := self._reported.get(host)) and now - last.at <= settings.expiry
         }
-        weights = {h: last.weight for h, last in self._reported.items() if now - last.since >= settings.blackout}
+        weights = {
+            h: last.weight for h, last in self._reported.items() if now - last.since >= settings.blackout
+        }
         usual = int(statistics.median(weights.values())) if weights else 1
         changed = [host for host in hosts if host.reported_weight != weights.get(host, usual)]
         for host in changed:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from config.resources.clusters.cluster import ClusterSpec
-from filters.core.reading.addresses import Address
 from proxy.upstream.cluster import Cluster
 from proxy.upstream.host import Host
 from proxy.upstream.pacing import Pacer
@@ -58,7 +57,10 @@ class ClusterMonitor:
         if self._names is not None and (old.dns, old.assignment) != (spec.dns, spec.assignment):
             self._names.close()
             self._names = None
-        if self._checker is not None and (old.health_checks, old.transport) != (spec.health_checks, spec.transport):
+        if self._checker is not None and (old.health_checks, old.transport) != (
+            spec.health_checks,
+            spec.transport,
+        ):
             self._checker.close()
             self._checker = None
         cluster.update(spec)

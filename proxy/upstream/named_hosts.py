@@ -7,12 +7,12 @@ from filters.core.base.call import Call
 from filters.core.reading.addresses import Address, normal_ip, split_host_and_port
 from proxy.upstream.host import Host
 
-MAX_NAMED_HOSTS = 16  # in one source; further ones are not read
+MAX_NAMED_HOSTS = 16  # further ones are not read
 
 
 def named_hosts(call: Call, sources: Sequence[HostSource], hosts: Mapping[Address, Host]) -> list[Host]:
-    """One for each attempt, from the first source that has a value. Only the cluster's own hosts count."""
-    text = next(filter(None, (_value_of(source, call) for source in sources)), "")
+    """One for each attempt, in the order of the sources. Only the cluster's own hosts count."""
+    text = ",".join(filter(None, (_value_of(source, call) for source in sources)))
     found = []
     for entry in text.split(",", MAX_NAMED_HOSTS)[:MAX_NAMED_HOSTS]:
         address = split_host_and_port(entry.strip()[:64])

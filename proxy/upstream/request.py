@@ -98,6 +98,7 @@ class UpstreamRequest(Handler):
         "cluster",
         "host",
         "local_address",
+        "named_hosts",
         "retries_used_up",
         "stream",
     )
@@ -108,6 +109,7 @@ class UpstreamRequest(Handler):
         self.cluster = cluster
         self.host: Host | None = None
         self.local_address: str | None = None
+        self.named_hosts: list[Host] | None = None  # by the call; each attempt takes the first
         self.retries_used_up = False
         self.stream: Stream | None = None
         self._receiver: Receiver | None = receiver  # None once closed
@@ -151,7 +153,7 @@ class UpstreamRequest(Handler):
             self._keep_limit = max(MAX_REPLAY_BYTES, retry.body_limit + retry.body_limit // 8)
         if active.value > cluster.spec.breakers.max_requests and self._is_one_too_many():
             return self._give_up(Failure("overflow"))
-        failure = self._attempt(cluster.pick(call_hash))
+        failure = self._attempt(self.named_hosts.pop(0) if self.named_hosts else cluster.pick(call_hash))
         return None if failure is None else self._give_up(failure)
 
     def send_data(self, data: bytes, end: bool) -> bool:
@@ -189,6 +191,11 @@ class UpstreamRequest(Handler):
             self.stream.pause_reading()
         else:
             self.stream.resume_reading()
+
+    def note_load(self, headers: Headers) -> None:
+        """The response's headers or trailers may hold a load report."""
+        if self.cluster.loads is not None and self.host is not None:
+            self.cluster.loads.note(self.host, headers)
 
     def note_fault(self, cause: str) -> None:
         """Counts a call that its receiver has given up on: a timeout, or a reset in mid-response."""
@@ -241,6 +248,7 @@ class UpstreamRequest(Handler):
         assert receiver is not None and stream is not None and self.host is not None
         if self.cluster.outliers is not None:
             self.cluster.outliers.note_response(self.host, headers)
+        self.note_load(headers)
         if self.host.fail_check is not None and b"x-envoy-immediate-health-check-fail" in headers.index:
             self.host.fail_check()
         if self._retry is not None:
@@ -358,7 +366,8 @@ class UpstreamRequest(Handler):
     def _attempt_again(self) -> None:
         assert self._attempts is not None
         self._timer = None
-        self._attempt_on(self._attempts.pick(self.cluster, self._call_hash, self._retry))
+        named = self.named_hosts.pop(0) if self.named_hosts else None
+        self._attempt_on(named or self._attempts.pick(self.cluster, self._call_hash, self._retry))
 
     def _attempt_on(self, host: Host | None) -> None:
         receiver = self._receiver

@@ -13,13 +13,16 @@ from envoy.extensions.load_balancing_policies.common.v3.common_pb2 import (
 )
 from envoy.extensions.load_balancing_policies.least_request.v3.least_request_pb2 import LeastRequest
 from envoy.extensions.load_balancing_policies.maglev.v3.maglev_pb2 import Maglev
+from envoy.extensions.load_balancing_policies.override_host.v3.override_host_pb2 import OverrideHost
 from envoy.extensions.load_balancing_policies.random.v3.random_pb2 import Random
 from envoy.extensions.load_balancing_policies.ring_hash.v3.ring_hash_pb2 import RingHash
 from envoy.extensions.load_balancing_policies.round_robin.v3.round_robin_pb2 import RoundRobin
 from envoy.extensions.load_balancing_policies.wrr_locality.v3.wrr_locality_pb2 import WrrLocality
 from envoy.type.v3.percent_pb2 import Percent
 
+from config.resources.clusters import steering
 from config.resources.clusters.quantities import read_percent
+from config.resources.clusters.steering import HostSource, LoadReports, WeightedRoundRobin
 from filters.core.reading import runtime
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields
@@ -66,7 +69,8 @@ FIELDS = Fields(
         SlowStartConfig: _SLOW_START,
         RuntimeDouble: "default_value runtime_key",
         Percent: "value",
-    }
+    },
+    steering.FIELDS,
 )
 
 _TYPED = {
@@ -76,6 +80,8 @@ _TYPED = {
     RingHash: "RING_HASH",
     Maglev: "MAGLEV",
 }
+# Each of these holds another policy, which can only be one that comes later here.
+_HOLDERS = [OverrideHost, WrrLocality]
 _Typed = RoundRobin | LeastRequest | Random | RingHash | Maglev
 _Older = (
     Cluster.RoundRobinLbConfig
@@ -116,6 +122,8 @@ class Balancing:
     max_ring_size: int = MAX_RING_SIZE
     table_size: int = 65537
     hashes_hostname: bool = False
+    load_reports: LoadReports | None = None
+    host_sources: tuple[HostSource, ...] = ()
 
     @property
     def is_hashing(self) -> bool:
@@ -135,7 +143,7 @@ def read_balancing(cluster: Cluster, where: Where) -> Balancing:
                 (at_common / name).warn(
                     "load_balancing_policy overrides this; Envoy refuses the two together"
                 )
-        return _read_typed(cluster.load_balancing_policy, where / "load_balancing_policy", balancing)
+        return _read_typed(cluster.load_balancing_policy, where / "load_balancing_policy", balancing, 0)
     policy = enum_name(cluster, "lb_policy", where, " ".join(_TYPED.values()))
     hashes_hostname = common.consistent_hashing_lb_config.use_hostname_for_hashing
     balancing = _with_locality(
@@ -147,12 +155,19 @@ def read_balancing(cluster: Cluster, where: Where) -> Balancing:
     return _with_settings(balancing, getattr(cluster, name), where / name)
 
 
-def _read_typed(policies: LoadBalancingPolicy, where: Where, balancing: Balancing) -> Balancing:
-    settings, where = _first_known(policies, where / "policies", nested=balancing.by_locality)
+def _read_typed(policies: LoadBalancingPolicy, where: Where, balancing: Balancing, depth: int) -> Balancing:
+    settings, where = _first_known(policies, where / "policies", depth)
+    if isinstance(settings, OverrideHost):
+        inner = _read_typed(settings.fallback_policy, where / "fallback_policy", balancing, 1)
+        return replace(inner, host_sources=steering.read_host_sources(settings, where))
     if isinstance(settings, WrrLocality):
-        by_locality = replace(balancing, by_locality=True)
-        inner = _read_typed(settings.endpoint_picking_policy, where / "endpoint_picking_policy", by_locality)
+        inner = _read_typed(settings.endpoint_picking_policy, where / "endpoint_picking_policy", balancing, 2)
         return replace(inner, by_locality=True)
+    if isinstance(settings, WeightedRoundRobin):
+        slow_start = _read_slow_start(settings.slow_start_config, where / "slow_start_config")
+        return replace(
+            balancing, slow_start=slow_start, load_reports=steering.read_load_reports(settings, where)
+        )
     balancing = replace(balancing, policy=_TYPED[type(settings)])
     if isinstance(settings, RingHash | Maglev):
         balancing = replace(
@@ -166,9 +181,9 @@ def _read_typed(policies: LoadBalancingPolicy, where: Where, balancing: Balancin
 
 
 def _first_known(
-    policies: LoadBalancingPolicy, where: Where, nested: bool
-) -> tuple[_Typed | WrrLocality, Where]:
-    types = [*_TYPED] if nested else [*_TYPED, WrrLocality]
+    policies: LoadBalancingPolicy, where: Where, depth: int
+) -> tuple[_Typed | WeightedRoundRobin | WrrLocality | OverrideHost, Where]:
+    types = [*_TYPED, WeightedRoundRobin, *_HOLDERS[depth:]]
     known = [name_of(policy_type) for policy_type in types]
     name = ""
     for at, entry in enumerate(policies.policies):

@@ -1,4 +1,4 @@
-"""The policies by which others steer the balancer: backends by their load reports, and calls by naming a host."""
+"""Policies by which others steer the balancer: backends by their load reports, calls by naming a host."""
 
 from dataclasses import dataclass
 
