@@ -213,8 +213,9 @@ def test_clients_cannot_make_pools_without_end(monkeypatch):
     with (
         EchoBackend(credentials=LEAF.server_credentials()) as backend,
         InProcess(named("backend", backend.port, upstream_tls(CA), auto_sni=True)) as proxy,
+        channel_to(proxy.port, options=[("grpc.default_authority", "first.test")]) as first,
     ):
-        stream = OpenStream(proxy.channel)
+        stream = OpenStream(first)
         assert stream.echoes()
         for number in range(5):
             with channel_to(proxy.port, options=[("grpc.default_authority", f"{number}.test")]) as channel:
