@@ -297,7 +297,7 @@ def test_rewrites_from_the_path_and_from_templates(call):
     seen = call("templates", x_host="inner", x_method="Get", grpc=False, _path="/templates/x?a=1").attempts[0]
     assert (seen[":authority"], seen[":path"]) == ("inner", "/v2/Get?a=1")
     assert call("templates", x_host="", x_method="Get").attempts[0][":authority"] == "shop:80"
-    assert call("templates", x_host="inner").attempts[0][":path"] == "/v2/"
+    assert call("templates", x_host="inner", grpc=False).attempts[0][":path"] == "/v2/"
 
 
 @pytest.mark.parametrize(("name", "ends_at"), [("every", "other"), ("second", "backend")])
