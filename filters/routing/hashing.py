@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Final
 
 from envoy.config.route.v3.route_components_pb2 import RouteAction
+from envoy.extensions.upstreams.http.v3.http_protocol_options_pb2 import HttpProtocolOptions
 from xxhash import xxh64_hexdigest, xxh64_intdigest
 
 from filters.core.base.call import Call
@@ -38,10 +39,12 @@ _NEW_COOKIES: Final = object()
 _COOKIE_NAME = re.compile(r"[^\x00-\x20\x7f;=]+")
 
 
-def read_hash_policy(action: RouteAction, where: Where) -> Callable[[Call], int | None] | None:
+def read_hash_policy(
+    owner: RouteAction | HttpProtocolOptions, where: Where
+) -> Callable[[Call], int | None] | None:
     policies = [
         (_read_source(policy, where / "hash_policy" / at), policy.terminal)
-        for at, policy in enumerate(action.hash_policy)
+        for at, policy in enumerate(owner.hash_policy)
     ]
 
     def hash_of(call: Call) -> int | None:
@@ -62,12 +65,12 @@ def read_hash_policy(action: RouteAction, where: Where) -> Callable[[Call], int 
 
 def cookie_changes(action: RouteAction) -> tuple[HeaderChange, ...]:
     """What hands a client the cookies that the policy has made for it."""
-    return (_set_cookies,) if any(policy.cookie.HasField("ttl") for policy in action.hash_policy) else ()
+    return (set_cookies,) if any(policy.cookie.HasField("ttl") for policy in action.hash_policy) else ()
 
 
-def _set_cookies(headers: Headers, call: Exchange) -> None:
+def set_cookies(headers: Headers, call: Exchange) -> None:
     if call.local_reply is None:
-        for cookie in call.state.get(_NEW_COOKIES, {}).values():
+        for cookie in call.state.pop(_NEW_COOKIES, {}).values():
             headers.add(b"set-cookie", cookie)
 
 
@@ -85,7 +88,7 @@ def _read_source(policy: RouteAction.HashPolicy, where: Where) -> _Source:
         return lambda call: [] if (value := query_parameter(call, key)) is None else [value]
     required(policy, "connection_properties", where)
     by_source = policy.connection_properties.source_ip
-    return lambda call: [call.remote_address.encode()] if by_source else []
+    return lambda call: [call.remote_address.encode()] if by_source and call.remote_address else []
 
 
 def _read_cookie(cookie: RouteAction.HashPolicy.Cookie, where: Where) -> _Source:
@@ -99,7 +102,7 @@ def _read_cookie(cookie: RouteAction.HashPolicy.Cookie, where: Where) -> _Source
 
     def source(call: Call) -> list[bytes]:
         value = _cookie_value(call.request_headers, name)
-        if not value and is_generated:
+        if not value and is_generated and call.remote_address:
             # From the connection, so that the calls that race the first response go to one host.
             ends = call.connection
             text = join_address(ends.source_address, ends.source_port)

@@ -4,21 +4,23 @@ import random
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from envoy.config.core.v3.base_pb2 import Metadata
 from envoy.config.route.v3 import route_components_pb2 as components
-from envoy.extensions.retry.host.previous_hosts.v3.previous_hosts_pb2 import PreviousHostsPredicate
 from envoy.extensions.retry.priority.previous_priorities.v3.previous_priorities_config_pb2 import (
     PreviousPrioritiesConfig,
 )
+from envoy.extensions.upstreams.http.v3.http_protocol_options_pb2 import HttpProtocolOptions
 
 from filters.core.base.headers import Headers
 from filters.core.base.status import Status, parse_status
 from filters.core.reading import string_match
-from filters.core.reading.errors import Where, did_you_mean
+from filters.core.reading.errors import Where, did_you_mean, read_each
 from filters.core.reading.fields import Fields
 from filters.core.reading.string_match import read_header_matcher
 from filters.core.reading.typed import unpack
 from filters.core.reading.values import positive_seconds, required, seconds, wrapped
-from filters.routing import reset_headers
+from filters.routing import host_predicates, reset_headers
+from filters.routing.host_predicates import HostPredicate, read_host_predicate
 
 MAX_HOST_PICKS = 100
 
@@ -30,8 +32,8 @@ FIELDS = Fields(
         components.RetryPolicy.RetryPriority: "name typed_config",
         PreviousPrioritiesConfig: "update_frequency",
         components.RetryPolicy.RetryBackOff: "base_interval max_interval",
-        components.RetryPolicy.RetryHostPredicate: "name typed_config",
     },
+    host_predicates.FIELDS,
     reset_headers.FIELDS,
     string_match.FIELDS,
 )
@@ -75,7 +77,8 @@ class RetryPolicy:
     per_try_timeout: float
     base_interval: float
     max_interval: float
-    host_picks: int  # how often to pick again when a host has been tried already
+    host_picks: int  # how often to pick again when a host is passed over
+    host_predicates: tuple[HostPredicate, ...]
     attempts_per_priority: int  # after which the priorities tried so far are avoided; zero for never
     asked_delay: Callable[[Headers], float | None] | None
     body_limit: int | None = None  # a longer request is not retried
@@ -98,6 +101,9 @@ class RetryPolicy:
             or any(test(response) for test in self.response_tests)
         )
 
+    def passes_over(self, was_tried: bool, host_metadata: Metadata | None) -> bool:
+        return any(predicate(was_tried, host_metadata) for predicate in self.host_predicates)
+
     def delay(self, retries_made: int, response: Headers | None = None) -> float:
         if self.asked_delay is not None and response is not None and (asked := self.asked_delay(response)):
             return asked
@@ -105,7 +111,7 @@ class RetryPolicy:
 
 
 def read_retry_policy(
-    owner: components.RouteAction | components.VirtualHost, where: Where
+    owner: components.RouteAction | components.VirtualHost | HttpProtocolOptions, where: Where
 ) -> RetryPolicy | None:
     if not owner.HasField("retry_policy"):
         return None
@@ -124,9 +130,7 @@ def read_retry_policy(
     statuses = [code for word in conditions for code in _HTTP_CONDITIONS.get(word, ())]
     if "retriable-status-codes" in conditions:
         statuses += policy.retriable_status_codes
-    for at, predicate in enumerate(policy.retry_host_predicate):
-        place = where / "retry_host_predicate" / at / "typed_config"
-        unpack(predicate.typed_config, place, [PreviousHostsPredicate])
+    predicates = read_each(policy.retry_host_predicate, where / "retry_host_predicate", read_host_predicate)
     picks = min(max(policy.host_selection_retry_max_attempts, 1), MAX_HOST_PICKS)
     if policy.HasField("retry_back_off"):
         required(policy.retry_back_off, "base_interval", where / "retry_back_off")
@@ -152,7 +156,8 @@ def read_retry_policy(
         seconds(policy, "per_try_timeout", where),
         base,
         longest,
-        picks if policy.retry_host_predicate else 0,
+        picks if predicates else 0,
+        tuple(predicates),
         _read_attempts_per_priority(policy, where),
         asked_delay,
     )

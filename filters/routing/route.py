@@ -71,6 +71,7 @@ class Route:
     attempt_headers: AttemptHeaders | None = None
     timeouts: Timeouts = field(default_factory=Timeouts)
     retry: RetryPolicy | None = None
+    body_limit: int | None = None  # for a retry policy that takes its place
     mirrors: tuple[MirrorPolicy, ...] = ()
     hash_of: Callable[[Call], int | None] | None = None
 

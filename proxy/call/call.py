@@ -16,6 +16,7 @@ from filters.core.base.headers import Field, Headers
 from filters.core.base.verdict import Reply
 from filters.core.chain.exchange import Exchange, Hooks, Sink
 from filters.core.reading.values import sampled
+from filters.routing.hashing import set_cookies
 from filters.routing.paths import BAD_AUTHORITY, NOT_PLAIN, claims_grpc, is_authority, is_plain
 from filters.routing.retries import RetryPolicy
 from proxy.call import replies
@@ -63,7 +64,7 @@ class ProxyCall(Sink, Receiver):
         self._upstream: UpstreamRequest | None = None
         self._retry: RetryPolicy | None = None
         self._mirrors: Mirrors | None = None
-        self._backend_has_ended = False
+        self._backend_has_ended = self._has_cluster_policies = False
         stream.handler = self
         counts = service.network.open_counts
         counts.calls += 1
@@ -121,6 +122,8 @@ class ProxyCall(Sink, Receiver):
         if route.reply is not None or cluster is None:
             call.reply(route.reply or route.no_cluster)
             return
+        if cluster.spec.policies is not None:
+            route, self._has_cluster_policies = cluster.spec.policies.over(route), True
         try:
             for change in route.request_changes:
                 change(headers, call)
@@ -200,6 +203,8 @@ class ProxyCall(Sink, Receiver):
         self._backend_has_ended, self._clock.last_activity = end, monotonic()
         self._service.network.buffers.changed.add(self)
         try:
+            if self._has_cluster_policies:
+                set_cookies(headers, self.exchange)
             self.exchange.on_response_headers(headers, end)
         except Exception:
             self._crash()

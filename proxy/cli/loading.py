@@ -12,5 +12,6 @@ from proxy.process.settings import ConfigFlags
 def load_offline(config_path: Path, flags: ConfigFlags) -> tuple[Bootstrap, Snapshot]:
     """Raises ConfigError, with a line for each mistake."""
     bootstrap = load_bootstrap(config_path)
-    environment = replace(flags.environment(), node_cluster=bootstrap.message.node.cluster)
+    node = bootstrap.message.node
+    environment = replace(flags.environment(), node_cluster=node.cluster, node_id=node.id)
     return bootstrap, bootstrap.build_static(Builder(environment, bootstrap.cluster_defaults))

@@ -36,15 +36,17 @@ def serve(bootstrap: Bootstrap, flags: ConfigFlags, options: ServeOptions) -> No
 
 async def _serve(bootstrap: Bootstrap, flags: ConfigFlags, options: ServeOptions) -> None:
     metrics = Metrics()
-    node_cluster = bootstrap.message.node.cluster
+    node = bootstrap.message.node
     workers: Supervisor | SingleProcess
     if options.concurrency > 1:
         workers = Supervisor(
-            WorkerSettings(flags, options, node_cluster, bootstrap.cluster_defaults), metrics
+            WorkerSettings(flags, options, node.cluster, node.id, bootstrap.cluster_defaults), metrics
         )
     else:
         workers = SingleProcess(options, metrics)
-    environment = replace(flags.environment(workers.services), metrics=metrics, node_cluster=node_cluster)
+    environment = replace(
+        flags.environment(workers.services), metrics=metrics, node_cluster=node.cluster, node_id=node.id
+    )
     manager = ConfigManager(bootstrap, environment, workers.install, options.state_dir)
     stops: asyncio.Queue[None] = asyncio.Queue()
     hangup, draining = asyncio.Event(), asyncio.Event()

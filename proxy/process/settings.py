@@ -42,4 +42,5 @@ class WorkerSettings:
     flags: ConfigFlags
     options: ServeOptions
     node_cluster: str
+    node_id: str
     cluster_defaults: "ClusterDefaults | None" = None

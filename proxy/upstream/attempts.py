@@ -49,8 +49,10 @@ class Attempts:
 
     def pick(self, cluster: Cluster, call_hash: int | None, policy: RetryPolicy | None) -> Host | None:
         host = self._pick_once(cluster, call_hash)
-        for _ in range(policy.host_picks if policy else 0):
-            if host not in self._tried:
+        if policy is None:
+            return host
+        for _ in range(policy.host_picks):
+            if host is None or not policy.passes_over(host in self._tried, host.endpoint.metadata):
                 break
             # Without the hash, which would only find the same host.
             host = self._pick_once(cluster, None)

@@ -15,6 +15,7 @@ from filters.core.base.headers import Field, Headers
 from filters.core.base.status import Status, parse_status, status_from_http
 from filters.core.base.timers import Timer
 from filters.core.reading.errors import Where
+from filters.routing.host_predicates import was_tried_before
 from filters.routing.retries import MAX_HOST_PICKS, RetryPolicy, read_retry_policy
 from proxy.net.buffers import Holding
 from proxy.net.own_address import own_ip
@@ -96,7 +97,8 @@ def _retry_policy(retries: SideRetries) -> RetryPolicy | None:
     policy.retry_back_off.max_interval.FromNanoseconds(round(retries.max_interval * 1e9))
     policy.per_try_timeout.CopyFrom(policy.retry_back_off.max_interval)
     read = read_retry_policy(route, Where())
-    return read and replace(read, host_picks=min(retries.host_picks, MAX_HOST_PICKS))
+    picks = min(retries.host_picks, MAX_HOST_PICKS)
+    return read and replace(read, host_picks=picks, host_predicates=(was_tried_before,))
 
 
 class SideCall(Receiver):
@@ -123,7 +125,11 @@ class SideCall(Receiver):
             failure: Failure | None = Failure("no_cluster")
         else:
             request = UpstreamRequest(self, cluster, False)
-            failure = request.start(retry)
+            if (policies := cluster.spec.policies) is None:
+                failure = request.start(retry)
+            else:
+                retry = retry if policies.retry is None else policies.retry.for_request(Headers(fields))
+                failure = request.start(retry, policies.hash_of_side_call(fields))
         if failure is None:
             self._request = request
             request.cluster.network.buffers.changed.add(self)

@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from tests.support.configs import cluster, extension, route, route_config
+from tests.support.configs import cluster, extension, http2_options, route, route_config
 from tests.support.processes import PROXIES
 from tests.support.puppet import Puppet, ask, serving
 from tests.support.waiting import free_port, wait_until
@@ -74,6 +74,15 @@ def by_priority(frequency):
     return {"cluster": "tiers", **retrying(retry_priority=extension("p", kind, update_frequency=frequency))}
 
 
+def passing_over(kind, **fields):
+    predicate = extension("h", f"envoy.extensions.retry.host.{kind}", **fields)
+    return {
+        "cluster": "labelled",
+        **retrying(retry_host_predicate=[predicate], host_selection_retry_max_attempts=9),
+    }
+
+
+LABELS = {"filter_metadata": {"envoy.lb": {"canary": True, "zone": "b"}}}
 COOKIE = {"name": "home", "ttl": "60s", "path": "/", "attributes": [{"name": "SameSite", "value": "Lax"}]}
 CHANGED = {
     "cluster": "other",
@@ -90,6 +99,10 @@ ACTIONS = {
     "passive": {"cluster": "ring", "hash_policy": [{"cookie": {"name": "home"}}]},
     "from_path": {"host_rewrite_path_regex": {"pattern": {"regex": "^/.*/(.*)$"}, "substitution": "\\1.svc"}},
     "templates": {"host_rewrite": "%REQ(x-host)%", "path_rewrite": "/v2/%REQ(x-method)%"},
+    "canary": passing_over("omit_canary_hosts.v3.OmitCanaryHostsPredicate"),
+    "labels": passing_over("omit_host_metadata.v3.OmitHostMetadataConfig", metadata_match=LABELS),
+    "own_hash": {"cluster": "own_hash", "hash_policy": [{"header": {"header_name": "x-call"}}]},
+    "own_retry": {"cluster": "own_retry", **mirrored({"cluster": "down"}, **retrying())},
     "every": by_priority(1),
     "second": by_priority(2),
     "asked": retrying(
@@ -199,7 +212,17 @@ def ports(request, backend, other):
     tiers["load_assignment"]["endpoints"] += [
         {**cluster("", other.port)["load_assignment"]["endpoints"][0], "priority": 1}
     ]
+    labelled = cluster("labelled", backend.port, other.port)
+    labelled["load_assignment"]["endpoints"][0]["lb_endpoints"][1]["metadata"] = LABELS
+
+    def with_policies(name, *hosts, **policies):
+        options = {key: value | policies for key, value in http2_options().items()}
+        return cluster(name, *hosts, lb_policy="RING_HASH", typed_extension_protocol_options=options)
+
     clusters = [
+        labelled,
+        with_policies("own_hash", backend.port, other.port, hash_policy=[{"cookie": COOKIE}]),
+        with_policies("own_retry", backend.port, **mirrored({"cluster": "other"}, **retrying(num_retries=1))),
         cluster("backend", backend.port),
         cluster("other", other.port),
         cluster("down", free_port()),
@@ -305,6 +328,22 @@ def test_retries_leave_the_priorities_that_were_tried(call, other, name, ends_at
     response = call(name, x_status="14 14 14 14 14")
     assert (len(response.attempts), len(other.seen[response.call_id])) == (3, 2)
     assert call(name, x_status="14", x_statuses_of="backend").headers["x-from"] == ends_at
+
+
+@pytest.mark.parametrize("name", ["canary", "labels"])
+def test_retries_pass_over_hosts_by_their_metadata(call, other, name):
+    for _ in range(3):
+        response = call(name, x_status="14 14 14 14 14")
+        assert len(response.attempts) in (4, 5)
+        assert len(response.attempts) + len(other.seen[response.call_id]) == 5
+
+
+def test_a_clusters_policies_replace_the_routes(call, copy_of):
+    first = call("own_hash")
+    cookie = first.headers["set-cookie"].partition(";")[0]
+    assert {call("own_hash", cookie=cookie).headers["x-from"] for _ in range(10)} == {first.headers["x-from"]}
+    response = call("own_retry", x_status="14 14")
+    assert (response.grpc_status, len(response.attempts), copy_of(response).ending) == (14, 2, "end")
 
 
 def test_a_response_can_say_how_long_to_wait_before_its_retry(call):

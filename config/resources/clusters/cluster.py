@@ -44,6 +44,8 @@ from filters.core.reading.errors import ConfigError, Problems, Where
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
 from filters.core.reading.typed import unpack
 from filters.core.reading.values import enum_name, positive_seconds, required, wrapped
+from filters.routing import cluster_policies
+from filters.routing.cluster_policies import ClusterPolicies, read_cluster_policies
 
 FIELDS = Fields(
     {
@@ -61,6 +63,7 @@ FIELDS = Fields(
         ClusterLoadAssignment: CHECKED_BY_READER,
     },
     balancing.FIELDS,
+    cluster_policies.FIELDS,
     connecting.FIELDS,
     dns.FIELDS,
     health_checks.FIELDS,
@@ -117,6 +120,7 @@ class ClusterSpec:
     removes_hosts_at_once: bool = False  # even one that still passes its health checks
     waits_until_warm: bool = True
     alt_stat_name: str = ""
+    policies: ClusterPolicies | None = None
     # For zone-aware routing, from the bootstrap.
     local_cluster: str = ""
     own_zone: Zone = ("", "", "")
@@ -148,7 +152,7 @@ def read_cluster(cluster: Cluster, where: Where, stamps: Stamps) -> ClusterPlan:
     with problems:
         names, assignment, endpoints = _read_discovery(cluster, where)
     with problems:
-        http2, says_http2 = _read_protocol(cluster, where)
+        http2, says_http2, policies = _read_protocol(cluster, where)
     naming = None
     with contextlib.suppress(ConfigError):  # `_read_protocol` has reported it
         naming = read_name_from_call(cluster, where)
@@ -181,6 +185,7 @@ def read_cluster(cluster: Cluster, where: Where, stamps: Stamps) -> ClusterPlan:
         removes_hosts_at_once=cluster.ignore_health_on_host_removal,
         waits_until_warm=wrapped(cluster, "wait_for_warm_on_init", True),
         alt_stat_name=cluster.alt_stat_name,
+        policies=policies,
     )
     return ClusterPlan(spec, endpoints, socket.plan, says_http2)
 
@@ -215,14 +220,16 @@ def _read_discovery(cluster: Cluster, where: Where) -> tuple[Dns | None, Assignm
     return read_dns(settings, at_dns, logical=kind == "LOGICAL_DNS"), assignment, None
 
 
-def _read_protocol(cluster: Cluster, where: Where) -> tuple[Http2Options, bool]:
+def _read_protocol(cluster: Cluster, where: Where) -> tuple[Http2Options, bool, ClusterPolicies | None]:
     http2, common = cluster.http2_protocol_options, cluster.common_http_protocol_options
     at_holder = at_common = where
+    policies = None
     says_http2 = cluster.HasField("http2_protocol_options")
     for name, packed in cluster.typed_extension_protocol_options.items():
         at_common = (where / "typed_extension_protocol_options").key(name)
         typed: HttpProtocolOptions = unpack(packed, at_common, [HttpProtocolOptions])
         FIELDS.check(typed, at_common)
+        policies = read_cluster_policies(typed, at_common)
         choice = typed.WhichOneof("upstream_protocol_options")
         if choice is None:
             raise at_common.error(
@@ -234,4 +241,4 @@ def _read_protocol(cluster: Cluster, where: Where) -> tuple[Http2Options, bool]:
     at_common /= "common_http_protocol_options"
     options = read_http2_options(http2, at_holder / "http2_protocol_options", common, at_common)
     calls = wrapped(cluster, "max_requests_per_connection", options.max_calls_per_connection)
-    return replace(options, max_calls_per_connection=calls), says_http2
+    return replace(options, max_calls_per_connection=calls), says_http2, policies

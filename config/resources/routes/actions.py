@@ -72,6 +72,7 @@ def with_policies(
         else response_changes,
         timeouts=limits,
         retry=retry,
+        body_limit=defaults.body_limit,
         mirrors=defaults.mirrors,
         hash_of=hash_of,
         filter_settings=replace(

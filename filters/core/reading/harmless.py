@@ -13,6 +13,8 @@ _BY_MESSAGE = {
     "envoy.config.route.v3.RouteConfiguration": "metadata",
     "envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager": "tracing "
     "http_protocol_options",
+    "envoy.extensions.request_id.uuid.v3.UuidRequestIdConfig": "pack_trace_reason "
+    "use_request_id_for_trace_sampling",
     "envoy.extensions.filters.http.router.v3.Router": "dynamic_stats start_child_span "
     "suppress_grpc_request_failure_code_stats",
     "envoy.extensions.filters.http.ext_authz.v3.ExtAuthz": "stat_prefix charge_cluster_response_stats "

@@ -47,7 +47,12 @@ class Worker:
         environment = settings.flags.environment(self.runtime)
         self._reloads = environment.reloads
         self._builder = Builder(
-            replace(environment, metrics=self._metrics, node_cluster=settings.node_cluster),
+            replace(
+                environment,
+                metrics=self._metrics,
+                node_cluster=settings.node_cluster,
+                node_id=settings.node_id,
+            ),
             settings.cluster_defaults,
         )
         self._prepared: Snapshot | None = None
