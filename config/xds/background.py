@@ -9,7 +9,7 @@ The two share the interpreter lock, and three things would make calls wait long 
 - Dropping the last reference to a snapshot frees all of it in one step. `retiring` does so object by object.
 
 Reference counting frees frozen objects as usual. Cycles among them wait for a thaw, which comes only if
-memory has grown beyond what the config explains.
+memory has grown beyond what the config explains, and grew in these jobs: open calls take memory too.
 """
 
 import asyncio
@@ -33,20 +33,22 @@ _Result = TypeVar("_Result")
 
 class _Heap:
     def __init__(self) -> None:
-        self._clean_blocks = self._largest_growth = 0
+        self._clean_blocks = self._largest_growth = self._kept_by_jobs = 0
 
     def thaw_and_collect(self) -> None:
         gc.unfreeze()
         gc.collect()
         gc.freeze()
-        self._clean_blocks = sys.getallocatedblocks()
+        self._clean_blocks, self._kept_by_jobs = sys.getallocatedblocks(), 0
 
     def after_job(self, blocks_before: int) -> None:
         blocks = sys.getallocatedblocks()
+        self._kept_by_jobs = max(0, self._kept_by_jobs + blocks - blocks_before)
         if blocks - blocks_before >= LARGE_JOB_BLOCKS:
             self._largest_growth = max(self._largest_growth, blocks - blocks_before)
             # There is room for the new config, the live one and two that still have calls.
-            if blocks > 2 * self._clean_blocks + 4 * self._largest_growth:
+            has_grown = blocks > 2 * self._clean_blocks + 4 * self._largest_growth
+            if has_grown and self._kept_by_jobs > 8 * self._largest_growth:
                 self.thaw_and_collect()
             else:
                 gc.collect(1)

@@ -71,6 +71,9 @@ class SavedState:
             return
         store, count = self._store, len(saved)
         self._hand_over_named(saved, receive, Kind.RUNTIME)
+        self._give_up_on_missing([Kind.RUNTIME])
+        # Only once the runtime is settled does the store say which clusters it needs.
+        store.plan(time.monotonic(), (), starting=True)
         for kind, source in store.sources.wildcards.items():
             if not isinstance(source.server, FileServer):
                 self._hand_over(
@@ -78,10 +81,7 @@ class SavedState:
                 )
         while any(self._hand_over_named(saved, receive, kind) for kind in Kind):
             pass
-        # What was missing then is not waited for now.
-        for key, source in store.needed().items():
-            if key not in store.wanted and not isinstance(source.server, FileServer):
-                store.waits.give_up(key)
+        self._give_up_on_missing(list(Kind))
         logger.warning(
             "serving %d saved resources from %s until their servers answer", count - len(saved), path
         )
@@ -139,6 +139,13 @@ class SavedState:
         offset = time.time() - time.monotonic()
         saved = [Saved(key, data, expires and expires + offset) for key, (data, expires) in state.items()]
         write_state(self._folder, self._node, saved)
+
+    def _give_up_on_missing(self, kinds: list[Kind]) -> None:
+        """What was missing when the state was saved is not waited for now."""
+        store = self._store
+        for key, source in store.needed().items():
+            if key.kind in kinds and key not in store.wanted and not isinstance(source.server, FileServer):
+                store.waits.give_up(key)
 
     def _hand_over_named(self, saved: dict[Key, Saved], receive: Receive, kind: Kind) -> bool:
         by_server: dict[Server, list[Key]] = {}

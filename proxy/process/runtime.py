@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 from collections.abc import Iterable
 from functools import partial
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
 
 # At exit, filters have this long to report to their servers.
 MAX_FLUSH_SECONDS = 2.0
+
+LARGE_SWAP_CLUSTERS = 200
 
 _POLL_SECONDS = 0.02
 
@@ -110,7 +113,12 @@ class Runtime:
         old.on_last_call = partial(self._note_idle, old)
         self._idle.add(old)
         self._tidy()
+        before = old.snapshot.clusters
+        changed = sum(before.get(name) is not spec for name, spec in snapshot.clusters.items())
         await self._cluster_set.settle()
+        if changed >= LARGE_SWAP_CLUSTERS:
+            # As after a large build: a collection that visited all that was made would stall calls.
+            gc.freeze()
 
     async def drain(self, seconds: float) -> None:
         """Stops accepting and waits for open calls. Those that are left then end with UNAVAILABLE."""

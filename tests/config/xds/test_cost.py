@@ -77,3 +77,13 @@ async def test_a_job_restores_the_interpreter_and_frozen_cycles_do_not_pile_up(m
         await background.in_background(build)
     assert first() is None
     assert (sys.getswitchinterval(), gc.get_threshold()) == settings
+
+
+async def test_memory_that_calls_take_does_not_cause_a_full_collection(monkeypatch):
+    heap = background._Heap()
+    monkeypatch.setattr(background, "_heap", heap)
+    monkeypatch.setattr(background, "LARGE_JOB_BLOCKS", 1000)
+    # With no clean blocks on record, all of this process counts as growth.
+    await background.in_background(lambda: [object() for _ in range(5000)])
+    assert heap._largest_growth >= 1000
+    assert heap._clean_blocks == 0

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from envoy.config.core.v3.base_pb2 import Node
 
-from config.xds.state_file import FILE_NAME, read_state
+from config.xds.state_file import FILE_NAME, read_state, write_state
 from filters.core.reading.errors import ConfigError
 from tests.support import configs
 from tests.support.backend import EchoBackend, channel_to, unary
@@ -72,6 +72,16 @@ async def test_saved_resources_serve_until_the_server_is_back(tmp_path, delta, c
         await stream.push(LDS, **({"removed": ["main"]} if delta else {}))
         assert not rig.snapshot.listeners
         assert {each.key.name for each in read_state(folder, NODE)} == {"dynamic", "backend"}
+
+
+async def test_what_was_missing_then_is_not_waited_for(tmp_path):
+    shutil.copy(SAMPLE, tmp_path / FILE_NAME)
+    write_state(
+        tmp_path, NODE, [each for each in read_state(tmp_path, NODE) if each.key.name in ("main", "routes")]
+    )
+    async with ManagerRig(config(), state_dir=tmp_path) as rig:
+        assert rig.manager.ready.is_set()
+        assert (set(rig.snapshot.listeners), rig.clusters) == ({"main"}, set())
 
 
 async def test_the_first_format_is_still_read(tmp_path):
