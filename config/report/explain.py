@@ -184,16 +184,19 @@ def _admit(manager: ConnectionManager, call: RecordedCall) -> tuple[Route, Step]
         )
         step.steps.append(Step("passed_route", text, {"name": candidate.name, "match": candidate.summary}))
     if weighted is not None:
-        route = _heaviest(weighted, step)
+        route = _among_weights(weighted, call, step)
     elif by_chance:
         step.steps.append(Step("note", "a runtime_fraction applies, so some such calls take another route"))
     return route, step
 
 
-def _heaviest(route: Route, step: Step) -> Route:
+def _among_weights(route: Route, call: RecordedCall, step: Step) -> Route:
+    """The heaviest choice, unless the call itself decides."""
     total = route.cumulative_weights[-1]
     weights = [after - before for before, after in pairwise((0, *route.cumulative_weights))]
     chosen = route.choices[weights.index(max(weights))]
+    if route.number_for_choice is not None and route.number_for_choice(call) is not None:
+        chosen = route.choose(call)
     for choice, weight in zip(route.choices, weights, strict=True):
         text = f"{100 * weight / total:.4g}% to cluster {choice.cluster}"
         facts = {"cluster": choice.cluster, "weight": weight}

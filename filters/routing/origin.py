@@ -44,6 +44,8 @@ class Detected(NamedTuple):
     appends_peer: bool = False  # to `x-forwarded-for`
 
 
+_UNKNOWN: Final = Detected(None)
+
 Detector = Callable[[Call], Detected | Reply]
 
 
@@ -55,7 +57,7 @@ def claimed_ip(entry: bytes) -> str | None:
 def forwarded_address(headers: Headers, hop: int) -> Detected:
     """The entry of `x-forwarded-for` that is this far from its end."""
     entries = headers.index.get(FORWARDED_FOR, b"").split(b",")
-    return Detected(claimed_ip(entries[-hop]) if 0 < hop <= len(entries) else None, len(entries) == 1)
+    return Detected(claimed_ip(entries[-hop]), len(entries) == 1) if 0 < hop <= len(entries) else _UNKNOWN
 
 
 @dataclass(frozen=True, slots=True)
@@ -145,7 +147,7 @@ class OriginOptions:
                 _append_peer(call.request_headers, call.connection)
             if found.address:
                 return found
-        return Detected(None)
+        return _UNKNOWN
 
     def _is_internal(self, address: str) -> bool:
         if not (self.internal_networks or self.internal_unix_sockets):

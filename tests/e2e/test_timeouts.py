@@ -3,6 +3,7 @@
 import pytest
 
 from filters.core.base.framing import frame as grpc_message
+from proxy.upstream import request
 from proxy.upstream.grpc_timeout import parse_timeout
 from tests.support import configs, frames, scripted
 from tests.support.frames import RawClient
@@ -141,3 +142,16 @@ def test_a_grpc_timeout_that_config_sets_is_not_put_back():
     ):
         assert call(proxy, grpc_timeout="1H").grpc_status == 0
         assert 30 < time_given_to(backend) < 50
+
+
+@pytest.mark.parametrize(("limit", "status"), [(None, 14), (20_000, 0)])
+def test_a_buffer_limit_can_raise_what_is_kept_for_a_retry(monkeypatch, limit, status):
+    monkeypatch.setattr(request, "MAX_REPLAY_BYTES", 1000)
+    fields = {"request_body_buffer_limit": limit} if limit else {}
+    with (
+        Scripted([scripted.after_data(10_000, scripted.answer(14))]) as backend,
+        start(backend, {"retry_policy": {"retry_on": "unavailable"}}, fields) as proxy,
+        RawClient(proxy.port) as client,
+    ):
+        client.request(1, body=grpc_message(bytes(10_000)))
+        assert client.response(1).grpc_status == status

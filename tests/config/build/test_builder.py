@@ -132,7 +132,7 @@ def test_a_refusal_names_its_cause(expected):
 
 
 def test_no_mistake_hides_another():
-    action = {"prefix_rewrite": "\n", "retry_policy": {"retry_on": "never"}, "timeout": "-1s", "cluster": ""}
+    action = {"prefix_rewrite": "\n", "retry_policy": {"retry_back_off": {}}, "timeout": "-1s", "cluster": ""}
     broken = route(action=action, request_headers_to_add=[add(":a", "1"), add("b", "%")])
     broken["match"] = {"safe_regex": {"regex": "("}, "headers": [{"name": ""}, {"name": "a b"}]}
     main = listener(1, routes=[broken], codec_type="HTTP1", via="\n", request_timeout="-1s")

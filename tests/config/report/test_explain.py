@@ -52,7 +52,10 @@ def path(tmp_path_factory):
             "name": "picky",
             "match": {"prefix": "/", "headers": [{"name": "canary"}]},
         },
-        {"match": {"prefix": "/weighted."}, "route": {"weighted_clusters": weights}},
+        {
+            "match": {"prefix": "/weighted."},
+            "route": {"weighted_clusters": {**weights, "header_name": "number"}},
+        },
         {**configs.route(cluster="canary"), "match": {"prefix": "/dice.", "runtime_fraction": half}},
         {
             "match": {"prefix": "/direct."},
@@ -96,6 +99,7 @@ def lines(path):
         ("/direct.B/C", [], "reply UNAVAILABLE: closed"),
         ("/header.B/C", [("cluster", "canary")], "forward to cluster canary"),
         ("/header.B/C", [("cluster", "nope")], 'there is no cluster "nope"; reply UNAVAILABLE'),
+        ("/weighted.B/C", [("number", "0")], "forward to cluster canary"),
         ("/none.B/C", [], "reply UNIMPLEMENTED"),
         ("/x/../a.B/C", [], "reply INTERNAL: a gRPC path must be a plain /service/method"),
     ],

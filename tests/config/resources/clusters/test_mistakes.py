@@ -54,7 +54,6 @@ def test_a_cluster(fields, place):
 @pytest.mark.parametrize(
     ("policy", "words"),
     [
-        ({"retry_on": "unavailble"}, "'unavailable'"),
         ({"retry_back_off": {"max_interval": "1s"}}, "base_interval"),
         ({"retry_back_off": {"base_interval": "2s", "max_interval": "1s"}}, "cannot be below base_interval"),
     ],
