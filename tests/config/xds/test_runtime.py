@@ -33,8 +33,8 @@ def sampled(key, default):
     return matching({"prefix": f"/{key}/", "runtime_fraction": share})
 
 
-@pytest.mark.parametrize("proxy", PROXIES)
-def test_runtime_values_decide_routes_and_filters(proxy, tmp_path):
+@pytest.mark.parametrize(("proxy", "flags"), [("envoy", ()), ("matchgate", ("--concurrency", "2"))])
+def test_runtime_values_decide_routes_and_filters(proxy, flags, tmp_path):
     def publish(**values):
         draft = tmp_path / "draft"
         draft.write_text(json.dumps({"resources": [with_type(RTDS, {"name": "dynamic", "layer": values})]}))
@@ -88,7 +88,7 @@ def test_runtime_values_decide_routes_and_filters(proxy, tmp_path):
                 by_rtds({"path_config_source": {"path": str(tmp_path / "rtds.json")}}),
             ),
         )
-        with PROXIES[proxy](config):
+        with PROXIES[proxy](config, *flags):
             for name in (
                 "on",
                 "a.b",
@@ -104,8 +104,8 @@ def test_runtime_values_decide_routes_and_filters(proxy, tmp_path):
             assert [status(name) for name in ("off", "word", "later")] == ["UNIMPLEMENTED"] * 3
             assert status("any", "authz") == "OK"
             publish(on=0, deny=True)
-            wait_until(lambda: status("on") == "UNIMPLEMENTED")
-            assert (status("pushed"), status("any", "authz")) == ("UNIMPLEMENTED", "PERMISSION_DENIED")
+            expected = ["UNIMPLEMENTED", "UNIMPLEMENTED", "PERMISSION_DENIED"]
+            wait_until(lambda: [status("on"), status("pushed"), status("any", "authz")] == expected)
 
 
 @pytest.mark.parametrize("delta", [False, True])
