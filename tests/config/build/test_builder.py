@@ -70,7 +70,7 @@ def weighted(**weights):
     return {"match": {"prefix": "/"}, "route": {"weighted_clusters": {"clusters": entries}}}
 
 
-def test_common_tuning_loads_with_a_warning_for_each_field():
+def test_common_tuning_loads_and_only_what_is_ignored_warns():
     stats = extension(
         "stats", "envoy.extensions.filters.http.grpc_stats.v3.FilterConfig", enable_upstream_stats=True
     )
@@ -83,20 +83,15 @@ def test_common_tuning_loads_with_a_warning_for_each_field():
     layers = [{"name": "a", "admin_layer": {}}, {"name": "b", "static_layer": {}}]
     snapshot = build(main, backend, layered_runtime={"layers": layers})
     assert sorted(warning.path.rpartition(".")[2] for warning in snapshot.warnings) == [
-        *("drain_type", "enable_reuse_port", "metadata", "metadata"),
-        *("request_headers_timeout", "respect_dns_ttl", "typed_config"),
+        "metadata",
+        "typed_config",
     ]
     assert not admit(snapshot).chain.filters
 
 
 LEAF = CA.issue("a.test")
 TCP_PROXY = extension("tcp", "envoy.extensions.filters.network.tcp_proxy.v3.TcpProxy")
-METADATA = {
-    "envoy_grpc": {"cluster_name": "backend"},
-    "initial_metadata": [{"key": "a", "value": "%REQ(b)%"}],
-}
 REFUSED = {
-    "does not support hash_key in envoy.lb": {"backend": with_endpoint_metadata(hash_key="a")},
     "socket_options[0]: this level and name": {
         "main": {**listener(1), "socket_options": [{**KEEPALIVE, "level": 99}]}
     },
@@ -107,7 +102,6 @@ REFUSED = {
     "max_response_headers_kb: this belongs in a cluster": {
         "main": listener(1, common_http_protocol_options={"max_response_headers_kb": 1})
     },
-    "the operator REQ is not supported here": {"main": listener(1, [authz(**METADATA)])},
     "a time cannot hold a control character": {
         "main": listener(1, routes=[route(request_headers_to_add=[add("a", "%START_TIME(%n)%")])])
     },

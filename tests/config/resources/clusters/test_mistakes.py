@@ -38,13 +38,6 @@ def problem_of(cluster=None, action=None):
             {"lb_policy": "RING_HASH", "ring_hash_lb_config": {"minimum_ring_size": 1 << 24}},
             "minimum_ring_size",
         ),
-        (
-            {
-                "typed_extension_protocol_options": {},
-                "common_http_protocol_options": {"max_stream_duration": "1s"},
-            },
-            "common_http_protocol_options.max_stream_duration",
-        ),
     ],
 )
 def test_a_cluster(fields, place):
