@@ -12,6 +12,7 @@ BUILT_IN = (
     _http("ext_authz.filter", "ext_authz", "ExtAuthz", "ExtAuthzPerRoute"),
     _http("ext_proc.filter", "ext_proc", "ExternalProcessor", "ExtProcPerRoute"),
     _http("header_mutation.filter", "header_mutation", "HeaderMutation", "HeaderMutationPerRoute"),
+    _http("health_check.filter", "health_check", "HealthCheck"),
     _http("rate_limit.local.filter", "local_ratelimit", "LocalRateLimit", "LocalRateLimit"),
     _http(
         "rate_limit.quota.filter", "rate_limit_quota", "RateLimitQuotaFilterConfig", "RateLimitQuotaOverride"

@@ -56,6 +56,8 @@ def read_log_filter(message: AccessLogFilter, where: Where, depth: int = 1) -> L
             for flag in sorted(flags - FLAGS):
                 (where / "flags").warn(f"Matchgate never sets the flag {flag!r}{did_you_mean(flag, FLAGS)}")
             return lambda call: not flags.isdisjoint(response_flags(call))
+        case "not_health_check_filter":
+            return lambda call: not call.record.is_health_check
         case "runtime_filter":
             return _sample(message.runtime_filter, where)
     raise where.error("Matchgate does not support this field")

@@ -34,6 +34,7 @@ _FLAGS = {
     "drop_overload": "DO",
     "filter_config_not_found": "NFCF",
     "ext_authz": "UAEX",
+    "health_check_failed": "LH",
     "local_rate_limited": "RL",
     "request_rate_limited": "RL",
     "rate_limited_by_quota": "RL",

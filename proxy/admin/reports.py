@@ -11,10 +11,12 @@ from config.resources.listeners.listener import FilterChain, Listener
 from filters.core.base.metrics import Metrics, Sample
 from filters.core.chain.api import Step
 from filters.routing.route import Route
+from proxy.admin.envoy_stats import count_connections
 from proxy.call.generation import Generation
+from proxy.downstream.port import Port
 from proxy.upstream.host import Host
 
-Topic = Literal["metrics", "clusters", "listeners"]
+Topic = Literal["metrics", "clusters", "listeners", "connections"]
 
 MAX_DESCRIBED_ROUTES = 500
 # Steps are pickled, merged and drawn by recursion.
@@ -33,10 +35,14 @@ async def off_the_loop(job: Callable[[], _Result]) -> _Result:
     return await asyncio.get_running_loop().run_in_executor(_reporter, job)
 
 
-def inspect(topic: Topic, generation: Generation, metrics: Metrics) -> list[Sample] | list[Step]:
+def inspect(
+    topic: Topic, generation: Generation, ports: list[Port], metrics: Metrics
+) -> list[Sample] | list[Step]:
     """Samples for "metrics", and steps for the others. Runs in a thread, beside the event loop."""
     if topic == "metrics":
         return metrics.samples()
+    if topic == "connections":
+        return count_connections(ports)
     if topic == "listeners":
         return prune([_listener(listener) for listener in generation.snapshot.listeners.values()])
     return [

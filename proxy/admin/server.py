@@ -28,6 +28,8 @@ from proxy.admin.reports import Topic, merge, off_the_loop, prune
 from proxy.admin.secrecy import Secrets
 from proxy.downstream.listening import HeldAddress
 from proxy.downstream.sockets import describe_socket, reserved_descriptors
+from proxy.downstream.withdrawal import Withdrawal
+from proxy.net.limits import ServeOptions
 from proxy.telemetry import prometheus
 
 MAX_REQUEST_BYTES = 1 << 20
@@ -59,6 +61,8 @@ class Workers(Protocol):
     async def inspect(self, topic: Topic) -> list[Any]:
         """Each worker's report. Metrics come summed, as one."""
 
+    async def withdraw(self, withdrawal: Withdrawal) -> None: ...
+
 
 class AdminServer:
     def __init__(
@@ -68,8 +72,10 @@ class AdminServer:
         workers: Workers,
         draining: asyncio.Event,
         metrics: Metrics,
+        options: ServeOptions,
     ) -> None:
         self._settings = settings
+        self._options = options
         self._manager = manager
         self._workers = workers
         self._draining = draining
@@ -78,20 +84,7 @@ class AdminServer:
         self._access_log = AdminLog(settings.access_logs, metrics)
         self._accepting: asyncio.Task[None] | None = None
         app = web.Application(client_max_size=MAX_REQUEST_BYTES, middlewares=[self._around])
-        app.add_routes(
-            [
-                web.get("/", self._page),
-                web.post("/", self._page),
-                web.get("/page.css", self._style),
-                web.get("/ready", self._ready),
-                web.get("/stats/prometheus", self._stats),
-                web.get("/clusters", self._clusters),
-                web.get("/xds", self._xds),
-                web.get("/config_dump", self._config_dump),
-                web.get("/explain", self._explain),
-                web.post("/explain", self._explain),
-            ]
-        )
+        app.add_routes(self._routes())
         # aiohttp logs a traceback for each malformed request, and a port scan sends many.
         logging.getLogger("aiohttp.server").setLevel(logging.CRITICAL)
         self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=1.0)
@@ -111,6 +104,24 @@ class AdminServer:
         await self._runner.cleanup()
         self._access_log.close()
 
+    def _routes(self) -> list[web.RouteDef]:
+        return [
+            web.get("/", self._page),
+            web.post("/", self._page),
+            web.get("/page.css", self._style),
+            web.get("/ready", self._ready),
+            web.get("/stats/prometheus", self._stats),
+            web.get("/clusters", self._clusters),
+            web.get("/xds", self._xds),
+            web.get("/config_dump", self._config_dump),
+            web.get("/explain", self._explain),
+            web.post("/explain", self._explain),
+        ]
+
+    def _connections(self) -> list[web.RequestHandler]:
+        assert self._runner.server is not None
+        return [each for each in self._runner.server.connections if each.transport is not None]
+
     async def _accept(self, held: HeldAddress) -> None:
         """Until this process drains and has a successor, whose answers are then the ones that count."""
         succeeded = asyncio.Event()
@@ -128,7 +139,7 @@ class AdminServer:
         server = self._runner.server
         assert server is not None
         limit = min(MAX_CONNECTIONS, max(4, len(reserved_descriptors()) // 4))
-        for connection in [each for each in server.connections if each.transport is not None][:-limit]:
+        for connection in self._connections()[:-limit]:
             connection.force_close()
         return server()
 

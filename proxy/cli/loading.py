@@ -12,6 +12,10 @@ from proxy.process.settings import ConfigFlags
 def load_offline(config_path: Path, flags: ConfigFlags) -> tuple[Bootstrap, Snapshot]:
     """Raises ConfigError, with a line for each mistake."""
     bootstrap = load_bootstrap(config_path)
+    return bootstrap, build_offline(bootstrap, flags)
+
+
+def build_offline(bootstrap: Bootstrap, flags: ConfigFlags) -> Snapshot:
     node = bootstrap.message.node
     environment = replace(flags.environment(), node_cluster=node.cluster, node_id=node.id)
-    return bootstrap, bootstrap.build_static(Builder(environment, bootstrap.cluster_defaults))
+    return bootstrap.build_static(Builder(environment, bootstrap.cluster_defaults))

@@ -9,6 +9,7 @@ from filters.core.reading.errors import ConfigError
 # Name, then module (which has a `command`) and the line that `matchgate --help` shows.
 _COMMANDS = {
     "run": ("run", "Run the proxy."),
+    "envoy": ("envoy", "Run the proxy with Envoy's command line."),
     "check": ("check", "Validate a config file."),
     "explain": ("explain", "Show how a request would be routed and matched, and why."),
     "cel": ("cel", "Try or compile a CEL expression."),

@@ -96,7 +96,7 @@ def command(
     **serve_options: Any,
 ) -> None:
     """Run the proxy, from a config file or in front of the backends that --upstream names."""
-    _expect_signals()
+    expect_signals()
     from config.build.bootstrap import load_bootstrap
     from proxy.process.serve import serve
 
@@ -139,7 +139,7 @@ def _at_its_flag(problem: Problem) -> Problem:
     return problem
 
 
-def _expect_signals() -> None:
+def expect_signals() -> None:
     """Until the event loop takes them over, SIGHUP waits, and a stop has nothing to drain."""
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
     for number in (signal.SIGTERM, signal.SIGINT):

@@ -33,6 +33,7 @@ _HTTP1_START = re.compile(rb"(?:GET|HEAD|POST|PUT|DELETE|OPTIONS|PATCH|CONNECT|T
 _LONGEST_METHOD = len(b"OPTIONS ")
 # How long a client has to see the first GOAWAY of a drain, if it does not answer the PING.
 _GOAWAY_GRACE_SECONDS = 2.0
+_GOLDEN_RATIO = 1.618033988749895
 
 _log = logging.getLogger(__name__)
 
@@ -56,6 +57,7 @@ class PortState:
     service: Service
     connections: set["ClientConnection"]
     is_open = True
+    share_to_drain = 0.0  # of its connections
 
 
 class ClientConnection(PeerConnection):
@@ -268,8 +270,12 @@ class ClientConnection(PeerConnection):
         self.lifetime.idle_since = 0.0
         ProxyCall(self, self.info, self.chain.manager, port.service, stream, headers, end)
         self._calls_left -= 1
-        if not self._calls_left:
+        if not self._calls_left or (port.share_to_drain and self.is_among(port.share_to_drain)):
             self.drain()
+
+    def is_among(self, share: float) -> bool:
+        """True of that share of all connections. A larger share takes in every smaller one."""
+        return self.info.id * _GOLDEN_RATIO % 1.0 < share
 
     def _follow_swap(self) -> bool:
         """Moves to the new config's filter chain. False if that would not have accepted this connection."""

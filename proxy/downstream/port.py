@@ -16,6 +16,7 @@ from proxy.call.stats import ListenerStats
 from proxy.downstream.balance import LOOK_AGAIN_SECONDS, Turns
 from proxy.downstream.connection import ClientConnection, PortState
 from proxy.downstream.sockets import describe_socket, reserved_descriptors
+from proxy.downstream.withdrawal import Withdrawal
 from proxy.net.network import Network
 from proxy.stream.engine import OPENING
 
@@ -40,6 +41,7 @@ class Port:
         self._sockets: dict[int, socket.socket] = {}
         self._turns: Turns | None = None
         self._last_accept = 0.0
+        self._has_stopped = False
         self.accepted = 0  # and not yet closed
         # With an overload manager: why a new connection is to be closed, or nothing.
         self.refusal: Callable[[], str] | None = None
@@ -59,6 +61,9 @@ class Port:
 
     def accept_on(self, index: int, sock: socket.socket) -> None:
         """Takes a copy of one of the address's listening sockets."""
+        if self._has_stopped:
+            sock.close()
+            return
         self._sockets[index] = sock
         sock.setblocking(False)
         self._resume(sock)
@@ -67,9 +72,19 @@ class Port:
             self._announce()
 
     def stop_accepting_on(self, index: int) -> None:
-        sock = self._sockets.pop(index)
-        self.network.loop.remove_reader(sock)
-        sock.close()
+        if (sock := self._sockets.pop(index, None)) is not None:
+            self.network.loop.remove_reader(sock)
+            sock.close()
+
+    def withdraw(self, withdrawal: Withdrawal) -> None:
+        """A connection that comes later is told to leave once it has begun a call, as in Envoy."""
+        if withdrawal.stops_listening:
+            self._stop_accepting()
+        share = withdrawal.share_to_drain(self.binding.drains_when_unhealthy)
+        if share > self.state.share_to_drain:
+            for connection in [each for each in self.connections if each.is_among(share)]:
+                connection.drain()
+        self.state.share_to_drain = share
 
     def take_turns(self, turns: Turns) -> None:
         self._turns = turns
@@ -91,11 +106,14 @@ class Port:
         """Stops accepting, and lets each connection finish its calls."""
         self._on_empty = on_empty
         self.state.is_open = False
-        self._turns = None
-        for index in list(self._sockets):
-            self.stop_accepting_on(index)
+        self._stop_accepting()
         for connection in list(self.connections):
             connection.drain()
+
+    def _stop_accepting(self) -> None:
+        self._has_stopped, self._turns = True, None
+        for index in list(self._sockets):
+            self.stop_accepting_on(index)
 
     def _announce(self) -> None:
         if self.bound_to:

@@ -18,6 +18,18 @@ WRITE_BUFFER_BYTES = 256 << 10
 
 
 @dataclass(frozen=True, slots=True)
+class EnvoyOptions:
+    """What only `matchgate envoy` sets."""
+
+    drains_gradually: bool
+    admin_address_path: Path | None
+    log_path: Path | None
+    log_format: str | None
+    escapes_log: bool
+    log_levels: tuple[tuple[str, str], ...]  # by logger
+
+
+@dataclass(frozen=True, slots=True)
 class ServeOptions:
     concurrency: int = 1
     engine: str = "fast"
@@ -30,3 +42,4 @@ class ServeOptions:
     max_buffered_mib: int = 512
     log_level: str = "info"
     state_dir: Path | None = None
+    envoy: EnvoyOptions | None = None

@@ -12,13 +12,14 @@ from config.build.snapshot import Snapshot
 from config.resources.listeners.listener import Listener
 from filters.core.base.channel import Channel, GrpcTarget, HttpClient
 from filters.core.base.metrics import Metrics
-from filters.core.chain.context import Shared
+from filters.core.chain.context import Health, Shared
 from filters.core.reading.addresses import Address
 from proxy.call.generation import Generation
 from proxy.call.replies import SHUTTING_DOWN
 from proxy.downstream.listening import HeldAddresses
 from proxy.downstream.port import Port
-from proxy.net.limits import ServeOptions
+from proxy.downstream.withdrawal import Withdrawal
+from proxy.net.limits import TICK_SECONDS, ServeOptions
 from proxy.net.network import Network
 from proxy.process.holdings import Holdings
 from proxy.process.overload import OverloadManager
@@ -64,6 +65,8 @@ class Runtime:
         self._http_sessions: dict[Pool, Session] = {}
         self._closed_ports: list[Port] = []
         self._overload = OverloadManager(self.network.open_counts, options.concurrency, metrics)
+        self.health = Health(count_hosts=self._count_hosts)
+        self._withdrawal = Withdrawal()
         self._is_draining = False
         self._tidy_due = False
 
@@ -120,9 +123,21 @@ class Runtime:
             # As after a large build: a collection that visited all that was made would stall calls.
             gc.freeze()
 
+    @property
+    def all_ports(self) -> list[Port]:
+        """Also those that are closed and still have connections."""
+        return [*self.ports.values(), *self._closed_ports]
+
+    def withdraw(self, withdrawal: Withdrawal) -> None:
+        self._withdrawal = withdrawal
+        self.health.is_failing = self._is_draining or withdrawal.fails_health_checks
+        if withdrawal.stops_listening:
+            self._addresses.close()
+        self._keep_withdrawing(withdrawal)
+
     async def drain(self, seconds: float) -> None:
         """Stops accepting and waits for open calls. Those that are left then end with UNAVAILABLE."""
-        self._is_draining = True
+        self._is_draining = self.health.is_failing = True
         self._addresses.close()
         self._close_ports(list(self.ports))
         await self._until_closed(seconds)
@@ -149,6 +164,18 @@ class Runtime:
         await asyncio.sleep(0)
         self.logs.close()
 
+    def _keep_withdrawing(self, withdrawal: Withdrawal) -> None:
+        if withdrawal is self._withdrawal:
+            if withdrawal.is_spreading:
+                self.network.loop.call_later(TICK_SECONDS, self._keep_withdrawing, withdrawal)
+            for port in self.ports.values():
+                port.withdraw(withdrawal)
+
+    def _count_hosts(self, name: str) -> tuple[int, int] | None:
+        if (cluster := self.generation.clusters.get(name)) is None:
+            return None
+        return sum(host.is_available for host in cluster.hosts.values()), len(cluster.hosts)
+
     def _swap_ports(self, snapshot: Snapshot) -> None:
         wanted = {b.address: (each, b) for each in snapshot.listeners.values() for b in each.bindings}
         self._close_ports([address for address in self.ports if address not in wanted])
@@ -156,6 +183,7 @@ class Runtime:
             self.ports[address] = Port(self.network, self._metrics)
         for address, port in self.ports.items():
             port.serve(*wanted[address], self.generation)
+            port.withdraw(self._withdrawal)
 
     def _close_ports(self, addresses: Iterable[Address]) -> None:
         for address in addresses:

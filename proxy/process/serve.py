@@ -67,9 +67,11 @@ async def _serve(bootstrap: Bootstrap, flags: ConfigFlags, options: ServeOptions
             return
         if bootstrap.admin is not None:
             # Imported here, so that calls are served without waiting for aiohttp.
+            from proxy.admin.envoy_server import EnvoyAdminServer
             from proxy.admin.server import AdminServer
 
-            admin = AdminServer(bootstrap.admin, manager, workers, draining, metrics)
+            server = EnvoyAdminServer if options.envoy else AdminServer
+            admin = server(bootstrap.admin, manager, workers, draining, metrics, options)
             cleanup.push_async_callback(admin.close)
             try:
                 await admin.start()

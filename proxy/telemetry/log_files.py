@@ -158,10 +158,10 @@ class LogFiles:
             file.thread.join(MAX_CLOSE_SECONDS)
 
 
-class _QueuedStderr(logging.Handler):
-    def __init__(self) -> None:
+class _QueuedHandler(logging.Handler):
+    def __init__(self, path: str) -> None:
         super().__init__()
-        self._file = LogFile(STDERR, Metrics())
+        self._file = LogFile(path, Metrics())
 
     def emit(self, record: logging.LogRecord) -> None:
         try:
@@ -175,12 +175,17 @@ class _QueuedStderr(logging.Handler):
         super().close()
 
 
-def stderr_handler() -> logging.Handler:
-    """For the proxy's own log. A pipe or a terminal that nobody reads would block a direct write for good."""
+def own_log_handler(path: str | None) -> logging.Handler:
+    """For stderr, without a path. Raises OSError."""
+    if path is not None:
+        if path not in _STREAMS:
+            _check_writable(path)
+        return _QueuedHandler(path)
+    # A pipe or a terminal that nobody reads would block a direct write for good.
     with contextlib.suppress(OSError):
         if stat.S_ISREG(os.fstat(_STREAMS[STDERR]).st_mode):
             return logging.StreamHandler()
-    return _QueuedStderr()
+    return _QueuedHandler(STDERR)
 
 
 def _logs_of(snapshot: Snapshot) -> Iterator[tuple[str, AccessLog]]:

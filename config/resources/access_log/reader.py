@@ -25,7 +25,7 @@ FIELDS = Fields(
     {
         logs.AccessLog: "name filter typed_config",
         logs.AccessLogFilter: "status_code_filter duration_filter grpc_status_filter header_filter "
-        "response_flag_filter runtime_filter and_filter or_filter",
+        "response_flag_filter runtime_filter not_health_check_filter and_filter or_filter",
         logs.StatusCodeFilter: "comparison",
         logs.DurationFilter: "comparison",
         logs.ComparisonFilter: "op value",

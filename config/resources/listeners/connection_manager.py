@@ -51,6 +51,7 @@ class ManagerSettings:
     access_logs: tuple[access_log.AccessLog, ...]
     upstream_logs: UpstreamLogs | None
     scheme_from_upstream: bool
+    stat_prefix: str
 
 
 @dataclass(frozen=True, slots=True)
@@ -130,5 +131,12 @@ def _read_settings(
     problems.raise_if_any()
     follows_upstream = message.scheme_header_transformation.match_upstream and not options.origin.scheme
     return ManagerSettings(
-        http2, options, idle_timeout, request_timeout, access_logs, upstream_logs, follows_upstream
+        http2,
+        options,
+        idle_timeout,
+        request_timeout,
+        access_logs,
+        upstream_logs,
+        follows_upstream,
+        message.stat_prefix,
     )

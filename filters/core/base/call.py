@@ -115,6 +115,7 @@ class Record:
         self.started = time.monotonic()
         self.bytes_received = 0
         self.bytes_sent = 0
+        self.is_health_check = False
         self.client_left = False
         self.connection_lost = False  # which is how it left
         self.tls_failure = ""  # of a connection, for its listener's log

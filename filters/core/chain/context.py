@@ -22,12 +22,25 @@ class Options:
     ignore_newer_fields: bool = field(default=False, kw_only=True)
 
 
+@dataclass(slots=True)
+class Health:
+    """How the process is, for use on the event loop."""
+
+    # It is draining, or was told to fail its health checks.
+    is_failing: bool = False
+    # A cluster's healthy or degraded hosts, and all of them. None if there is no such cluster.
+    count_hosts: Callable[[str], tuple[int, int] | None] = field(default=lambda cluster: None)
+
+
 class Services(Protocol):
     """What the process lends to filters. The methods do no I/O and may run in any thread."""
 
     @property
     def shared_memory_fd(self) -> int | None:
         """An initially empty file that all workers share, for local rate limits. None with one process."""
+
+    @property
+    def health(self) -> Health: ...
 
     def channel(self, target: GrpcTarget) -> Channel: ...
 

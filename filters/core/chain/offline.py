@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NoReturn
 
 from filters.core.base.channel import Channel, GrpcTarget, HttpClient
+from filters.core.chain.context import Health
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,6 +19,7 @@ class _Unreachable:
 
 class OfflineServices:
     shared_memory_fd: int | None = None
+    health = Health()
 
     def channel(self, target: GrpcTarget) -> Channel:
         return _Unreachable(target)

@@ -6,6 +6,7 @@ from typing import Any
 from config.build.snapshot import Snapshot
 from filters.core.base.metrics import Metrics
 from proxy.admin.reports import Topic, inspect, off_the_loop
+from proxy.downstream.withdrawal import Withdrawal
 from proxy.net.limits import ServeOptions
 from proxy.process.runtime import Runtime
 
@@ -31,7 +32,13 @@ class SingleProcess:
         self._workers.value = 1
 
     async def inspect(self, topic: Topic) -> list[Any]:
-        return [await off_the_loop(partial(inspect, topic, self.services.generation, self._metrics))]
+        runtime = self.services
+        return [
+            await off_the_loop(partial(inspect, topic, runtime.generation, runtime.all_ports, self._metrics))
+        ]
+
+    async def withdraw(self, withdrawal: Withdrawal) -> None:
+        self.services.withdraw(withdrawal)
 
     def reopen_logs(self) -> None:
         """There is no other process to tell."""

@@ -19,6 +19,7 @@ from config.loading.kinds import Key, ResourceErrors, Resources
 from filters.core.base.metrics import Metrics, Sample
 from filters.core.reading.errors import ConfigError, Problem
 from proxy.admin.reports import Topic
+from proxy.downstream.withdrawal import Withdrawal
 from proxy.process.runtime import MAX_FLUSH_SECONDS, Runtime
 from proxy.process.settings import WorkerSettings
 from proxy.process.workers.child import Child, WorkerGoneError
@@ -56,6 +57,7 @@ class Supervisor:
         self._keepers: list[asyncio.Task[None]] = []
         self._swapping = asyncio.Lock()
         self._totals = Totals()
+        self._withdrawal = Withdrawal()
         self._workers = metrics.gauge("matchgate_workers", "Worker processes that serve.")
         self._restarts = metrics.counter("matchgate_worker_restarts_total", "Workers that died.")
 
@@ -98,6 +100,14 @@ class Supervisor:
         if topic == "metrics":
             return [self._sum(reports)]
         return list(reports.values())
+
+    async def withdraw(self, withdrawal: Withdrawal) -> None:
+        """A worker that does not answer in time obeys once it runs again."""
+        self._withdrawal = withdrawal
+        if withdrawal.stops_listening:
+            self._dealer.close()
+        told = (child.ask("withdraw", withdrawal, timeout=MAX_REPORT_SECONDS) for child in self._started)
+        await asyncio.gather(*told, return_exceptions=True)
 
     async def drain(self, seconds: float) -> None:
         self._stop_keeping()
@@ -180,6 +190,7 @@ class Supervisor:
                 delay = RESTART_SECONDS[1]
 
     async def _catch_up(self, child: Child) -> None:
+        await child.ask("withdraw", self._withdrawal, timeout=MAX_SWAP_SECONDS)
         if errors := await self._prepare(child, self._resources, self.snapshot.reloads):
             raise ResourceErrors(errors)
         await self._commit(child)

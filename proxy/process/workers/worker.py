@@ -24,6 +24,7 @@ from filters.core.reading.addresses import Address
 from filters.core.reading.errors import ConfigError
 from proxy.admin.reports import Topic, inspect, off_the_loop
 from proxy.downstream.balance import Scoreboard, Turns
+from proxy.downstream.withdrawal import Withdrawal
 from proxy.process.runtime import Runtime
 from proxy.process.settings import WorkerSettings
 from proxy.process.setup import prepare_process
@@ -103,8 +104,10 @@ class Worker:
     async def inspect(self, topic: Topic) -> list[bytes] | None:
         """None after a failure, which must not cost the worker its calls."""
 
+        ports = self.runtime.all_ports
+
         def pickled() -> list[bytes]:
-            report = inspect(topic, self.runtime.generation, self._metrics)
+            report = inspect(topic, self.runtime.generation, ports, self._metrics)
             return [pickle.dumps(report[at : at + _BATCH]) for at in range(0, len(report), _BATCH)]
 
         try:
@@ -115,6 +118,9 @@ class Worker:
 
     async def ping(self) -> None:
         """The answer shows that the event loop turns."""
+
+    async def withdraw(self, withdrawal: Withdrawal) -> None:
+        self.runtime.withdraw(withdrawal)
 
     async def drain(self, seconds: float) -> None:
         await self.runtime.drain(seconds)
