@@ -70,8 +70,8 @@ def extension(name: str, type_name: str, /, **fields: Any) -> Json:
     return {"name": name, "typed_config": {"@type": f"type.googleapis.com/{type_name}", **fields}}
 
 
-def address(port: int) -> Json:
-    return {"socket_address": {"address": "127.0.0.1", "port_value": port}}
+def address(port: int, host: str = "127.0.0.1") -> Json:
+    return {"socket_address": {"address": host, "port_value": port}}
 
 
 def cluster(name: str, *ports: int, **fields: Any) -> Json:
