@@ -16,6 +16,7 @@ import asyncio
 import functools
 import gc
 import sys
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -27,19 +28,33 @@ LARGE_JOB_BLOCKS = 50_000
 _JOB_THRESHOLDS = (2000, 3, 1 << 30)
 # Young collections between two full ones, which come after small jobs.
 _FULL_COLLECTION_AFTER = 20
+# Long-lived things that the loop makes are frozen in batches of this many, if they come in a burst.
+_THINGS_PER_FREEZE = 32
+_BURST_GAP_SECONDS = 1.0
 
 _Result = TypeVar("_Result")
 
 
 class _Heap:
     def __init__(self) -> None:
-        self._clean_blocks = self._largest_growth = self._kept_by_jobs = 0
+        self._clean_blocks = self._largest_growth = self._kept_by_jobs = self._burst_things = 0
+        self._burst_ends = 0.0
 
     def thaw_and_collect(self) -> None:
         gc.unfreeze()
         gc.collect()
         gc.freeze()
         self._clean_blocks, self._kept_by_jobs = sys.getallocatedblocks(), 0
+
+    def note_lasting(self) -> None:
+        now = time.monotonic()
+        if now > self._burst_ends:
+            self._burst_things = 0
+        self._burst_ends = now + _BURST_GAP_SECONDS
+        self._burst_things += 1
+        if not self._burst_things % _THINGS_PER_FREEZE:
+            gc.collect(1)
+            gc.freeze()
 
     def after_job(self, blocks_before: int) -> None:
         blocks = sys.getallocatedblocks()
@@ -71,6 +86,11 @@ async def in_background(job: Callable[[], _Result]) -> _Result:
 def freeze_heap() -> None:
     """Takes the imported modules out of every later collection. Acts once, before the first build."""
     _heap.thaw_and_collect()
+
+
+def note_lasting() -> None:
+    """For each cluster or check connection that the loop makes. Thousands would slow every collection."""
+    _heap.note_lasting()
 
 
 def _run(job: Callable[[], _Result]) -> _Result:

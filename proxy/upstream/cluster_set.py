@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
 from config.resources.clusters.cluster import ClusterSpec
+from config.xds.background import note_lasting
 from filters.core.base.metrics import Metrics
 from proxy.net.network import Network
 from proxy.upstream.cluster import Cluster
@@ -92,6 +93,7 @@ class ClusterSet:
         self._pacer.flush()
 
     def _start(self, spec: ClusterSpec, stats: ClusterStats) -> ClusterMonitor:
+        note_lasting()
         return ClusterMonitor(Cluster(spec, self._network, stats), self._pacer, self._write_log)
 
     def _end_rehearsals(self) -> None:

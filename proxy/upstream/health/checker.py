@@ -12,6 +12,7 @@ from config.resources.clusters.endpoints import Assignment, Endpoint
 from config.resources.clusters.health_checks import GrpcCheck, HealthChecks, TcpCheck
 from config.resources.clusters.protection import Breakers
 from config.resources.clusters.quantities import MIN_PERIOD_SECONDS
+from config.xds.background import note_lasting
 from filters.core.base.metrics import Metrics
 from proxy.upstream.cluster import Cluster
 from proxy.upstream.health.events import event_line
@@ -79,9 +80,18 @@ class HealthChecker:
 
 
 class _HostCheck:
-    """Between checks it is only a timer."""
+    """Between checks it waits in the pacer, which calls it."""
 
-    __slots__ = ("_checker", "_contrary_results", "_host", "_is_closed", "_made_for", "_probe", "_waiting")
+    __slots__ = (
+        "_checker",
+        "_contrary_results",
+        "_host",
+        "_is_closed",
+        "_made_for",
+        "_probe",
+        "_task",
+        "_ticket",
+    )
 
     def __init__(self, checker: HealthChecker, host: Host) -> None:
         self._checker = checker
@@ -90,18 +100,21 @@ class _HostCheck:
         self._is_closed = False
         self._probe: Probe | None = None
         self._made_for: tuple[object, Endpoint] | None = None
-        self._waiting: asyncio.TimerHandle | asyncio.Task[None] | None = None
+        self._task: asyncio.Task[None] | None = None
+        self._ticket = 0.0
         host.fail_check = self._on_told_to_fail
         if jitter := checker.settings.initial_jitter:
             self._begin_after(random.uniform(0, jitter))
         else:
-            checker.pacer.soon(self._begin)
+            checker.pacer.soon(self)
 
     def close(self) -> None:
         self._is_closed = True
         self._host.fail_check = None
-        if self._waiting is not None:
-            self._waiting.cancel()
+        self._checker.pacer.cancel(self._ticket)
+        if self._task is not None:
+            self._task.cancel()
+            self._task = None
         if self._probe is not None:
             self._checker.pacer.first(self._probe.disconnect)
 
@@ -109,15 +122,15 @@ class _HostCheck:
         host, theirs = self._host, other._host
         host.passes_checks, host.check_fault = theirs.passes_checks, theirs.check_fault
         host.says_degraded, host.says_draining = theirs.says_degraded, theirs.says_draining
-        if not isinstance(other._waiting, asyncio.Task):
+        if other._task is None:
             self._probe, self._made_for, other._probe = other._probe, other._made_for, None
 
     def _begin_after(self, delay: float) -> None:
-        self._waiting = asyncio.get_running_loop().call_later(delay, self._checker.pacer.soon, self._begin)
+        self._ticket = self._checker.pacer.later(delay, self)
 
-    def _begin(self) -> None:
+    def __call__(self) -> None:
         if not self._is_closed:
-            self._waiting = asyncio.create_task(self._check())
+            self._task = asyncio.create_task(self._check())
 
     async def _check(self) -> None:
         settings, probe = self._checker.settings, self._current_probe()
@@ -134,7 +147,7 @@ class _HostCheck:
         # A timeout may be the connection's fault, and TCP can take many minutes to give up.
         if result.failure == "NETWORK_TIMEOUT" or not settings.reuses_connection:
             probe.disconnect()
-        self._waiting = None
+        self._task = None
         self._record(result)
         if not self._is_closed:
             self._begin_after(self._interval(passed=not result.failure))
@@ -150,6 +163,7 @@ class _HostCheck:
                 return self._probe
             self._probe.disconnect()
         self._made_for = transport, endpoint
+        note_lasting()
         spec = ClusterSpec(cluster.spec.name, Assignment((endpoint,)), None, transport, breakers=_NO_BREAKERS)
         alone, authority = Cluster(spec, cluster.network, _UNSEEN_STATS), endpoint.check.authority
         if isinstance(check, TcpCheck):
