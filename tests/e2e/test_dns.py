@@ -17,6 +17,7 @@ from tests.support.scripted import Named
 from tests.support.waiting import wait_until
 
 ONE, TWO = "127.0.0.1", "127.0.0.2"
+SYSTEM = "envoy.extensions.network.dns_resolver.getaddrinfo.v3.GetAddrInfoDnsResolverConfig"
 CLUSTERS = {
     **{name: {} for name in ["gone", "failing", "moving", *(f"silent{n}" for n in range(6))]},
     "logical-gone": {"type": "LOGICAL_DNS"},
@@ -60,6 +61,7 @@ def rig(request, port):
             named("searched", port, "short"),
             named("unsearched", port, "short", typed_dns_resolver_config=unsearched),
             named("hosts-file", port, "localhost"),
+            named("system", port, "localhost", typed_dns_resolver_config=configs.extension("system", SYSTEM)),
         ]
         env = os.environ | {"LOCALDOMAIN": "corp.test"}
         with routed(request.param, clusters, env=env, typed_dns_resolver_config=dns.config()) as proxy:
@@ -81,6 +83,7 @@ def look_ups(dns, name, count):
         ("searched", "one"),
         ("unsearched", "no healthy upstream"),
         ("hosts-file", "one"),
+        ("system", "one"),
     ],
 )
 def test_a_name_finds_its_host(rig, cluster, answer):

@@ -379,3 +379,18 @@ def test_a_clusters_name_is_made_a_valid_authority():
         ("Check", "outbound-9000-authz")
     }
     assert len({each[":path"] for each in side.requests}) == 2
+
+
+@pytest.mark.parametrize(("ignores_new", "expected"), [(True, {b"a"}), (False, {b"a", b"b", b"c"})])
+def test_hosts_that_await_their_first_check_cause_a_panic_unless_ignored(ignores_new, expected):
+    fields = {
+        "health_checks": check(grpc_health_check={}, initial_jitter="100000s"),
+        "common_lb_config": {"ignore_new_hosts_until_first_hc": ignores_new},
+        "wait_for_warm_on_init": False,
+    }
+    with named_backends("abc") as (a, b, c):
+        unchecked = at(a.port, {"health_check_config": {"disable_active_health_check": True}})
+        hosts = assignment(group(unchecked, at(b.port), at(c.port)))
+        with InProcess(configs.cluster("backend", load_assignment=hosts, **fields)) as proxy:
+            assert {proxy.call().reply for _ in range(6)} == expected
+            assert not b.checks

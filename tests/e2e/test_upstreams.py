@@ -235,3 +235,22 @@ def test_a_retry_avoids_the_hosts_that_were_tried(abc):
     cluster = configs.cluster("backend", free_port(), abc[0].port, lb_policy="RANDOM")
     with InProcess(cluster, routes=[configs.route(action={"retry_policy": policy})]) as proxy:
         assert answers(proxy, 40) == {b"a": 40}
+
+
+@pytest.mark.parametrize("reconnects", [False, True])
+def test_a_change_of_hosts_renews_connections_if_asked_to(abc, reconnects):
+    common = {"close_connections_on_host_set_change": reconnects}
+    cluster = configs.cluster("backend", common_lb_config=common, **EDS)
+    first, spare = group(at(abc[0].port)), group(at(abc[1].port), priority=1)
+    with InProcess(cluster, resources=by_eds(first)) as proxy:
+        assert proxy.call().reply == b"a"
+        proxy.swap(cluster, resources=by_eds(first, spare))
+        assert proxy.call().reply == b"a"
+        assert proxy.metric("upstream_connections_total") == 1 + reconnects
+
+
+def test_a_host_keeps_its_last_connection_error():
+    with InProcess(configs.cluster("backend", port := free_port())) as proxy:
+        assert proxy.call().status == "UNAVAILABLE" and "refused" in proxy.hosts[0].last_error
+        with Named("a", port=port):
+            assert proxy.call().reply == b"a" and not proxy.hosts[0].last_error

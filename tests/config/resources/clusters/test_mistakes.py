@@ -4,6 +4,7 @@ from config.build.builder import Builder
 from filters.core.reading.errors import ConfigError
 from proxy.process.settings import ConfigFlags
 from tests.support import configs
+from tests.support.hosts import typed_policy
 from tests.support.in_process import load
 
 CHECK = {
@@ -53,3 +54,29 @@ def test_a_cluster(fields, place):
 )
 def test_a_retry_policy(policy, words):
     assert words in problem_of(action={"retry_policy": policy})
+
+
+@pytest.mark.parametrize(
+    ("fields", "warned_of"),
+    [
+        ({"cluster_type": {"name": "envoy.cluster.strict_dns"}}, None),
+        ({"lb_policy": "LEAST_REQUEST", "least_request_lb_config": {"choice_count": 200}}, None),
+        (
+            {"lb_policy": "RING_HASH", "ring_hash_lb_config": {"minimum_ring_size": 100_000}},
+            "minimum_ring_size",
+        ),
+        ({"type": "LOGICAL_DNS"}, "load_assignment"),
+        ({"outlier_detection": {"max_ejection_time": "1s"}}, "max_ejection_time"),
+        (
+            {
+                "load_balancing_policy": typed_policy("random"),
+                "common_lb_config": {"locality_weighted_lb_config": {}},
+            },
+            "locality_weighted_lb_config",
+        ),
+    ],
+)
+def test_a_cluster_that_loads(fields, warned_of):
+    bootstrap = load(configs.bootstrap([], [configs.cluster("backend", 1, 2, **fields)]))
+    warnings = bootstrap.build_static(Builder(ConfigFlags().environment())).warnings
+    assert [each.path.rpartition(".")[2] for each in warnings] == ([warned_of] if warned_of else [])
