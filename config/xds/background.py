@@ -88,6 +88,11 @@ def freeze_heap() -> None:
     _heap.thaw_and_collect()
 
 
+def thaw_heap() -> None:
+    """Collects the cycles among frozen objects too, which takes long."""
+    _heap.thaw_and_collect()
+
+
 def note_lasting() -> None:
     """For each cluster or check connection that the loop makes. Thousands would slow every collection."""
     _heap.note_lasting()

@@ -1,6 +1,7 @@
 """The backend and the clients of the stall benchmark. They speak just enough HTTP/2 to cost little."""
 
 import asyncio
+import contextlib
 import socket
 import ssl
 import struct
@@ -10,6 +11,8 @@ from multiprocessing.connection import Connection
 from typing import cast
 
 import uvloop
+
+from loadtest.benchmarks.harness import free_port
 
 HOSTS = [f"127.0.0.{number}" for number in range(1, 65)]
 
@@ -83,13 +86,18 @@ class _Backend(asyncio.Protocol):
         self._transport.write(b"".join(output))
 
 
-def run_backend(pipe: Connection, port: int) -> None:
-    """Listens on that port of every one of `HOSTS`, says so, and serves until it is killed."""
+def run_backend(pipe: Connection) -> None:
+    """Listens on one port of every one of `HOSTS`, sends that port, and serves until it is killed."""
 
     async def serve() -> None:
-        server = await asyncio.get_running_loop().create_server(_Backend, HOSTS, port, backlog=4096)
-        pipe.send("serving")
-        await server.serve_forever()
+        loop = asyncio.get_running_loop()
+        for _ in range(100):
+            # A port that is free on the first address may be taken on another.
+            with contextlib.suppress(OSError):
+                server = await loop.create_server(_Backend, HOSTS, port := free_port(), backlog=4096)
+                pipe.send(port)
+                await server.serve_forever()
+        raise SystemExit("error: cannot listen on the loopback addresses")
 
     uvloop.run(serve())
 

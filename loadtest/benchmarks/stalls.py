@@ -134,10 +134,9 @@ class _Rig:
 
 @contextlib.contextmanager
 def _rig(command: str) -> Iterator[_Rig]:
-    port, admin_port, hosts_port, backend_port = (free_port() for _ in range(4))
     with Processes() as processes:
-        for each in (hosts_port, backend_port):
-            processes.enter_context(child(run_backend, each)).recv()
+        hosts_port, backend_port = (processes.enter_context(child(run_backend)).recv() for _ in range(2))
+        port, admin_port = free_port(), free_port()
         plane = processes.enter_context(ControlPlane())
         ads = {"api_type": "DELTA_GRPC", "grpc_services": [{"envoy_grpc": {"cluster_name": "xds"}}]}
         bootstrap = {

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import importlib
 import logging
 import signal
 from collections.abc import Coroutine
@@ -66,7 +67,8 @@ async def _serve(bootstrap: Bootstrap, flags: ConfigFlags, options: ServeOptions
             await _unless_stopped(workers.drain(options.drain_time), stops)
             return
         if bootstrap.admin is not None:
-            # Imported here, so that calls are served without waiting for aiohttp.
+            # Imported now, and in a thread, so that calls are served without waiting for aiohttp.
+            await asyncio.to_thread(importlib.import_module, "proxy.admin.envoy_server")
             from proxy.admin.envoy_server import EnvoyAdminServer
             from proxy.admin.server import AdminServer
 

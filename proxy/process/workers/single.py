@@ -8,6 +8,7 @@ from filters.core.base.metrics import Metrics
 from proxy.admin.reports import Topic, inspect, off_the_loop
 from proxy.downstream.withdrawal import Withdrawal
 from proxy.net.limits import ServeOptions
+from proxy.process.old_objects import OldObjects
 from proxy.process.runtime import Runtime
 
 
@@ -30,6 +31,7 @@ class SingleProcess:
 
     async def start(self) -> None:
         self._workers.value = 1
+        OldObjects(self.services.network).watch()
 
     async def inspect(self, topic: Topic) -> list[Any]:
         runtime = self.services

@@ -25,6 +25,7 @@ from filters.core.reading.errors import ConfigError
 from proxy.admin.reports import Topic, inspect, off_the_loop
 from proxy.downstream.balance import Scoreboard, Turns
 from proxy.downstream.withdrawal import Withdrawal
+from proxy.process.old_objects import OldObjects
 from proxy.process.runtime import Runtime
 from proxy.process.settings import WorkerSettings
 from proxy.process.setup import prepare_process
@@ -142,6 +143,7 @@ async def _serve(stream_fd: int, channel_fd: int, shared_memory_fd: int) -> None
     prepare_process(settings.options)
     worker = Worker(link, settings, shared_memory_fd)
     freeze_heap()
+    OldObjects(worker.runtime.network).watch()
     stopping = asyncio.Event()
     Signals({**dict.fromkeys(STOPS, stopping.set), signal.SIGUSR1: reopen_logs}, settings.options.drain_time)
     obeying = asyncio.create_task(_obey(link, worker))

@@ -20,7 +20,7 @@ EXPLAIN = [*PROGRAM, "explain", "-c", EXAMPLES / "rbac.yaml", "/shop.Orders/Crea
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("chek", "the commands are run, check,"),
+        ("chek", "the commands are run, envoy, check,"),
         ("run --upstream http://localhost:50051", "without a scheme"),
         ("run --upstream dns:///localhost:50051", "without a scheme"),
         ("run --upstream localhost:1,localhost:2", "expected HOST:PORT"),
@@ -33,7 +33,7 @@ EXPLAIN = [*PROGRAM, "explain", "-c", EXAMPLES / "rbac.yaml", "/shop.Orders/Crea
     ],
 )
 def test_a_wrong_flag_is_named(line, message, monkeypatch):
-    monkeypatch.setattr(run, "_expect_signals", lambda: None)
+    monkeypatch.setattr(run, "expect_signals", lambda: None)
     monkeypatch.setattr("proxy.process.serve.serve", lambda *_: None)
     result = CliRunner().invoke(main, line.split())
     assert (result.exit_code, message in result.output) == (2, True), result.output
