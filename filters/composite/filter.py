@@ -13,6 +13,7 @@ from envoy.extensions.filters.http.composite.v3 import composite_pb2 as pb
 from filters.core.chain.api import BuildContext, Filter, FilterType, Override, RouteSettings
 from filters.core.chain.chain import Chain, run_hooks
 from filters.core.chain.exchange import Hook
+from filters.core.chain.order import blocked_converter, converters_first
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.typed import name_of
@@ -65,7 +66,7 @@ class Branch:
     def __init__(self, members: Iterable[Member] = (), share: float = 1.0) -> None:
         self.members = tuple(members)
         self.share = share
-        self.chain = Chain((member.name, member.filter) for member in self.members)
+        self.chain = Chain(converters_first((member.name, member.filter) for member in self.members))
         self.on_request = _as_one(self.chain.request_hooks)
         self.on_response = _as_one(self.chain.response_hooks)
 
@@ -105,6 +106,8 @@ class BranchReader:
             with problems:
                 members.append(build_member(entry, place, self._context.named(self._full_name(entry))))
         problems.raise_if_any()
+        if (blocked := blocked_converter((member.name, member.filter) for member in members)) is not None:
+            raise where.error("{!r} converts to gRPC, and must come before {!r}".format(*blocked))
         return Branch(members, fraction(action, "sample_percent", where, 1.0))
 
     def _full_name(self, entry: TypedExtensionConfig) -> str:

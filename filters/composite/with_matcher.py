@@ -18,6 +18,7 @@ from filters.core.base.verdict import Verdict
 from filters.core.chain.api import BuildContext, Filter, FilterType, Override, RouteSettings, Step
 from filters.core.chain.exchange import Exchange, Hook
 from filters.core.chain.explanation import explain_filters
+from filters.core.chain.order import role_of_group
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.typed import name_of, type_name
@@ -45,6 +46,7 @@ class WithMatcher(Holder):
         self.reads_route_metadata = any(
             member.filter.reads_route_metadata for branch in self._branches for member in branch.members
         )
+        self.role = role_of_group(member.filter for branch in self._branches for member in branch.members)
         if matcher is not None:
             vars(self).update(_hooks(matcher, default, self._branches))
 

@@ -9,7 +9,7 @@ from envoy.extensions.filters.http.header_mutation.v3 import header_mutation_pb2
 from filters.core.base.call import Call
 from filters.core.base.headers import Headers
 from filters.core.base.verdict import Verdict
-from filters.core.chain.api import BuildContext, Filter, FilterType, RouteSettings, Step
+from filters.core.chain.api import BuildContext, Filter, FilterType, Role, RouteSettings, Step
 from filters.core.chain.body import Tap
 from filters.core.chain.chain import Chain
 from filters.core.chain.exchange import Exchange
@@ -67,6 +67,8 @@ def _on_response(headers: Sequence[HeaderChange], trailers: Sequence[HeaderChang
 
 
 class HeaderMutationFilter(Filter):
+    role = Role.EDITS
+
     def __init__(self, plan: _Plan, most_specific_wins: bool) -> None:
         self._plan = plan
         self._most_specific_wins = most_specific_wins

@@ -6,11 +6,21 @@ from typing import Final
 from filters.core.base.call import Call
 from filters.core.base.headers import Headers
 from filters.core.base.verdict import Reply
+from filters.core.chain.api import Role
+from filters.core.chain.chain import Chain
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.addresses import without_port
 from filters.formats.header_changes import HeaderChange
 from filters.routing.origin import NEED_REVIEW, OriginOptions
-from filters.routing.paths import BAD_AUTHORITY, NOT_PLAIN, PathOptions, claims_grpc, is_authority, is_plain
+from filters.routing.paths import (
+    BAD_AUTHORITY,
+    NOT_PLAIN,
+    PATH_AS_SENT,
+    PathOptions,
+    claims_grpc,
+    is_authority,
+    is_plain,
+)
 from filters.routing.route import Rewording, Route
 from filters.routing.table import Routes, RouteTable, choose_route
 
@@ -18,13 +28,12 @@ from filters.routing.table import Routes, RouteTable, choose_route
 MAX_CACHED_TARGETS: Final = 4096
 MAX_CACHED_TARGET_BYTES: Final = 512
 
-# A refused request meets no filter.
+# A refused request meets no rule.
 _NO_HOST = Route(reply=Reply(400, b"the request has no :authority", "missing_host_header"))
 _TWO_HOSTS = Route(reply=Reply(400, b"host and :authority disagree", "host_mismatch"))
 _UNDERSCORES = Route(reply=Reply(400, b"a header name holds an underscore", "unexpected_underscore"))
 _NO_PATH = Route(reply=Reply(404, reason="missing_path_rejected"))
 _BAD_AUTHORITY = Route(reply=BAD_AUTHORITY)
-_NOT_PLAIN = Route(reply=NOT_PLAIN)
 
 
 @dataclass(frozen=True, slots=True)
@@ -105,13 +114,27 @@ class Admission:
                 self._targets[target] = candidates
             return choose_route(candidates, call)
         if claims_grpc(call.request_headers):
-            return _NOT_PLAIN
+            return Route(reply=NOT_PLAIN, chain=self._chain_for_bad_path(call).for_refusal())
         normal = self._options.paths.apply(path)
         if isinstance(normal, Reply):
-            return Route(reply=normal)
+            return Route(reply=normal, chain=self._chain_for_bad_path(call).only(Role.ADMITS_PAGES))
         if normal != path:
+            call.state[PATH_AS_SENT] = path
             call.request_headers.set(b":path", normal)
         return choose_route(self.routes.candidates(authority, normal), call)
+
+    def after_conversion(self, call: Call, route: Route, changes_route: bool) -> tuple[Route, Chain]:
+        """Whichever route it takes, a converted call obeys the rules of the one that gRPC would take."""
+        native = self.find_route(call)
+        if not changes_route:
+            return route, route.chain.with_rules_of(native.chain)
+        if route.summary and not route.matches_path(call.request_headers.index[b":path"]):
+            return native, native.chain.after(route.chain)
+        return native, native.chain
+
+    def _chain_for_bad_path(self, call: Call) -> Chain:
+        index = call.request_headers.index
+        return choose_route(self.routes.candidates(index[b":authority"], index[b":path"]), call).chain
 
     def reword(self, reply: Reply, call: Exchange, route: Route) -> Reply:
         if route.reword_reply is not None and reply is route.reply:

@@ -15,6 +15,9 @@ _ESCAPE = re.compile(rb"%([0-9a-fA-F]{2})")
 _UNRESERVED = re.compile(rb"[A-Za-z0-9._~-]")
 _SLASHES = re.compile(rb"//+")
 
+# In a call's state, if `PathOptions` changed its path.
+PATH_AS_SENT = "path as sent"
+
 NOT_PLAIN = Reply(400, b"a gRPC path must be a plain /service/method", "path_not_plain")
 BAD_AUTHORITY = Reply(400, b"the :authority holds a forbidden character", "invalid_authority")
 _BAD_PATH = Reply(400, reason="path_normalization_failed")

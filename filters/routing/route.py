@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from envoy.config.core.v3.base_pb2 import Metadata
-from envoy.config.route.v3.route_components_pb2 import RateLimit
+from envoy.config.route.v3.route_components_pb2 import CorsPolicy, RateLimit
 
 from filters.core.base.call import Call
 from filters.core.base.verdict import Reply
@@ -43,6 +43,7 @@ class FilterSettings:
     route_rate_limits: Sequence[tuple[RateLimit, Where]] = ()
     host_rate_limits: Sequence[tuple[RateLimit, Where]] = ()
     include_host_rate_limits: bool = False
+    cors: tuple[tuple[CorsPolicy, Where], ...] = ()
 
 
 @dataclass(frozen=True, slots=True, eq=False)

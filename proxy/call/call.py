@@ -19,6 +19,7 @@ from filters.core.reading.values import sampled
 from filters.routing.hashing import set_cookies
 from filters.routing.paths import BAD_AUTHORITY, NOT_PLAIN, claims_grpc, is_authority, is_plain
 from filters.routing.retries import RetryPolicy
+from filters.routing.route import Route
 from proxy.call import replies
 from proxy.call.clock import Clock
 from proxy.call.generation import Service
@@ -84,10 +85,10 @@ class ProxyCall(Sink, Receiver):
             # Only by repeating a name can a few bytes on the wire stand for much more.
             service.network.bytes_until_count -= _size_of(headers)
         if counts.calls > counts.max_calls or not has_share:
-            call.reply(replies.TOO_MANY_CALLS if has_share else replies.TOO_MANY_FROM_ADDRESS)
+            call.refuse(replies.TOO_MANY_CALLS if has_share else replies.TOO_MANY_FROM_ADDRESS, route.chain)
             return
         if service.is_overloaded:
-            call.reply(replies.OVERLOADED)
+            call.refuse(replies.OVERLOADED, route.chain)
             return
         call.chain = route.chain
         self._clock.start(call, call.record.started, self._on_timer)
@@ -108,11 +109,19 @@ class ProxyCall(Sink, Receiver):
         self.exchange.on_request_trailers(trailers)
 
     def choose_route_again(self) -> Hooks | None:
-        self._route = route = self._admission.find_route(self.exchange)
+        self._take_route(self._admission.find_route(self.exchange))
+        return self._route.chain
+
+    def on_conversion(self, changes_route: bool) -> Hooks | None:
+        route, chain = self._admission.after_conversion(self.exchange, self._route, changes_route)
+        self._take_route(route)
+        return chain
+
+    def _take_route(self, route: Route) -> None:
+        self._route = route
         self.exchange.route = route if route.summary else None
         self._clock.timeouts = route.timeouts
         self._clock.start(self.exchange, monotonic(), self._on_timer)
-        return route.chain
 
     # 3. Route: the filters have let the headers through, and the route answers or names a cluster.
 
@@ -211,7 +220,7 @@ class ProxyCall(Sink, Receiver):
 
     def on_response_data(self, data: bytes, end: bool) -> None:
         self._backend_has_ended, self._clock.last_activity = end, monotonic()
-        if self.exchange.response_flow is not None:
+        if self.exchange.response_flow is not None or self.exchange.converted_from:
             self._note_bytes(len(data))
         try:
             self.exchange.on_response_data(data, end)
@@ -369,7 +378,7 @@ class ProxyCall(Sink, Receiver):
 
     def holdings(self) -> Iterator[Holding]:
         call, upstream = self.exchange, self._upstream
-        held = sum(
+        held = call.outlet.buffered_bytes + sum(
             flow.buffered_bytes for flow in (call.request_flow, call.response_flow) if flow is not None
         )
         if upstream is not None and upstream.stream is None:

@@ -1,7 +1,7 @@
 """A connection manager's `http_filters`, and the chain that they form on each route."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from envoy.config.core.v3.config_source_pb2 import ConfigSource, ExtensionConfigSource
 from envoy.extensions.filters.http.router.v3.router_pb2 import Router
@@ -9,8 +9,9 @@ from envoy.extensions.filters.network.http_connection_manager.v3.http_connection
 
 from config.loading.kinds import Key, Kind, Reference
 from config.resources.access_log import reader as access_log
-from filters.core.chain.api import BuildContext, Filter, FilterType, Override, RouteSettings
+from filters.core.chain.api import BuildContext, Filter, FilterType, Override, Role, RouteSettings
 from filters.core.chain.chain import Chain
+from filters.core.chain.order import blocked_converter, converters_first
 from filters.core.reading.errors import MAX_PROBLEMS, Problem, Problems, Where, did_you_mean
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
 from filters.core.reading.harmless import HARMLESS_FILTERS
@@ -36,6 +37,8 @@ FIELDS = Fields(
 # These hand their routes' overrides on to the filters inside them.
 _WRAPPERS = ("ExtensionWithMatcher", "Composite")
 
+_CORS = "envoy.filters.http.cors"
+
 Built = tuple[FilterType, Filter]
 
 
@@ -53,6 +56,7 @@ class Slot:
     disabled: bool  # unless a route turns it on
     built: Built | None  # with `discovery`, the default
     discovery: Discovery | None = None
+    where: Where = field(default_factory=Where, compare=False)
 
 
 def read_http_filters(messages: Sequence[HttpFilter], where: Where, context: BuildContext) -> list[Slot]:
@@ -66,7 +70,7 @@ def read_http_filters(messages: Sequence[HttpFilter], where: Where, context: Bui
                 if at != len(messages) - 1 or message.disabled:
                     raise (where / at).error("the router must be the last filter, and cannot be disabled")
             elif (slot := _read_slot(message, where / at, context)) is not None:
-                slots.append(slot)
+                slots.append(replace(slot, where=where / at))
     if not has_router:
         problems.raise_if_any()
         raise where.error(f"the last filter must be the router ({ROUTER_NAME})")
@@ -129,12 +133,30 @@ class ChainMaker:
         self._warn_of_unused(settings)
         found = [(slot.name, self._filter_for(slot, settings, bool(route.summary))) for slot in self._slots]
         members = tuple((name, filter) for name, filter in found if filter is not None)
+        own = self._set_by(settings, members)
         if route.response_changes:
-            return Chain([*members, (ROUTER_NAME, ResponseChanges(route.response_changes))])
-        key = tuple((name, id(filter)) for name, filter in members)
+            last = (ROUTER_NAME, ResponseChanges(route.response_changes))
+            return Chain([*self._in_order(members), last], own)
+        key = (own, *((name, id(filter)) for name, filter in members))
         if key not in self._chains:
-            self._chains[key] = Chain(members)
+            self._chains[key] = Chain(self._in_order(members), own)
         return self._chains[key]
+
+    def _set_by(self, settings: FilterSettings, members: Sequence[tuple[str, Filter]]) -> frozenset[str]:
+        return frozenset(
+            name
+            for name, filter in members
+            if filter.role is Role.ADMITS_PAGES or any(name in level for level in settings.levels)
+        )
+
+    def _in_order(self, members: Sequence[tuple[str, Filter]]) -> list[tuple[str, Filter]]:
+        if (blocked := blocked_converter(members)) is not None:
+            name, earlier = blocked
+            raise next(slot.where for slot in self._slots if slot.name == name).error(
+                f"this holds a filter that converts to gRPC among others, so {earlier!r} would not see such "
+                f"calls as gRPC; put it before {earlier!r}, or give the converter an entry of its own"
+            )
+        return converters_first(members)
 
     def _filter_for(self, slot: Slot, settings: FilterSettings, exists: bool) -> Filter | None:
         entries = [level[slot.name] for level in settings.levels if slot.name in level]
@@ -142,14 +164,22 @@ class ChainMaker:
             return None
         overrides = [entry.override for entry in entries if entry.override is not None]
         limits = settings.route_rate_limits, settings.host_rate_limits
-        key = (id(slot), *map(id, overrides), *map(id, limits), settings.include_host_rate_limits, exists)
+        cors = settings.cors if slot.built and slot.built[0].name == _CORS else ()
+        key = (
+            id(slot),
+            *map(id, overrides),
+            *map(id, limits),
+            settings.include_host_rate_limits,
+            exists,
+            id(cors),
+        )
         if key not in self._filters:
             if slot.built is None:
                 self._filters[key] = Unconfigured()
             else:
                 filter_type, filter = slot.built
                 _check_types(overrides, filter_type)
-                route = RouteSettings(overrides, *limits, settings.include_host_rate_limits, exists)
+                route = RouteSettings(overrides, *limits, settings.include_host_rate_limits, exists, cors)
                 self._filters[key] = filter.for_route(route, self._context.named(slot.name))
         return self._filters[key]
 

@@ -41,7 +41,7 @@ FIELDS = Fields(
         RouteConfiguration: "name virtual_hosts validate_clusters most_specific_header_mutations_wins "
         "ignore_port_in_host_matching max_direct_response_body_size_bytes internal_only_headers "
         "request_mirror_policies" + _LEVEL,
-        components.VirtualHost: "name domains routes rate_limits retry_policy require_tls "
+        components.VirtualHost: "name domains routes cors rate_limits retry_policy require_tls "
         "request_mirror_policies include_request_attempt_count include_attempt_count_in_response"
         + _LEVEL
         + _BODY_LIMIT,
@@ -50,11 +50,12 @@ FIELDS = Fields(
         "prefix_rewrite regex_rewrite host_rewrite_literal host_rewrite_header auto_host_rewrite "
         "append_x_forwarded_host timeout idle_timeout max_stream_duration max_grpc_timeout "
         "grpc_timeout_offset retry_policy rate_limits include_vh_rate_limits hash_policy "
-        "request_mirror_policies path_rewrite host_rewrite host_rewrite_path_regex",
+        "cors request_mirror_policies path_rewrite host_rewrite host_rewrite_path_regex",
         components.WeightedCluster: "clusters total_weight runtime_key_prefix header_name use_hash_policy",
         components.WeightedCluster.ClusterWeight: "name cluster_header weight host_rewrite_literal" + _LEVEL,
         components.FilterConfig: "config is_optional disabled",
         components.RateLimit: CHECKED_BY_READER,
+        components.CorsPolicy: CHECKED_BY_READER,
         Metadata: "filter_metadata typed_filter_metadata",
     },
     actions.FIELDS,
@@ -134,7 +135,9 @@ class _Reader:
         levels = [top, self._read_level(host, where, scope)]
         base = Route(
             virtual_host=host.name,
-            filter_settings=FilterSettings(host_rate_limits=actions.rate_limits(host, where)),
+            filter_settings=FilterSettings(
+                host_rate_limits=actions.rate_limits(host, where), cors=_cors(host, where)
+            ),
         )
         retry = None
         with self._problems:
@@ -194,6 +197,9 @@ class _Reader:
                 if own_mirrors := self._read_mirrors(message.route, where / "route"):
                     defaults = replace(defaults, mirrors=own_mirrors)
                 route = actions.with_policies(route, message.route, where / "route", defaults, self._problems)
+                if cors := _cors(message.route, where / "route"):
+                    settings = route.filter_settings
+                    route = replace(route, filter_settings=replace(settings, cors=settings.cors + cors))
                 return self._with_destination(route, message, where / "route", scope, levels)
             case None:
                 raise where.error("one of route, redirect and direct_response is required")
@@ -311,6 +317,14 @@ class _Reader:
                 at_config.warn("this optional config is of an unsupported type, and is left out")
                 return None
         return PerFilter(self._context.named(name).read_override(packed, at_config, scope), False, where)
+
+
+def _cors(
+    owner: components.VirtualHost | components.RouteAction, where: Where
+) -> tuple[tuple[components.CorsPolicy, Where], ...]:
+    if not owner.HasField("cors"):
+        return ()
+    return ((components.CorsPolicy.FromString(owner.cors.SerializeToString()), where / "cors"),)
 
 
 def _read_internal_header(name: str, where: Where) -> bytes:

@@ -62,6 +62,11 @@ class Call:
         self.protocol = "HTTP/2"  # as the request arrived
         # As the request arrived. Changing a header does not change it; a filter that converts to gRPC does.
         self.is_grpc = is_grpc_content_type(request_headers.index.get(b"content-type", b""))
+        self.converted_from = ""  # the client's protocol, once a filter has turned the call into gRPC
+        # What `:path`, `:method` and `content-type` were, where that changed them. It is set only for the
+        # filters that config placed ahead of the converter named by `as_sent_until`.
+        self.as_sent: dict[bytes, bytes] | None = None
+        self.as_sent_until = ""
         # The client's IP as Envoy finds it: the peer's, or the trusted entry of `x-forwarded-for`.
         self.remote_address = self.connection.source_address
         self.response_headers: Headers | None = None
@@ -73,6 +78,10 @@ class Call:
     @property
     def path(self) -> str:
         return to_text(self.request_headers.index.get(b":path", b""))
+
+    @property
+    def has_state(self) -> bool:
+        return self._state is not None
 
     @property
     def state(self) -> dict[object, Any]:

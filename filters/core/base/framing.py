@@ -73,3 +73,25 @@ class MessageReader:
             messages.append((data[start + PREFIX_BYTES : start + needed], flag == 1))
             start += needed
         return messages
+
+
+class FrameEdges:
+    """Follows where messages end in a body that is passed on, and holds none of them."""
+
+    __slots__ = ("_missing", "_prefix", "is_between")
+
+    def __init__(self) -> None:
+        self.is_between = True
+        self._prefix = b""
+        self._missing = 0
+
+    def feed(self, data: bytes) -> bool:
+        """Whether `data` ends between two messages."""
+        if self._prefix:
+            data, self._prefix = self._prefix + data, b""
+        at, size = self._missing, len(data)
+        while at + PREFIX_BYTES <= size:
+            at += PREFIX_BYTES + _PREFIX.unpack_from(data, at)[1]
+        self._prefix, self._missing = data[at:], max(at - size, 0)
+        self.is_between = at == size
+        return self.is_between

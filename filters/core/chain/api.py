@@ -7,11 +7,12 @@ that it needs; the others cost nothing. Bodies and trailers are reached through 
 import importlib
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from typing import Any, TypeVar, cast
 from weakref import WeakValueDictionary
 
 from envoy.config.core.v3.grpc_service_pb2 import GrpcService
-from envoy.config.route.v3.route_components_pb2 import RateLimit
+from envoy.config.route.v3.route_components_pb2 import CorsPolicy, RateLimit
 from google.protobuf import any_pb2
 from google.protobuf.message import Message
 
@@ -68,9 +69,22 @@ class RouteSettings:
     host_rate_limits: Sequence[tuple[RateLimit, Where]] = ()
     include_host_rate_limits: bool = False
     exists: bool = True  # False for the calls that no route matches
+    cors: Sequence[tuple[CorsPolicy, Where]] = ()  # the virtual host's `cors` field, then the route's
+
+
+class Role(Enum):
+    """What a filter is to a call that comes in another protocol than gRPC. See `order.py`."""
+
+    JUDGES = auto()  # may refuse a call, or decide something by its method
+    EDITS = auto()  # only changes headers
+    ADMITS_PAGES = auto()  # CORS
+    CONVERTS = auto()
+    CONVERTS_AND_JUDGES = auto()  # holds filters of both kinds
+    MARKS_PLACE = auto()
 
 
 class Filter:
+    role = Role.JUDGES
     # True if its verdict rests on the route's metadata. It then runs again when a re-route changes that.
     reads_route_metadata = False
 

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Iterable, Iterator
 from typing import Any
 
 from filters.core.base.verdict import Reply, Verdict
-from filters.core.chain.api import Filter
+from filters.core.chain.api import Filter, Role
 from filters.core.chain.exchange import Exchange, Hook, Hooks
 
 
@@ -15,10 +15,11 @@ def uses(filter: Filter, hook: str) -> bool:
 
 
 class Chain(Hooks):
-    """`filters` pairs each filter with the name that config gave it."""
+    """`filters` pairs each filter with the name that config gave it. `own` are those that the route sets."""
 
-    def __init__(self, filters: Iterable[tuple[str, Filter]] = ()) -> None:
+    def __init__(self, filters: Iterable[tuple[str, Filter]] = (), own: frozenset[str] = frozenset()) -> None:
         self.filters = tuple(filters)
+        self.own = own
         members = [filter for _, filter in self.filters]
         responding = [f for f in reversed(members) if uses(f, "on_response_headers")]
         super().__init__(
@@ -37,7 +38,43 @@ class Chain(Hooks):
             for entry in other.filters
             if entry not in ran or entry in waiting or (new_metadata and entry[1].reads_route_metadata)
         ]
+        if any(filter.role is Role.JUDGES for _, filter in ran):
+            # Too late: those that have run would not have seen the gRPC call.
+            owed = [entry for entry in owed if entry[1].role is not Role.CONVERTS]
         return Chain(ran + owed)
+
+    def for_refusal(self) -> "Chain":
+        return self.only(Role.CONVERTS, Role.ADMITS_PAGES)
+
+    def only(self, *roles: Role) -> "Chain":
+        return Chain(entry for entry in self.filters if entry[1].role in roles)
+
+    def with_rules_of(self, other: "Chain") -> "Chain":
+        """Also the rules that the route of `other` sets."""
+        if other is self or not other.own:
+            return self
+        return self._joined(other, [entry for entry in other.filters if entry[1].role is Role.JUDGES])
+
+    def after(self, other: "Chain") -> "Chain":
+        """Also what the route of `other` sets ahead of its converters, and its CORS policy."""
+        if other is self or not other.own:
+            return self
+        places = [at for at, entry in enumerate(other.filters) if entry[1].role is Role.MARKS_PLACE]
+        ahead = other.filters[: max(places, default=0)]
+        wanted = [entry for entry in ahead if entry[1].role is not Role.CONVERTS]
+        return self._joined(other, wanted + [e for e in other.filters if e[1].role is Role.ADMITS_PAGES])
+
+    def _joined(self, other: "Chain", wanted: list[tuple[str, Filter]]) -> "Chain":
+        joined, at = list(self.filters), 0
+        for name, filter in other.filters:
+            twins = [
+                n for n, (its_name, its) in enumerate(joined) if (its_name, its.role) == (name, filter.role)
+            ]
+            at = twins[-1] + 1 if twins else at
+            if name in other.own and (name, filter) in wanted and (name, filter) not in joined:
+                joined.insert(at, (name, filter))
+                at += 1
+        return self if len(joined) == len(self.filters) else Chain(joined)
 
 
 def run_hooks(hooks: Iterable[Hook], call: Exchange) -> Verdict:

@@ -43,6 +43,10 @@ class Hooks:
         """For a re-routed call: the filters that have run, then those of `other` that are owed a say."""
         raise NotImplementedError
 
+    def for_refusal(self) -> "Hooks":
+        """What a call meets if it is refused on arrival: the filters that help a client read a reply."""
+        return self
+
 
 @mypyc_attr(allow_interpreted_subclasses=True)
 class Sink:
@@ -81,6 +85,14 @@ class Sink:
         """Sets `Exchange.route`, and returns that route's chain."""
         return None
 
+    def on_conversion(self, changes_route: bool) -> Hooks | None:
+        """The call has become gRPC. Returns the chain that it must now obey."""
+        return None
+
+    @property
+    def buffered_bytes(self) -> int:
+        return 0
+
 
 NOWHERE: Final = Sink()
 _NO_CLUSTERS: Final[Mapping[str, ClusterView]] = {}
@@ -104,6 +116,8 @@ class Exchange(Call):
         self.request_flow: Flow | None = None
         self.response_flow: Flow | None = None
         self._sink = sink
+        self.outlet = sink  # takes the response
+        self._converted_chain: Hooks | None = None
         self._deferred: list[Callable[[], object]] | None = None
         self._reroutes = 0
 
@@ -124,6 +138,8 @@ class Exchange(Call):
             return None
         if self.local_reply is not None and self.phase is Phase.RESPONSE_FILTERS:
             return self.local_reply.status
+        if self.converted_from and self.response_trailers is not None:
+            return parse_status(self.response_trailers.index.get(b"grpc-status"))
         headers = self.response_headers if self.response_started else None
         if headers is not None and headers.index[b":status"] != b"200":
             return status_from_http(int(headers.index[b":status"]))
@@ -154,6 +170,20 @@ class Exchange(Call):
         """From a request headers hook: once it is done, choose the route again and obey that route."""
         self._enter(Phase.REROUTING)
 
+    def convert(self, protocol: str, outlet: Sink, changes_route: bool) -> None:
+        """From a request headers hook that has made the request gRPC. `outlet` turns the response back."""
+        self.is_grpc, self.converted_from, self.outlet = True, protocol, outlet
+        chain = self._sink.on_conversion(changes_route)
+        if chain is not None and chain is not self.chain and self._enter(Phase.REROUTING):
+            self._converted_chain = chain
+
+    def refuse(self, reply: Reply, chain: Hooks) -> None:
+        """In place of `run_request_hooks`: replies in the client's protocol, and asks no rule."""
+        self.chain = chain.for_refusal()
+        for hook in self.chain.request_hooks:
+            _discard(hook(self))
+        self.reply(reply)
+
     def reply(self, reply: Reply) -> None:
         """Ends the call in the backend's place, at any time. A hook can return the reply instead."""
         if self.finished:
@@ -165,14 +195,14 @@ class Exchange(Call):
         self._sink.drop_upstream()
         self._close_flows()
         if is_in_time:
-            sent = self._sink.reword(reply)
+            sent = self.outlet.reword(reply)
             body = b"" if self.is_grpc or self.request_headers.index.get(b":method") == b"HEAD" else sent.body
             self.response_headers, self.response_headers_only = sent.as_headers(self.is_grpc), not body
             self._run_response_hooks(first_hook)
             if body and self.local_reply is reply:
                 self.on_response_data(body, True)
         elif self.is_grpc:
-            self._sink.forward_response_trailers(reply.as_trailers())
+            self.outlet.forward_response_trailers(reply.as_trailers())
         else:
             self._sink.abort()
 
@@ -232,13 +262,13 @@ class Exchange(Call):
 
     def on_response_data(self, data: bytes, end: bool) -> None:
         if self.response_flow is None:
-            self._sink.forward_response_data(data, end)
+            self.outlet.forward_response_data(data, end)
         else:
             self.response_flow.feed_data(data, end)
 
     def on_response_trailers(self, trailers: Headers) -> None:
         if self.response_flow is None:
-            self._sink.forward_response_trailers(trailers)
+            self.outlet.forward_response_trailers(trailers)
         else:
             self.response_flow.feed_trailers(trailers)
 
@@ -257,7 +287,7 @@ class Exchange(Call):
     def finish(self) -> None:
         if not (self._enter(Phase.ENDED) or self._enter(Phase.ABANDONED)):
             return
-        self._sink = NOWHERE  # which also frees both without the cycle collector
+        self._sink = self.outlet = NOWHERE  # which also frees both without the cycle collector
         self._close_flows()
         self.request_flow = None
         if self._deferred is not None or self.chain.done_hooks:
@@ -282,7 +312,8 @@ class Exchange(Call):
             self.reply(Reply.grpc(Status.INTERNAL, "re-routed too often", reason="too_many_reroutes"))
             return
         old_metadata = None if self.route is None else self.route.metadata
-        chain = self._sink.choose_route_again() or self.chain
+        chain = self._converted_chain or self._sink.choose_route_again() or self.chain
+        self._converted_chain = None
         new_metadata = (None if self.route is None else self.route.metadata) != old_metadata
         if chain is not self.chain or new_metadata:
             self.chain = self.chain.continued_by(chain, hooks_run, new_metadata)
@@ -307,7 +338,7 @@ class Exchange(Call):
         self._enter(Phase.RESPONDING)
         flow = self.response_flow
         end = self.response_headers_only and not (flow and flow.has_output)
-        self._sink.forward_response_headers(headers, end)
+        self.outlet.forward_response_headers(headers, end)
         if flow is not None:
             flow.open()
 
@@ -325,8 +356,8 @@ class Exchange(Call):
     def _flow_of_response(self) -> Flow:
         if self.response_flow is not None:
             return self.response_flow
-        sink = self._sink
-        flow = Flow(self, sink.forward_response_data, sink.forward_response_trailers, sink.hold_backend)
+        out = self.outlet
+        flow = Flow(self, out.forward_response_data, out.forward_response_trailers, self._sink.hold_backend)
         if self.finished:
             flow.close()
         else:
