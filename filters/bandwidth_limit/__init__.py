@@ -1,0 +1,1 @@
+"""Limits the bytes per second of all a route's calls."""

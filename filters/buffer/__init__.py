@@ -1,0 +1,1 @@
+"""Holds a request until it is whole."""

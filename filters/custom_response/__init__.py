@@ -1,0 +1,1 @@
+"""Replaces responses that a matcher picks."""

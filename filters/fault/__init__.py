@@ -1,0 +1,1 @@
+"""Delays, aborts and slow responses, made on purpose."""

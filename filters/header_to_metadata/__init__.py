@@ -1,0 +1,1 @@
+"""Turns headers and cookies into dynamic metadata."""

@@ -1,0 +1,1 @@
+"""Gives calls fixed dynamic metadata."""

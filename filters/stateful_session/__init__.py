@@ -1,0 +1,1 @@
+"""Keeps a client on one host."""
