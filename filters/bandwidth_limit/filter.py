@@ -105,7 +105,9 @@ class BandwidthFilter(Filter):
         if self._limits_responses and not call.response_headers_only:
             self._counters["response"].value += 1
             bucket, prefix = self._bucket, self._trailer_prefix
-            call.tap_response(_Reporting(bucket, call.state.get(self), prefix) if prefix else Throttle(bucket))
+            call.tap_response(
+                _Reporting(bucket, call.state.get(self), prefix) if prefix else Throttle(bucket)
+            )
 
 
 FILTER_TYPE = FilterType(

@@ -58,7 +58,9 @@ class BufferFilter(Filter):
             config = override.as_type(BufferPerRoute)
             if not (config.disabled or config.HasField("buffer")):
                 raise override.where.error("one of disabled: true and buffer is required")
-            filter = None if config.disabled else BufferFilter(config.buffer, override.where / "buffer", context)
+            filter = (
+                None if config.disabled else BufferFilter(config.buffer, override.where / "buffer", context)
+            )
         return filter
 
     def on_request_headers(self, call: Exchange) -> Verdict:

@@ -11,7 +11,7 @@ from filters.compression.negotiation import choose_encoding
 from filters.core.base.call import is_grpc_content_type
 from filters.core.base.headers import Headers
 from filters.core.base.metrics import Counter
-from filters.core.chain.api import BuildContext, Filter, FilterType, RouteSettings
+from filters.core.chain.api import BuildContext, Filter, FilterType, Role, RouteSettings
 from filters.core.chain.exchange import Exchange
 from filters.core.reading import runtime
 from filters.core.reading.errors import Where
@@ -65,6 +65,7 @@ class CompressorFilter(Filter):
     tells_status: bool
     wins_ties: bool
     counters: dict[str, Counter]
+    role = Role.EDITS
 
     def for_route(self, route: RouteSettings, context: BuildContext) -> Filter | None:
         levels = [self._with(each.as_type(pb.CompressorPerRoute), each.where) for each in route.overrides]
@@ -89,9 +90,11 @@ class CompressorFilter(Filter):
 
     def on_response_headers(self, call: Exchange) -> None:
         headers = call.response_headers
-        if not self.responses.is_on or headers is None or _is_tunnel(call):
+        if not self.responses.is_on or headers is None or call.is_grpc or _is_tunnel(call):
             return
-        if b"content-encoding" in headers.index or has_token(headers.index.get(b"cache-control"), b"no-transform"):
+        if b"content-encoding" in headers.index or has_token(
+            headers.index.get(b"cache-control"), b"no-transform"
+        ):
             return
         obstacle = self._obstacle(headers)
         if obstacle is None and not has_token(vary := headers.index.get(b"vary"), b"accept-encoding"):
@@ -139,8 +142,12 @@ class CompressorFilter(Filter):
         if overrides.HasField("compressor_library"):
             place = where / "overrides" / "compressor_library"
             library = read_library(overrides.compressor_library, "compressor", place)
-        is_on = not config.disabled and (overrides.HasField("response_direction_config") or self.responses.is_on)
-        hides = wrapped(overrides.response_direction_config, "remove_accept_encoding_header", self.hides_accept_encoding)
+        is_on = not config.disabled and (
+            overrides.HasField("response_direction_config") or self.responses.is_on
+        )
+        hides = wrapped(
+            overrides.response_direction_config, "remove_accept_encoding_header", self.hides_accept_encoding
+        )
         return replace(
             self, library=library, responses=replace(self.responses, is_on=is_on), hides_accept_encoding=hides
         )
@@ -179,7 +186,9 @@ def _build(config: pb.Compressor, where: Where, context: BuildContext) -> Filter
     extension, response = required(config, "compressor_library", where), _response_config(config)
     return CompressorFilter(
         read_library(extension, "compressor", where / "compressor_library"),
-        _read_direction(config.request_direction_config.common_config, config.HasField("request_direction_config")),
+        _read_direction(
+            config.request_direction_config.common_config, config.HasField("request_direction_config")
+        ),
         _read_direction(response.common_config, True),
         response.disable_on_etag_header,
         response.remove_accept_encoding_header,

@@ -43,7 +43,11 @@ class DecompressorFilter(Filter):
             entries = [each.strip() for each in headers.index.get(b"accept-encoding", b"").split(b",")]
             others = [each for each in entries if each and each.partition(b";")[0].strip() != encoding]
             headers.set(b"accept-encoding", b",".join([*others, encoding]))
-        if self._on_requests and not call.request_headers_only and self._claim(headers, self._forces_requests):
+        if (
+            self._on_requests
+            and not call.request_headers_only
+            and self._claim(headers, self._forces_requests)
+        ):
             if call.request_flow is not None and call.request_flow.is_tapped and claims_grpc(headers):
                 # An earlier filter reads the body, and would never see the messages that come of it.
                 return _ALREADY_READ
@@ -54,7 +58,11 @@ class DecompressorFilter(Filter):
     def on_response_headers(self, call: Exchange) -> None:
         headers = call.response_headers
         assert headers is not None
-        if self._on_responses and not call.response_headers_only and self._claim(headers, self._forces_responses):
+        if (
+            self._on_responses
+            and not call.response_headers_only
+            and self._claim(headers, self._forces_responses)
+        ):
             self._counters["response"].value += 1
             call.tap_response(CodingTap(self._library, _BAD_RESPONSE))
 

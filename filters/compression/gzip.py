@@ -25,11 +25,16 @@ def read_compressor(config: Compressor, where: Where) -> Library:
     enum_name(config, "compression_level", where)
     enum_name(config, "compression_strategy", where)
     level, strategy = config.compression_level or zlib.Z_DEFAULT_COMPRESSION, config.compression_strategy
-    window, memory = bounded(config, "window_bits", where, 12, 9, 15), bounded(config, "memory_level", where, 5, 1, 9)
+    window, memory = (
+        bounded(config, "window_bits", where, 12, 9, 15),
+        bounded(config, "memory_level", where, 5, 1, 9),
+    )
 
     def new_coder() -> Coder:
         stream = zlib.compressobj(level, zlib.DEFLATED, window + _GZIP_FRAMING, memory, strategy)
-        return compressing(stream.compress, lambda last: stream.flush(zlib.Z_FINISH if last else zlib.Z_SYNC_FLUSH))
+        return compressing(
+            stream.compress, lambda last: stream.flush(zlib.Z_FINISH if last else zlib.Z_SYNC_FLUSH)
+        )
 
     return Library(b"gzip", new_coder, (4 << window) + (512 << memory))
 

@@ -17,7 +17,9 @@ if sys.version_info >= (3, 14):
 else:
     from backports import zstd
 
-FIELDS = Fields({Compressor: "compression_level enable_checksum strategy chunk_size", Decompressor: "chunk_size"})
+FIELDS = Fields(
+    {Compressor: "compression_level enable_checksum strategy chunk_size", Decompressor: "chunk_size"}
+)
 
 # RFC 9659: in HTTP a window has 8 MiB at most. The levels above this one use more.
 _MAX_WINDOW_BITS, _MAX_LEVEL = 23, 19

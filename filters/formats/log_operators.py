@@ -34,6 +34,7 @@ _FLAGS = {
     "drop_overload": "DO",
     "filter_config_not_found": "NFCF",
     "ext_authz": "UAEX",
+    "fault_filter_abort": "FI",
     "health_check_failed": "LH",
     "local_rate_limited": "RL",
     "request_rate_limited": "RL",
@@ -47,12 +48,14 @@ _FLAGS = {
     "missing_path_rejected": "DPE",
 }
 
-FLAGS = frozenset({*_FLAGS.values(), "DC", "DR", "URX"})
+FLAGS = frozenset({*_FLAGS.values(), "DC", "DI", "DR", "URX"})
 
 
 def response_flags(call: Exchange) -> list[str]:
     record = call.record
-    flags = ["URX"] if record.upstream is not None and record.upstream.retries_used_up else []
+    flags = list(record.flags)
+    if record.upstream is not None and record.upstream.retries_used_up:
+        flags.append("URX")
     if call.local_reply is not None:
         reason = call.local_reply.reason
         flags += [flag for start, flag in _FLAGS.items() if reason.startswith(start)][:1]

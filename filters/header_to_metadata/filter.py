@@ -105,7 +105,11 @@ def _read_rule(rule: Config.Rule, where: Where) -> _Rule:
 
 
 def _read_setter(pair: Config.KeyValuePair, where: Where) -> _Setter:
-    namespace, key, fixed = pair.metadata_namespace or _NAME, required(pair, "key", where), pair.value.encode()
+    namespace, key, fixed = (
+        pair.metadata_namespace or _NAME,
+        required(pair, "key", where),
+        pair.value.encode(),
+    )
     convert, is_base64 = _TYPES[enum_name(pair, "type", where)], enum_name(pair, "encode", where) == "BASE64"
     rewrite: Callable[[bytes], bytes] = bytes
     if pair.HasField("regex_value_rewrite"):
@@ -118,7 +122,9 @@ def _read_setter(pair: Config.KeyValuePair, where: Where) -> _Setter:
         if not 0 < len(raw) < MAX_VALUE_BYTES:
             return False
         try:
-            value = convert(base64.b64decode(raw + b"=" * (-len(raw) % 4), validate=True) if is_base64 else raw)
+            value = convert(
+                base64.b64decode(raw + b"=" * (-len(raw) % 4), validate=True) if is_base64 else raw
+            )
         except (ValueError, DecodeError, JsonError):
             return False
         call.metadata.setdefault(namespace, {})[key] = value

@@ -9,7 +9,12 @@ from urllib.parse import unquote_to_bytes
 
 from envoy.extensions.matching.common_inputs.network.v3 import network_inputs_pb2 as network
 from envoy.extensions.matching.common_inputs.ssl.v3 import ssl_inputs_pb2 as ssl_inputs
-from envoy.type.matcher.v3.http_inputs_pb2 import HttpRequestHeaderMatchInput, HttpRequestQueryParamMatchInput
+from envoy.type.matcher.v3 import status_code_input_pb2 as status_inputs
+from envoy.type.matcher.v3.http_inputs_pb2 import (
+    HttpRequestHeaderMatchInput,
+    HttpRequestQueryParamMatchInput,
+    HttpResponseHeaderMatchInput,
+)
 from google.protobuf.message import Message
 from google.protobuf.unknown_fields import UnknownFieldSet
 from xds.type.matcher.v3.http_inputs_pb2 import HttpAttributesCelMatchInput
@@ -80,6 +85,12 @@ def _source_port(call: Call) -> bytes | None:
     return b"%d" % port if (port := call.connection.source_port) else None
 
 
+def _response_header(name: bytes) -> Read:
+    return lambda call: None if call.response_headers is None else call.response_headers.index.get(name)
+
+
+_status = _response_header(b":status")
+
 SOURCE_IP = Input("source address", lambda call: to_bytes(_ip(call.remote_address)) or None)
 PEER_IP = _connection_input("peer address", lambda c: _ip(c.source_address))
 DIRECT_IP = _connection_input("socket's peer address", lambda c: _ip((c.direct or c).source_address))
@@ -100,7 +111,15 @@ _WITHOUT_SETTINGS = {
     ssl_inputs.DnsSanInput: _peer_input("peer DNS SAN", lambda peer: ",".join(peer.dns_sans)),
     ssl_inputs.SubjectInput: _peer_input("peer subject", lambda peer: peer.subject),
 }
+_OF_RESPONSE = {
+    status_inputs.HttpResponseStatusCodeMatchInput: Input("response status", _status),
+    status_inputs.HttpResponseStatusCodeClassMatchInput: Input(
+        "response status class", lambda call: (status := _status(call)) and status[:1] + b"xx"
+    ),
+}
 
+# Only for a filter that matches once there is a response.
+RESPONSE_INPUTS = (HttpResponseHeaderMatchInput, *_OF_RESPONSE)
 ALL_INPUTS = (HttpRequestHeaderMatchInput, HttpRequestQueryParamMatchInput, *_WITHOUT_SETTINGS)
 GRPC_INPUTS = (HttpRequestHeaderMatchInput, HttpAttributesCelMatchInput)
 
@@ -134,7 +153,10 @@ def read_input(
         return visible_header_input(_header_name(message.header_name, where, is_grpc), where, context)
     if isinstance(message, HttpRequestQueryParamMatchInput):
         return _query_input(required(message, "query_param", where).encode())
-    return _WITHOUT_SETTINGS[type(message)]
+    if isinstance(message, HttpResponseHeaderMatchInput):
+        name = _header_name(message.header_name, where / "header_name", is_grpc)
+        return Input(f"response header {name.decode()}", _response_header(name))
+    return _OF_RESPONSE.get(type(message)) or _WITHOUT_SETTINGS[type(message)]
 
 
 def read_string_input(extension: AnyExtension, where: Where, context: BuildContext) -> Read:

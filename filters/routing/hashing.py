@@ -9,6 +9,7 @@ from envoy.extensions.upstreams.http.v3.http_protocol_options_pb2 import HttpPro
 from xxhash import xxh64_hexdigest, xxh64_intdigest
 
 from filters.core.base.call import Call
+from filters.core.base.cookies import cookie_value
 from filters.core.base.headers import Headers
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.addresses import join_address
@@ -36,7 +37,7 @@ FIELDS = Fields(
 _Source = Callable[[Call], list[bytes]]
 
 _NEW_COOKIES: Final = object()
-_COOKIE_NAME = re.compile(r"[^\x00-\x20\x7f;=]+")
+COOKIE_NAME = re.compile(r"[^\x00-\x20\x7f;=]+")
 
 
 def read_hash_policy(
@@ -92,7 +93,7 @@ def _read_source(policy: RouteAction.HashPolicy, where: Where) -> _Source:
 
 
 def _read_cookie(cookie: RouteAction.HashPolicy.Cookie, where: Where) -> _Source:
-    if not _COOKIE_NAME.fullmatch(cookie.name):
+    if not COOKIE_NAME.fullmatch(cookie.name):
         raise (where / "name").error("a name with no space, ; or = is required")
     name, is_generated = cookie.name.encode(), cookie.HasField("ttl")
     attributes = [f"Max-Age={age}"] if (age := int(seconds(cookie, "ttl", where))) else []
@@ -101,7 +102,7 @@ def _read_cookie(cookie: RouteAction.HashPolicy.Cookie, where: Where) -> _Source
     tail = header_text("; ".join([*attributes, "HttpOnly"]), where)
 
     def source(call: Call) -> list[bytes]:
-        value = _cookie_value(call.request_headers, name)
+        value = cookie_value(call.request_headers, name)
         if not value and is_generated and call.remote_address:
             # From the connection, so that the calls that race the first response go to one host.
             ends = call.connection
@@ -112,11 +113,3 @@ def _read_cookie(cookie: RouteAction.HashPolicy.Cookie, where: Where) -> _Source
         return [value] if value else []
 
     return source
-
-
-def _cookie_value(headers: Headers, name: bytes) -> bytes:
-    for pair in headers.index.get(b"cookie", b"").split(b";"):
-        key, equals, value = pair.lstrip(b" ").partition(b"=")
-        if equals and key == name:
-            return value[1:-1] if len(value) > 1 and value[:1] == value[-1:] == b'"' else value
-    return b""

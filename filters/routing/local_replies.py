@@ -46,7 +46,7 @@ _JSON = b"application/json"
 
 
 @dataclass(frozen=True, slots=True)
-class _BodyFormat:
+class BodyFormat:
     render: Callable[[Exchange], str]
     content_type: bytes
 
@@ -60,19 +60,19 @@ class _Mapper:
     accepts: LogFilter = lambda call: True
     status: int | None = None
     body: bytes | None = None
-    format: _BodyFormat | None = None
+    format: BodyFormat | None = None
     changes: tuple[HeaderChange, ...] = ()
 
 
 def read_local_replies(config: LocalReplyConfig, where: Where, stamps: Stamps) -> Rewording:
     usual = None
     if config.HasField("body_format"):
-        usual = _read_format(config.body_format, where / "body_format", stamps)
+        usual = read_format(config.body_format, where / "body_format", stamps)
 
     def read_mapper(mapper: ResponseMapper, place: Where) -> _Mapper:
         own = None
         if mapper.HasField("body_format_override"):
-            own = _read_format(mapper.body_format_override, place / "body_format_override", stamps)
+            own = read_format(mapper.body_format_override, place / "body_format_override", stamps)
         return _Mapper(
             read_log_filter(required(mapper, "filter", place), place / "filter"),
             bounded(mapper, "status_code", place, 0, 200, 599) if mapper.HasField("status_code") else None,
@@ -85,7 +85,7 @@ def read_local_replies(config: LocalReplyConfig, where: Where, stamps: Stamps) -
 
 
 def read_body_format(message: SubstitutionFormatString, where: Where, stamps: Stamps) -> Rewording:
-    return _rewording([_Mapper(format=_read_format(message, where, stamps))])
+    return _rewording([_Mapper(format=read_format(message, where, stamps))])
 
 
 def _rewording(mappers: list[_Mapper]) -> Rewording:
@@ -113,7 +113,7 @@ def _rewording(mappers: list[_Mapper]) -> Rewording:
     return reword
 
 
-def _read_format(message: SubstitutionFormatString, where: Where, stamps: Stamps) -> _BodyFormat:
+def read_format(message: SubstitutionFormatString, where: Where, stamps: Stamps) -> BodyFormat:
     content_type = header_text(message.content_type, where / "content_type")
     kind, omit_empty = message.WhichOneof("format"), message.omit_empty_values
     if kind is None:
@@ -121,7 +121,7 @@ def _read_format(message: SubstitutionFormatString, where: Where, stamps: Stamps
     where = where / kind
     if kind == "json_format":
         build = read_json(MessageToDict(message.json_format), where, omit_empty, _OPERATORS)
-        return _BodyFormat(
+        return BodyFormat(
             lambda call: json.dumps(build(call), separators=(",", ":")) + "\n",
             content_type or _JSON,
         )
@@ -129,6 +129,6 @@ def _read_format(message: SubstitutionFormatString, where: Where, stamps: Stamps
     if kind == "text_format_source":
         text = to_text(read_data(message.text_format_source, where, stamps))
     parts = parse_format(text, where, _OPERATORS)
-    return _BodyFormat(
+    return BodyFormat(
         lambda call: render(parts, call, "" if omit_empty else "-"), content_type or b"text/plain"
     )

@@ -68,6 +68,8 @@ FILTER_TYPE = FilterType(
     "envoy.filters.http.set_metadata",
     Config,
     lambda config, where, context: SetMetadata(_read_entries(config, where)),
-    Fields({Config: "metadata_namespace value metadata", Metadata: "metadata_namespace allow_overwrite value"}),
+    Fields(
+        {Config: "metadata_namespace value metadata", Metadata: "metadata_namespace allow_overwrite value"}
+    ),
     (Config,),
 )

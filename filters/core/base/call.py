@@ -117,6 +117,14 @@ class Upstream(Protocol):
     def retries_used_up(self) -> bool: ...
 
 
+@dataclass(frozen=True, slots=True)
+class WantedHost:
+    """The host that a call's session is with."""
+
+    address: str
+    is_strict: bool  # no other host will do
+
+
 class Record:
     """What the proxy notes of a call for its log line."""
 
@@ -130,6 +138,8 @@ class Record:
         self.tls_failure = ""  # of a connection, for its listener's log
         self.upstream_detail = ""  # why the backend gave no response
         self.upstream: Upstream | None = None
+        self.wanted_host: WantedHost | None = None
+        self.flags: tuple[str, ...] = ()  # Envoy's response flags, where no reply implies them
 
     @property
     def milliseconds(self) -> int:
