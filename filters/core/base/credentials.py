@@ -1,0 +1,92 @@
+"""The places in a request where a client puts a credential."""
+
+from dataclasses import dataclass
+
+from filters.core.base.headers import Headers
+from filters.core.base.query import query_pairs
+
+# A key of `Call.state`. Its value, a dict, is taken for the claims of a genuine token. For offline tools.
+ASSUMED_CLAIMS = "jwt.assumed_claims"
+JWT_NAMESPACE = "envoy.filters.http.jwt_authn"
+
+MAX_REALM_BYTES = 256
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Place:
+    name: bytes
+
+    def find(self, headers: Headers) -> bytes | None:
+        """The first value there."""
+        raise NotImplementedError
+
+    def keep(self, headers: Headers, count: int) -> None:
+        """Removes the values there, but for the first `count`."""
+        raise NotImplementedError
+
+
+class InHeader(Place):
+    def find(self, headers: Headers) -> bytes | None:
+        return next((field[1] for field in headers.fields if field[0] == self.name), None)
+
+    def keep(self, headers: Headers, count: int) -> None:
+        if not count:
+            headers.remove(self.name)
+        elif (first := self.find(headers)) is not None and first != headers.index[self.name]:
+            headers.set(self.name, first)
+
+    def __str__(self) -> str:
+        return f"header {self.name.decode()}"
+
+
+class InQuery(Place):
+    def find(self, headers: Headers) -> bytes | None:
+        path = headers.index.get(b":path", b"")
+        if b"?" not in path:
+            return None
+        return next((value for name, value in query_pairs(path) if name == self.name), None)
+
+    def keep(self, headers: Headers, count: int) -> None:
+        path, _, query = headers.index.get(b":path", b"").partition(b"?")
+        if (rest := _without(query.split(b"&"), self.name, count)) is not None:
+            headers.set(b":path", path + b"?" + b"&".join(rest) if rest else path)
+
+    def __str__(self) -> str:
+        return f"query parameter {self.name.decode()}"
+
+
+class InCookie(Place):
+    def find(self, headers: Headers) -> bytes | None:
+        for cookie in _cookies(headers):
+            name, is_pair, value = cookie.partition(b"=")
+            if name == self.name and is_pair:
+                return (value[1:-1] if len(value) > 1 and value[0] == value[-1] == 0x22 else value) or None
+        return None
+
+    def keep(self, headers: Headers, count: int) -> None:
+        rest = _without([each for each in _cookies(headers) if each != self.name], self.name, count)
+        if rest:
+            headers.set(b"cookie", b"; ".join(rest))
+        elif rest is not None:
+            headers.remove(b"cookie")
+
+    def __str__(self) -> str:
+        return f"cookie {self.name.decode()}"
+
+
+def challenge(scheme: bytes, headers: Headers) -> bytes:
+    """For `www-authenticate`, with the request's URL as the realm. The query may hold a credential."""
+    index = headers.index
+    path = index.get(b":path", b"").partition(b"?")[0][:MAX_REALM_BYTES]
+    realm = b"%s://%s%s" % (index.get(b":scheme", b"http"), index.get(b":authority", b""), path)
+    return b'%s realm="%s"' % (scheme, realm.replace(b"\\", b"%5C").replace(b'"', b"%22"))
+
+
+def _cookies(headers: Headers) -> list[bytes]:
+    return [each.lstrip(b" ") for each in headers.index.get(b"cookie", b"").split(b";") if each]
+
+
+def _without(pairs: list[bytes], name: bytes, count: int) -> list[bytes] | None:
+    """None if there is nothing to remove."""
+    dropped = set([at for at, pair in enumerate(pairs) if pair.partition(b"=")[0] == name][count:])
+    return [pair for at, pair in enumerate(pairs) if at not in dropped] if dropped else None

@@ -1,0 +1,1 @@
+"""`jwt_authn`: who is calling, by a signed token."""

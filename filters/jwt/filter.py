@@ -1,0 +1,306 @@
+"""The JWT filter: finds a call's requirement, has its tokens judged, and passes on what they say."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from envoy.config.core.v3.http_uri_pb2 import HttpUri
+from envoy.extensions.filters.http.jwt_authn.v3 import config_pb2 as pb
+
+from filters.core.base.call import Call
+from filters.core.base.credentials import ASSUMED_CLAIMS, JWT_NAMESPACE, InCookie, challenge
+from filters.core.base.verdict import Reply, Verdict
+from filters.core.chain.api import BuildContext, Filter, FilterType, RouteSettings, Step
+from filters.core.chain.exchange import Exchange
+from filters.core.chain.explanation import reply_step
+from filters.core.reading import data_source, side_retries
+from filters.core.reading.errors import Problems, Where, did_you_mean, read_each
+from filters.core.reading.fields import Fields
+from filters.core.reading.values import required
+from filters.jwt.attempt import Attempt, KeysPending, Rehearsal
+from filters.jwt.failures import Failure
+from filters.jwt.keys import KeySource
+from filters.jwt.places import Places
+from filters.jwt.provider import Provider
+from filters.jwt.remote_keys import RemoteKeys
+from filters.jwt.requirements import NOTHING, Requirement, read_requirement
+from filters.routing import matching
+
+
+@dataclass(frozen=True, slots=True)
+class Rule:
+    tests: tuple[Callable[[Call], bool], ...]
+    text: str
+    requirement: Requirement
+
+
+class Settings:
+    """What all routes share. It is also the key under which a call keeps its last attempt."""
+
+    def __init__(self, config: pb.JwtAuthentication, where: Where, context: BuildContext) -> None:
+        self.providers: dict[str, Provider] = {}
+        problems, places = Problems(), Places()
+        for name in sorted(config.providers):
+            with problems:
+                place = (where / "providers").key(name)
+                self.providers[name] = Provider(name, config.providers[name], place, context, places)
+        problems.raise_if_any()
+        self.named: dict[str, Requirement] = {}
+        for name in sorted(config.requirement_map):
+            with problems:
+                place = (where / "requirement_map").key(name)
+                self.named[name] = read_requirement(config.requirement_map[name], place, self.providers)
+        problems.raise_if_any()
+        self.rules = read_each(config.rules, where / "rules", self._read_rule)
+        self.issuers = {provider.issuer for provider in self.providers.values()}
+        self.own_headers = sorted({n for each in self.providers.values() for n in each.outputs.header_names})
+        self.bypasses_preflight = config.bypass_cors_preflight
+        self.is_terse = config.strip_failure_response
+        labels = {"stat_prefix": config.stat_prefix} if config.stat_prefix else {}
+        counters = context.outcomes(
+            "matchgate_jwt_total", "Calls that a JWT filter judged.", "allowed denied preflight", **labels
+        )
+        self.allowed, self.denied, self.preflights = counters.values()
+
+    def _read_rule(self, rule: pb.RequirementRule, where: Where) -> Rule:
+        match = required(rule, "match", where)
+        matches_path, text = matching.read_path_match(match, where / "match")
+        tests = matching.read_conditions(match, where / "match")
+        if text != "prefix /":
+            tests = (lambda call: matches_path(call.request_headers.index.get(b":path", b"")), *tests)
+        if not rule.HasField("requirement_name"):
+            return Rule(tests, text, read_requirement(rule.requires, where / "requires", self.providers))
+        if rule.requirement_name not in self.named:
+            raise (where / "requirement_name").error(self.no_such(rule.requirement_name))
+        return Rule(tests, text, self.named[rule.requirement_name])
+
+    def no_such(self, name: str) -> str:
+        return f"requirement_map has no {name!r}{did_you_mean(name, self.named)}"
+
+
+class JwtFilter(Filter):
+    def __init__(self, settings: Settings, rules: Sequence[Rule]) -> None:
+        self._settings, self._rules = settings, rules
+        self._variants: dict[str, JwtFilter] = {}
+
+    def for_route(self, route: RouteSettings, context: BuildContext) -> Filter:
+        if not route.overrides:
+            return self
+        override, settings = route.overrides[-1], self._settings
+        config = override.as_type(pb.PerRouteConfig)
+        name = config.requirement_name
+        if not (name or config.disabled):
+            raise override.where.error("one of disabled: true and requirement_name is required")
+        if name and name not in settings.named:
+            # Not an error: routes and their listener come apart, so one may be ahead of the other.
+            (override.where / "requirement_name").warn(f"{settings.no_such(name)}; its calls are refused")
+            return _Misnamed(settings, name)
+        # Even where it is disabled, it keeps clients from filling its headers.
+        rule = Rule((), "this route", settings.named[name] if name else NOTHING)
+        return self._variants.setdefault(name, JwtFilter(settings, [rule]))
+
+    def on_request_headers(self, call: Exchange) -> Verdict:
+        settings = self._settings
+        # The route may have been chosen by a forged header.
+        was_forged = self._remove_own_headers(call) if settings.own_headers else False
+        if settings.bypasses_preflight and _is_preflight(call):
+            settings.preflights.value += 1
+            return self._run(call, NOTHING, was_forged)
+        rule = self._rule_for(call)
+        return self._run(call, NOTHING if rule is None else rule.requirement, was_forged)
+
+    def _run(
+        self, call: Exchange, requirement: Requirement, reroutes: bool, awaited: Sequence[KeySource] = ()
+    ) -> Verdict:
+        settings, state = self._settings, call.state
+        if ASSUMED_CLAIMS in state:
+            attempt: Attempt = Rehearsal(call.request_headers, state[ASSUMED_CLAIMS], settings.issuers)
+        else:
+            attempt = Attempt(call.request_headers)
+        if awaited:
+            attempt.awaited = awaited
+        earlier: Attempt | None = state.get(settings)
+        if earlier is not None:
+            attempt.removed = {**earlier.removed, **{at: text for at, text, _ in earlier.passed if at}}
+        try:
+            failure = requirement.check(attempt)
+        except KeysPending as pending:
+            again = partial(self._run, call, requirement, reroutes, [*awaited, pending.source])
+            return _after(pending.fetched, again)
+        if attempt.failures is not None:
+            call.share_metadata(JWT_NAMESPACE, attempt.failures)
+        if failure is not None:
+            settings.denied.value += 1
+            return self._refusal(call, failure)
+        settings.allowed.value += 1
+        state[settings] = attempt
+        if _pass_on(attempt, call, earlier is not None) or reroutes:
+            call.reroute()
+        return None
+
+    def _remove_own_headers(self, call: Call) -> bool:
+        """Whether there were any. After a re-route they are this filter's own work, and stay."""
+        headers, found = call.request_headers, False
+        for name in self._settings.own_headers:
+            if name in headers.index and self._settings not in call.state:
+                headers.remove(name)
+                found = True
+        return found
+
+    def _rule_for(self, call: Call) -> Rule | None:
+        for rule in self._rules:
+            for test in rule.tests:
+                if not test(call):
+                    break
+            else:
+                return rule
+        return None
+
+    def _refusal(self, call: Call, failure: Failure) -> Reply:
+        status = 403 if failure is Failure.AUDIENCE else 401
+        if self._settings.is_terse:
+            return Reply(status, b"", _reason(failure.text))
+        value = challenge(b"Bearer", call.request_headers)
+        if failure is not Failure.MISSING:
+            value += b', error="invalid_token"'
+        headers = ((b"www-authenticate", value, False),)
+        return Reply(status, failure.text.encode(), _reason(failure.text), headers=headers)
+
+    def explain(self, call: Call) -> list[Step]:
+        """Changes the call as a live one would be, so that later filters are explained on its claims."""
+        settings = self._settings
+        steps = []
+        if self._remove_own_headers(call):
+            steps.append(Step("note", "headers that only a claim may fill are removed"))
+        if settings.bypasses_preflight and _is_preflight(call):
+            return [*steps, Step("note", "a CORS preflight needs no token")]
+        rule = self._rule_for(call)
+        if rule is None:
+            return [*steps, Step("note", "no rule matches, so no token is needed")]
+        attempt = Rehearsal(call.request_headers, call.state.get(ASSUMED_CLAIMS), settings.issuers)
+        failure = rule.requirement.check(attempt)
+        steps.append(_rule_step(rule))
+        steps[-1].steps = attempt.steps
+        if failure is not None:
+            return [*steps, reply_step(self._refusal(call, failure))]
+        if attempt.failures is not None:
+            call.share_metadata(JWT_NAMESPACE, attempt.failures)
+        if _pass_on(attempt, call, False):
+            steps.append(Step("note", "the route is now chosen again, which is not followed here"))
+        return steps
+
+    def describe(self) -> list[Step]:
+        providers = [_provider_step(provider) for provider in self._settings.providers.values()]
+        return providers + [_rule_step(rule) for rule in self._rules]
+
+
+class _Misnamed(Filter):
+    """On a route that names a requirement which the filter does not have."""
+
+    def __init__(self, settings: Settings, name: str) -> None:
+        self._denied = settings.denied
+        text = f"Wrong requirement_name: {name}"
+        body = b"" if settings.is_terse else f"Failed JWT authentication: {text}".encode()
+        self._reply = Reply(403, body, _reason(text))
+
+    def on_request_headers(self, call: Exchange) -> Verdict:
+        self._denied.value += 1
+        return self._reply
+
+    def explain(self, call: Call) -> list[Step]:
+        return [reply_step(self._reply)]
+
+
+def _pass_on(attempt: Attempt, call: Call, is_repeat: bool) -> bool:
+    """Gives the call what its good tokens say. Returns whether its route is to be chosen again."""
+    headers, reroutes = call.request_headers, False
+    for place, _, verified in attempt.passed:
+        provider = verified.provider
+        if place is not None:
+            # Only the first value there was judged, so no other may go on.
+            place.keep(headers, 1 if provider.forwards or isinstance(place, InCookie) else 0)
+        for name, value in verified.headers:
+            if not (is_repeat and value.decode() in headers.get_all(name)):
+                headers.add(name, value)
+        if verified.metadata:
+            call.share_metadata(JWT_NAMESPACE, verified.metadata)
+        if verified.ends < call.token_expires_at:
+            call.token_expires_at = verified.ends
+        reroutes = reroutes or provider.outputs.may_reroute
+    return reroutes and not is_repeat
+
+
+def _after(fetched: asyncio.Future[None], again: Callable[[], Verdict]) -> asyncio.Future[Reply | None]:
+    async def wait() -> Reply | None:
+        await asyncio.shield(fetched)  # other calls wait for it too
+        verdict = again()
+        return verdict if verdict is None or isinstance(verdict, Reply) else await verdict
+
+    return asyncio.ensure_future(wait())
+
+
+def _is_preflight(call: Call) -> bool:
+    index = call.request_headers.index
+    return index.get(b":method") == b"OPTIONS" and bool(
+        not call.is_grpc and index.get(b"origin") and index.get(b"access-control-request-method")
+    )
+
+
+def _reason(text: str) -> str:
+    return f"jwt_authn_access_denied{{{'_'.join(text.split())}}}"
+
+
+def _rule_step(rule: Rule) -> Step:
+    facts = {"match": rule.text, "requires": rule.requirement.text}
+    return Step("requirement", f"{rule.text} requires {rule.requirement.text}", facts)
+
+
+def _provider_step(provider: Provider) -> Step:
+    source = provider.keys
+    count = len(source.current.keys) if source.current else 0
+    origin = f"keys at {source.name}" if isinstance(source, RemoteKeys) else f"local keys: {count}"
+    text = f"provider {provider.name}: issuer {provider.issuer or '(any)'}, {origin}"
+    return Step("provider", text, {"name": provider.name, "issuer": provider.issuer})
+
+
+def _build(config: pb.JwtAuthentication, where: Where, context: BuildContext) -> Filter:
+    settings = Settings(config, where, context)
+    return JwtFilter(settings, settings.rules)
+
+
+FILTER_TYPE = FilterType(
+    JWT_NAMESPACE,
+    pb.JwtAuthentication,
+    _build,
+    Fields(
+        {
+            pb.JwtAuthentication: "providers rules bypass_cors_preflight requirement_map "
+            "strip_failure_response stat_prefix",
+            pb.JwtProvider: "issuer audiences subjects require_expiration max_lifetime remote_jwks "
+            "local_jwks forward from_headers from_params from_cookies forward_payload_header "
+            "pad_forward_payload_header payload_in_metadata normalize_payload_in_metadata header_in_metadata "
+            "failed_status_in_metadata clock_skew_seconds jwt_cache_config claim_to_headers "
+            "clear_route_cache",
+            pb.JwtProvider.NormalizePayload: "space_delimited_claims",
+            pb.JwtCacheConfig: "jwt_cache_size jwt_max_token_size",
+            pb.JwtHeader: "name value_prefix",
+            pb.JwtClaimToHeader: "header_name claim_name",
+            pb.RemoteJwks: "http_uri cache_duration async_fetch retry_policy",
+            # A listener never waits for keys. Its calls wait for the first fetch.
+            pb.JwksAsyncFetch: "fast_listener failed_refetch_duration",
+            HttpUri: "uri cluster timeout",
+            pb.RequirementRule: "match requires requirement_name",
+            pb.JwtRequirement: "provider_name provider_and_audiences requires_any requires_all "
+            "allow_missing_or_failed allow_missing",
+            pb.ProviderWithAudiences: "provider_name audiences",
+            pb.JwtRequirementOrList: "requirements",
+            pb.JwtRequirementAndList: "requirements",
+            pb.PerRouteConfig: "disabled requirement_name",
+        },
+        data_source.FIELDS,
+        matching.FIELDS,
+        side_retries.FIELDS,
+    ),
+    (pb.PerRouteConfig,),
+)
