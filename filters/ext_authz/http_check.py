@@ -18,7 +18,7 @@ from filters.core.base.status import Status
 from filters.core.chain.api import BuildContext
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.errors import Problems, Where
-from filters.core.reading.side_retries import read_side_retries
+from filters.core.reading.side_retries import HTTP_CONDITIONS, covers, read_side_retries
 from filters.core.reading.string_match import StringTest, read_name_patterns
 from filters.core.reading.values import required, seconds
 from filters.ext_authz.answers import Answers
@@ -37,15 +37,6 @@ _REMOVALS_HEADER = b"x-envoy-auth-headers-to-remove"
 _ALWAYS_TO_CLIENT = frozenset({b"www-authenticate", b"location"})
 # The proxy speaks for itself in its replies.
 _NEVER_TO_CLIENT = frozenset({b"date", b"server"})
-_NO_RESPONSE = ("UNAVAILABLE", "INTERNAL", "DEADLINE_EXCEEDED")
-_RETRIED: dict[str, Sequence[int | str]] = {
-    "5xx": (*range(500, 600), *_NO_RESPONSE),
-    "gateway-error": (502, 503, 504, *_NO_RESPONSE),
-    "retriable-4xx": (409,),
-    "reset": _NO_RESPONSE,
-    "reset-before-request": ("UNAVAILABLE",),
-    "connect-failure": ("UNAVAILABLE",),
-}
 _PRINTABLE = re.compile(rb"[\x20-\x7e]*")
 
 
@@ -173,10 +164,10 @@ class HttpService:
             except RpcError as error:
                 # As above, a request that may have brought the server down is not sent again.
                 may_repeat = is_ordinary or error.status is Status.UNAVAILABLE
-                if made == retries.count or not (may_repeat and _covers(retries, error.status.name)):
+                if made == retries.count or not (may_repeat and covers(retries, error.status.name)):
                     raise
             else:
-                if made == retries.count or not (is_ordinary and _covers(retries, response.status)):
+                if made == retries.count or not (is_ordinary and covers(retries, response.status)):
                     return response
             pause = random.uniform(0, min(retries.base_interval * 2 ** min(made, 30), retries.max_interval))
             await asyncio.sleep(min(pause, deadline - monotonic()))
@@ -207,12 +198,7 @@ def _read_retries(service: pb.HttpService, where: Where) -> SideRetries | None:
         return None
     if service.retry_policy.retry_host_predicate:
         raise (where / "retry_host_predicate").error("this is supported only for a gRPC service")
-    return read_side_retries(service.retry_policy, where, "5xx,gateway-error,connect-failure,reset")
-
-
-def _covers(retries: SideRetries, outcome: int | str) -> bool:
-    """`outcome` is an HTTP status, or the name of an `RpcError`'s."""
-    return any(outcome in _RETRIED.get(condition, ()) for condition in retries.conditions)
+    return read_side_retries(service.retry_policy, where, HTTP_CONDITIONS)
 
 
 def _is_ordinary(path: str, fields: Sequence[Field], body: bytes) -> bool:

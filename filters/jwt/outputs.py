@@ -6,6 +6,7 @@ from typing import Any
 import orjson
 from envoy.extensions.filters.http.jwt_authn.v3.config_pb2 import JwtProvider
 
+from filters.core.base.credentials import as_metadata
 from filters.core.base.headers import is_valid_value
 from filters.core.reading.errors import Where
 from filters.core.reading.string_match import read_own_header_name
@@ -49,7 +50,7 @@ class Outputs:
             metadata[self._payload_key] = claims | {
                 name: [word for word in claims[name].split(" ") if word] for name in texts
             }
-        return metadata
+        return as_metadata(metadata)
 
 
 def _find(claims: dict[str, Any], name: str) -> object:

@@ -10,6 +10,7 @@ from typing import Any
 from envoy.extensions.filters.http.jwt_authn.v3.config_pb2 import JwtProvider
 
 from filters.core.chain.api import BuildContext
+from filters.core.reading.data_source import read_watched
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.string_match import read_string_matcher
 from filters.core.reading.values import seconds
@@ -128,7 +129,7 @@ def _read_keys(config: JwtProvider, where: Where, context: BuildContext) -> KeyS
         raise where.error("one of local_jwks and remote_jwks is required")
     where = where / "local_jwks"
     try:
-        keys = KeySet(context.read_data(config.local_jwks, where))
+        keys = KeySet(read_watched(config.local_jwks, where, context.needs.watch_file))
     except ValueError as error:
         raise where.error(str(error)) from None
     for remark in keys.remarks:

@@ -1,6 +1,7 @@
 """The places in a request where a client puts a credential."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from filters.core.base.headers import Headers
 from filters.core.base.query import query_pairs
@@ -80,6 +81,17 @@ def challenge(scheme: bytes, headers: Headers) -> bytes:
     path = index.get(b":path", b"").partition(b"?")[0][:MAX_REALM_BYTES]
     realm = b"%s://%s%s" % (index.get(b":scheme", b"http"), index.get(b":authority", b""), path)
     return b'%s realm="%s"' % (scheme, realm.replace(b"\\", b"%5C").replace(b'"', b"%22"))
+
+
+def as_metadata(values: dict[str, Any]) -> dict[str, Any]:
+    """A copy in which every number is a double, as in a protobuf `Struct`."""
+    return {name: _with_doubles(value) for name, value in values.items()}
+
+
+def _with_doubles(value: object) -> object:
+    if isinstance(value, list):
+        return [_with_doubles(each) for each in value]
+    return as_metadata(value) if isinstance(value, dict) else float(value) if type(value) is int else value
 
 
 def _cookies(headers: Headers) -> list[bytes]:

@@ -2,6 +2,7 @@
 
 import os
 import stat
+from collections.abc import Callable
 
 from envoy.config.core.v3.base_pb2 import DataSource
 
@@ -42,6 +43,13 @@ def read_data(source: DataSource, where: Where, stamps: Stamps) -> bytes:
             raise (where / kind).error(f"the environment variable {source.environment_variable!r} is not set")
         return value
     raise where.error("one of filename, inline_bytes, inline_string and environment_variable is required")
+
+
+def read_watched(source: DataSource, where: Where, watch_file: Callable[[str], None]) -> bytes:
+    """For a filter, which has `context.needs.watch_file` in place of stamps."""
+    if source.HasField("filename"):
+        watch_file(source.filename)
+    return read_data(source, where, {})
 
 
 def _read_file(path: str, where: Where, stamps: Stamps) -> bytes:

@@ -1,5 +1,7 @@
 """Reading the `retry_policy` of a side server."""
 
+from collections.abc import Sequence
+
 from envoy.config.core.v3.backoff_pb2 import BackoffStrategy
 from envoy.config.core.v3.base_pb2 import RetryPolicy
 from envoy.extensions.retry.host.previous_hosts.v3.previous_hosts_pb2 import PreviousHostsPredicate
@@ -26,6 +28,22 @@ _CONDITIONS = {
     # These two never hold, since the policy has no list for them. Control planes send them all the same.
     *("retriable-status-codes", "retriable-headers"),
 }
+# What is retried on a plain HTTP server, unless `retry_on` says otherwise.
+HTTP_CONDITIONS = "5xx,gateway-error,connect-failure,reset"
+_NO_RESPONSE = ("UNAVAILABLE", "INTERNAL", "DEADLINE_EXCEEDED")
+_RETRIED: dict[str, Sequence[int | str]] = {
+    "5xx": (*range(500, 600), *_NO_RESPONSE),
+    "gateway-error": (502, 503, 504, *_NO_RESPONSE),
+    "retriable-4xx": (409,),
+    "reset": _NO_RESPONSE,
+    "reset-before-request": ("UNAVAILABLE",),
+    "connect-failure": ("UNAVAILABLE",),
+}
+
+
+def covers(retries: SideRetries, outcome: int | str) -> bool:
+    """`outcome` is an HTTP status, or the name of an `RpcError`'s."""
+    return any(outcome in _RETRIED.get(condition, ()) for condition in retries.conditions)
 
 
 def read_side_retries(policy: RetryPolicy, where: Where, usual_conditions: str = "") -> SideRetries:

@@ -9,7 +9,7 @@ from google.protobuf.message import Message
 from xds.type.matcher.v3 import regex_pb2 as xds_regex_pb2
 from xds.type.matcher.v3 import string_pb2 as xds_string_pb2
 
-from filters.core.base.headers import Headers, is_valid_name, lookup_name
+from filters.core.base.headers import CONNECTION_HEADERS, Headers, is_valid_name, lookup_name
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.regex import AnyRegexMatcher, read_regex
@@ -62,6 +62,14 @@ def read_header_name(name: str, where: Where) -> bytes:
     key = lookup_name(name)
     if not is_valid_name(key):
         raise where.error(f"{name!r} is not a valid header name" if name else "a header name is required")
+    return key
+
+
+def read_own_header_name(name: str, where: Where) -> bytes:
+    """The same, for a header that a filter sets or removes."""
+    key = read_header_name(name, where)
+    if key.startswith(b":") or key in CONNECTION_HEADERS:
+        raise where.error(f"a filter cannot set or remove {name!r}")
     return key
 
 

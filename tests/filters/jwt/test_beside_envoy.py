@@ -1,0 +1,308 @@
+"""Good and bad tokens under each kind of requirement: what the client and the backend get from each proxy."""
+
+import json
+import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from threading import Thread
+
+import pytest
+
+from tests.support import configs, plain_http2
+from tests.support import matchers as m
+from tests.support.processes import PROXIES
+from tests.support.tokens import (
+    FAR,
+    JWT,
+    NAMESPACE,
+    PER_ROUTE,
+    b64,
+    bearer,
+    jwk,
+    key_set,
+    provider,
+    token,
+)
+from tests.support.waiting import free_port
+
+NOW = int(time.time())
+KEYS = ("RS256", "ES256", "ES384", "ES512", "EdDSA", "HS256")
+CLAIMS = "sub level ratio debt admin roles org org.name empty nothing https://shop.example/tier"
+RICH = {"level": 3, "ratio": 0.5, "debt": -2, "admin": False, "roles": ["a", 1], "org": {"name": "é"}}
+RICH |= {"empty": "", "https://shop.example/tier": "gold", "scope": "read  write"}
+OTHER = {"key": "ES256-other", "iss": "other"}
+
+
+def named(name):
+    return {"provider_name": name}
+
+
+def group(kind, *members):
+    return {f"requires_{kind}": {"requirements": [named(m) if isinstance(m, str) else m for m in members]}}
+
+
+MISSING, FAILED = {"allow_missing": {}}, {"allow_missing_or_failed": {}}
+REQUIREMENTS = {
+    **{name: named(name) for name in ("a", "rich", "places", "kept", "strict", "remote", "down", "anyone")},
+    "audiences": {"provider_and_audiences": {"provider_name": "a", "audiences": ["till"]}},
+    "any": group("any", "a", "other"),
+    "all": group("all", "a", "side"),
+    "twice": group("all", "a", "a"),
+    "optional": group("any", "a", MISSING),
+    "lenient": group("any", "a", FAILED),
+    "mesh": group("all", group("any", "a", MISSING), group("any", "other", MISSING)),
+    "missing": MISSING,
+    "failed": FAILED,
+    "open": {},
+}
+
+
+def providers():
+    def remote(path):
+        return {"http_uri": {"uri": f"http://id.example{path}", "cluster": "keys", "timeout": "20s"}}
+
+    headers = [{"header_name": f"x-c{at}", "claim_name": name} for at, name in enumerate(CLAIMS.split())]
+    return {
+        "a": provider(
+            *KEYS,
+            jwk("ES256-pinned", alg="ES256"),
+            forward_payload_header="x-payload",
+            payload_in_metadata="jwt",
+            failed_status_in_metadata="failure",
+            jwt_cache_config={},
+        ),
+        "other": provider("ES256-other", issuer="other", forward_payload_header="x-other"),
+        "side": provider(issuer="side", from_headers=[{"name": "x-side"}]),
+        "rich": provider(
+            issuer="rich",
+            claim_to_headers=headers,
+            forward_payload_header="x-padded",
+            pad_forward_payload_header=True,
+            payload_in_metadata="jwt",
+            header_in_metadata="head",
+            normalize_payload_in_metadata={"space_delimited_claims": ["scope", "level"]},
+        ),
+        "places": provider(
+            issuer="places",
+            from_headers=[{"name": "X-Token", "value_prefix": "tag="}],
+            from_params=["t"],
+            from_cookies=["session"],
+        ),
+        "kept": provider(issuer="kept", forward=True),
+        "strict": provider(
+            issuer="strict", subjects={"prefix": "an"}, max_lifetime="3600s", clock_skew_seconds=1000
+        ),
+        "anyone": provider(issuer="", audiences=[], from_headers=[{"name": "x-any"}], require_expiration=True),
+        "remote": provider(issuer="remote", remote_jwks=remote("/keys?v=1")),
+        "down": provider(issuer="down", remote_jwks=remote("/gone")),
+    }
+
+
+def raw(text):
+    return [("authorization", f"Bearer {text}")]
+
+
+GOOD, PLACED = token(), token(iss="places")
+HEAD, BODY, SIGNATURE = GOOD.split(".")
+FORGED = f"{HEAD}.{token(sub='root').split('.')[1]}.{SIGNATURE}"
+PREFLIGHT = [(":method", "OPTIONS"), ("origin", "http://a"), ("access-control-request-method", "POST")]
+TOKENS = {
+    **{key: (200, bearer(key)) for key in KEYS},
+    **{alg: (200, bearer("RS256", {"alg": alg})) for alg in ("RS384", "RS512", "PS256", "PS384", "PS512")},
+    **{alg: (200, bearer("HS256", {"alg": alg})) for alg in ("HS384", "HS512")},
+    "no kid": (200, bearer(header={"kid": None})),
+    "no exp": (200, bearer(exp=None)),
+    "fractional exp": (200, bearer(exp=FAR + 0.5)),
+    "audience in a list": (200, bearer(aud=["x", "shop"])),
+    "audience as a URL": (200, bearer(aud="https://shop/")),
+    "two spaces": (200, raw(f" {GOOD}")),
+    "padded": (200, raw(f"{GOOD}==")),
+    "none sent": (401, []),
+    "basic": (401, [("authorization", "Basic YTpi")]),
+    "lower case": (401, [("authorization", f"bearer {GOOD}")]),
+    "expired": (401, bearer(exp=NOW - 100)),
+    "early": (401, bearer(nbf=FAR)),
+    "stranger": (401, bearer(iss="stranger")),
+    "no iss": (401, bearer(iss=None)),
+    "wrong audience": (403, bearer(aud="till")),
+    "no audience": (403, bearer(aud=None)),
+    "forged": (401, raw(FORGED)),
+    "unknown kid": (401, bearer("ES256-other")),
+    "kid of another type": (401, bearer(header={"kid": "RS256"})),
+    "alg that the key excludes": (401, bearer("HS256", {"kid": "ES256-pinned"})),
+    "public key as a secret": (401, bearer("HS256", {"kid": "RS256"}, secret=jwk("RS256")["n"].encode())),
+    "alg none": (401, bearer(header={"alg": "none"})),
+    "alg none, unsigned": (401, raw(f"{b64({'alg': 'none'})}.{BODY}.")),
+    "no alg": (401, bearer(header={"alg": None})),
+    "kid a number": (401, bearer(header={"kid": 1})),
+    "two parts": (401, raw(f"{HEAD}.{BODY}")),
+    "four parts": (401, raw(f"{GOOD}.x")),
+    "header not base64": (401, raw(f"a!b.{BODY}.{SIGNATURE}")),
+    "header not JSON": (401, raw(f"{b64(b'{')}.{BODY}.{SIGNATURE}")),
+    "payload not base64": (401, raw(f"{HEAD}.a!b.{SIGNATURE}")),
+    "payload a list": (401, bearer(payload=[1])),
+    "signature not base64": (401, raw(f"{GOOD}!")),
+    "text after it": (401, raw(f"{GOOD} x")),
+    "good then forged": (401, raw(GOOD) + raw(FORGED)),
+    **{f"{name} a number": (401, bearer(**{name: 1})) for name in ("iss", "sub", "jti", "aud")},
+    **{f"{name} a text": (401, bearer(**{name: "1"})) for name in ("iat", "nbf", "exp")},
+    **{f"{name} negative": (401, bearer(**{name: -1})) for name in ("iat", "nbf", "exp")},
+}
+SOME = {
+    "good": raw(GOOD),
+    "none": [],
+    "forged": raw(FORGED),
+    "other": bearer(**OTHER),
+    "stranger": bearer(iss="stranger"),
+    "till": bearer(aud="till"),
+    "garbage": raw("x"),
+}
+STATUSES = {
+    "audiences": "403 401 403 401 401 200 401",
+    "any": "200 401 401 200 401 403 401",
+    "all": "401 401 401 401 401 403 401",
+    "twice": "401 401 401 401 401 403 401",
+    "optional": "200 200 401 401 401 403 401",
+    "lenient": "200 200 200 200 200 200 200",
+    "mesh": "200 200 401 401 401 403 401",
+    "missing": "200 200 401 200 401 403 401",
+    "failed": "200 200 200 200 200 200 200",
+    "open": "200 200 200 200 200 200 200",
+    "no-rule": "200 200 200 200 200 200 200",
+    "route/off": "200 200 200 200 200 200 200",
+    "route/any": "200 401 401 200 401 403 401",
+}
+SPOOFED = [("x-payload", "x"), ("x-other", "x"), ("x-c0", "root"), ("x-c9", "x")]
+# By name: the status, the path and the headers.
+CASES = {
+    **{name: (status, "/a", headers) for name, (status, headers) in TOKENS.items()},
+    **{f"{name}, lenient": (200, "/lenient", TOKENS[name][1]) for name in ("unknown kid", "aud a number")},
+    **{
+        f"{path}, {name}": (int(status), f"/{path}", headers)
+        for path, statuses in STATUSES.items()
+        for status, (name, headers) in zip(statuses.split(), SOME.items(), strict=True)
+    },
+    **{f"spoofed, {path}": (200, f"/{path}", SPOOFED) for path in ("optional", "no-rule", "route/off")},
+    "spoofed with a token": (200, "/rich", SPOOFED + bearer(iss="rich")),
+    "claims": (200, "/rich", bearer(iss="rich", **RICH)),
+    "both of two": (200, "/all", [*raw(GOOD), ("x-side", token(iss="side"))]),
+    "repeated header": (401, "/all", [*raw(GOOD), ("x-side", token(iss="side")), ("x-side", "x")]),
+    "query": (200, f"/a?a=1&access_token={GOOD}&z=%20", []),
+    "query alone": (200, f"/a?access_token={GOOD}", []),
+    "query repeated": (200, f"/a?access_token={GOOD}&access_token=x", []),
+    "header and query": (200, f"/a?access_token={token(sub='bob')}", raw(GOOD)),
+    "good header, bad query": (401, "/a?access_token=x", raw(GOOD)),
+    "bad header, good query": (401, f"/a?access_token={GOOD}", raw(FORGED)),
+    "own header": (200, "/places", [("x-token", f"a=b,tag={PLACED}")]),
+    "own parameter": (200, f"/places?t={PLACED}", []),
+    "cookie": (200, "/places", [("cookie", "a=b"), ("cookie", f'session="{PLACED}"')]),
+    "empty cookie": (401, "/places", [("cookie", "session=")]),
+    "usual place is off": (401, "/places", raw(PLACED)),
+    "forwarded": (200, "/kept", bearer(iss="kept")),
+    "forwarded query": (200, f"/kept?access_token={token(iss='kept')}", []),
+    "within skew": (200, "/strict", bearer(iss="strict", exp=NOW - 100, nbf=NOW + 900)),
+    "wrong subject": (401, "/strict", bearer(iss="strict", exp=NOW, sub="bob")),
+    "too long a life": (401, "/strict", bearer(iss="strict")),
+    "endless life": (401, "/strict", bearer(iss="strict", exp=None)),
+    "any issuer": (200, "/anyone", [("x-any", token(iss="x", aud=None))]),
+    "expiry required": (401, "/anyone", [("x-any", token(exp=None))]),
+    "remote keys": (200, "/remote", bearer(iss="remote")),
+    "remote keys, unknown kid": (401, "/remote", bearer("ES384", iss="remote")),
+    "remote keys are gone": (401, "/down", bearer(iss="down")),
+    "preflight": (200, "/a", PREFLIGHT + SPOOFED),
+    "half a preflight": (401, "/a", PREFLIGHT[:2]),
+    "rule on a header": (401, "/no-rule", [("x-guard", "1")]),
+    "misnamed": (403, "/route/typo", raw(GOOD)),
+    **{
+        f"deny on a claim and {len(copies)} copies, {sub}": (
+            403 if sub == "ann" else 200,
+            "/a/rbac",
+            bearer(sub=sub) + [("x-env", each) for each in copies],
+        )
+        for copies in (["prod"], ["dev", "prod"], ["prod", "dev", "test"])
+        for sub in ("ann", "bob")
+    },
+}
+
+
+class KeyServer(BaseHTTPRequestHandler):
+    def do_GET(self):
+        is_right = (self.path, self.headers["host"]) == ("/keys?v=1", "id.example")
+        body = key_set("ES256").encode()
+        self.send_response(200 if is_right else 404)
+        self.send_header("content-length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)
+
+    def log_message(self, *_):
+        pass
+
+
+def config(port, backend_port, keys_port):
+    guard = {"prefix": "/", "headers": [{"name": "x-guard", "present_match": True}]}
+    rules = [{"match": guard, "requires": named("a")}]
+    rules += [{"match": {"path_separated_prefix": f"/{n}"}, "requirement_name": n} for n in REQUIREMENTS]
+    rules += [{"match": {"prefix": "/route"}, "requires": named("side")}]
+    jwt = configs.extension(
+        "jwt",
+        JWT,
+        providers=providers(),
+        rules=rules,
+        requirement_map=REQUIREMENTS,
+        bypass_cors_preflight=True,
+    )
+    per_route = {"off": {"disabled": True}, **{name: {"requirement_name": name} for name in ("any", "typo")}}
+    routes = [
+        configs.route(f"/route/{name}", typed_per_filter_config={"jwt": configs.typed(PER_ROUTE, **fields)})
+        for name, fields in per_route.items()
+    ]
+    claim = {"filter": NAMESPACE, "path": [{"key": "jwt"}, {"key": "sub"}]}
+    is_ann = {"metadata": claim | {"value": {"string_match": {"exact": "ann"}}}}
+    in_prod = {"header": {"name": "x-env", "string_match": {"exact": "prod"}}}
+    deny = {"action": "DENY", "policies": {"p": {"permissions": [in_prod], "principals": [is_ann]}}}
+    rbac = configs.typed(m.RBAC + "PerRoute", rbac={"rules": deny})
+    routes += [configs.route("/a/rbac", typed_per_filter_config={"rbac": rbac}), configs.route()]
+    shown = [{"header": {"key": "x-metadata", "value": f"%DYNAMIC_METADATA({NAMESPACE})%"}}]
+    table = configs.route_config(routes, request_headers_to_add=shown)
+    keys = configs.cluster("keys", keys_port, typed_extension_protocol_options={})
+    listener = configs.listener(port, [jwt, configs.extension("rbac", m.RBAC)], route_config=table)
+    return configs.bootstrap([listener], [configs.cluster("backend", backend_port), keys])
+
+
+@pytest.fixture(scope="module")
+def peers():
+    ports = {name: free_port() for name in PROXIES}
+    with plain_http2.PlainBackend() as backend, ThreadingHTTPServer(("127.0.0.1", 0), KeyServer) as keys:
+        Thread(target=keys.serve_forever, args=(0.02,), daemon=True).start()
+        envoy, ours = (config(ports[name], backend.port, keys.server_port) for name in ("envoy", "matchgate"))
+        with PROXIES["envoy"](envoy), PROXIES["matchgate"](ours):
+            yield ports, backend
+        keys.shutdown()
+
+
+def observe(port, backend, path, headers):
+    start = {":method": "POST", ":scheme": "http", ":path": path, ":authority": "a"}
+    start |= {name: value for name, value in headers if name in start}
+    backend.requests.clear()
+    answer = plain_http2.request(port, [*start.items(), *(each for each in headers if each[0] not in start)])
+    response = dict(answer.headers)
+    arrived = [
+        (name, json.loads(value.encode("latin-1")) if name == "x-metadata" else value)
+        for request in backend.requests
+        for name, value in request.headers
+        if not name.startswith(("x-request-id", "x-envoy", "x-forwarded"))
+    ]
+    return {
+        "status": int(response[":status"]),
+        "body": answer.body.partition(b". It should")[0],
+        # Envoy's realm has the query, and so the token.
+        "challenge": response.get("www-authenticate", "").replace(path, path.partition("?")[0]),
+        "arrived": sorted(arrived, key=lambda each: each[0]),
+    }
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_both_give_the_same(peers, name):
+    (ports, backend), (status, path, headers) = peers, CASES[name]
+    envoy, ours = (observe(ports[proxy], backend, path, headers) for proxy in ("envoy", "matchgate"))
+    assert ours == envoy
+    assert ours["status"] == status
