@@ -1,4 +1,4 @@
-"""Judging the tokens of one call. It changes nothing in the call, so it can start over once keys have come."""
+"""Judging the tokens of one call. It changes nothing in the call, so it can start over when keys come."""
 
 import asyncio
 import time

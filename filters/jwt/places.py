@@ -42,7 +42,10 @@ class Places:
     def read(self, provider: JwtProvider, where: Where) -> tuple[Place, ...]:
         """In the order in which Envoy judges them."""
         headers = {
-            (read_own_header_name(each.name, where / "from_headers" / at / "name"), each.value_prefix.encode())
+            (
+                read_own_header_name(each.name, where / "from_headers" / at / "name"),
+                each.value_prefix.encode(),
+            )
             for at, each in enumerate(provider.from_headers)
         }
         parameters, cookies = set(provider.from_params), set(provider.from_cookies)

@@ -55,7 +55,9 @@ class Provider:
         with problems:
             self._max_lifetime = seconds(config, "max_lifetime", where, math.inf)
             has_subjects = config.HasField("subjects")
-            self._subjects = read_string_matcher(config.subjects, where / "subjects") if has_subjects else None
+            self._subjects = (
+                read_string_matcher(config.subjects, where / "subjects") if has_subjects else None
+            )
         with problems:
             self.places = places.read(config, where)
         with problems:
@@ -76,7 +78,9 @@ class Provider:
         if audiences and audiences.isdisjoint(read_audiences(token.audiences)):
             raise Refused(Failure.AUDIENCE, f"aud is {token.audiences}, with none of {sorted(audiences)}")
         if self._subjects is not None and not self._subjects(claims.get("sub", "").encode()):
-            raise Refused(Failure.VERIFICATION, f"sub is {claims.get('sub')!r}, which subjects does not match")
+            raise Refused(
+                Failure.VERIFICATION, f"sub is {claims.get('sub')!r}, which subjects does not match"
+            )
         if self._needs_expiry and "exp" not in claims:
             raise Refused(Failure.VERIFICATION, "it has no exp")
         if claims.get("exp", now) - now > self._max_lifetime:
@@ -95,7 +99,7 @@ class Provider:
                 self.cache.popitem(last=False)
 
     def stand_in(self, claims: dict[str, Any], audiences: Audiences, now: float) -> Token:
-        """A token with these claims. Of those that this provider demands, it has fitting ones if not given."""
+        """A token with these claims, and fitting ones for those that are demanded but not given."""
         usual: dict[str, Any] = {"iss": self.issuer} if self.issuer else {}
         if audiences:
             usual["aud"] = min(audiences)

@@ -91,7 +91,9 @@ def providers():
         "strict": provider(
             issuer="strict", subjects={"prefix": "an"}, max_lifetime="3600s", clock_skew_seconds=1000
         ),
-        "anyone": provider(issuer="", audiences=[], from_headers=[{"name": "x-any"}], require_expiration=True),
+        "anyone": provider(
+            issuer="", audiences=[], from_headers=[{"name": "x-any"}], require_expiration=True
+        ),
         "remote": provider(issuer="remote", remote_jwks=remote("/keys?v=1")),
         "down": provider(issuer="down", remote_jwks=remote("/gone")),
     }
