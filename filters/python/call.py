@@ -108,7 +108,7 @@ class Call:
 
     @property
     def metadata(self) -> dict[str, dict[str, Any]]:
-        return self._exchange.metadata
+        return self._exchange.lend_metadata()
 
     def deny(self, status: str = "PERMISSION_DENIED", message: Text = "", headers: HeaderPairs = ()) -> None:
         """Takes effect whatever the hook returns, so that forgetting a `return` lets nothing through."""

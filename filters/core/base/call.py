@@ -1,5 +1,7 @@
 """A call, as filters and matchers see it."""
 
+import copy
+import math
 import time
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -72,6 +74,9 @@ class Call:
         self.response_headers: Headers | None = None
         # Set when the proxy or a filter answered in the backend's place.
         self.local_reply: Reply | None = None
+        # When the first of its verified tokens stops being good, as `time.time` counts.
+        self.token_expires_at = math.inf
+        self._metadata_is_lent = False
         self._state: dict[object, Any] | None = None
         self._metadata: dict[str, dict[str, Any]] | None = None
 
@@ -96,6 +101,18 @@ class Call:
         if self._metadata is None:
             self._metadata = {}
         return self._metadata
+
+    def share_metadata(self, namespace: str, values: dict[str, Any]) -> None:
+        """Adds values that other calls hold too. A filter may replace one, but not change its inside."""
+        own = copy.deepcopy(values) if self._metadata_is_lent else values
+        self.metadata.setdefault(namespace, {}).update(own)
+
+    def lend_metadata(self) -> dict[str, dict[str, Any]]:
+        """For a user's code, which may change anything in it. From here on it shares nothing."""
+        if not self._metadata_is_lent:
+            self._metadata_is_lent = True
+            self._metadata = copy.deepcopy(self.metadata)
+        return self.metadata
 
 
 class Upstream(Protocol):
