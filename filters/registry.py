@@ -23,6 +23,7 @@ BUILT_IN = (
     _http("web.cors", "cors", "Cors", "CorsPolicy"),
     _http("web.grpc_web", "grpc_web", "GrpcWeb"),
     _http("web.http1_bridge", "grpc_http1_bridge", "Config"),
+    _http("web.transcoder.filter", "grpc_json_transcoder", "GrpcJsonTranscoder", "GrpcJsonTranscoder"),
     ("filters.composite.with_matcher", _MATCHING, _MATCHING + "PerRoute"),
     ("filters.ext_authz.cache.filter", "matchgate.CachedAuthz"),
     ("filters.message_policy.filter", "matchgate.MessagePolicy", "matchgate.MessagePolicy"),

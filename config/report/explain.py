@@ -11,7 +11,7 @@ from config.resources.listeners.http_filters import ROUTER_NAME
 from config.resources.listeners.listener import FilterChain, Listener
 from filters.core.base.call import Certificate, Connection
 from filters.core.base.headers import Headers
-from filters.core.chain.api import Step
+from filters.core.chain.api import Role, Step
 from filters.core.chain.chain import Chain
 from filters.core.chain.explanation import as_lines, explain_filters, final_reply, reply_step
 from filters.core.chain.recording import RecordedCall
@@ -33,7 +33,7 @@ class RequestError(ValueError):
 
 @dataclass(frozen=True, slots=True)
 class Request:
-    """A gRPC call to explain. Its `headers` replace the usual ones of the same name, even pseudo-headers."""
+    """A call to explain. Its `headers` replace the usual ones of the same name, even pseudo-headers."""
 
     path: str
     headers: Sequence[tuple[str, str]] = ()
@@ -62,13 +62,48 @@ def explain(snapshot: Snapshot, request: Request) -> list[Step]:
     if chain is None:
         return [*steps, _result("no filter chain takes the connection, so it is closed", outcome="close")]
 
+    converts = any(slot.built and slot.built[1].role is Role.CONVERTS for slot in chain.manager.slots)
+    if (
+        converts
+        and headers[":method"] != "POST"
+        and all(n.lower() != "content-type" for n, _ in request.headers)
+    ):
+        headers.remove("content-type")  # it can only be meant for a converter
     call = RecordedCall(Chain(), headers, connection=connection)
     route, route_step = _admit(chain.manager, call)
     call.route = route  # which header formats can name
     if request.message is not None:
         call.state["explain.message"] = request.message
-    filters = explain_filters((entry for entry in route.chain.filters if entry[0] != ROUTER_NAME), call)
-    return [*steps, route_step, *filters, *_caveats(filters), _outcome(snapshot, route, filters)]
+    steps.append(route_step)
+    filters, route, new_route = _meet_filters(chain.manager, route, call)
+    shown = list(filters)
+    if new_route is not None:
+        shown.insert(*new_route)
+    return [*steps, *shown, *_caveats(filters), _outcome(snapshot, route, filters)]
+
+
+def _meet_filters(
+    manager: ConnectionManager, route: Route, call: RecordedCall
+) -> tuple[list[Step], Route, tuple[int, Step] | None]:
+    """Their steps, the route in the end and, if a conversion changed that, a step for it with its place."""
+    steps: list[Step] = []
+    met, waiting = [], list(route.chain.filters)
+    new_route = None
+    while waiting and not final_reply(steps):
+        name, filter = entry = waiting.pop(0)
+        met.append(entry)
+        was_converted = bool(call.converted_from)
+        (step,) = explain_filters([entry], call)
+        if name != ROUTER_NAME and (step.steps or filter.role not in (Role.CONVERTS, Role.MARKS_PLACE)):
+            steps.append(step)
+        if call.converted_from and not was_converted:
+            before = route
+            route, chain = manager.admission.after_conversion(call, route, call.conversion_changes_route)
+            call.route = route
+            waiting = [each for each in chain.filters if each not in met]
+            if route is not before:
+                new_route = len(steps), _route_step(route, call)
+    return steps, route, new_route
 
 
 def _find_listener(snapshot: Snapshot, name: str | None) -> Listener:
@@ -161,16 +196,9 @@ def _admit(manager: ConnectionManager, call: RecordedCall) -> tuple[Route, Step]
         random.setstate(dice)
     if headers.get("x-request-id") != own_id and "x-request-id" in headers:
         headers.set("x-request-id", _REQUEST_ID)
+    step = _route_step(route, call)
     if not route.virtual_host:
-        target = f"authority {quoted(headers.get(':authority') or '')} and path {quoted(call.path)}"
-        text = (
-            f"no route matches {target}" if route.reply is NO_ROUTE else "the call is refused before routing"
-        )
-        return route, Step("no_route", text)
-
-    facts = {"name": route.name, "virtual_host": route.virtual_host, "match": route.summary}
-    name = f"{route.name} " if route.name else ""
-    step = Step("route", f"route {name}({route.summary}) in virtual host {route.virtual_host}", facts)
+        return route, step
     weighted = None
     for candidate in manager.admission.routes.candidates(
         headers.index[b":authority"], headers.index[b":path"]
@@ -188,6 +216,21 @@ def _admit(manager: ConnectionManager, call: RecordedCall) -> tuple[Route, Step]
     elif by_chance:
         step.steps.append(Step("note", "a runtime_fraction applies, so some such calls take another route"))
     return route, step
+
+
+def _route_step(route: Route, call: RecordedCall) -> Step:
+    if not route.virtual_host:
+        target = (
+            f"authority {quoted(call.request_headers.get(':authority') or '')} and path {quoted(call.path)}"
+        )
+        text = (
+            f"no route matches {target}" if route.reply is NO_ROUTE else "the call is refused before routing"
+        )
+        return Step("no_route", text)
+
+    facts = {"name": route.name, "virtual_host": route.virtual_host, "match": route.summary}
+    name = f"{route.name} " if route.name else ""
+    return Step("route", f"route {name}({route.summary}) in virtual host {route.virtual_host}", facts)
 
 
 def _among_weights(route: Route, call: RecordedCall, step: Step) -> Route:

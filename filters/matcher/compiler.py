@@ -8,7 +8,7 @@ from filters.core.base.call import Call
 from filters.core.chain.api import BuildContext, Step
 from filters.core.reading.errors import ConfigError, Problems, Where
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
-from filters.matcher.copies import repeated_headers
+from filters.matcher.copies import EVERY_HEADER, repeated_headers
 from filters.matcher.description import describe
 from filters.matcher.inputs import ALL_INPUTS
 from filters.matcher.messages import MATCHER_TYPES, AnyMatcher
@@ -51,7 +51,10 @@ class Matcher(Generic[A]):
         self._root = program.root
         self._denies = frozenset(at for at, action in enumerate(actions) if denies and denies(action))
         self._split_headers = split = frozenset() if denies is None else program.headers
-        self.match: Callable[[Call], A | None] = _matching(self._root, self.actions, split, self._denies)
+        reads_type = not program.headers.isdisjoint((b"content-type", EVERY_HEADER))
+        self.match: Callable[[Call], A | None] = _matching(
+            self._root, self.actions, split, self._denies, reads_type
+        )
 
     @property
     def unconditional(self) -> A | None:
@@ -93,7 +96,11 @@ def compile_matcher(
 
 
 def _matching(
-    root: Node, actions: Sequence[A], split_headers: Collection[bytes], denies: Collection[int]
+    root: Node,
+    actions: Sequence[A],
+    split_headers: Collection[bytes],
+    denies: Collection[int],
+    reads_type: bool,
 ) -> Callable[[Call], A | None]:
     find = root.find
 
@@ -105,6 +112,8 @@ def _matching(
             and (copies := repeated_headers(headers, split_headers))
         ):
             rule = Walk(call, copies, denies).through(root, None)
+        elif call.as_sent and (len(call.as_sent) > 1 or reads_type or b"content-type" not in call.as_sent):
+            rule = Walk(call, {}, denies).through(root, None)
         else:
             rule = find(call)
         if rule is None:

@@ -100,9 +100,7 @@ class Value(Predicate):
         kind = self.kind
         if kind == "safe_regex":
             return (
-                [Guard(self.input, "prefix", False, (start,))]
-                if (start := _fixed_start(self.pattern))
-                else []
+                [Guard(self.input, "prefix", False, (start,))] if (start := fixed_start(self.pattern)) else []
             )
         if kind not in ("exact", "prefix", "suffix"):
             return []
@@ -110,7 +108,7 @@ class Value(Predicate):
         return [Guard(self.input, kind, self.ignore_case, (pattern,))]
 
 
-def _fixed_start(pattern: bytes) -> bytes:
+def fixed_start(pattern: bytes) -> bytes:
     """What every value that matches the regex as a whole must begin with."""
     try:
         regex = compile_regex(pattern.decode(), by_byte=True, groups=False, limit=program_size_limit())

@@ -3,7 +3,7 @@
 With repeated headers a predicate has two answers. It is *certain* if it holds for the joined values, and
 *possible* if it holds for those or for some copy; `not` swaps the two. A deny needs only the possible, any
 other action the certain. So a repeat can make a verdict stricter, and never more lenient. Without repeats
-the two are the same, and the walk chooses what `find` does.
+the two are the same, and the walk chooses what `find` does. It also weighs a converted call's spellings.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -13,9 +13,10 @@ from filters.cel.errors import EvaluationError
 from filters.core.base.call import Call
 from filters.core.chain.api import Step
 from filters.matcher.copies import Copies, CopySearch
-from filters.matcher.inputs import quoted
+from filters.matcher.inputs import Input, quoted
 from filters.matcher.nodes import ListNode, Node, Rule, TreeNode
 from filters.matcher.predicates import AllOf, Cel, Fact, Guard, Not, Predicate, Value
+from filters.matcher.spellings import as_sent, can_grant, is_anchored
 
 # An explanation of a longer list leaves out the rules that its index passes over.
 MAX_EXPLAINED_RULES = 1000
@@ -80,7 +81,10 @@ class Walk:
     def _list(self, node: ListNode, steps: Steps) -> Iterator[tuple[Rule, bool, Steps]]:
         positions: Sequence[int] = range(len(node.rules))
         if steps is None or len(positions) > MAX_EXPLAINED_RULES:
-            candidates = sorted(node.index.candidates_of_copies(self._call, self._copies))
+            found = node.index.candidates_of_copies(self._call, self._copies)
+            if self._call.as_sent:
+                found |= self._candidates_as_sent(node)
+            candidates = sorted(found)
             if left_out := len(positions) - len(candidates):
                 text = f"{left_out} of {len(positions)} rules are ruled out by a look-up, and not shown"
                 _open(steps, Step("omitted", text, {"rules": left_out}))
@@ -102,6 +106,21 @@ class Walk:
             if truth.possible:
                 yield rule, truth.certain, inner
 
+    def _candidates_as_sent(self, node: ListNode) -> set[int]:
+        """A rule may join a test of one spelling with a test of the other, which no look-up would find."""
+        if len(node.rules) <= MAX_EXPLAINED_RULES:
+            return set(range(len(node.rules)))
+        with as_sent(self._call):
+            return node.index.candidates_of_copies(self._call, self._copies)
+
+    def _value_as_sent(self, source: Input) -> bytes | None:
+        """None unless it differs."""
+        if not self._call.as_sent:
+            return None
+        with as_sent(self._call):
+            value = source.read(self._call)
+        return None if value == source.read(self._call) else value
+
     def _tree(self, node: TreeNode, steps: Steps) -> Iterator[tuple[Rule, bool, Steps]]:
         value = node.input.read(self._call)
         certain = () if value is None else node.look_up(value) or ()
@@ -109,6 +128,11 @@ class Walk:
         possible = dict.fromkeys(rule for copy in copies for rule in node.look_up(copy) or ())
         entries = [(rule, False) for rule in possible if rule not in certain]
         entries += [(rule, True) for rule in certain]
+        if (sent := self._value_as_sent(node.input)) is not None:
+            fitting = node.look_up(sent) or ()
+            entries += [(rule, can_grant(sent)) for rule in fitting if rule not in certain]
+            # An entry that fits both is a short prefix, meant for all the rest. Of the others, a deny wins.
+            entries.sort(key=lambda e: (e[0] in fitting and e[0] in certain, e[0].slot not in self._denies))
         if steps is not None:
             text = (
                 f"{node.kind} on {node.input.label} (it is {_shown(value)}){'' if entries else ': no entry'}"
@@ -123,11 +147,17 @@ class Walk:
         error = None
         if isinstance(predicate, Value):
             truth = self._weigh_value(predicate)
+            sent = None if truth.certain else self._value_as_sent(predicate.input)
+            if sent is not None and predicate.test(sent):
+                truth = Truth(True, is_anchored(predicate) and can_grant(sent))
         elif isinstance(predicate, Cel):
             certain, error = _evaluate(predicate, self._call)
             if error is not None and steps is None:
                 predicate.errors.add()
             truth = Truth(certain or self._holds_for_a_copy(predicate), certain)
+            if self._call.as_sent and not truth.possible:
+                with as_sent(self._call):
+                    truth = Truth(_evaluate(predicate, self._call)[0], False)
         elif isinstance(predicate, Not):
             part = self._weigh(predicate.parts[0], inner)
             truth = Truth(not part.certain, not part.possible)

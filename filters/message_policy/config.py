@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from filters.cel import attributes, messages
+from filters.cel.descriptor_sets import Schema
 from filters.cel.environment import Environment
 from filters.cel.expression import Expression, compile_in
 from filters.core.base.status import Status
@@ -14,7 +15,6 @@ from filters.core.chain.api import BuildContext
 from filters.core.chain.message_tap import DEFAULT_MAX_MESSAGE_BYTES
 from filters.core.reading.errors import Problems, Where, did_you_mean
 from filters.message_policy import schema as schemas
-from filters.message_policy.schema import Schema
 
 MAX_MESSAGE_BYTES_SETTING = 256 * 1024 * 1024
 MIN_MESSAGES_PER_SECOND = 0.001

@@ -9,6 +9,7 @@ from typing import Any
 from filters.core.base.call import Call as CallData
 from filters.core.base.call import is_grpc_content_type
 from filters.core.base.headers import Headers
+from filters.core.base.status import Status
 from filters.core.base.verdict import Reply, Verdict
 from filters.core.chain.api import BuildContext, Filter, FilterType, RouteSettings, Step
 from filters.core.chain.body import Tap
@@ -19,6 +20,12 @@ from filters.python.call import Call
 from filters.python.settings import complete, read_values
 from filters.python.source import Source
 from filters.python.state import FilterState
+
+# A converted call may be in JSON, which a hook that expects protobuf would misread.
+_PROTOBUF = ("application/grpc", "application/grpc+proto")
+_NOT_PROTOBUF = Reply(
+    415, b"this method takes only protobuf messages", "python_not_protobuf", Status.UNIMPLEMENTED
+)
 
 
 class _Hook:
@@ -128,6 +135,8 @@ class _Runner:
         exchange = call._exchange
         # Whatever the content-type says: the client chose it, and a backend may not mind it.
         if self._request_message is not None and not exchange.request_headers_only:
+            if exchange.converted_from and exchange.request_headers.get("content-type") not in _PROTOBUF:
+                return _NOT_PROTOBUF
             exchange.tap_request(_message_tap(exchange.request_headers, self._request_message, call))
         return None
 

@@ -137,7 +137,7 @@ class ChainMaker:
         if route.response_changes:
             last = (ROUTER_NAME, ResponseChanges(route.response_changes))
             return Chain([*self._in_order(members), last], own)
-        key = (own, *((name, id(filter)) for name, filter in members))
+        key = (own, tuple((name, id(filter)) for name, filter in members))
         if key not in self._chains:
             self._chains[key] = Chain(self._in_order(members), own)
         return self._chains[key]

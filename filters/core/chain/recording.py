@@ -40,6 +40,7 @@ class RecordedCall(Exchange):
         self.client = Received()
         self.client_held = self.backend_held = False
         self.times_rerouted = 0
+        self.conversion_changes_route = False
 
     def choose_route_again(self) -> Hooks:
         self.times_rerouted += 1
@@ -84,6 +85,10 @@ class _Recorder(Sink):
 
     def drop_upstream(self) -> None:
         self._call.backend.reset = True
+
+    def on_conversion(self, changes_route: bool) -> Hooks | None:
+        self._call.conversion_changes_route = changes_route
+        return None
 
     def abort(self) -> None:
         self._call.client.reset = True
