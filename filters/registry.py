@@ -13,6 +13,7 @@ BUILT_IN = (
     _http("ext_proc.filter", "ext_proc", "ExternalProcessor", "ExtProcPerRoute"),
     _http("header_mutation.filter", "header_mutation", "HeaderMutation", "HeaderMutationPerRoute"),
     _http("health_check.filter", "health_check", "HealthCheck"),
+    _http("jwt.filter", "jwt_authn", "JwtAuthentication", "PerRouteConfig"),
     _http("rate_limit.local.filter", "local_ratelimit", "LocalRateLimit", "LocalRateLimit"),
     _http(
         "rate_limit.quota.filter", "rate_limit_quota", "RateLimitQuotaFilterConfig", "RateLimitQuotaOverride"
