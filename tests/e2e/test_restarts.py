@@ -16,7 +16,7 @@ from filters.core.base.framing import frame as grpc_message
 from tests.support import configs
 from tests.support.admin import fetch, metric
 from tests.support.backend import OpenStream, channel_to, unary
-from tests.support.frames import RawClient
+from tests.support.frames import DATA, RawClient
 from tests.support.processes import PROXIES, run_matchgate
 from tests.support.waiting import free_port, wait_until
 
@@ -123,6 +123,14 @@ def test_exact_balance_and_a_worker_that_stops(backend):
         wait_until(
             lambda: call_on(open_.enter_context(RawClient(spread))) or connections_on(workers[0], spread)
         )
+
+        # One that is told to leave has an open stream to wait for, and takes no connection meanwhile.
+        while connections_on(workers[0], spread) != 2:
+            (held := open_.enter_context(RawClient(spread))).request(1, body=grpc_message(b"hi"), end=False)
+            held.expect(DATA, 1)
+        workers[0].terminate()
+        wait_until(lambda: not any(c.status == "LISTEN" for c in workers[0].net_connections()))
+        assert {fresh_call(spread, timeout=15) for _ in range(16)} == {0}
         assert metric(admin, "matchgate_worker_restarts_total") == 0
 
 

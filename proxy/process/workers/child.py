@@ -39,6 +39,8 @@ class Child:
         self._link = link
         self._numbers = itertools.count()
         self._answers = 0
+        self._last_ping = -1
+        self._is_staying = True
         self._questions: dict[int, asyncio.Future[Any]] = {}
         self._listening = asyncio.create_task(self._listen())
 
@@ -89,13 +91,14 @@ class Child:
         missed = 0
         while missed * PING_SECONDS < seconds:
             answers = self._answers
-            self._link.send((next(self._numbers), "ping", ()))
+            self._last_ping = next(self._numbers)
+            self._link.send((self._last_ping, "ping", ()))
             await asyncio.wait([self._listening], timeout=PING_SECONDS)
             if self._listening.done():
                 return False
             # One that has never answered is still starting, which its first swap puts a limit on.
             missed = missed + 1 if self._answers == answers > 0 else 0
-            if self.is_answering != (missed < MISSED_PINGS_TO_STAND_IN):
+            if self.is_answering != (self._is_staying and missed < MISSED_PINGS_TO_STAND_IN):
                 self.is_answering = not self.is_answering
                 on_change()
         return True
@@ -121,6 +124,8 @@ class Child:
             while True:
                 number, result = await self._link.receive()
                 self._answers += 1
+                if number == self._last_ping:
+                    self._is_staying = result
                 if number in self._questions and not self._questions[number].done():
                     self._questions[number].set_result(result)
         self._link.close()

@@ -239,7 +239,9 @@ class Supervisor:
         if child.is_answering:
             _log.info("worker %d answers again", child.pid)
         else:
-            _log.warning("worker %d does not answer; the others take its new connections", child.pid)
+            _log.warning(
+                "worker %d does not answer, or is leaving; the others take its new connections", child.pid
+            )
         self._count_workers()
 
 

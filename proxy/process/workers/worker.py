@@ -43,6 +43,7 @@ class Worker:
     """The public methods are what the supervisor can ask for."""
 
     def __init__(self, link: Link, settings: WorkerSettings, shared_memory_fd: int) -> None:
+        self.stopping = asyncio.Event()
         self._link = link
         self._metrics = Metrics()
         self.runtime = Runtime(settings.options, self._metrics, shared_memory_fd)
@@ -117,8 +118,9 @@ class Worker:
             _log.exception("a worker cannot report its %s", topic)
             return None
 
-    async def ping(self) -> None:
-        """The answer shows that the event loop turns."""
+    async def ping(self) -> bool:
+        """The answer shows that the event loop turns. False once a signal has told this worker to leave."""
+        return not self.stopping.is_set()
 
     async def withdraw(self, withdrawal: Withdrawal) -> None:
         self.runtime.withdraw(withdrawal)
@@ -144,7 +146,7 @@ async def _serve(stream_fd: int, channel_fd: int, shared_memory_fd: int) -> None
     worker = Worker(link, settings, shared_memory_fd)
     freeze_heap()
     OldObjects(worker.runtime.network).watch()
-    stopping = asyncio.Event()
+    stopping = worker.stopping
     Signals({**dict.fromkeys(STOPS, stopping.set), signal.SIGUSR1: reopen_logs}, settings.options.drain_time)
     obeying = asyncio.create_task(_obey(link, worker))
     obeying.add_done_callback(lambda _: stopping.set())
