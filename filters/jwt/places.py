@@ -1,6 +1,7 @@
 """Where a provider looks for tokens."""
 
 import string
+from dataclasses import dataclass
 
 from envoy.extensions.filters.http.jwt_authn.v3.config_pb2 import JwtProvider
 
@@ -12,10 +13,11 @@ from filters.core.reading.string_match import read_own_header_name
 _NOT_OF_A_TOKEN = bytes(set(range(256)) - set((string.ascii_letters + string.digits + "-_.").encode()))
 
 
+@dataclass(frozen=True, slots=True, eq=False)
 class _AfterPrefix(InHeader):
     """The token runs to the end of the joined copies, so a second copy spoils it and cannot slip through."""
 
-    prefix = b""
+    prefix: bytes
 
     def find(self, headers: Headers) -> bytes | None:
         value = headers.index.get(self.name)
@@ -37,7 +39,7 @@ class Places:
     """Gives the providers of one filter the same object for the same place."""
 
     def __init__(self) -> None:
-        self._known: dict[tuple[type[Place], bytes, bytes], Place] = {}
+        self._known: dict[tuple[type[Place], tuple[bytes, ...]], Place] = {}
 
     def read(self, provider: JwtProvider, where: Where) -> tuple[Place, ...]:
         """In the order in which Envoy judges them."""
@@ -58,8 +60,5 @@ class Places:
         ]
         return tuple(reversed(places))
 
-    def _place(self, kind: type[Place], name: bytes, prefix: bytes = b"") -> Place:
-        place = kind(name)
-        if isinstance(place, _AfterPrefix):
-            place.prefix = prefix
-        return self._known.setdefault((kind, name, prefix), place)
+    def _place(self, kind: type[Place], *fields: bytes) -> Place:
+        return self._known.setdefault((kind, fields), kind(*fields))
