@@ -12,9 +12,10 @@ from setuptools.errors import BaseError, CCompilerError
 # By package; "*" is every module in it.
 COMPILED = {
     "proxy/stream": "*",
+    "proxy/http1": "bodies client engine parsing server writing",
     "proxy/http2": "*",
     "proxy/upstream": "attempts balancers cancellations cluster fetch hashing "
-    "policies grpc_timeout host http2_connection pool "
+    "policies grpc_timeout host connection pool "
     "request side_call stats",
     "proxy/net": "buffers connection handshakes lifetime network tls",
     "proxy/downstream": "connection",

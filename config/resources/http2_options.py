@@ -19,7 +19,7 @@ FIELDS = Fields(
         Http2ProtocolOptions: "hpack_table_size max_concurrent_streams "
         "initial_stream_window_size initial_connection_window_size connection_keepalive "
         "max_outbound_frames max_outbound_control_frames override_stream_error_on_invalid_http_message "
-        "stream_error_on_invalid_http_messaging",
+        "stream_error_on_invalid_http_messaging allow_connect",
         KeepaliveSettings: "interval timeout interval_jitter connection_idle_interval",
         Percent: "value",
         HttpConnectionManager: "drain_timeout delayed_close_timeout request_headers_timeout "
@@ -50,6 +50,7 @@ class Http2Options:
     max_stream_duration: float = 0.0
     keepalive_jitter: float = 0.15  # up to this share of the interval is added to it
     keepalive_after_idle: float = 0.0  # a new stream after this much silence comes with a PING
+    allows_connect: bool = False
     # The rest hold for clients only. Zero frames leaves it to the engine's own limit.
     max_unsent_frames: int = 0
     max_unsent_replies: int = 0
@@ -92,6 +93,7 @@ def read_http2_options(
         seconds(common, "max_stream_duration", at_common),
         _read_jitter(keepalive, at_keepalive, usual.keepalive_jitter),
         seconds(keepalive, "connection_idle_interval", at_keepalive),
+        http2.allow_connect,
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from filters.core.base.status import Status
 from filters.core.base.verdict import Reply
 from proxy.stream.stream import Reset
-from proxy.upstream.request import Failure, reset_kind
+from proxy.upstream.request import UNSENDABLE, Failure, reset_kind
 
 DEADLINE_EXCEEDED = Reply.grpc(Status.DEADLINE_EXCEEDED, "deadline exceeded", reason="grpc_timeout")
 RESPONSE_TIMEOUT = Reply(504, b"upstream request timeout", "response_timeout")
@@ -34,6 +34,7 @@ _NOT_RESETS = {
     "timeout": Reply(RESPONSE_TIMEOUT.http_status, RESPONSE_TIMEOUT.body, "upstream_per_try_timeout"),
     "too_long_in_request": _TOO_LONG,
     "too_long_in_response": replace(_TOO_LONG, http_status=504),
+    UNSENDABLE: Reply(503, b"the backend's protocol cannot carry this request", "upstream_unsendable"),
     "headers_too_large": Reply(
         431, b"the headers are over the backend's limit", "upstream_header_limit", Status.RESOURCE_EXHAUSTED
     ),

@@ -23,7 +23,7 @@ from proxy.downstream.sockets import host_and_port
 from proxy.net.connection import PeerConnection
 from proxy.net.handshakes import accept_tls, judge_peer
 from proxy.net.hello import HANDSHAKE_RECORD, Hello, HelloReader
-from proxy.net.limits import HANDSHAKE_SECONDS
+from proxy.net.limits import HANDSHAKE_SECONDS, HEAD_SECONDS
 from proxy.net.tls import TlsSession
 from proxy.stream.engine import CLOSING, DRAINING, NO_ENGINE, RUNNING, WINDING_DOWN
 from proxy.stream.stream import Reset, Stream
@@ -47,7 +47,7 @@ _USE_HTTP2 = _http1_reply(
     b"505 HTTP Version Not Supported",
     b"This port speaks HTTP/2 only. Use a gRPC client, or curl with --http2-prior-knowledge.\n",
 )
-_USE_TLS = _http1_reply(b"400 Bad Request", b"This port speaks HTTP/2 over TLS only.\n")
+_USE_TLS = _http1_reply(b"400 Bad Request", b"This port speaks TLS only.\n")
 
 
 class PortState:
@@ -215,18 +215,35 @@ class ClientConnection(PeerConnection):
         if self.tls is None and not self._choose_chain(None):
             return
         needs_tls = self.tls is None and self.chain.tls is not None
-        if _HTTP1_START.match(data):
+        codec = self.chain.manager.settings.codec
+        if codec == "AUTO":
+            is_http2 = data.startswith(_PREFACE_START) or (self.tls is not None and self.tls.protocol == "h2")
+            codec = "HTTP2" if is_http2 else "HTTP1"
+        if (needs_tls or codec == "HTTP2") and _HTTP1_START.match(data):
             self.write(_USE_TLS if needs_tls else _USE_HTTP2)
             self._refuse("http1", "the client speaks HTTP/1")
         elif needs_tls:
             self.on_tls_failure("the client sent plaintext")
         else:
-            self.options = self.chain.manager.settings.http2
-            self._calls_left = self.options.max_calls_per_connection or -1
+            self._start_engine(codec == "HTTP1", data)
+
+    def _start_engine(self, is_http1: bool, data: bytes) -> None:
+        settings, network = self.chain.manager.settings, self.network
+        self.options = options = settings.http2
+        self._calls_left = options.max_calls_per_connection or -1
+        if is_http1:
+            self._stop_timer()
+            self.headers_timeout = options.headers_timeout or min(
+                settings.stream_idle_timeout or HEAD_SECONDS, HEAD_SECONDS
+            )
+            engine = network.new_http1_server(self, settings.http1, options, self.tls is not None)
+        else:
             self._set_timer(HANDSHAKE_SECONDS)
-            self.start(self.network.new_http2_engine(self, self.options, client=False), data, is_client=False)
-            if not self._port.is_open:
-                self.drain()
+            self.headers_timeout = options.headers_timeout
+            engine = network.new_http2_engine(self, options, client=False)
+        self.start(engine, data, is_client=False)
+        if not self._port.is_open:
+            self.drain()
 
     def _choose_chain(self, hello: Hello | None) -> bool:
         self._listener = self._port.listener
@@ -291,7 +308,8 @@ class ClientConnection(PeerConnection):
             super().drain()
             return False
         self._listener, self.chain = listener, new
-        if new.manager.settings.http2 != self.options:
+        now, before = new.manager.settings, old.manager.settings
+        if now.http2 != self.options or now.codec != before.codec or (now.http1 != before.http1 and not self.engine.can_ping):
             # Its limits and timers were set when it began. The client's next connection has the new ones.
             self.drain()
         return True
@@ -303,12 +321,11 @@ class ClientConnection(PeerConnection):
         self._unfinished_request = unfinished
         if self._headers_timer is not None:
             self._headers_timer.cancel()
-        timeout = self.options.headers_timeout
-        self._headers_timer = Timer(timeout, self._on_headers_timeout) if unfinished else None
+        self._headers_timer = Timer(self.headers_timeout, self._on_headers_timeout) if unfinished else None
 
     def _on_headers_timeout(self) -> None:
         # Nothing else can be read in the middle of a header block.
-        self.engine.goaway()
+        self.engine.give_up_on_headers()
         self._refuse("headers_timeout", "a request's headers took too long")
 
     def on_failure(self, cause: Reset, detail: str) -> None:

@@ -41,10 +41,6 @@ class ClientEngine(Http1Engine):
     def max_streams(self) -> int:
         return 0 if self.is_shut else 1
 
-    @property
-    def takes_tunnels(self) -> bool:
-        return True
-
     def take_output(self) -> bytes:
         self._is_written = True
         return super().take_output()

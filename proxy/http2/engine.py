@@ -8,12 +8,12 @@ from collections.abc import Iterable
 
 from filters.core.base.headers import Field
 from proxy.http2 import limits, wire
-from proxy.http2.messages import UNKNOWN_LENGTH
+from proxy.http2.messages import UNKNOWN_LENGTH, as_extended_connect
 from proxy.http2.session import NOT_READING, Session, cause_of
 from proxy.http2.states import AS_CLIENT
 from proxy.http2.streams import Http2Stream
 from proxy.http2.wire import ConnectionFault, ErrorCode
-from proxy.stream.engine import CLOSING, Engine, HeadersTooLargeError
+from proxy.stream.engine import CLOSING, Engine, HeadersTooLargeError, UnsendableError
 from proxy.stream.stream import Handler, Reset, Stream
 
 
@@ -122,6 +122,12 @@ class Http2Engine(Engine):
         if table.paused:
             table.unread_bytes += size
         return stream
+
+    def open_tunnel(self, handler: Handler, fields: list[Field]) -> Stream:
+        if not self.table.peer_allows_connect:
+            # Some would answer it by closing a connection that others share.
+            raise UnsendableError("the backend has not announced extended CONNECT")
+        return self.open_stream(handler, as_extended_connect(fields), False)
 
     def ping(self) -> None:
         if self.table.phase is not CLOSING:

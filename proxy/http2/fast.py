@@ -203,7 +203,7 @@ class FastReader(Reader):
             messages.read_request(fields, self._session.settings)
         except StreamFault:
             return False
-        return b":path" in index and _remember(_request_shapes, index)
+        return b":path" in index and b":protocol" not in index and _remember(_request_shapes, index)
 
     def _on_response_block(self, stream_id: int, block: bytes, end: bool) -> None:
         known = self._received.get(block)

@@ -41,6 +41,7 @@ class Settings:
     max_unsent_frames: int = 0
     max_unsent_replies: int = 0
     closes_on_malformed: bool = False
+    allows_connect: bool = False  # RFC 8441
 
 
 def too_much(what: str) -> ConnectionFault:

@@ -13,6 +13,7 @@ UNKNOWN_LENGTH = -1
 MAX_LENGTH_DIGITS = 18
 
 _REQUEST_PSEUDO_HEADERS = frozenset({b":method", b":scheme", b":authority", b":path"})
+_WITH_PROTOCOL = _REQUEST_PSEUDO_HEADERS | {b":protocol"}
 _RESPONSE_PSEUDO_HEADERS = frozenset({b":status"})
 _METHOD = re.compile(rb"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
 _SCHEME = re.compile(rb"[A-Za-z][A-Za-z0-9+.-]*")
@@ -21,7 +22,9 @@ _BLANK = re.compile(rb"[ \t]")
 
 
 def read_request(fields: list[Field], settings: Settings) -> Headers:
-    headers = _read(fields, _REQUEST_PSEUDO_HEADERS, settings)
+    headers = _read(fields, _WITH_PROTOCOL if settings.allows_connect else _REQUEST_PSEUDO_HEADERS, settings)
+    if b":protocol" in headers.index:
+        headers = _as_upgrade(headers)
     index = headers.index
     method = index.get(b":method", b"")
     if not _METHOD.fullmatch(method):
@@ -38,6 +41,24 @@ def read_request(fields: list[Field], settings: Settings) -> Headers:
     if _BLANK.search(path) or not (path.startswith(b"/") or (path == b"*" and method == b"OPTIONS")):
         raise StreamFault(":path is missing or invalid")
     return headers
+
+
+def _as_upgrade(headers: Headers) -> Headers:
+    """An extended CONNECT (RFC 8441) in HTTP/1.1's form, so that one rule matches both."""
+    kind = headers.index[b":protocol"]
+    if headers.index.get(b":method") != b"CONNECT" or not _METHOD.fullmatch(kind):
+        raise StreamFault(":protocol is invalid, or comes without CONNECT")
+    headers.set(b":method", b"GET")
+    headers.remove(b":protocol")
+    headers.remove(b"content-length")
+    return Headers([*headers.fields, (b"connection", b"upgrade", False), (b"upgrade", kind, False)])
+
+
+def as_extended_connect(fields: list[Field]) -> list[Field]:
+    first: list[Field] = [(b":method", b"CONNECT", False)]
+    first += [(b":protocol", field[1], False) for field in fields if field[0] == b"upgrade"]
+    left_out = CONNECTION_HEADERS | {b":method", b"content-length"}
+    return first + [field for field in fields if field[0] not in left_out]
 
 
 def read_response(fields: list[Field], settings: Settings) -> Headers:

@@ -47,7 +47,9 @@ class Session:
     def announced_settings(self) -> dict[int, int]:
         settings = self.settings
         role = {wire.MAX_CONCURRENT_STREAMS: settings.max_concurrent_streams}
+        extensions = {wire.ENABLE_CONNECT_PROTOCOL: 1} if settings.allows_connect else {}
         return ({wire.ENABLE_PUSH: 0} if self.client else role) | {
+            **extensions,
             wire.HEADER_TABLE_SIZE: settings.header_table_size,
             wire.INITIAL_WINDOW_SIZE: settings.stream_window,
             wire.MAX_FRAME_SIZE: settings.max_frame_size,
@@ -253,6 +255,7 @@ class Session:
             unchanged = table.max_streams if self.greeted else LARGEST_STREAM_ID
             table.max_streams = values.get(wire.MAX_CONCURRENT_STREAMS, unchanged)
         self.greeted = True
+        table.peer_allows_connect |= values.get(wire.ENABLE_CONNECT_PROTOCOL) == 1
         table.peer_max_header_bytes = values.get(wire.MAX_HEADER_LIST_SIZE, table.peer_max_header_bytes)
         if change := values.get(wire.INITIAL_WINDOW_SIZE, table.peer_window) - table.peer_window:
             table.peer_window += change

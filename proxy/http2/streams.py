@@ -187,6 +187,7 @@ class StreamTable:
         self.moved_at = 0.0  # the latest of any backlog's
         self.max_streams = ASSUMED_MAX_STREAMS
         self.peer_max_header_bytes = LARGEST_WINDOW
+        self.peer_allows_connect = False
         self.last_id = -1
         self.accepts_up_to = 0 if client else LARGEST_STREAM_ID
         # What a new stream may receive and send, and what all may still send.

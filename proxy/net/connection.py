@@ -36,6 +36,7 @@ class PeerConnection(Owner):
         self.phase: Phase = OPENING
         self.bytes_received = self.bytes_sent = 0  # inside TLS
         self.lifetime = Lifetime()
+        self.headers_timeout = 0.0
         self._write_buffer = write_buffer or WRITE_BUFFER_BYTES
         self._linger: Timer | None = None
         self._stalled_since = 0.0
@@ -51,7 +52,7 @@ class PeerConnection(Owner):
         """Comes once, before the streams that are still open are reset."""
 
     def time_headers(self) -> None:
-        """Comes after each read, if the options have a `headers_timeout`."""
+        """Comes after each read, if there is a `headers_timeout`."""
 
     def start(self, engine: Engine, data: bytes, is_client: bool) -> None:
         """`data` is what has arrived for it so far."""
@@ -94,7 +95,7 @@ class PeerConnection(Owner):
         except Exception:
             self.crash()
         self._check_idle()
-        if self.options.headers_timeout:
+        if self.headers_timeout:
             self.time_headers()
         if network.bytes_until_count < 0:
             network.count_buffered()
@@ -113,12 +114,14 @@ class PeerConnection(Owner):
         elif tls.established:
             self.begin(data)
         if tls.peer_closed:
+            self.engine.on_eof()
             self.close(_PEER_CLOSED)
 
     def on_tls_failure(self, reason: str) -> None:
         self.close(f"TLS: {reason}")
 
     def eof_received(self) -> None:
+        self.engine.on_eof()
         # `connection_lost` waits for what is unsent, which this peer may never read.
         self._end(_PEER_CLOSED)
 
@@ -147,6 +150,21 @@ class PeerConnection(Owner):
 
     def on_failure(self, cause: Reset, detail: str) -> None:
         self.close(detail)
+
+    def on_spent(self) -> None:
+        self.advance(DRAINING)
+        self.network.flush_soon(self)
+
+    def hold_input(self, hold: bool) -> None:
+        if self.transport.is_closing():
+            return
+        if hold:
+            self.transport.pause_reading()
+        else:
+            self.transport.resume_reading()
+
+    def receive_soon(self) -> None:
+        self.network.loop.call_soon(self.data_received, b"")
 
     # Writing and closing.
 

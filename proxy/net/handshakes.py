@@ -59,8 +59,10 @@ def judge_peer(
 class BackendSession(TlsSession):
     """Resumes an earlier session if the cluster has kept one, and leaves its own for the next."""
 
-    def __init__(self, settings: Tls, server_name: str) -> None:
+    def __init__(self, settings: Tls, server_name: str, protocols: tuple[str, ...] = ()) -> None:
         """The settings must have their secrets. Raises ValueError for a name that cannot be sent."""
+        # A session copies the list as it is made, so one context serves every protocol.
+        settings.contexts[0].set_alpn_protocols(protocols or settings.plan.protocols)
         super().__init__(settings.contexts[0], False, server_name)
         self._settings = settings
         self._server_name = server_name

@@ -29,7 +29,7 @@ class Lifetime:
     def start(self, owner: Timed, engine: Engine, options: Http2Options, pings_unasked: bool) -> None:
         """With `pings_unasked` and no keepalive in `options`, a long silence under open calls gets a ping."""
         self._owner, self._engine, self._options = owner, engine, options
-        self._pings_unasked = pings_unasked and options.keepalive_interval is None
+        self._pings_unasked = pings_unasked and options.keepalive_interval is None and engine.can_ping
         self._ping_at = self._next_ping(monotonic())
         self._check()
 
@@ -77,6 +77,8 @@ class Lifetime:
 
     def _next_ping(self, now: float) -> float:
         options = self._options
+        if not self._engine.can_ping:
+            return inf
         return now + (options.keepalive_interval or inf) * (1 + options.keepalive_jitter * random.random())
 
     def _ping(self, now: float) -> None:

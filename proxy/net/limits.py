@@ -5,8 +5,10 @@ from pathlib import Path
 
 # How often connections are checked for stalls, and buffered bytes are counted.
 TICK_SECONDS = 1.0
-# A client has this long to finish the TLS handshake and send HTTP/2's preface.
+# A client has this long to finish the TLS handshake and send its first bytes.
 HANDSHAKE_SECONDS = 10.0
+# From the first byte of an HTTP/1.1 head to its last, unless config says otherwise.
+HEAD_SECONDS = 60.0
 # A connection whose peer reads nothing for this long is dropped.
 STALLED_WRITE_SECONDS = 60.0
 # After its last frame, a connection waits this long for the peer to close.

@@ -7,6 +7,7 @@ import sys
 from time import monotonic
 from typing import Final, Protocol
 
+from config.resources.http1_options import Http1Options
 from config.resources.http2_options import Http2Options
 from filters.core.base.metrics import Metrics
 from filters.core.base.sparse_log import SparseLog
@@ -67,12 +68,23 @@ class Network:
             max_unsent_frames=options.max_unsent_frames,
             max_unsent_replies=options.max_unsent_replies,
             closes_on_malformed=options.closes_on_malformed,
+            allows_connect=options.allows_connect,
         )
         if self._uses_h2:
             from proxy.http2.reference import h2_engine
 
             return h2_engine(owner, settings, client)
         return fast_engine(owner, settings, client)
+
+    def new_http1_server(self, owner: Owner, own: Http1Options, common: Http2Options, tls: bool) -> Engine:
+        from proxy.http1.server import ServerEngine
+
+        return ServerEngine(owner, own, common.max_header_bytes, common.max_header_count, tls)
+
+    def new_http1_client(self, owner: Owner, own: Http1Options, common: Http2Options) -> Engine:
+        from proxy.http1.client import ClientEngine
+
+        return ClientEngine(owner, own, common.max_header_bytes, common.max_header_count)
 
     def flush_soon(self, connection: Member) -> None:
         """One write per connection for all that a turn of the event loop produced."""

@@ -24,6 +24,11 @@ class TlsSession:
         return self._ssl.version() or ""
 
     @property
+    def protocol(self) -> str:
+        """What ALPN has chosen, if anything."""
+        return self._ssl.selected_alpn_protocol() or ""
+
+    @property
     def connection(self) -> ssl.SSLObject:
         return self._ssl
 

@@ -31,8 +31,19 @@ DRAINING: Final = Phase.DRAINING
 CLOSING: Final = Phase.CLOSING
 
 
+# What a gRPC server says in `on_goaway` (gRFC A8).
+TOO_MANY_PINGS: Final = b"too_many_pings"
+# Details of a reset that tell how far a response got.
+NOT_HTTP: Final = "the backend does not speak HTTP/1.1"
+CUT_SHORT: Final = "the backend closed the connection in the middle of its response"
+
+
 class HeadersTooLargeError(Exception):
     """They are over the limit that the peer has announced. Nothing was sent."""
+
+
+class UnsendableError(Exception):
+    """This connection's protocol cannot carry the message. Nothing was sent."""
 
 
 @mypyc_attr(allow_interpreted_subclasses=True)
@@ -57,6 +68,23 @@ class Owner:
     def on_failure(self, cause: Reset, detail: str) -> None:
         """Comes before every stream is reset. The owner writes the output and closes."""
 
+    # For a protocol with one stream at a time, and no flow control but the socket's.
+
+    def on_idle(self) -> None:
+        """A client's stream has ended, and another may follow."""
+
+    def on_spent(self) -> None:
+        """No stream can follow. The owner closes once it has written the output."""
+
+    def on_other_protocol(self) -> None:
+        """The peer has answered in HTTP/2."""
+
+    def hold_input(self, hold: bool) -> None:
+        """Stops or resumes reading from the socket."""
+
+    def receive_soon(self) -> None:
+        """Asks for a `receive` of no bytes in a later turn, to go on with those that the engine holds."""
+
 
 class Engine:
     """By itself it does nothing, and stands in while a connection has no protocol."""
@@ -78,6 +106,10 @@ class Engine:
     def unfinished_request(self) -> int:
         """The number of a new stream whose headers have arrived only in part, or zero."""
         return 0
+
+    @property
+    def can_ping(self) -> bool:
+        return True
 
     def queues(self) -> Iterable[tuple[Stream, float]]:
         """Each stream that has queued bytes, and when they last moved."""
@@ -102,12 +134,23 @@ class Engine:
     def tick(self) -> None:
         """Called about once a second."""
 
+    def on_eof(self) -> None:
+        """The peer has closed in good order. `connection_lost` follows."""
+
+    def give_up_on_headers(self) -> None:
+        """Tells a client that its `unfinished_request` took too long. The owner then closes."""
+        self.goaway()
+
     def connection_lost(self, detail: str) -> None:
         """Resets every stream."""
 
     def open_stream(self, handler: Handler, fields: list[Field], end: bool) -> Stream:
-        """Raises HeadersTooLargeError."""
+        """Raises HeadersTooLargeError or UnsendableError."""
         raise RuntimeError("this connection has no room for another stream")
+
+    def open_tunnel(self, handler: Handler, fields: list[Field]) -> Stream:
+        """As `open_stream`, for a request with `upgrade`. Data may be sent once the peer has agreed."""
+        raise UnsendableError("this connection takes no upgrade")
 
     def ping(self) -> None:
         """Asks for `on_ping_ack`."""

@@ -12,7 +12,7 @@ from filters.core.reading.addresses import Address
 from proxy.net.network import Network
 from proxy.upstream.balancers import build_picker, is_in_panic
 from proxy.upstream.host import Host, Picker, no_host
-from proxy.upstream.http2_connection import Http2Upstream
+from proxy.upstream.connection import BackendConnection
 from proxy.upstream.named_hosts import named_hosts
 from proxy.upstream.outliers import OutlierDetector
 from proxy.upstream.pool import Pool, PoolGroup
@@ -158,7 +158,7 @@ class Cluster:
 
     def _new_pool(self, endpoint: Endpoint) -> Pool:
         settings = self._applied.transport.for_endpoint(endpoint)
-        pool = Pool(self._pools, endpoint.address, endpoint.hostname, Http2Upstream, settings)
+        pool = Pool(self._pools, endpoint.address, endpoint.hostname, BackendConnection, settings)
         pool.fallbacks = endpoint.fallbacks
         return pool
 

@@ -59,7 +59,7 @@ class Host:
     @property
     def last_error(self) -> str:
         """Why the last connection for calls, or else the last health check, failed. Empty if neither did."""
-        return self.pool.last_error or self.check_fault
+        return self.pool.latest_error or self.check_fault
 
 
 # Takes the call's hash, if its route has a hash policy.

@@ -8,7 +8,7 @@ from typing import Protocol
 
 from mypy_extensions import trait
 
-from config.resources.clusters.cluster import ClusterSpec, Transport
+from config.resources.clusters.cluster import Choice, ClusterSpec, Transport
 from filters.core.base.call import Connection
 from filters.core.base.headers import Field, Headers
 from filters.core.base.sparse_log import SparseLog
@@ -40,10 +40,10 @@ class PooledConnection:
     def local_address(self) -> str | None:
         return None
 
-    def open_stream(self, handler: Handler, fields: list[Field], end: bool) -> Stream | None:
+    def open_stream(self, handler: Handler, fields: list[Field], end: bool, is_upgrade: bool) -> Stream | None:
         """None if that broke the connection, and then the handler is reset with the others.
 
-        Raises HeadersTooLargeError.
+        Raises HeadersTooLargeError or UnsendableError.
         """
         raise NotImplementedError
 
@@ -90,7 +90,10 @@ class PoolGroup:
 
 
 class Pool:
-    """Streams fill one connection and then the oldest with room. Another is opened when all are full."""
+    """Streams fill one connection and then the oldest with room. Another is opened when all are full.
+
+    A host's own pool speaks HTTP/2. It has a twin for requests that may go by HTTP/1.1.
+    """
 
     def __init__(
         self,
@@ -112,7 +115,13 @@ class Pool:
             settings.naming is not None and settings.tls is not None
         )
         self._branches: dict[Preamble, Pool] = {}
-        self.ready: list[PooledConnection] = []
+        self._twin: Pool | None = None
+        self.tries_http1 = False
+        # Only in a twin: what the backend has turned out to speak.
+        self.has_spoken_http1 = self.needs_http2 = False
+        self.ready: list[PooledConnection] = []  # those of HTTP/2
+        self.serial: set[PooledConnection] = set()  # those of HTTP/1.1
+        self.idle: list[PooledConnection] = []  # of those, the latest used last
         self.waiters: OrderedDict[Waiter, None] = OrderedDict()
         self.http2 = self.settings.http2  # with slower pings, once the backend has complained of them
         self.connection_count = 0  # draining ones too
@@ -139,7 +148,23 @@ class Pool:
 
     @property
     def ready_count(self) -> int:
-        return len(self.ready) + sum(len(branch.ready) for branch in self._branches.values())
+        others = [*self._branches.values(), *([] if self._twin is None else [self._twin])]
+        return len(self.ready) + len(self.serial) + sum(other.ready_count for other in others)
+
+    def for_http1(self) -> "Pool":
+        twin = self._twin
+        if twin is None:
+            twin = self._twin = Pool(self.group, self.address, self.hostname, self._connect, self.settings)
+            twin.preamble, twin._log, twin._retired = self.preamble, self._log, self._retired
+            twin.tries_http1 = True
+            if self.settings.choice is not Choice.BY_ALPN:
+                twin._streams_per_connection = 1
+        twin.fallbacks = self.fallbacks
+        return twin
+
+    @property
+    def latest_error(self) -> str:
+        return self.last_error or ("" if self._twin is None else self._twin.last_error)
 
     def branch_for(self, headers: Headers, client: Connection | None) -> "Pool":
         preamble, in_use = preamble_of(self.settings, headers, client), self.group.branches
@@ -164,7 +189,7 @@ class Pool:
             if connection.has_room():
                 self._filling = connection
                 return connection
-        return None
+        return self.idle[-1] if self.idle else None
 
     def wait(self, waiter: Waiter) -> None:
         """The waiter hears later, never from inside this method."""
@@ -182,6 +207,8 @@ class Pool:
     def retire(self) -> None:
         """Serves those who wait, and then closes each connection after its last stream."""
         self._retired = True
+        if self._twin is not None:
+            self._twin.retire()
         while self._branches:
             branch = self._branches.popitem()[1]
             del self.group.branches[branch]
@@ -202,13 +229,13 @@ class Pool:
         stats, limit = self.group.stats, self.group.spec.breakers.max_connections
         wanted = len(self.waiters)
         if self.settings.sockets.preconnect_ratio > 1 and not (self._retired or self._failing):
-            loads = [each.load() for each in self.ready]
+            loads = [each.load() for each in [*self.ready, *self.serial]]
             calls, spare = sum(load[0] for load in loads), sum(load[1] for load in loads)
             wanted = math.ceil((wanted + calls) * self.settings.sockets.preconnect_ratio) - calls - spare
         while len(self._opening) * self._streams_per_connection < wanted:
             is_full = self.connection_count >= self.settings.sockets.max_per_host
             # As in Envoy, a host may always have one connection.
-            if (is_full or stats.active_connections.value >= limit) and (self.ready or self._opening):
+            if (is_full or stats.active_connections.value >= limit) and self._has_connections():
                 self.group.starved.add(self)
                 break
             stats.connections.value += 1
@@ -216,18 +243,39 @@ class Pool:
             self.connection_count += 1
             self._opening.add(self._connect(self))
         if self._retired and not self.waiters:
-            for connection in [*self.ready, *self._opening]:
+            for connection in [*self.ready, *self.serial, *self._opening]:
                 connection.drain()
 
-    def on_ready(self, connection: PooledConnection, room: int) -> None:
+    def _has_connections(self) -> bool:
+        return bool(self.ready or self.serial or self._opening)
+
+    def switch_to_http2(self) -> None:
+        """Holds until a connection fails: another server may have the address by then."""
+        self.needs_http2 = True
+        self._streams_per_connection = self.settings.http2.max_concurrent_streams
+        self.dispatch_soon()
+
+    def on_idle(self, connection: PooledConnection) -> None:
+        self.idle.append(connection)
+        if self.waiters:
+            self.dispatch_soon()
+
+    def on_ready(self, connection: PooledConnection, room: int, is_serial: bool) -> None:
         self._opening.discard(connection)
-        self.ready.append(connection)
+        if is_serial:
+            self.serial.add(connection)
+            self.idle.append(connection)
+        else:
+            self.ready.append(connection)
         self._streams_per_connection = room
         self._failing = False
         self.last_error = ""
 
     def on_connect_failure(self, connection: PooledConnection, reason: str, timed_out: bool) -> None:
+        if connection not in self._opening:
+            return
         self._opening.discard(connection)
+        self.needs_http2 = False
         if self._retired and not self.waiters:
             return
         self.last_error = reason
@@ -241,8 +289,12 @@ class Pool:
                 waiter.on_connect_failure(reason, timed_out)
 
     def forget(self, connection: PooledConnection) -> None:
-        if connection in self.ready:
+        self._opening.discard(connection)
+        self.serial.discard(connection)
+        if connection in self.idle:
+            self.idle.remove(connection)
+        elif connection in self.ready:
             self.ready.remove(connection)
             self._filling = None
-            if self.waiters:
-                self.dispatch_soon()
+        if self.waiters:
+            self.dispatch_soon()

@@ -16,7 +16,7 @@ from mypy_extensions import trait
 from filters.core.base.headers import Field, Headers
 from filters.core.base.timers import Timer
 from filters.routing.retries import RetryPolicy
-from proxy.stream.engine import HeadersTooLargeError
+from proxy.stream.engine import HeadersTooLargeError, UnsendableError
 from proxy.stream.stream import Handler, Reset, Stream
 from proxy.upstream.attempts import Attempts
 from proxy.upstream.cluster import Cluster
@@ -43,6 +43,7 @@ _RESET_KINDS: Final = {
     Reset.OVERLOADED: "protocol_error",  # the backend went over one of our limits
     Reset.INTERNAL: "local_reset",
 }
+UNSENDABLE: Final = "unsendable"
 _TOO_LARGE: Final = Failure("overflow", "the headers are over the backend's limit", "headers_too_large")
 
 
@@ -97,7 +98,9 @@ class UpstreamRequest(Handler):
         "_trailers",
         "cluster",
         "host",
+        "is_upgrade",
         "local_address",
+        "may_use_http1",
         "named_hosts",
         "retries_used_up",
         "stream",
@@ -111,6 +114,7 @@ class UpstreamRequest(Handler):
         self.local_address: str | None = None
         self.named_hosts: list[Host] | None = None  # by the call; each attempt takes the first
         self.retries_used_up = False
+        self.may_use_http1 = self.is_upgrade = False  # to be set before `start`
         self.stream: Stream | None = None
         self._receiver: Receiver | None = receiver  # None once closed
         self._ending = _Ending.HEADERS if headers_only else _Ending.NOT_YET
@@ -302,6 +306,8 @@ class UpstreamRequest(Handler):
         pool = host.pool
         if pool.has_branches and self._receiver is not None:
             pool = self._receiver.branch_of(host)
+        if self.may_use_http1:
+            pool = pool.for_http1()
         connection = None if pool.waiters else pool.find_room()
         cluster = self.cluster
         if connection is None and cluster.stats.pending_calls.value >= cluster.spec.breakers.max_pending:
@@ -319,9 +325,12 @@ class UpstreamRequest(Handler):
         self._connection, self.local_address = connection, connection.local_address()
         fields = self._receiver.fields_for(self.host)
         try:
-            self.stream = stream = connection.open_stream(self, fields, self._ending is _Ending.HEADERS)
+            self.stream = stream = connection.open_stream(self, fields, self._ending is _Ending.HEADERS, self.is_upgrade)
         except HeadersTooLargeError:
-            asyncio.get_running_loop().call_soon(self._on_too_large)
+            asyncio.get_running_loop().call_soon(self._on_unsent, _TOO_LARGE)
+            return
+        except UnsendableError as error:
+            asyncio.get_running_loop().call_soon(self._on_unsent, Failure("reset", str(error), UNSENDABLE))
             return
         if stream is None:
             return
@@ -337,12 +346,12 @@ class UpstreamRequest(Handler):
         if self._connection.backend_takes(trailers):
             stream.send_trailers(trailers)
         else:
-            asyncio.get_running_loop().call_soon(self._on_too_large)
+            asyncio.get_running_loop().call_soon(self._on_unsent, _TOO_LARGE)
 
-    def _on_too_large(self) -> None:
+    def _on_unsent(self, failure: Failure) -> None:
         """They were not sent: some backends answer such headers by closing a connection that others share."""
         if (receiver := self._receiver) is not None:
-            receiver.on_upstream_failure(self._give_up(_TOO_LARGE))
+            receiver.on_upstream_failure(self._give_up(failure))
 
     def _on_too_long(self) -> None:
         kind = "too_long_in_request" if self._ending is _Ending.NOT_YET else "too_long_in_response"

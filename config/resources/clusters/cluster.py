@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 
 from envoy.config.cluster.v3.cluster_pb2 import Cluster
 from envoy.config.endpoint.v3.endpoint_pb2 import ClusterLoadAssignment
@@ -10,7 +11,7 @@ from envoy.extensions.upstreams.http.v3.http_protocol_options_pb2 import HttpPro
 from google.protobuf.struct_pb2 import Struct
 
 from config.loading.kinds import Key, Kind, Reference
-from config.resources import http2_options
+from config.resources import http1_options, http2_options
 from config.resources.clusters import (
     balancing,
     connecting,
@@ -36,6 +37,7 @@ from config.resources.clusters.transport_sockets import (
     read_sockets,
     with_own_tlvs,
 )
+from config.resources.http1_options import Http1Options, read_http1_options
 from config.resources.http2_options import Http2Options, read_http2_options
 from config.resources.proxy_protocol import SentHeader
 from config.resources.tls.contexts import Tls, TlsPlan
@@ -51,7 +53,7 @@ FIELDS = Fields(
     {
         Cluster: "name type cluster_type eds_cluster_config load_assignment connect_timeout "
         "health_checks outlier_detection circuit_breakers max_requests_per_connection "
-        "typed_extension_protocol_options http2_protocol_options common_http_protocol_options "
+        "http_protocol_options typed_extension_protocol_options http2_protocol_options common_http_protocol_options "
         "ignore_health_on_host_removal wait_for_warm_on_init alt_stat_name",
         Cluster.CustomClusterType: "name typed_config",
         Cluster.EdsClusterConfig: "eds_config service_name",
@@ -69,11 +71,24 @@ FIELDS = Fields(
     health_checks.FIELDS,
     outliers.FIELDS,
     protection.FIELDS,
+    http1_options.FIELDS,
     http2_options.FIELDS,
     transport_sockets.FIELDS,
 )
 
 _BY_NAME = {f"envoy.cluster.{kind.lower()}": kind for kind in ("STATIC", "STRICT_DNS", "LOGICAL_DNS", "EDS")}
+
+
+class Choice(Enum):
+    """How a cluster chooses the protocol of a request that is not gRPC."""
+
+    HTTP1 = auto()
+    HTTP2 = auto()
+    AS_CLIENT = auto()
+    BY_ALPN = auto()
+
+
+_CHOICES = {"use_downstream_protocol_config": Choice.AS_CLIENT, "auto_config": Choice.BY_ALPN}
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,6 +102,8 @@ class Transport:
     header: SentHeader | None = None
     naming: NameFromCall | None = None
     matches: tuple[Socket, ...] = ()
+    http1: Http1Options = field(default_factory=Http1Options, kw_only=True)
+    choice: Choice = field(default=Choice.HTTP2, kw_only=True)
 
     @property
     def has_tls(self) -> bool:
@@ -152,7 +169,7 @@ def read_cluster(cluster: Cluster, where: Where, stamps: Stamps) -> ClusterPlan:
     with problems:
         names, assignment, endpoints = _read_discovery(cluster, where)
     with problems:
-        http2, says_http2, policies = _read_protocol(cluster, where)
+        http1, http2, choice, policies = _read_protocol(cluster, where)
     naming = None
     with contextlib.suppress(ConfigError):  # `_read_protocol` has reported it
         naming = read_name_from_call(cluster, where)
@@ -171,7 +188,7 @@ def read_cluster(cluster: Cluster, where: Where, stamps: Stamps) -> ClusterPlan:
     with problems:
         detection = read_outliers(cluster, where)
     problems.raise_if_any()
-    transport = Transport(connect_timeout, http2, None, sockets, socket.header, naming, matches)
+    transport = Transport(connect_timeout, http2, None, sockets, socket.header, naming, matches, http1=http1, choice=choice)
     spec = ClusterSpec(
         name,
         assignment,
@@ -187,7 +204,7 @@ def read_cluster(cluster: Cluster, where: Where, stamps: Stamps) -> ClusterPlan:
         alt_stat_name=cluster.alt_stat_name,
         policies=policies,
     )
-    return ClusterPlan(spec, endpoints, socket.plan, says_http2)
+    return ClusterPlan(spec, endpoints, socket.plan, choice is not Choice.HTTP1)
 
 
 def _read_discovery(cluster: Cluster, where: Where) -> tuple[Dns | None, Assignment, Reference | None]:
@@ -220,11 +237,12 @@ def _read_discovery(cluster: Cluster, where: Where) -> tuple[Dns | None, Assignm
     return read_dns(settings, at_dns, logical=kind == "LOGICAL_DNS"), assignment, None
 
 
-def _read_protocol(cluster: Cluster, where: Where) -> tuple[Http2Options, bool, ClusterPolicies | None]:
+def _read_protocol(cluster: Cluster, where: Where) -> tuple[Http1Options, Http2Options, Choice, ClusterPolicies | None]:
+    http1 = cluster.http_protocol_options
     http2, common = cluster.http2_protocol_options, cluster.common_http_protocol_options
     at_holder = at_common = where
     policies = None
-    says_http2 = cluster.HasField("http2_protocol_options")
+    chosen = Choice.HTTP2 if cluster.HasField("http2_protocol_options") else Choice.HTTP1
     for name, packed in cluster.typed_extension_protocol_options.items():
         at_common = (where / "typed_extension_protocol_options").key(name)
         typed: HttpProtocolOptions = unpack(packed, at_common, [HttpProtocolOptions])
@@ -237,8 +255,11 @@ def _read_protocol(cluster: Cluster, where: Where) -> tuple[Http2Options, bool, 
             )
         http2, at_holder = getattr(typed, choice).http2_protocol_options, at_common / choice
         common, explicit = typed.common_http_protocol_options, typed.explicit_http_config
-        says_http2 = choice != "explicit_http_config" or explicit.HasField("http2_protocol_options")
+        http1 = getattr(typed, choice).http_protocol_options
+        stated = Choice.HTTP2 if explicit.HasField("http2_protocol_options") else Choice.HTTP1
+        chosen = _CHOICES.get(choice, stated)
     at_common /= "common_http_protocol_options"
     options = read_http2_options(http2, at_holder / "http2_protocol_options", common, at_common)
     calls = wrapped(cluster, "max_requests_per_connection", options.max_calls_per_connection)
-    return replace(options, max_calls_per_connection=calls), says_http2, policies
+    own = read_http1_options(http1, at_holder / "http_protocol_options")
+    return own, replace(options, max_calls_per_connection=calls), chosen, policies

@@ -1,6 +1,6 @@
 """The HTTP connection manager: its settings, filters and routes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 from envoy.config.route.v3.route_pb2 import RouteConfiguration
@@ -10,9 +10,10 @@ from envoy.extensions.filters.network.http_connection_manager.v3.http_connection
 )
 
 from config.loading.kinds import Key, Kind, Reference
-from config.resources import http2_options
+from config.resources import http1_options, http2_options, upgrades
 from config.resources.access_log import reader as access_log
 from config.resources.access_log.upstream import UpstreamLogs, read_upstream_logs
+from config.resources.http1_options import Http1Options, read_http1_options
 from config.resources.http2_options import Http2Options, read_client_options
 from config.resources.listeners import admission, http_filters
 from config.resources.listeners.http_filters import ChainMaker, Slot, read_http_filters
@@ -31,13 +32,15 @@ FIELDS = Fields(
     {
         HttpConnectionManager: "codec_type stat_prefix route_config rds http_filters "
         "common_http_protocol_options http2_protocol_options max_request_headers_kb stream_idle_timeout "
-        "request_timeout access_log",
+        "http_protocol_options proxy_100_continue request_timeout access_log",
         Rds: "config_source route_config_name",
         RouteConfiguration: CHECKED_BY_READER,
     },
     access_log.FIELDS,
     admission.FIELDS,
+    http1_options.FIELDS,
     http2_options.FIELDS,
+    upgrades.FIELDS,
     http_filters.FIELDS,
 )
 
@@ -51,6 +54,10 @@ class ManagerSettings:
     access_logs: tuple[access_log.AccessLog, ...]
     upstream_logs: UpstreamLogs | None
     scheme_from_upstream: bool
+    codec: str = field(kw_only=True)  # AUTO, HTTP1 or HTTP2
+    http1: Http1Options = field(kw_only=True)
+    upgrades: dict[bytes, bool] = field(kw_only=True)
+    answers_expect: bool = field(kw_only=True)
     stat_prefix: str
 
 
@@ -115,7 +122,11 @@ def _read_settings(
 ) -> ManagerSettings:
     problems = Problems()
     with problems:
-        enum_name(message, "codec_type", where, "AUTO HTTP2")
+        codec = enum_name(message, "codec_type", where, "AUTO HTTP1 HTTP2")
+    with problems:
+        enabled = upgrades.read_upgrades(message.upgrade_configs, where)
+    spares_connection = message.stream_error_on_invalid_http_message.value
+    http1 = read_http1_options(message.http_protocol_options, where / "http_protocol_options", spares_connection)
     with problems:
         http2 = read_client_options(message, where)
     with problems:

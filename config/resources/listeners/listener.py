@@ -212,4 +212,6 @@ def _read_chain(
     if not chain.filters:
         (where / "filters").warn("with no filter, this chain closes its connections")
         return None
+    if tls is not None:
+        tls = tls.speaking(manager.settings.codec)
     return ChainPlan(chain.name, match, handshake_timeout, tls, manager, limits)

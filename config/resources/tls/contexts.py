@@ -58,7 +58,7 @@ class TlsPlan:
     trust: Trust
     trust_secret: Reference | None
     parameters: Parameters
-    protocols: tuple[str, ...]  # for ALPN
+    named_protocols: tuple[str, ...]  # for ALPN, as config lists them
     where: Where
     fingerprint: bytes  # of the settings and of the files that they name
     require_client_certificate: bool = False
@@ -69,6 +69,20 @@ class TlsPlan:
     sni: str = ""
     sni_from_host: bool = False
     san_from_sni: bool = False
+    codec: str = "HTTP2"  # or HTTP1 or AUTO
+
+    @property
+    def protocols(self) -> tuple[str, ...]:
+        return self.protocols_for(self.codec)
+
+    def protocols_for(self, codec: str) -> tuple[str, ...]:
+        """What ALPN offers: those of config and then the usual ones, without any that would not be spoken."""
+        names = dict.fromkeys([*self.named_protocols, "h2", "http/1.1"])
+        unspoken = {"HTTP1": ("h2",), "HTTP2": ("http/1",), "AUTO": ()}[codec]
+        return tuple(name for name in names if not name.startswith(unspoken))
+
+    def speaking(self, codec: str) -> "TlsPlan":
+        return replace(self, codec=codec, fingerprint=self.fingerprint + codec.encode())
 
     @property
     def references(self) -> list[Reference]:
@@ -126,7 +140,7 @@ class Tls:
             and not self.objection(peer)
         )
 
-    def new_context(self, pair: KeyPair | None, protocol: str = "") -> ssl.SSLContext:
+    def new_context(self, pair: KeyPair | None) -> ssl.SSLContext:
         plan = self.plan
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if plan.server_side else ssl.PROTOCOL_TLS_CLIENT)
         context.check_hostname = False  # names are checked by `objection`, under Envoy's rules
@@ -136,7 +150,7 @@ class Tls:
         if plan.prefers_own_ciphers:
             options |= ssl.OP_CIPHER_SERVER_PREFERENCE
         context.options = options
-        context.set_alpn_protocols([protocol] if protocol else plan.protocols)
+        context.set_alpn_protocols(plan.protocols)
         plan.parameters.apply(context, plan.server_side)
         plan.resumption.apply(context)
         if pair is not None:
@@ -275,9 +289,8 @@ def can_be_sent(server_name: str) -> bool:
 
 
 def _read_protocols(entries: Sequence[str], where: Where) -> tuple[str, ...]:
-    """Whichever of these a peer chooses, HTTP/2 is spoken."""
     names = [name for name in ",".join(entries).split(",") if name]
-    if names and "h2" not in names:
-        where.warn("Matchgate speaks only HTTP/2, and offers h2 too")
-    usable = [name for name in names if name.isascii() and len(name) < 256 and not name.startswith("http/1")]
-    return tuple(dict.fromkeys([*usable, "h2"]))
+    usable = [name for name in names if name.isascii() and len(name) < 256]
+    if usable != names:
+        where.warn("a name that is not ASCII, or has over 255 characters, is left out")
+    return tuple(usable)

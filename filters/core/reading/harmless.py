@@ -11,8 +11,7 @@ _BY_MESSAGE = {
     "envoy.config.listener.v3.FilterChain": "metadata",
     "envoy.extensions.filters.listener.tls_inspector.v3.TlsInspector": "initial_read_buffer_size",
     "envoy.config.route.v3.RouteConfiguration": "metadata",
-    "envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager": "tracing "
-    "http_protocol_options",
+    "envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager": "tracing",
     "envoy.extensions.request_id.uuid.v3.UuidRequestIdConfig": "pack_trace_reason "
     "use_request_id_for_trace_sampling",
     "envoy.extensions.filters.http.router.v3.Router": "dynamic_stats start_child_span "
@@ -22,8 +21,9 @@ _BY_MESSAGE = {
     "envoy.config.route.v3.VirtualHost": "virtual_clusters metadata",
     "envoy.config.route.v3.Route": "decorator tracing stat_prefix",
     "envoy.config.cluster.v3.Cluster": "track_cluster_stats "
-    "track_timeout_budgets http_protocol_options metadata",
+    "track_timeout_budgets metadata",
     "envoy.config.cluster.v3.CircuitBreakers.Thresholds": "track_remaining",
+    "envoy.config.core.v3.Http1ProtocolOptions": "use_balsa_parser",
     "envoy.config.core.v3.Http2ProtocolOptions": "use_oghttp2_codec",
     "envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor": "stat_prefix filter_metadata",
     "envoy.config.core.v3.GrpcService.GoogleGrpc": "per_stream_buffer_limit_bytes",

@@ -15,7 +15,7 @@ from tests.support.scripted import Scripted
 from tests.support.waiting import free_port, wait_until
 
 CALLS = {"ProxyCall", "UpstreamRequest", "Attempts", "Http2Stream"}
-CONNECTIONS = {"ClientConnection", "Http2Upstream", "Http2Engine"}
+CONNECTIONS = {"ClientConnection", "BackendConnection", "Http2Engine"}
 CONFIG = {
     "Snapshot",
     "Generation",

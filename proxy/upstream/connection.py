@@ -1,18 +1,19 @@
-"""A pooled connection that speaks HTTP/2."""
+"""A pooled connection to a backend. Its pool and ALPN decide whether it speaks HTTP/2 or HTTP/1.1."""
 
 import asyncio
 import contextlib
 import socket
 from dataclasses import replace
 
+from config.resources.clusters.cluster import Choice
+from config.resources.tls.contexts import TlsPlan
 from filters.core.base.headers import Field
 from filters.core.base.timers import Timer
 from filters.core.reading.addresses import join_address
-from proxy.http2.wire import TOO_MANY_PINGS
 from proxy.net.connection import PeerConnection
 from proxy.net.handshakes import BackendSession, judge_peer
-from proxy.stream.engine import CLOSING, DRAINING, RUNNING, HeadersTooLargeError
-from proxy.stream.stream import Handler, Stream
+from proxy.stream.engine import CLOSING, DRAINING, RUNNING, TOO_MANY_PINGS, HeadersTooLargeError, UnsendableError
+from proxy.stream.stream import Handler, Reset, Stream
 from proxy.upstream.cancellations import Cancellations
 from proxy.upstream.pool import Pool, PooledConnection
 from proxy.upstream.preambles import own_header
@@ -21,11 +22,13 @@ _UNLIMITED = 1 << 31
 _KEEPALIVE_OPTIONS = ("TCP_KEEPIDLE", "TCP_KEEPINTVL", "TCP_KEEPCNT")
 
 
-class Http2Upstream(PeerConnection, PooledConnection):
+class BackendConnection(PeerConnection, PooledConnection):
     __slots__ = (
         "_cancellations",
         "_connecting",
         "_deadline",
+        "_is_http1",
+        "_is_tunnel",
         "_local_address",
         "_looks_ahead",
         "_pool",
@@ -41,6 +44,8 @@ class Http2Upstream(PeerConnection, PooledConnection):
         self.calls_left = self.options.max_calls_per_connection or _UNLIMITED
         self._cancellations = Cancellations()
         self._pool = pool
+        self._is_http1 = pool.tries_http1 and not pool.needs_http2
+        self._is_tunnel = False
         self._local_address: str | None = None
         self._looks_ahead = (
             self.options.keepalive_after_idle > 0 or pool.settings.sockets.preconnect_ratio > 1
@@ -66,16 +71,20 @@ class Http2Upstream(PeerConnection, PooledConnection):
             self._local_address = join_address(name[0], name[1])
         return self._local_address
 
-    def open_stream(self, handler: Handler, fields: list[Field], end: bool) -> Stream | None:
+    def open_stream(self, handler: Handler, fields: list[Field], end: bool, is_upgrade: bool) -> Stream | None:
+        engine = self.engine
         try:
-            stream = self.engine.open_stream(handler, fields, end)
-        except HeadersTooLargeError:
+            stream = engine.open_tunnel(handler, fields) if is_upgrade else engine.open_stream(handler, fields, end)
+        except (HeadersTooLargeError, UnsendableError):
             raise
         except Exception:
             # The header table may no longer be the backend's.
             self.crash()
             return None
         self.lifetime.idle_since = 0.0
+        if self._is_http1:
+            self._pool.idle.pop()  # `find_room` gave the last
+            self._is_tunnel = is_upgrade
         if self._looks_ahead:
             self._look_ahead()
         self.calls_left -= 1
@@ -84,7 +93,7 @@ class Http2Upstream(PeerConnection, PooledConnection):
         return stream
 
     def _look_ahead(self) -> None:
-        if self.options.keepalive_after_idle:
+        if self.options.keepalive_after_idle and not self._is_http1:
             self.lifetime.ping_if_silent()
         if self._pool.settings.sockets.preconnect_ratio > 1:
             self._pool.dispatch_soon()
@@ -105,7 +114,37 @@ class Http2Upstream(PeerConnection, PooledConnection):
             if objection:
                 self.on_tls_failure(objection)
                 return
-        self.start(self.network.new_http2_engine(self, self.options, client=True), data, is_client=True)
+            self._is_http1 = self._is_http1 and self.tls.protocol != "h2"
+        network = self.network
+        if self._is_http1:
+            self.start(network.new_http1_client(self, self._pool.settings.http1, self.options), data, True)
+            self.on_settings()
+        else:
+            self.start(network.new_http2_engine(self, self.options, client=True), data, True)
+
+    def _offered_protocols(self, plan: TlsPlan) -> tuple[str, ...]:
+        if not self._is_http1:
+            return plan.protocols
+        is_open = self._pool.settings.choice is Choice.BY_ALPN
+        return plan.protocols_for("AUTO" if is_open else "HTTP1")
+
+    def on_tls_failure(self, reason: str) -> None:
+        if self._is_http1 and "NO_APPLICATION_PROTOCOL" in reason.upper().replace(" ", "_"):
+            self.on_other_protocol()
+            self._pool.forget(self)  # so that those who wait are not failed
+        super().on_tls_failure(reason)
+
+    def on_other_protocol(self) -> None:
+        self._pool.switch_to_http2()
+
+    def on_idle(self) -> None:
+        self._pool.has_spoken_http1 = True
+        if self.room:
+            self._pool.on_idle(self)
+
+    def on_spent(self) -> None:
+        self.drain()
+        self.network.flush_soon(self)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._connecting = None
@@ -126,7 +165,7 @@ class Http2Upstream(PeerConnection, PooledConnection):
             self.abort("TLS: the cluster's secrets have not arrived")
         else:
             try:
-                self.tls = BackendSession(tls, pool.server_name)
+                self.tls = BackendSession(tls, pool.server_name, self._offered_protocols(tls.plan))
             except ValueError:
                 self.abort(f"TLS: {pool.server_name!r} cannot be sent as a server name")
                 return
@@ -140,7 +179,7 @@ class Http2Upstream(PeerConnection, PooledConnection):
         if self._deadline is not None and self.room:
             self._deadline.cancel()
             self._deadline = None
-            self._pool.on_ready(self, min(self.room, self.calls_left))
+            self._pool.on_ready(self, min(self.room, self.calls_left), self._is_http1)
         self._pool.dispatch()
 
     def on_goaway(self, code: int, debug_data: bytes) -> None:
@@ -203,6 +242,11 @@ class Http2Upstream(PeerConnection, PooledConnection):
         self._end(reason)
 
     def cancel(self, stream: Stream, is_early: bool) -> None:
+        if self._is_http1:
+            stream.reset(Reset.CANCELLED)
+            if not self._is_tunnel:  # whose last bytes are still owed
+                self.abort("its request was cancelled")
+            return
         self._cancellations.cancel(stream, is_early)
         if self._cancellations.are_too_many:
             self.drain()
@@ -216,7 +260,7 @@ class Http2Upstream(PeerConnection, PooledConnection):
         if self.phase is not CLOSING:
             calls = (self.options.max_calls_per_connection or _UNLIMITED) - self.calls_left
             self._cancellations.tick(calls - len(self.engine.streams))
-        if self.room:
+        if self.room and not self._is_http1:
             self.room = self._full_room
             if self._pool.waiters:
                 self._pool.dispatch_soon()
