@@ -16,7 +16,7 @@ from proxy.http2.output import Writer
 from proxy.http2.states import AFTER_PEERS_END, AFTER_RESPONSE_HEADERS, AS_SERVER
 from proxy.http2.streams import Http2Stream, StreamTable
 from proxy.http2.wire import LARGEST_STREAM_ID, LARGEST_WINDOW, ConnectionFault, ErrorCode, StreamFault
-from proxy.stream.engine import RUNNING, Owner
+from proxy.stream.engine import TOO_MANY_PINGS, RUNNING, Owner
 from proxy.stream.stream import Reset
 
 NOT_READING = "the peer does not read what it is sent"
@@ -283,7 +283,7 @@ class Session:
             return
         # An error may be about the next stream, or about large headers. Sent again, they would break the
         # next connection too.
-        is_error = code != ErrorCode.NO_ERROR and debug_data != wire.TOO_MANY_PINGS
+        is_error = code != ErrorCode.NO_ERROR and debug_data != TOO_MANY_PINGS
         left_out = [stream for stream in self.table.streams.values() if stream.id > last_id]
         for stream in left_out:
             if is_error and (stream is left_out[0] or stream.header_bytes > limits.LARGE_HEADER_BYTES):

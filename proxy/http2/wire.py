@@ -42,7 +42,6 @@ LARGEST_STREAM_ID: Final = (1 << 31) - 1
 FIELD_OVERHEAD: Final = 32
 
 # How gRPC servers say in a GOAWAY that keepalive pings come too often (gRFC A8).
-TOO_MANY_PINGS: Final = b"too_many_pings"
 
 # A frame's first nine bytes: the length's top byte, the rest of it, the type, the flags and the stream.
 FRAME_HEAD = Struct(">BHBBI")

@@ -27,10 +27,6 @@ from proxy.telemetry.log_files import LogFiles
 from proxy.upstream.cluster_set import ClusterSet
 from proxy.upstream.side_call import ClusterChannel
 
-if TYPE_CHECKING:
-    from proxy.upstream.http_client import Session
-    from proxy.upstream.pool import Pool
-
 # At exit, filters have this long to report to their servers.
 MAX_FLUSH_SECONDS = 2.0
 
@@ -62,7 +58,6 @@ class Runtime:
         self._listeners_held = Holdings[int]()
         self._listeners: dict[int, Listener] = {}
         self._shared: dict[int, Shared] = {}
-        self._http_sessions: dict[Pool, Session] = {}
         self._closed_ports: list[Port] = []
         self._overload = OverloadManager(self.network.open_counts, options.concurrency, metrics)
         self.health = Health(count_hosts=self._count_hosts)
@@ -76,7 +71,7 @@ class Runtime:
     def http_client(self, cluster: str) -> HttpClient:
         from proxy.upstream.http_client import ClusterHttpClient
 
-        return ClusterHttpClient(self.clusters, cluster, self._http_sessions)
+        return ClusterHttpClient(self.clusters, cluster)
 
     async def install(self, snapshot: Snapshot) -> None:
         """Raises ResourceErrors, and then nothing has changed."""
@@ -158,7 +153,6 @@ class Runtime:
         self._close_shared(list(self._shared))
         self._cluster_set.close()
         self._overload.close()
-        await asyncio.gather(*(session.close() for session in self._http_sessions.values()))
         self.network.close()
         # One more turn of the loop ends, and so logs, the calls that were just cut.
         await asyncio.sleep(0)

@@ -1,4 +1,4 @@
-"""One small request to a cluster and its whole response, whatever the status."""
+"""One request to a cluster and its whole response, whatever the status."""
 
 import asyncio
 
@@ -10,22 +10,37 @@ from proxy.upstream.request import Failure, Receiver, UpstreamRequest
 
 
 class Fetch(Receiver):
-    """Wait for `ended`, and always `close`. Of the body, only the first `kept_bytes` are kept."""
+    """Wait for `ended`, and always `close`. Of the body, only the first `kept_bytes` are kept.
 
-    def __init__(self, cluster: Cluster, fields: list[Field], body: bytes, kept_bytes: int) -> None:
+    With `refuses_more`, a longer body is a fault.
+    """
+
+    def __init__(self, cluster: Cluster, fields: list[Field], body: bytes, kept_bytes: int, *, may_use_http1: bool = False, refuses_more: bool = False) -> None:
         self.ended = asyncio.Event()
         self.fault = ""  # why there is no whole response
         self.headers = Headers([])
-        self.body = b""
+        self.failure: Failure | None = None  # if no response began
+        self._body = bytearray()
+        self._refuses_more = refuses_more
         self.trailers = Headers([])
         self._fields = fields
         self._kept_bytes = kept_bytes
         self._request = UpstreamRequest(self, cluster, not body)
+        self._request.may_use_http1 = may_use_http1
         failure = self._request.start()
         if failure is not None:
             self.on_upstream_failure(failure)
         elif body:
             self._request.send_data(body, True)
+
+    @property
+    def body(self) -> bytes:
+        return bytes(self._body)
+
+    def time_out(self) -> None:
+        if not self.ended.is_set():
+            self._request.note_fault("timeout")
+            self.on_upstream_failure(Failure("timeout"))
 
     def close(self) -> None:
         self._request.close()
@@ -39,8 +54,12 @@ class Fetch(Receiver):
             self.on_response_trailers(headers)
 
     def on_response_data(self, data: bytes, end: bool) -> None:
-        self.body += data[: self._kept_bytes - len(self.body)]
-        if end:
+        room = self._kept_bytes - len(self._body)
+        self._body.extend(data[:room])
+        if len(data) > room and self._refuses_more:
+            self._fail(f"the response is over the limit of {self._kept_bytes} bytes")
+            self.close()
+        elif end:
             self.ended.set()
 
     def on_response_trailers(self, trailers: Headers) -> None:
@@ -48,9 +67,12 @@ class Fetch(Receiver):
         self.ended.set()
 
     def on_upstream_reset(self, cause: Reset, detail: str) -> None:
+        if not self.ended.is_set():
+            self._request.note_fault("reset")
         self._fail(detail or "the stream was reset")
 
     def on_upstream_failure(self, failure: Failure) -> None:
+        self.failure = failure
         self._fail(failure.detail or failure.cause)
 
     def on_shed(self) -> None:

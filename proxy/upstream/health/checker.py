@@ -17,7 +17,7 @@ from filters.core.base.metrics import Metrics
 from proxy.upstream.cluster import Cluster
 from proxy.upstream.health.events import event_line
 from proxy.upstream.health.probe import Probe, Result, checked_endpoint
-from proxy.upstream.health.requests import GrpcProbe, Http1Probe, Http2Probe, load_http1_client
+from proxy.upstream.health.requests import GrpcProbe, HttpProbe
 from proxy.upstream.health.tcp import TcpProbe
 from proxy.upstream.host import Host
 from proxy.upstream.pacing import Pacer
@@ -134,8 +134,6 @@ class _HostCheck:
 
     async def _check(self) -> None:
         settings, probe = self._checker.settings, self._current_probe()
-        if isinstance(probe, Http1Probe):
-            await load_http1_client()
         try:
             async with asyncio.timeout(settings.timeout):
                 result = await probe.ask()
@@ -171,7 +169,7 @@ class _HostCheck:
         elif isinstance(check, GrpcCheck):
             self._probe = GrpcProbe(alone, authority, check)
         else:
-            self._probe = (Http2Probe if check.is_http2 else Http1Probe)(alone, authority, check)
+            self._probe = HttpProbe(alone, authority, check)
         return self._probe
 
     def _on_told_to_fail(self) -> None:

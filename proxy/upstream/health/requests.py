@@ -1,26 +1,17 @@
 """Health checks that are requests: gRPC's health protocol, and HTTP in either version."""
 
-import asyncio
-import importlib
-import sys
 from contextlib import closing
-from typing import TYPE_CHECKING
 
 from google.protobuf.message import DecodeError
 from google.protobuf.wrappers_pb2 import Int32Value, StringValue
 
 from config.resources.clusters.health_checks import GrpcCheck, HttpCheck
-from filters.core.base.channel import RpcError
 from filters.core.base.framing import FramingError, MessageReader, frame
 from filters.core.base.headers import Field, Headers
 from filters.core.base.status import Status, parse_status
 from proxy.upstream.cluster import Cluster
 from proxy.upstream.fetch import Fetch
 from proxy.upstream.health.probe import Result, holds_in_order
-
-if TYPE_CHECKING:
-    from proxy.upstream.http_client import Session
-    from proxy.upstream.pool import Pool
 
 _SERVING = 1
 _MAX_GRPC_REPLY_BYTES = 64 << 10
@@ -32,6 +23,7 @@ class _RequestProbe:
     def __init__(self, alone: Cluster, authority: bytes) -> None:
         self._alone = alone
         self._authority = authority
+        self._may_use_http1 = False
 
     def disconnect(self) -> None:
         for host in self._alone.hosts.values():
@@ -47,7 +39,7 @@ class _RequestProbe:
             (b":authority", self._authority, False),
             *headers,
         ]
-        with closing(Fetch(self._alone, fields, body, kept)) as fetch:
+        with closing(Fetch(self._alone, fields, body, kept, may_use_http1=self._may_use_http1)) as fetch:
             await fetch.ended.wait()
         return fetch
 
@@ -79,47 +71,19 @@ class GrpcProbe(_RequestProbe):
             return Result("ACTIVE", "the reply is not a health status")
 
 
-class Http2Probe(_RequestProbe):
+class HttpProbe(_RequestProbe):
     def __init__(self, alone: Cluster, authority: bytes, check: HttpCheck) -> None:
         super().__init__(alone, authority or check.authority)
         self._check = check
+        self._may_use_http1 = not check.is_http2
 
     async def ask(self) -> Result:
         check = self._check
-        fetch = await self._fetch(check.method, check.path, check.headers, check.body, check.searched_bytes)
+        length = ((b"content-length", b"%d" % len(check.body), False),) if check.body else ()
+        fetch = await self._fetch(check.method, check.path, check.headers + length, check.body, check.searched_bytes)
         if fetch.fault:
             return Result("NETWORK", fetch.fault)
         return _judge(check, int(fetch.headers.index[b":status"]), fetch.headers, fetch.body)
-
-
-class Http1Probe:
-    def __init__(self, alone: Cluster, authority: bytes, check: HttpCheck) -> None:
-        self._alone = alone
-        self._headers = Headers([(b":authority", authority or check.authority, False), *check.headers])
-        self._check = check
-        self._sessions: dict[Pool, Session] = {}
-
-    async def ask(self) -> Result:
-        from proxy.upstream.http_client import ClusterHttpClient
-
-        check, name = self._check, self._alone.spec.name
-        client = ClusterHttpClient({name: self._alone}, name, self._sessions)
-        try:
-            response = await client.request(check.method, check.path, self._headers, check.body, 0)
-        except RpcError as error:
-            return Result("NETWORK", error.message)
-        return _judge(check, response.status, response.headers, response.body)
-
-    def disconnect(self) -> None:
-        while self._sessions:
-            self._sessions.popitem()[1].close()
-
-
-async def load_http1_client() -> None:
-    """Off the event loop, and before a check's time runs: it loads slowly."""
-    name = "proxy.upstream.http_client"
-    if not hasattr(sys.modules.get(name), "Session"):
-        await asyncio.to_thread(importlib.import_module, name)
 
 
 def _judge(check: HttpCheck, status: int, headers: Headers, body: bytes) -> Result:

@@ -84,7 +84,7 @@ async def test_it_balances_and_follows_the_clusters_endpoints(rig_for):
                 await rig.get()
             await rig.use(http_cluster("web", three.port))
             await rig.get()
-            await until(lambda: len(rig.runtime._http_sessions) == 1)
+            await until(lambda: rig.runtime.clusters["web"].stats.active_connections.value == 1)
             await rig.use(http_cluster("web"))
             assert await rig.failure() == "UNAVAILABLE"
     assert [len(server.checks) for server in (one, two, three)] == [2, 2, 1]
