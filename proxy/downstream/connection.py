@@ -285,10 +285,10 @@ class ClientConnection(PeerConnection):
             stream.reset(Reset.NEVER_RAN)
             return
         self.lifetime.idle_since = 0.0
-        ProxyCall(self, self.info, self.chain.manager, port.service, stream, headers, end)
         self._calls_left -= 1
         if not self._calls_left or (port.share_to_drain and self.is_among(port.share_to_drain)):
             self.drain()
+        ProxyCall(self, self.info, self.chain.manager, port.service, stream, headers, end)
 
     def is_among(self, share: float) -> bool:
         """True of that share of all connections. A larger share takes in every smaller one."""
@@ -309,7 +309,11 @@ class ClientConnection(PeerConnection):
             return False
         self._listener, self.chain = listener, new
         now, before = new.manager.settings, old.manager.settings
-        if now.http2 != self.options or now.codec != before.codec or (now.http1 != before.http1 and not self.engine.can_ping):
+        if (
+            now.http2 != self.options
+            or now.codec != before.codec
+            or (now.http1 != before.http1 and not self.engine.can_ping)
+        ):
             # Its limits and timers were set when it began. The client's next connection has the new ones.
             self.drain()
         return True

@@ -57,7 +57,9 @@ class ClientEngine(Http1Engine):
             handler.on_upstream_reset(self.failure[0], self.failure[1])
         elif self._has_head and self._has_eof and self.body.length == UNTIL_CLOSE:
             handler.on_response_data(b"", True)
-        elif not self._has_heard and (not self._is_written or (self._is_used and self._method in _IDEMPOTENT)):
+        elif not self._has_heard and (
+            not self._is_written or (self._is_used and self._method in _IDEMPOTENT)
+        ):
             handler.on_upstream_reset(Reset.NEVER_RAN, detail)
         else:
             handler.on_upstream_reset(Reset.CONNECTION_LOST, CUT_SHORT if self._has_heard else detail)
@@ -100,6 +102,10 @@ class ClientEngine(Http1Engine):
 
     def open_tunnel(self, handler: Handler, fields: list[Field]) -> Stream:
         return self.open_stream(handler, fields, True)
+
+    def on_sent(self) -> None:
+        if self._upgrade:
+            self.owner.end_output()
 
     # The response.
 

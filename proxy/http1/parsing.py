@@ -110,7 +110,9 @@ class Head:
             self.remove(b"content-length")
             self.options = [*self.options, b"close"]  # RFC 9112, 6.1
         if coding != b"chunked":
-            raise MessageError("transfer-encoding is not chunked", 501 if _COMPRESSED.fullmatch(coding) else 400)
+            raise MessageError(
+                "transfer-encoding is not chunked", 501 if _COMPRESSED.fullmatch(coding) else 400
+            )
         self.length = CHUNKED
 
 

@@ -165,7 +165,9 @@ class ServerEngine(Http1Engine):
             return False
         # A tunnel of HTTP/2 would carry calls past every rule.
         offers = [each.strip(b" \t") for each in head.upgrade.split(b",")]
-        wanted = [each for each in offers if each.lower() != b"h2c" and not self.options.ignores_upgrade(each)]
+        wanted = [
+            each for each in offers if each.lower() != b"h2c" and not self.options.ignores_upgrade(each)
+        ]
         if not any(wanted):
             return False
         if head.length != UNSTATED and head.length != 0:

@@ -16,7 +16,7 @@ from proxy.http2.output import Writer
 from proxy.http2.states import AFTER_PEERS_END, AFTER_RESPONSE_HEADERS, AS_SERVER
 from proxy.http2.streams import Http2Stream, StreamTable
 from proxy.http2.wire import LARGEST_STREAM_ID, LARGEST_WINDOW, ConnectionFault, ErrorCode, StreamFault
-from proxy.stream.engine import TOO_MANY_PINGS, RUNNING, Owner
+from proxy.stream.engine import RUNNING, TOO_MANY_PINGS, Owner
 from proxy.stream.stream import Reset
 
 NOT_READING = "the peer does not read what it is sent"

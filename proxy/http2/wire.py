@@ -41,8 +41,6 @@ LARGEST_STREAM_ID: Final = (1 << 31) - 1
 # What a field costs in an HPACK table or a header list, beyond its name and value.
 FIELD_OVERHEAD: Final = 32
 
-# How gRPC servers say in a GOAWAY that keepalive pings come too often (gRFC A8).
-
 # A frame's first nine bytes: the length's top byte, the rest of it, the type, the flags and the stream.
 FRAME_HEAD = Struct(">BHBBI")
 SETTING = Struct(">HI")

@@ -39,6 +39,7 @@ class PeerConnection(Owner):
         self.headers_timeout = 0.0
         self._write_buffer = write_buffer or WRITE_BUFFER_BYTES
         self._linger: Timer | None = None
+        self._has_sent_fin = False
         self._stalled_since = 0.0
         self._unsent = 0  # at the last look; if any, with all that was written since
 
@@ -155,6 +156,10 @@ class PeerConnection(Owner):
         self.advance(DRAINING)
         self.network.flush_soon(self)
 
+    def end_output(self) -> None:
+        self.write(self.engine.take_output())
+        self._send_fin()
+
     def hold_input(self, hold: bool) -> None:
         if self.transport.is_closing():
             return
@@ -222,7 +227,8 @@ class PeerConnection(Owner):
         self._end(reason)
 
     def _send_fin(self) -> None:
-        if not self.transport.is_closing():
+        if not (self._has_sent_fin or self.transport.is_closing()):
+            self._has_sent_fin = True
             if self.tls is not None:
                 self.transport.write(self.tls.shut_down())
             self.transport.write_eof()

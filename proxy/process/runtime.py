@@ -6,7 +6,6 @@ import gc
 import logging
 from collections.abc import Iterable
 from functools import partial
-from typing import TYPE_CHECKING
 
 from config.build.snapshot import Snapshot
 from config.resources.listeners.listener import Listener

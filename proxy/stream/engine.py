@@ -31,7 +31,7 @@ DRAINING: Final = Phase.DRAINING
 CLOSING: Final = Phase.CLOSING
 
 
-# What a gRPC server says in `on_goaway` (gRFC A8).
+# How gRPC servers say in a GOAWAY that keepalive pings come too often (gRFC A8).
 TOO_MANY_PINGS: Final = b"too_many_pings"
 # Details of a reset that tell how far a response got.
 NOT_HTTP: Final = "the backend does not speak HTTP/1.1"
@@ -78,6 +78,9 @@ class Owner:
 
     def on_other_protocol(self) -> None:
         """The peer has answered in HTTP/2."""
+
+    def end_output(self) -> None:
+        """Closes this side of a tunnel, after the output. The peer may go on sending."""
 
     def hold_input(self, hold: bool) -> None:
         """Stops or resumes reading from the socket."""

@@ -11,8 +11,8 @@ from filters.core.base.call import Call
 from filters.core.reading.addresses import Address
 from proxy.net.network import Network
 from proxy.upstream.balancers import build_picker, is_in_panic
-from proxy.upstream.host import Host, Picker, no_host
 from proxy.upstream.connection import BackendConnection
+from proxy.upstream.host import Host, Picker, no_host
 from proxy.upstream.named_hosts import named_hosts
 from proxy.upstream.outliers import OutlierDetector
 from proxy.upstream.pool import Pool, PoolGroup

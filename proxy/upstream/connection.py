@@ -12,7 +12,14 @@ from filters.core.base.timers import Timer
 from filters.core.reading.addresses import join_address
 from proxy.net.connection import PeerConnection
 from proxy.net.handshakes import BackendSession, judge_peer
-from proxy.stream.engine import CLOSING, DRAINING, RUNNING, TOO_MANY_PINGS, HeadersTooLargeError, UnsendableError
+from proxy.stream.engine import (
+    CLOSING,
+    DRAINING,
+    RUNNING,
+    TOO_MANY_PINGS,
+    HeadersTooLargeError,
+    UnsendableError,
+)
 from proxy.stream.stream import Handler, Reset, Stream
 from proxy.upstream.cancellations import Cancellations
 from proxy.upstream.pool import Pool, PooledConnection
@@ -71,10 +78,16 @@ class BackendConnection(PeerConnection, PooledConnection):
             self._local_address = join_address(name[0], name[1])
         return self._local_address
 
-    def open_stream(self, handler: Handler, fields: list[Field], end: bool, is_upgrade: bool) -> Stream | None:
+    def open_stream(
+        self, handler: Handler, fields: list[Field], end: bool, is_upgrade: bool
+    ) -> Stream | None:
         engine = self.engine
         try:
-            stream = engine.open_tunnel(handler, fields) if is_upgrade else engine.open_stream(handler, fields, end)
+            stream = (
+                engine.open_tunnel(handler, fields)
+                if is_upgrade
+                else engine.open_stream(handler, fields, end)
+            )
         except (HeadersTooLargeError, UnsendableError):
             raise
         except Exception:

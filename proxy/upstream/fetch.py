@@ -15,7 +15,16 @@ class Fetch(Receiver):
     With `refuses_more`, a longer body is a fault.
     """
 
-    def __init__(self, cluster: Cluster, fields: list[Field], body: bytes, kept_bytes: int, *, may_use_http1: bool = False, refuses_more: bool = False) -> None:
+    def __init__(
+        self,
+        cluster: Cluster,
+        fields: list[Field],
+        body: bytes,
+        kept_bytes: int,
+        *,
+        may_use_http1: bool = False,
+        refuses_more: bool = False,
+    ) -> None:
         self.ended = asyncio.Event()
         self.fault = ""  # why there is no whole response
         self.headers = Headers([])

@@ -40,7 +40,9 @@ class PooledConnection:
     def local_address(self) -> str | None:
         return None
 
-    def open_stream(self, handler: Handler, fields: list[Field], end: bool, is_upgrade: bool) -> Stream | None:
+    def open_stream(
+        self, handler: Handler, fields: list[Field], end: bool, is_upgrade: bool
+    ) -> Stream | None:
         """None if that broke the connection, and then the handler is reset with the others.
 
         Raises HeadersTooLargeError or UnsendableError.

@@ -325,7 +325,9 @@ class UpstreamRequest(Handler):
         self._connection, self.local_address = connection, connection.local_address()
         fields = self._receiver.fields_for(self.host)
         try:
-            self.stream = stream = connection.open_stream(self, fields, self._ending is _Ending.HEADERS, self.is_upgrade)
+            self.stream = stream = connection.open_stream(
+                self, fields, self._ending is _Ending.HEADERS, self.is_upgrade
+            )
         except HeadersTooLargeError:
             asyncio.get_running_loop().call_soon(self._on_unsent, _TOO_LARGE)
             return

@@ -188,7 +188,9 @@ def read_cluster(cluster: Cluster, where: Where, stamps: Stamps) -> ClusterPlan:
     with problems:
         detection = read_outliers(cluster, where)
     problems.raise_if_any()
-    transport = Transport(connect_timeout, http2, None, sockets, socket.header, naming, matches, http1=http1, choice=choice)
+    transport = Transport(
+        connect_timeout, http2, None, sockets, socket.header, naming, matches, http1=http1, choice=choice
+    )
     spec = ClusterSpec(
         name,
         assignment,
@@ -237,7 +239,9 @@ def _read_discovery(cluster: Cluster, where: Where) -> tuple[Dns | None, Assignm
     return read_dns(settings, at_dns, logical=kind == "LOGICAL_DNS"), assignment, None
 
 
-def _read_protocol(cluster: Cluster, where: Where) -> tuple[Http1Options, Http2Options, Choice, ClusterPolicies | None]:
+def _read_protocol(
+    cluster: Cluster, where: Where
+) -> tuple[Http1Options, Http2Options, Choice, ClusterPolicies | None]:
     http1 = cluster.http_protocol_options
     http2, common = cluster.http2_protocol_options, cluster.common_http_protocol_options
     at_holder = at_common = where

@@ -126,7 +126,9 @@ def _read_settings(
     with problems:
         enabled = upgrades.read_upgrades(message.upgrade_configs, where)
     spares_connection = message.stream_error_on_invalid_http_message.value
-    http1 = read_http1_options(message.http_protocol_options, where / "http_protocol_options", spares_connection)
+    http1 = read_http1_options(
+        message.http_protocol_options, where / "http_protocol_options", spares_connection
+    )
     with problems:
         http2 = read_client_options(message, where)
     with problems:
@@ -150,4 +152,8 @@ def _read_settings(
         upstream_logs,
         follows_upstream,
         message.stat_prefix,
+        codec=codec,
+        http1=http1,
+        upgrades=enabled,
+        answers_expect=not message.proxy_100_continue,
     )

@@ -20,8 +20,7 @@ _BY_MESSAGE = {
     "emit_filter_state_stats filter_metadata",
     "envoy.config.route.v3.VirtualHost": "virtual_clusters metadata",
     "envoy.config.route.v3.Route": "decorator tracing stat_prefix",
-    "envoy.config.cluster.v3.Cluster": "track_cluster_stats "
-    "track_timeout_budgets metadata",
+    "envoy.config.cluster.v3.Cluster": "track_cluster_stats track_timeout_budgets metadata",
     "envoy.config.cluster.v3.CircuitBreakers.Thresholds": "track_remaining",
     "envoy.config.core.v3.Http1ProtocolOptions": "use_balsa_parser",
     "envoy.config.core.v3.Http2ProtocolOptions": "use_oghttp2_codec",

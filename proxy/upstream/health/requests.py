@@ -80,7 +80,9 @@ class HttpProbe(_RequestProbe):
     async def ask(self) -> Result:
         check = self._check
         length = ((b"content-length", b"%d" % len(check.body), False),) if check.body else ()
-        fetch = await self._fetch(check.method, check.path, check.headers + length, check.body, check.searched_bytes)
+        fetch = await self._fetch(
+            check.method, check.path, check.headers + length, check.body, check.searched_bytes
+        )
         if fetch.fault:
             return Result("NETWORK", fetch.fault)
         return _judge(check, int(fetch.headers.index[b":status"]), fetch.headers, fetch.body)
