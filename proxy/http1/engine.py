@@ -131,7 +131,7 @@ class Http1Engine(Engine):
 
     def send_data(self, data: bytes, end: bool) -> bool:
         left, size = self.to_send, len(data)
-        if left == ENDED or left == NOT_BEGUN:
+        if left in (ENDED, NOT_BEGUN):
             return True
         if left >= 0:
             if size > left or (end and size < left):

@@ -53,7 +53,8 @@ FIELDS = Fields(
     {
         Cluster: "name type cluster_type eds_cluster_config load_assignment connect_timeout "
         "health_checks outlier_detection circuit_breakers max_requests_per_connection "
-        "http_protocol_options typed_extension_protocol_options http2_protocol_options common_http_protocol_options "
+        "http_protocol_options typed_extension_protocol_options http2_protocol_options "
+        "common_http_protocol_options "
         "ignore_health_on_host_removal wait_for_warm_on_init alt_stat_name",
         Cluster.CustomClusterType: "name typed_config",
         Cluster.EdsClusterConfig: "eds_config service_name",
