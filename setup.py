@@ -19,7 +19,7 @@ COMPILED = {
     "request side_call stats",
     "proxy/net": "buffers connection handshakes lifetime network tls",
     "proxy/downstream": "connection",
-    "proxy/call": "call clock generation mirror stats",
+    "proxy/call": "call clock generation mirror stats tunnel",
     "filters/routing": "admission origin paths request_ids route table",
     "filters/core/chain": "body exchange",
     "filters/core/base": "call headers metrics phase timers",

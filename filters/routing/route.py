@@ -74,6 +74,7 @@ class Route:
     retry: RetryPolicy | None = None
     body_limit: int | None = None  # for a retry policy that takes its place
     mirrors: tuple[MirrorPolicy, ...] = ()
+    upgrades: Mapping[bytes, bool] | None = None  # whether each kind is enabled
     hash_of: Callable[[Call], int | None] | None = None
 
     filter_settings: FilterSettings = FilterSettings()

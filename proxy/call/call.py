@@ -24,6 +24,7 @@ from proxy.call import replies
 from proxy.call.clock import Clock
 from proxy.call.generation import Service
 from proxy.call.mirror import Mirrors
+from proxy.call.tunnel import NOT_ALLOWED, NOT_UPGRADED, Tunnel
 from proxy.call.upstream_log import UpstreamLog
 from proxy.net.buffers import UNCOUNTED_BYTES, Holding
 from proxy.stream.stream import Reset, Stream
@@ -34,6 +35,7 @@ from proxy.upstream.request import Failure, Receiver, UpstreamRequest
 _NO_FILTERS: Final = Hooks((), (), ())
 # Not allowed in trailers (RFC 9110, 6.5.1). Envoy answers them by closing the connection, which others share.
 _NOT_TRAILERS: Final = (b"host", b"content-length")
+_CONTINUE: Final[list[Field]] = [(b":status", b"100", False)]
 _BYTES_PER_CHUNK: Final = 64  # what holding a chunk may cost beside its bytes
 
 
@@ -55,6 +57,9 @@ class ProxyCall(Sink, Receiver):
         headers: Headers,
         end: bool,
     ) -> None:
+        self._tunnel: Tunnel | None = None
+        if b"upgrade" in headers.index:
+            self._tunnel, end = Tunnel(stream, headers, end), True
         self.exchange = call = Exchange(headers, end, connection, _NO_FILTERS, self)
         call.protocol, call.clusters = stream.protocol, service.generation.clusters
         call.header_limits = manager.settings.http2
@@ -90,6 +95,18 @@ class ProxyCall(Sink, Receiver):
         if service.is_overloaded:
             call.refuse(replies.OVERLOADED, route.chain)
             return
+        if self._tunnel is not None and self._tunnel.is_refused_by(route):
+            call.refuse(NOT_ALLOWED, route.chain)
+            return
+        expectation = headers.index.get(b"expect")
+        if (
+            expectation is not None
+            and manager.settings.answers_expect
+            and expectation.lower() == b"100-continue"
+        ):
+            headers.remove(b"expect")
+            if not (call.is_grpc and call.protocol == "HTTP/2"):
+                stream.send_interim(_CONTINUE)
         call.chain = route.chain
         self._clock.start(call, call.record.started, self._on_timer)
         call.run_request_hooks()
@@ -100,11 +117,17 @@ class ProxyCall(Sink, Receiver):
         self.exchange.record.bytes_received += len(data)
         self._note_bytes(len(data))
         self._clock.last_activity = now = monotonic()
+        if self._tunnel is not None:
+            self._tunnel.from_client(data, end)
+            return
         if end:
             self._clock.request_ended = now
         self.exchange.on_request_data(data, end)
 
     def on_request_trailers(self, trailers: Headers) -> None:
+        if self._tunnel is not None:
+            self.on_request_data(b"", True)
+            return
         self._clock.request_ended = self._clock.last_activity = monotonic()
         self.exchange.on_request_trailers(trailers)
 
@@ -137,7 +160,7 @@ class ProxyCall(Sink, Receiver):
             for change in route.request_changes:
                 change(headers, call)
             call_hash = None if route.hash_of is None else route.hash_of(call)
-            if route.mirrors:
+            if route.mirrors and self._tunnel is None:
                 self._mirrors = Mirrors(route, call, self._service.generation.clusters)
         except Exception as error:
             call.fail(error)
@@ -147,6 +170,8 @@ class ProxyCall(Sink, Receiver):
             call.reply(NOT_PLAIN)
         elif authority is not self._admitted_authority and not is_authority(authority):
             call.reply(BAD_AUTHORITY)
+        elif self._tunnel is not None and self._tunnel.is_refused_by(route):
+            call.reply(NOT_ALLOWED)
         elif self._clock.has_no_time:
             self._on_timer()
         elif cluster.spec.assignment.drop_share and sampled(cluster.spec.assignment.drop_share):
@@ -156,6 +181,10 @@ class ProxyCall(Sink, Receiver):
             self._retry = retry = None if route.retry is None else route.retry.for_request(headers)
             self._upstream = upstream = UpstreamRequest(self, cluster, end)
             call.record.upstream = upstream
+            upstream.is_upgrade = self._tunnel is not None and self._tunnel.prepare(headers)
+            upstream.may_use_http1 = cluster.may_use_http1(
+                call.is_grpc and not upstream.is_upgrade, call.protocol
+            )
             if cluster.spec.balancing.host_sources:
                 upstream.named_hosts = cluster.hosts_named_by(call)
             failure = upstream.start(retry, call_hash)
@@ -201,7 +230,7 @@ class ProxyCall(Sink, Receiver):
     # 5. Response filters: what the backend sends goes into them, and what comes out goes to the client.
 
     def on_interim_headers(self, headers: Headers) -> None:
-        if self.exchange.is_grpc:
+        if self.exchange.is_grpc and self.exchange.protocol == "HTTP/2":
             return  # gRPC clients take the first status for the final one
         try:
             self._stream.send_interim(headers.fields)
@@ -214,7 +243,10 @@ class ProxyCall(Sink, Receiver):
         try:
             if self._has_cluster_policies:
                 set_cookies(headers, self.exchange)
-            self.exchange.on_response_headers(headers, end)
+            if self._tunnel is None:
+                self.exchange.on_response_headers(headers, end)
+            else:
+                self._on_answer_to_upgrade(self._tunnel, headers, end)
         except Exception:
             self._crash()
 
@@ -223,11 +255,20 @@ class ProxyCall(Sink, Receiver):
         if self.exchange.response_flow is not None or self.exchange.converted_from:
             self._note_bytes(len(data))
         try:
-            self.exchange.on_response_data(data, end)
+            if self._tunnel is None or self._tunnel.backend is None:
+                self.exchange.on_response_data(data, end)
+            else:
+                self.exchange.record.bytes_sent += len(data)
+                self._tunnel.from_backend(data, end)
+                if self._tunnel.has_ended:
+                    self._finish()
         except Exception:
             self._crash()
 
     def on_response_trailers(self, trailers: Headers) -> None:
+        if self._tunnel is not None and self._tunnel.backend is not None:
+            self.on_response_data(b"", True)
+            return
         self._backend_has_ended = True
         try:
             if self._upstream is not None:
@@ -236,13 +277,25 @@ class ProxyCall(Sink, Receiver):
         except Exception:
             self._crash()
 
+    def _on_answer_to_upgrade(self, tunnel: Tunnel, headers: Headers, end: bool) -> None:
+        upstream = self._upstream
+        assert upstream is not None and upstream.stream is not None
+        if upstream.is_upgrade and not tunnel.on_response(headers, upstream.stream, end):
+            self.exchange.reply(NOT_UPGRADED)
+        else:
+            self.exchange.on_response_headers(headers, end or tunnel.backend is not None)
+
     def reword(self, reply: Reply) -> Reply:
         return self._admission.reword(reply, self.exchange, self._route)
 
     def forward_response_headers(self, headers: Headers, end: bool) -> None:
         if self._admission.marks_responses or b"server" in headers.index:
             self._admission.mark_response(self.exchange, headers)
-        self._stream.send_headers(headers.fields, end)
+        if self._tunnel is not None and self.exchange.local_reply is None and self._tunnel.open(headers):
+            self._clock.stop_waiting_for_response()
+            end = self._tunnel.has_ended
+        else:
+            self._stream.send_headers(headers.fields, end)
         if end:
             self._finish()
 
@@ -349,12 +402,18 @@ class ProxyCall(Sink, Receiver):
 
     def on_downstream_writable(self) -> None:
         self._clock.last_activity = monotonic()
-        self.exchange.set_client_full(False)
+        if self._tunnel is not None and self._tunnel.is_open:
+            self._tunnel.on_client_writable()
+        else:
+            self.exchange.set_client_full(False)
 
     def on_upstream_writable(self) -> None:
         self._clock.last_activity = monotonic()
         try:
-            self.exchange.set_backend_full(False)
+            if self._tunnel is None:
+                self.exchange.set_backend_full(False)
+            else:
+                self._tunnel.on_backend_writable()
         except Exception:
             self._crash()
 
@@ -381,6 +440,8 @@ class ProxyCall(Sink, Receiver):
         held = call.outlet.buffered_bytes + sum(
             flow.buffered_bytes for flow in (call.request_flow, call.response_flow) if flow is not None
         )
+        if self._tunnel is not None:
+            held += self._tunnel.held_bytes
         if upstream is not None and upstream.stream is None:
             held += upstream.kept_bytes
         elif upstream is not None and upstream.kept_bytes:

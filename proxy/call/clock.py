@@ -1,6 +1,7 @@
 """When a call has run out of time. It has one timer, for the first moment at which anything could expire."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from math import inf
 from time import monotonic
 from typing import Final
@@ -52,6 +53,10 @@ class Clock:
         self.has_deadline = asked is not None or self._capped_response is not None
         self.has_no_time = asked is not None and asked <= 0.0
         self.wake_in(min(self._deadline, first) - now, on_timer)
+
+    def stop_waiting_for_response(self) -> None:
+        """For a tunnel, whose response does not end."""
+        self.timeouts, self._capped_response = replace(self.timeouts, response=0.0), None
 
     def wake_in(self, seconds: float, on_timer: Callable[[], object]) -> None:
         self.stop()

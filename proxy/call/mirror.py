@@ -26,11 +26,14 @@ MAX_SECONDS_ALONE: Final = 15.0
 
 
 class Mirror(Receiver):
-    def __init__(self, cluster: Cluster, headers: Headers, end: bool, call_hash: int | None) -> None:
+    def __init__(
+        self, cluster: Cluster, headers: Headers, end: bool, call_hash: int | None, may_use_http1: bool
+    ) -> None:
         self._fields = headers.fields
         self._has_whole_request = end
         self._timer: Timer | None = None
         self._request = UpstreamRequest(self, cluster, end)
+        self._request.may_use_http1 = may_use_http1
         self._is_open = self._request.start(None, call_hash) is None
 
     # The call's side.
@@ -113,13 +116,16 @@ class Mirrors:
     def __init__(self, route: Route, call: Exchange, clusters: Mapping[str, Cluster]) -> None:
         self._seconds_alone = route.timeouts.response or MAX_SECONDS_ALONE
         self._started: list[Mirror] = []
-        self._planned: list[tuple[Cluster, Headers]] = []
+        self._planned: list[tuple[Cluster, Headers, bool]] = []
         for policy in route.mirrors:
             if (cluster := clusters.get(policy.cluster_for(call))) is not None:
-                self._planned.append((cluster, policy.headers_for(call)))
+                http1 = cluster.may_use_http1(call.is_grpc, call.protocol)
+                self._planned.append((cluster, policy.headers_for(call), http1))
 
     def start(self, end: bool, call_hash: int | None) -> None:
-        self._started = [Mirror(cluster, headers, end, call_hash) for cluster, headers in self._planned]
+        self._started = [
+            Mirror(cluster, headers, end, call_hash, http1) for cluster, headers, http1 in self._planned
+        ]
 
     def send_data(self, data: bytes, end: bool) -> None:
         for mirror in self._started:

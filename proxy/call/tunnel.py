@@ -11,6 +11,7 @@ from typing import Final
 
 from filters.core.base.headers import Headers
 from filters.core.base.verdict import Reply
+from filters.routing.route import Route
 from proxy.stream.stream import Stream
 
 NOT_ALLOWED: Final = Reply(403, reason="upgrade_failed")
@@ -58,6 +59,10 @@ class Tunnel:
     def has_ended(self) -> bool:
         return self.is_open and self._down.has_ended
 
+    def is_refused_by(self, route: Route) -> bool:
+        """A request that matches no route gets its usual answer."""
+        return bool(route.summary) and not (route.upgrades is not None and route.upgrades.get(self.kind))
+
     def prepare(self, request: Headers) -> bool:
         """False if a filter or the route has made an ordinary request of it."""
         if b"upgrade" not in request.index:
@@ -79,9 +84,11 @@ class Tunnel:
             return True
         return not (self._is_connect and status.startswith(b"2"))
 
-    def open(self, response: Headers) -> None:
+    def open(self, response: Headers) -> bool:
+        """Sends the response, unless the backend or a filter has made another of it than a 101."""
         client, backend = self._client, self.backend
-        assert backend is not None
+        if backend is None or response.index.get(b":status") != b"101":
+            return False
         response = response.copy()
         if self._is_connect:
             response.set(b":status", b"200")
@@ -97,6 +104,7 @@ class Tunnel:
             client.resume_reading()
         if self._down.open(client):
             backend.resume_reading()
+        return True
 
     def from_client(self, data: bytes, end: bool) -> None:
         if not self._up.send(data, end):
@@ -111,4 +119,5 @@ class Tunnel:
             self.backend.resume_reading()
 
     def on_backend_writable(self) -> None:
-        self._client.resume_reading()
+        if self.is_open:
+            self._client.resume_reading()

@@ -124,7 +124,7 @@ def tokens(value: bytes) -> list[bytes]:
 
 def new_parser(listener: object, of_requests: bool) -> HttpRequestParser | HttpResponseParser:
     kind = HttpRequestParser if of_requests else HttpResponseParser
-    parser = kind(listener)  # type: ignore[arg-type]  # each callback is optional
+    parser = kind(listener)
     # `Head.settle` refuses the pair, unless config allows it.
     parser.set_dangerous_leniencies(lenient_chunked_length=True)
     return parser

@@ -22,6 +22,7 @@ from proxy.stream.stream import Handler, Reset
 MAX_PIPELINED_BYTES: Final = 64 << 10
 
 _ABSOLUTE_URL: Final = re.compile(rb"(https?)://([^/?#]+)(.*)", re.IGNORECASE)
+_BEYOND_ASCII: Final = re.compile(rb"[\x80-\xff]")
 _EMPTY_LINES: Final = re.compile(rb"[\r\n]+")
 
 
@@ -139,6 +140,8 @@ class ServerEngine(Http1Engine):
         method, target, version = words[0], words[1], words[2]
         if options.allows_custom_methods and method != b"CONNECT" and TOKEN.fullmatch(method):
             text = b"GET" + text[len(method) :]  # httptools has a list of methods
+        if not target.isascii():
+            text = text.replace(target, _BEYOND_ASCII.sub(b"-", target), 1)  # it would refuse what curl sends
         head = REQUESTS.parse(text, options.keeps_case, self.max_headers)
         head.settle(options.allows_chunked_length)
         self._is_old, self._is_head = version != b"HTTP/1.1", method == b"HEAD"
@@ -207,8 +210,6 @@ class ServerEngine(Http1Engine):
         if url is None:
             raise MessageError("the request's target is no http URL")
         scheme, rest = url[1].lower(), url[3]
-        if scheme == b"https" and self._scheme != scheme:
-            raise MessageError("an https URL came in plaintext", 403)
         return scheme, url[2], rest if rest.startswith(b"/") else b"/" + rest
 
     def _refuse(self, status: int, reason: str) -> None:

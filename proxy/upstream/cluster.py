@@ -5,7 +5,7 @@ from dataclasses import replace
 from time import monotonic
 from typing import TYPE_CHECKING, Final
 
-from config.resources.clusters.cluster import ClusterSpec
+from config.resources.clusters.cluster import Choice, ClusterSpec
 from config.resources.clusters.endpoints import Endpoint
 from filters.core.base.call import Call
 from filters.core.reading.addresses import Address
@@ -93,6 +93,12 @@ class Cluster:
             for address in hosts.keys() & old_hosts.keys():
                 self.renew_pool(hosts[address])
         self.rebalance()
+
+    def may_use_http1(self, is_grpc: bool, client_protocol: str) -> bool:
+        choice = self.spec.transport.choice
+        if is_grpc or choice is Choice.HTTP2:
+            return False
+        return choice is not Choice.AS_CLIENT or client_protocol != "HTTP/2"
 
     def drop(self, host: Host) -> None:
         del self.hosts[host.endpoint.address]

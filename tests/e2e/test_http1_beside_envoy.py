@@ -75,7 +75,12 @@ def refused(request, status=400, **options):
 WITH_TRAILER = "2\r\nab\r\n1;x=y\r\nc\r\n0\r\nx-t: 1\r\n\r\n"
 CASES = {
     "get": Case(get("X-One: 1", "x-two:  a b \t", "x-empty:", "x-one: 2"), 200),
-    "cookies": Case(get("cookie: a=1", "cookie: b=2"), 200, ok("set-cookie: a", "set-cookie: b", "content-length: 0")),
+    "cookies": Case(
+        get("cookie: a=1", "cookie: b=2"),
+        200,
+        ok("set-cookie: a", "set-cookie: b", "content-length: 0"),
+        envoy="leaves them apart",
+    ),
     "post": Case(post("content-length: 3", body="abc"), 200),
     "empty_post": Case(post(), 200),
     "zero_length_get": Case(get("content-length: 0"), 200),
@@ -89,7 +94,9 @@ CASES = {
     "not_modified": Case(get(), 304, message("HTTP/1.1 304 Not Modified", "content-length: 5")),
     "unknown_status": Case(get(), 299, message("HTTP/1.1 299 Odd", "content-length: 0")),
     "until_close": Case(get(), 200, then_close(ok(body="all of it"))),
-    "old_backend": Case(get(), 200, then_close(message("HTTP/1.0 200 OK", "connection: close", "content-length: 1", body="a"))),
+    "old_backend": Case(
+        get(), 200, then_close(message("HTTP/1.0 200 OK", "connection: close", "content-length: 1", body="a"))
+    ),
     "client_closes": Case(get("connection: close"), 200, is_open=False),
     "hop_by_hop": Case(
         get("connection: x-hop, keep-alive", "x-hop: 1", "keep-alive: 5", "proxy-connection: a", "te: gzip"),
@@ -105,10 +112,14 @@ CASES = {
         "continue",
     ),
     "absolute": Case(message("GET http://other.test:8/NAME HTTP/1.1", "host: h"), 200),
-    "absolute_off": Case(message("GET http://other.test/NAME HTTP/1.1", "host: h"), 404, side="odd", reaches=0),
-    "https_in_plaintext": refused(message("GET https://h/NAME HTTP/1.1", "host: h"), 403),
+    "absolute_off": Case(
+        message("GET http://other.test/NAME HTTP/1.1", "host: h"), 404, side="odd", reaches=0
+    ),
+    "https_in_plaintext": Case(message("GET https://h/NAME HTTP/1.1", "host: h"), 200),
     "proper": Case(get("x-a-b: 1"), 200, ok("x-c-d: 1", "content-length: 0"), "proper"),
-    "preserve": Case(get("X-aB: 1"), 200, message("HTTP/1.1 200 Fine", "X-cD: 1", "Content-LENGTH: 0"), "preserve"),
+    "preserve": Case(
+        get("X-aB: 1"), 200, message("HTTP/1.1 200 Fine", "X-cD: 1", "Content-LENGTH: 0"), "preserve"
+    ),
     "old_refused": refused(message("GET /NAME HTTP/1.0", "host: h"), 426),
     "old": Case(message("GET /NAME HTTP/1.0"), 200, ok(CHUNKED, body="1\r\na\r\n0\r\n\r\n"), "old", False),
     "old_kept": Case(message("GET /NAME HTTP/1.0", "connection: keep-alive"), 200, side="old"),
@@ -117,7 +128,7 @@ CASES = {
     "h2c": Case(get("connection: Upgrade, HTTP2-Settings", "upgrade: h2c", "http2-settings: AA"), 200),
     "ignored_upgrade": Case(get("connection: upgrade", "upgrade: TLS/1.2"), 200, side="odd"),
     "upgrade_off": refused(get(*UPGRADE), 403),
-    "upgrade_with_body": refused(get(*UPGRADE, "content-length: 1", body="a")),
+    "upgrade_with_body": refused(get(*UPGRADE, "content-length: 1", body="a"), envoy="says 403 first"),
     "connect": refused(message("CONNECT h:1 HTTP/1.1", "host: h:1"), 404),
     "no_host": refused(message("GET /NAME HTTP/1.1")),
     "no_host_kept": Case(message("GET /NAME HTTP/1.1"), 400, side="odd", reaches=0),

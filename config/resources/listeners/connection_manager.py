@@ -83,6 +83,9 @@ class ConnectionManager:
             if settings.scheme_from_upstream:
                 changes = replace(route.attempt_headers or AttemptHeaders(), scheme_from_upstream=True)
                 route = replace(route, attempt_headers=changes)
+            if settings.upgrades:
+                own = route.upgrades
+                route = replace(route, upgrades={**settings.upgrades, **own} if own else settings.upgrades)
             return replace(route, chain=chain_for(route), timeouts=timeouts_for(route.timeouts))
 
         limits = settings.stream_idle_timeout, settings.http2.max_stream_duration, settings.request_timeout

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from envoy.config.route.v3 import route_components_pb2 as components
 
+from config.resources import upgrades
 from filters.core.base.call import Call
 from filters.core.base.headers import Headers
 from filters.core.base.verdict import Reply
@@ -26,6 +27,7 @@ FIELDS = Fields(
     local_replies.FIELDS,
     retries.FIELDS,
     timeouts.FIELDS,
+    upgrades.FIELDS,
 )
 
 _NOT_FOUND_STATUSES = {"SERVICE_UNAVAILABLE": 503, "NOT_FOUND": 404, "INTERNAL_SERVER_ERROR": 500}
@@ -57,6 +59,8 @@ def with_policies(
         retry = replace(retry, body_limit=defaults.body_limit)
     with problems:
         hash_of = hashing.read_hash_policy(action, where)
+    with problems:
+        route = replace(route, upgrades=upgrades.read_upgrades(action.upgrade_configs, where) or None)
     per_attempt = None
     if (rewrites_host := action.auto_host_rewrite.value) or defaults.attempts_in_request:
         per_attempt = AttemptHeaders(
