@@ -125,19 +125,21 @@ def tokens(value: bytes) -> list[bytes]:
 def new_parser(listener: object, of_requests: bool) -> HttpRequestParser | HttpResponseParser:
     kind = HttpRequestParser if of_requests else HttpResponseParser
     parser = kind(listener)
-    # `Head.settle` refuses the pair, unless config allows it.
-    parser.set_dangerous_leniencies(lenient_chunked_length=True)
+    # `Head.settle` refuses the pair, unless config allows it. Whether to keep a connection is its own affair.
+    parser.set_dangerous_leniencies(lenient_chunked_length=True, lenient_keep_alive=True)
     return parser
 
 
-def feed(parser: HttpRequestParser | HttpResponseParser, data: bytes) -> None:
+def feed(parser: HttpRequestParser | HttpResponseParser, data: bytes) -> bool:
+    """False if the parser has stopped for an upgrade."""
     try:
         parser.feed_data(data)
     except HttpParserUpgrade:
-        pass
+        return False
     except HttpParserError as error:
         cause = error.__context__
         raise MessageError(cause.reason if isinstance(cause, MessageError) else str(error)) from None
+    return True
 
 
 class _Listener:
@@ -165,10 +167,9 @@ class HeadParser:
         listener.has_ended, head.keeps_case = False, keeps_case
         is_reusable = False
         try:
-            feed(self._parser, text)
-            is_reusable = listener.has_ended and self._parser.should_keep_alive()
+            is_reusable = feed(self._parser, text) and listener.has_ended
         finally:
-            if not is_reusable:  # it waits for a body, or for nothing more
+            if not is_reusable:  # it waits for a body, or has failed
                 self._parser = new_parser(listener, self._of_requests)
         count = len(head.fields) + len(head.of_hop)
         if count > max_count:

@@ -256,6 +256,8 @@ class BackendConnection(PeerConnection, PooledConnection):
 
     def cancel(self, stream: Stream, is_early: bool) -> None:
         if self._is_http1:
+            if not stream.is_open:
+                return  # the connection may have another by now
             stream.reset(Reset.CANCELLED)
             if not self._is_tunnel:  # whose last bytes are still owed
                 self.abort("its request was cancelled")

@@ -73,7 +73,7 @@ async def test_it_follows_no_redirect_keeps_no_cookie_and_uses_no_proxy(rig_for,
     first, second = server.checks
     assert first.line == b"GET /a/../b%20c?d=%zz HTTP/1.1"
     assert second.headers == [(b"host", b"web"), (b"content-length", b"0")]
-    assert first.headers == [*second.headers, (b"x-a", b"!"), (b"cookie", b"a; b")]
+    assert first.headers == [second.headers[0], (b"x-a", b"!"), (b"cookie", b"a; b"), second.headers[1]]
     assert first.peer_port == second.peer_port
 
 
@@ -91,7 +91,7 @@ async def test_it_balances_and_follows_the_clusters_endpoints(rig_for):
 
 
 async def test_connections_and_requests_are_bounded(rig_for):
-    limits = {"thresholds": [{"max_connections": 2, "max_requests": 5}]}
+    limits = {"thresholds": [{"max_connections": 2, "max_pending_requests": 5}]}
     with HttpAuthz() as server:
         async with rig_for(http_cluster("web", server.port, circuit_breakers=limits)) as rig:
             results = await asyncio.gather(*(rig.get() for _ in range(6)), return_exceptions=True)
