@@ -1,21 +1,25 @@
 """What a config would do with a request, and why. Sends nothing, spends nothing and counts nothing."""
 
+import json
 import random
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from typing import Any
 
 from config.build.snapshot import Snapshot
 from config.resources.listeners.connection_manager import ConnectionManager
 from config.resources.listeners.http_filters import ROUTER_NAME
 from config.resources.listeners.listener import FilterChain, Listener
 from filters.core.base.call import Certificate, Connection
+from filters.core.base.credentials import ASSUMED_CLAIMS
 from filters.core.base.headers import Headers
 from filters.core.chain.api import Role, Step
 from filters.core.chain.chain import Chain
-from filters.core.chain.explanation import as_lines, explain_filters, final_reply, reply_step
+from filters.core.chain.explanation import as_lines, explain_filters, final_reply, reply_step, rewrite
 from filters.core.chain.recording import RecordedCall
 from filters.core.reading.addresses import normal_ip
+from filters.core.reading.discretion import without_tokens
 from filters.core.reading.errors import did_you_mean
 from filters.matcher.inputs import quoted
 from filters.routing.route import NO_ROUTE, Route
@@ -43,24 +47,57 @@ class Request:
     server_name: str = ""
     peer_identities: Sequence[str] = ()  # URI SANs, DNS SANs and a subject, told apart by their form
     message: str | None = None  # as JSON
+    token: str | None = field(default=None, repr=False, kw_only=True)  # a bearer token
+    claims: str | None = field(default=None, kw_only=True)  # as JSON; they stand for a verified token
 
 
 def split_header(text: str) -> tuple[str, str]:
     """Reads `name:value`. A pseudo-header's name starts with a colon of its own."""
     colon = text.find(":", 1)
     if colon < 0:
-        raise RequestError(f"{text!r} is not of the form name:value")
+        raise RequestError(f"{without_tokens(text)!r} is not of the form name:value")
     return text[:colon], text[colon + 1 :]
+
+
+def assumed_claims(request: Request) -> dict[str, Any] | None:
+    if request.claims is None:
+        return None
+    if request.token is not None:
+        raise RequestError("give a token or claims, not both")
+    try:
+        claims = json.loads(request.claims)
+    except (ValueError, RecursionError) as error:
+        raise RequestError(f"the claims are not JSON: {error}") from None
+    if not isinstance(claims, dict):
+        raise RequestError("the claims must be a JSON object")
+    return claims
 
 
 def explain(snapshot: Snapshot, request: Request) -> list[Step]:
     """The listener, the route, each filter that the call would meet, and last a step of kind "result"."""
+    return rehearse(snapshot, request)[0]
+
+
+def rehearse(snapshot: Snapshot, request: Request) -> tuple[list[Step], RecordedCall]:
+    """The same, and the call as the filters leave it."""
+    steps, call = _follow(snapshot, request)
+    rewrite(steps, without_tokens)
+    return steps, call
+
+
+def _follow(snapshot: Snapshot, request: Request) -> tuple[list[Step], RecordedCall]:
     listener = _find_listener(snapshot, request.listener)
     chain, connection = _connect(listener, request)
     headers = request_headers(request, connection)
     steps = [_listener_step(snapshot, listener, chain, request)]
+    call = RecordedCall(Chain(), headers, connection=connection)
+    if (claims := assumed_claims(request)) is not None:
+        call.state[ASSUMED_CLAIMS] = claims
     if chain is None:
-        return [*steps, _result("no filter chain takes the connection, so it is closed", outcome="close")]
+        return [
+            *steps,
+            _result("no filter chain takes the connection, so it is closed", outcome="close"),
+        ], call
 
     converts = any(slot.built and slot.built[1].role is Role.CONVERTS for slot in chain.manager.slots)
     if (
@@ -69,7 +106,6 @@ def explain(snapshot: Snapshot, request: Request) -> list[Step]:
         and all(n.lower() != "content-type" for n, _ in request.headers)
     ):
         headers.remove("content-type")  # it can only be meant for a converter
-    call = RecordedCall(Chain(), headers, connection=connection)
     route, route_step = _admit(chain.manager, call)
     call.route = route  # which header formats can name
     if request.message is not None:
@@ -79,7 +115,7 @@ def explain(snapshot: Snapshot, request: Request) -> list[Step]:
     shown = list(filters)
     if new_route is not None:
         shown.insert(*new_route)
-    return [*steps, *shown, *_caveats(filters), _outcome(snapshot, route, filters)]
+    return [*steps, *shown, *_caveats(filters), _outcome(snapshot, route, filters)], call
 
 
 def _meet_filters(
@@ -154,12 +190,16 @@ def request_headers(request: Request, connection: Connection) -> Headers:
         "te": "trailers",
     }
     given = {name.lower() for name, _ in request.headers}
+    if request.token is not None:
+        if "authorization" in given:
+            raise RequestError("give a token or an authorization header, not both")
+        usual["authorization"] = f"Bearer {request.token.removeprefix('Bearer ')}"
     if unknown := sorted(name for name in given if name.startswith(":") and name not in usual):
         raise RequestError(f"a request has no pseudo-header {unknown[0]!r}")
     try:
         return Headers.of([*(pair for pair in usual.items() if pair[0] not in given), *request.headers])
     except ValueError as error:
-        raise RequestError(str(error)) from None
+        raise RequestError(without_tokens(str(error))) from None
 
 
 def _listener_step(

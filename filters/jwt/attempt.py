@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from filters.core.base.credentials import InCookie, Place
@@ -23,8 +23,7 @@ class KeysPending(Exception):
 class Attempt:
     # The key sources that this call has waited for already.
     awaited: Collection[KeySource] = ()
-    # Tokens that left the request before it was re-routed.
-    removed: Mapping[Place, bytes] = {}
+    removed: Mapping[Place, Sequence[bytes]] = {}
     failures: dict[str, Any] | None = None  # as metadata
 
     def __init__(self, headers: Headers) -> None:
@@ -35,18 +34,24 @@ class Attempt:
         """Every token in the provider's places must be good, and there must be one."""
         outcome: Failure | None = Failure.MISSING
         for place in provider.places:
-            if (text := self.find(place)) is not None and (
-                outcome := self.judge(provider, audiences, place, text)
-            ):
-                return outcome
-        return outcome and self.refuse(provider, Refused(outcome))
+            for text in self.find(place):
+                if (outcome := self.judge(provider, audiences, place, text)) is not None:
+                    return outcome
+        return None if outcome is None else self.refuse(provider, Refused(outcome))
 
-    def find(self, place: Place) -> bytes | None:
+    def find(self, place: Place) -> Sequence[bytes]:
         """As in Envoy, a token that one provider takes out of the request is not there for the next."""
         for taken, _, verified in self.passed:
             if taken is place and not verified.provider.forwards and not isinstance(place, InCookie):
-                return None
-        return self.removed[place] if place in self.removed else place.find(self.headers)
+                return ()
+        return self.removed[place] if place in self.removed else place.tokens(self.headers)
+
+    def follow(self, earlier: "Attempt") -> None:
+        """For a re-routed call, whose tokens may have left the request."""
+        self.removed = dict(earlier.removed)
+        for place, _, _ in earlier.passed:
+            if place is not None:
+                self.removed.setdefault(place, [text for at, text, _ in earlier.passed if at is place])
 
     def judge(self, provider: Provider, audiences: Audiences, place: Place, text: bytes) -> Failure | None:
         now = time.time()
@@ -72,7 +77,8 @@ class Attempt:
 
     def refuse(self, provider: Provider | None, refusal: Refused) -> Failure:
         failure = refusal.failure
-        if provider is not None and provider.failure_key:
+        # As in Envoy, a missing token is put down to a provider only if there is no other.
+        if provider and provider.failure_key and (failure is not Failure.MISSING or provider.is_alone):
             status = {"code": failure.code, "message": failure.text}
             self.failures = (self.failures or {}) | {provider.failure_key: status}
         return failure

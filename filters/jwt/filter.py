@@ -9,7 +9,7 @@ from envoy.config.core.v3.http_uri_pb2 import HttpUri
 from envoy.extensions.filters.http.jwt_authn.v3 import config_pb2 as pb
 
 from filters.core.base.call import Call
-from filters.core.base.credentials import ASSUMED_CLAIMS, JWT_NAMESPACE, InCookie, challenge
+from filters.core.base.credentials import ASSUMED_CLAIMS, JWT_NAMESPACE, InCookie, InQuery, challenge
 from filters.core.base.verdict import Reply, Verdict
 from filters.core.chain.api import BuildContext, Filter, FilterType, RouteSettings, Step
 from filters.core.chain.exchange import Exchange
@@ -45,6 +45,7 @@ class Settings:
             with problems:
                 place = (where / "providers").key(name)
                 self.providers[name] = Provider(name, config.providers[name], place, context, places)
+                self.providers[name].is_alone = len(config.providers) == 1
         problems.raise_if_any()
         self.named: dict[str, Requirement] = {}
         for name in sorted(config.requirement_map):
@@ -55,6 +56,7 @@ class Settings:
         self.rules = read_each(config.rules, where / "rules", self._read_rule)
         self.issuers = {provider.issuer for provider in self.providers.values()}
         self.own_headers = sorted({n for each in self.providers.values() for n in each.outputs.header_names})
+        self.parameters = {at for p in self.providers.values() for at in p.places if isinstance(at, InQuery)}
         self.bypasses_preflight = config.bypass_cors_preflight
         self.is_terse = config.strip_failure_response
         labels = {"stat_prefix": config.stat_prefix} if config.stat_prefix else {}
@@ -122,7 +124,7 @@ class JwtFilter(Filter):
             attempt.awaited = awaited
         earlier: Attempt | None = state.get(settings)
         if earlier is not None:
-            attempt.removed = {**earlier.removed, **{at: text for at, text, _ in earlier.passed if at}}
+            attempt.follow(earlier)
         try:
             failure = requirement.check(attempt)
         except KeysPending as pending:
@@ -132,6 +134,8 @@ class JwtFilter(Filter):
             call.share_metadata(JWT_NAMESPACE, attempt.failures)
         if failure is not None:
             settings.denied.value += 1
+            for place in settings.parameters:
+                place.keep(call.request_headers, 0)  # the path goes into the access log
             return self._refusal(call, failure)
         settings.allowed.value += 1
         state[settings] = attempt
@@ -218,7 +222,7 @@ def _pass_on(attempt: Attempt, call: Call, is_repeat: bool) -> bool:
     for place, _, verified in attempt.passed:
         provider = verified.provider
         if place is not None:
-            # Only the first value there was judged, so no other may go on.
+            # Of a parameter or a cookie only the first copy was judged, so no other may go on.
             place.keep(headers, 1 if provider.forwards or isinstance(place, InCookie) else 0)
         for name, value in verified.headers:
             if not (is_repeat and value.decode() in headers.get_all(name)):

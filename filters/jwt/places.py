@@ -1,6 +1,7 @@
 """Where a provider looks for tokens."""
 
 import string
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from envoy.extensions.filters.http.jwt_authn.v3.config_pb2 import JwtProvider
@@ -15,20 +16,28 @@ _NOT_OF_A_TOKEN = bytes(set(range(256)) - set((string.ascii_letters + string.dig
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _AfterPrefix(InHeader):
-    """The token runs to the end of the joined copies, so a second copy spoils it and cannot slip through."""
+    """Each copy holds a token. `authorization` comes joined, so there a second copy spoils the token."""
 
     prefix: bytes
 
-    def find(self, headers: Headers) -> bytes | None:
+    def tokens(self, headers: Headers) -> Sequence[bytes]:
         value = headers.index.get(self.name)
-        if value is None or not self.prefix:
-            return value
+        if value is None:
+            return ()
+        if b"," not in value:
+            return self._token_in(value)
+        copies = [field[1] for field in reversed(headers.fields) if field[0] == self.name]
+        return [token for copy in copies for token in self._token_in(copy)]
+
+    def _token_in(self, value: bytes) -> Sequence[bytes]:
+        if not self.prefix:
+            return (value,)
         before, found, token = value.partition(self.prefix)
         if not found:
-            return None
+            return ()
         if before and self.name == b"authorization" and b"," in before:
-            return b""  # an earlier copy, which a backend might believe
-        return token if token[:1].isalnum() else token.lstrip(_NOT_OF_A_TOKEN)
+            return (b"",)  # an earlier copy, which a backend might believe
+        return (token if token[:1].isalnum() else token.lstrip(_NOT_OF_A_TOKEN),)
 
     def keep(self, headers: Headers, count: int) -> None:
         if not count:

@@ -39,6 +39,8 @@ class Verified:
 
 
 class Provider:
+    is_alone = False  # in its filter
+
     def __init__(
         self, name: str, config: JwtProvider, where: Where, context: BuildContext, places: Places
     ) -> None:

@@ -118,7 +118,7 @@ def _by_issuer(providers: Mapping[str, Provider], allows_failed: bool) -> Requir
         if isinstance(attempt, Rehearsal) and attempt.claims is not None:
             outcomes = [assume(attempt, attempt.claims.get("iss"))]
         else:
-            found = [(place, text) for place in readers if (text := attempt.find(place)) is not None]
+            found = [(place, text) for place in readers for text in attempt.find(place)]
             outcomes = [judge(attempt, place, text) for place, text in found]
         if not outcomes:
             attempt.refuse(only, Refused(Failure.MISSING))

@@ -10,6 +10,7 @@ from filters.core.base.headers import Headers
 from filters.core.base.metrics import Metrics
 from filters.core.base.phase import Phase
 from filters.core.chain.exchange import NOWHERE, Exchange, Hooks
+from filters.core.reading.discretion import without_tokens
 from proxy.downstream.sockets import host_and_port
 from proxy.telemetry.log_files import MAX_CLOSE_SECONDS, LogFile
 
@@ -22,7 +23,11 @@ class AdminLog:
         """The request as a call, which is what formats and filters read. None if there is no log."""
         if not self._logs:
             return None
-        pairs = [(":method", request.method), (":path", request.raw_path), (":authority", request.host)]
+        pairs = [
+            (":method", request.method),
+            (":path", without_tokens(request.raw_path)),
+            (":authority", request.host),
+        ]
         pairs += [(name.lower(), value) for name, value in request.headers.items()]
         source, destination = (host_and_port(request.get_extra_info(end)) for end in ("peername", "sockname"))
         return Exchange(_headers(pairs), True, Connection(*source, *destination), Hooks((), (), ()), NOWHERE)

@@ -7,7 +7,7 @@ from typing import Any
 from config.report.explain import Request, RequestError, split_header
 from filters.core.reading.errors import did_you_mean
 
-_TEXTS = ("path", "listener", "authority", "source_address", "server_name", "message")
+_TEXTS = ("path", "listener", "authority", "source_address", "server_name", "message", "token", "claims")
 _LISTS = ("header", "peer_identity")
 
 
@@ -35,6 +35,5 @@ def read_question(pairs: Iterable[tuple[str, object]]) -> Request:
 def json_pairs(body: object) -> Iterable[tuple[str, object]]:
     if not isinstance(body, Mapping):
         raise RequestError("the body must be a JSON object")
-    if isinstance(body.get("message"), dict):
-        body = {**body, "message": json.dumps(body["message"])}
-    return body.items()
+    objects = [name for name in ("message", "claims") if isinstance(body.get(name), dict)]
+    return {**body, **{name: json.dumps(body[name]) for name in objects}}.items()

@@ -6,6 +6,7 @@ from importlib.resources import files
 from typing import Any
 
 from filters.core.chain.api import Step
+from filters.core.reading.discretion import without_tokens
 
 STYLE = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
 
@@ -16,6 +17,8 @@ _OPTIONAL_FIELDS = {
     "server_name": "TLS server name",
     "peer_identity": "spiffe://example/client",
     "message": '{"quantity": 3}',
+    "token": "a bearer token, which is not shown again",
+    "claims": '{"sub": "ann"}',
 }
 
 
@@ -128,7 +131,9 @@ def _xds(status: Mapping[str, Any]) -> Html:
     return _section("xDS", *parts)
 
 
-def _form(values: Mapping[str, str], listeners: list[Step]) -> Html:
+def _form(given: Mapping[str, str], listeners: list[Step]) -> Html:
+    values = {name: without_tokens(value) for name, value in given.items() if name != "token"}
+
     def field(name: str, hint: str) -> Html:
         box = tag("input", name=name, value=values.get(name, ""), placeholder=hint)
         return tag("label", name.replace("_", " ").capitalize(), box)

@@ -1,11 +1,11 @@
 """Keeping the config's credentials out of explanations and descriptions, which quote rules and headers."""
 
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable
 
 from config.loading.concealing import concealer, secrets_in
 from config.loading.kinds import Kind, Resource
 from filters.core.chain.api import Step
+from filters.core.chain.explanation import rewrite
 
 _KINDS_WITH_RULES = (Kind.LISTENER, Kind.ROUTES, Kind.EXTENSION)
 
@@ -24,22 +24,6 @@ class Secrets:
             if each.key.kind in _KINDS_WITH_RULES
         }
         texts: dict[str, str] = {}
-        _rewrite(steps, lambda text: texts.setdefault(text, text))
+        rewrite(steps, lambda text: texts.setdefault(text, text))
         secrets = (secret for found in self._by_resource.values() for secret in found)
-        _rewrite(steps, concealer(secrets, "\n".join(texts)))
-
-
-def _rewrite(steps: list[Step], change: Callable[[str], str]) -> None:
-    """Passes every text of the steps and of their facts through `change`."""
-    pending: list[Any] = [steps]
-    while pending:
-        node = pending.pop()
-        if isinstance(node, Step):
-            node.text = change(node.text)
-            pending += node.facts, node.steps
-        elif isinstance(node, dict | list):
-            for key in node if isinstance(node, dict) else range(len(node)):
-                if isinstance(node[key], str):
-                    node[key] = change(node[key])
-                else:
-                    pending.append(node[key])
+        rewrite(steps, concealer(secrets, "\n".join(texts)))

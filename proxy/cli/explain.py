@@ -2,11 +2,13 @@
 
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
+from proxy.cli.caller import caller_options
 from proxy.cli.options import config_flags, config_option, header_option
 from proxy.process.settings import ConfigFlags
 
@@ -18,6 +20,7 @@ Examples:
   matchgate explain -c proxy.yaml /shop.Orders/Create -H x-tenant:acme
   matchgate explain -c proxy.yaml /shop.Orders/Create --listener public \\
       --source-address 10.1.2.3 --peer-identity spiffe://shop/checkout
+  matchgate explain -c proxy.yaml /shop.Orders/Delete --claims '{"roles": ["clerk"]}'
   matchgate explain -c proxy.yaml /shop.Orders/Create --json | jq .result
 """
 _ASCII_BRANCHES = str.maketrans("├└│─", "+`|-")
@@ -49,6 +52,7 @@ def _check_json(ctx: click.Context, param: click.Parameter, text: str | None) ->
     metavar="NAME",
     help="A URI, a DNS name or the subject (CN=...) of the client's certificate. May be repeated.",
 )
+@caller_options
 @click.option("--message", metavar="JSON", callback=_check_json, help="The request message.")
 @click.option("--json", "wants_json", is_flag=True, help="Print JSON, for scripts.")
 @config_flags
@@ -61,6 +65,8 @@ def command(
     source_address: str,
     server_name: str,
     peer_identities: tuple[str, ...],
+    token: str | None,
+    claims: str | None,
     message: str | None,
     wants_json: bool,
     flags: ConfigFlags,
@@ -80,7 +86,7 @@ def command(
         request = Request(
             path, pairs, listener, authority, source_address, server_name, peer_identities, message
         )
-        steps = explain(snapshot, request)
+        steps = explain(snapshot, replace(request, token=token, claims=claims))
     except RequestError as error:
         raise click.UsageError(str(error)) from None
     if wants_json:

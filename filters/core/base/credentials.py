@@ -1,7 +1,9 @@
 """The places in a request where a client puts a credential."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+from urllib.parse import unquote_to_bytes
 
 from filters.core.base.headers import Headers
 from filters.core.base.query import query_pairs
@@ -20,6 +22,11 @@ class Place:
     def find(self, headers: Headers) -> bytes | None:
         """The first value there."""
         raise NotImplementedError
+
+    def tokens(self, headers: Headers) -> Sequence[bytes]:
+        """The values that are to be judged."""
+        value = self.find(headers)
+        return () if value is None else (value,)
 
     def keep(self, headers: Headers, count: int) -> None:
         """Removes the values there, but for the first `count`."""
@@ -45,7 +52,8 @@ class InQuery(Place):
         path = headers.index.get(b":path", b"")
         if b"?" not in path:
             return None
-        return next((value for name, value in query_pairs(path) if name == self.name), None)
+        values = (value for name, value in query_pairs(path) if unquote_to_bytes(name) == self.name)
+        return next(map(unquote_to_bytes, values), None)
 
     def keep(self, headers: Headers, count: int) -> None:
         path, _, query = headers.index.get(b":path", b"").partition(b"?")
@@ -61,7 +69,7 @@ class InCookie(Place):
         for cookie in _cookies(headers):
             name, is_pair, value = cookie.partition(b"=")
             if name == self.name and is_pair:
-                return (value[1:-1] if len(value) > 1 and value[0] == value[-1] == 0x22 else value) or None
+                return value[1:-1] if len(value) > 1 and value[0] == value[-1] == 0x22 else value
         return None
 
     def keep(self, headers: Headers, count: int) -> None:
@@ -100,5 +108,6 @@ def _cookies(headers: Headers) -> list[bytes]:
 
 def _without(pairs: list[bytes], name: bytes, count: int) -> list[bytes] | None:
     """None if there is nothing to remove."""
-    dropped = set([at for at, pair in enumerate(pairs) if pair.partition(b"=")[0] == name][count:])
+    names = [unquote_to_bytes(pair.partition(b"=")[0]) for pair in pairs]
+    dropped = set([at for at, each in enumerate(names) if each == name][count:])
     return [pair for at, pair in enumerate(pairs) if at not in dropped] if dropped else None

@@ -1,6 +1,6 @@
 """Putting `Step`s together, and writing them out."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from filters.core.base.call import Call
@@ -54,3 +54,19 @@ def as_json(steps: Sequence[Step]) -> list[dict[str, Any]]:
             into.append({"kind": step.kind, "text": step.text, "facts": step.facts, "steps": []})
             pending.append((step.steps, into[-1]["steps"]))
     return top
+
+
+def rewrite(steps: list[Step], change: Callable[[str], str]) -> None:
+    """Passes every text of the steps and of their facts through `change`."""
+    pending: list[Any] = [steps]
+    while pending:
+        node = pending.pop()
+        if isinstance(node, Step):
+            node.text = change(node.text)
+            pending += node.facts, node.steps
+        elif isinstance(node, dict | list):
+            for key in node if isinstance(node, dict) else range(len(node)):
+                if isinstance(node[key], str):
+                    node[key] = change(node[key])
+                else:
+                    pending.append(node[key])

@@ -14,6 +14,7 @@ _KEY_MATERIAL = re.compile(
     r"""-----BEGIN|LS0tLS1CRUdJ|eyJ[\w-]{10}|\\?"kty\\?"|(?<![A-Za-z0-9+])"""
     r"(?=[a-z0-9+]{0,40}[A-Z])(?=[A-Z0-9+]{0,40}[a-z])(?=[A-Za-z+]{0,40}\d)[A-Za-z0-9+]{40}"
 )
+_TOKEN = re.compile(r"eyJ[\w.=%-]{10,}")
 _PEM = re.compile(r"-----BEGIN [A-Z ]+-----.{16,}?(?:-----END [A-Z ]+-----|$)", re.DOTALL)
 _SECRET_PLACE = re.compile(
     r"(?:^|[. ])(?:private_key|password|pkcs12|generic_secret|session_ticket_keys|local_jwks|inline_string"
@@ -39,6 +40,11 @@ def discreet(path: str, cause: str) -> str:
 
 def without_pem(text: str) -> str:
     return _PEM.sub(REDACTED, text)
+
+
+def without_tokens(text: str) -> str:
+    """A JWT starts as JSON does in base64, and has dots."""
+    return _TOKEN.sub(lambda found: REDACTED if "." in found[0] else found[0], text)
 
 
 def without_quoted_words(text: str) -> str:
