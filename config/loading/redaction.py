@@ -126,7 +126,12 @@ def _hide_in_cel_tree(comparison: _Object, found: set[str]) -> None:
 def _hide_in_settings(node: _Object, found: set[str]) -> None:
     for key, value in node.items():
         name = _plain(key)
-        if name in _SECRET_MESSAGES or (is_secret_name(key) and isinstance(value, str)):
+        if name == "users" and _is_data_source(value):
+            _hide(node, key)  # password digests
+        elif name == "credentials" and isinstance(value, list):
+            for entry in (each for each in value if isinstance(each, dict) and "key" in each):
+                found.update(_hide(entry, "key"))
+        elif name in _SECRET_MESSAGES or (is_secret_name(key) and isinstance(value, str)):
             _hide(node, key)
         elif isinstance(value, str) and _holds_private_key(name, value):
             node[key] = REDACTED
@@ -147,6 +152,10 @@ def _hide_in_settings(node: _Object, found: set[str]) -> None:
                 if isinstance(item, str):
                     is_key = _holds_private_key(name, item)
                     value[at] = REDACTED if is_key else URL_PASSWORD.sub(rf"\1{REDACTED}", item)
+
+
+def _is_data_source(node: object) -> bool:
+    return not _fields(node).keys().isdisjoint(("inlinestring", "inlinebytes"))
 
 
 def _holds_private_key(field: str, text: str) -> bool:

@@ -135,7 +135,7 @@ class Rehearsal(Attempt):
         verdict = "is verified" if keys else "has good claims"
         self._pass(provider.accept(token, keys), place, f"the token in {place} {verdict}")
         if keys is None and isinstance(source, RemoteKeys):
-            note = f"its signature is not checked here: that takes the keys at {source.name}"
+            note = f"the signature is not checked here: that takes the keys at {source.name}"
             self.steps[-1].steps.append(Step("side_call", note, {"keys": source.name}))
         return None
 

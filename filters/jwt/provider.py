@@ -4,7 +4,6 @@ import math
 from collections import OrderedDict
 from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from typing import Any
 
 from envoy.extensions.filters.http.jwt_authn.v3.config_pb2 import JwtProvider
@@ -19,7 +18,7 @@ from filters.jwt.keys import KeySet, KeySource
 from filters.jwt.outputs import Outputs
 from filters.jwt.places import Places
 from filters.jwt.remote_keys import read_remote_keys
-from filters.jwt.token import Token, token_with
+from filters.jwt.token import USUAL_SKEW_SECONDS, Token, as_date, token_with
 
 Audiences = frozenset[str]
 
@@ -47,7 +46,7 @@ class Provider:
         self.name, self.issuer, self.forwards = name, config.issuer, config.forward
         self.audiences = read_audiences(config.audiences)
         self.failure_key = config.failed_status_in_metadata
-        self._skew = config.clock_skew_seconds or 60
+        self._skew = config.clock_skew_seconds or USUAL_SKEW_SECONDS
         self._needs_expiry = config.require_expiration or config.HasField("max_lifetime")
         self.cache: OrderedDict[bytes, Verified] = OrderedDict()
         has_cache, cache = config.HasField("jwt_cache_config"), config.jwt_cache_config
@@ -72,11 +71,7 @@ class Provider:
         claims = token.claims
         if self.issuer and token.issuer != self.issuer:
             raise Refused(Failure.ISSUER, f"iss is {token.issuer!r}, not {self.issuer!r}")
-        starts, ends = self._span(token)
-        if now < starts:
-            raise Refused(Failure.NOT_YET_VALID, f"nbf is {_when(claims['nbf'])}")
-        if now >= ends:
-            raise Refused(Failure.EXPIRED, f"exp is {_when(claims['exp'])}")
+        token.check_times(now, self._skew)
         if audiences and audiences.isdisjoint(read_audiences(token.audiences)):
             raise Refused(Failure.AUDIENCE, f"aud is {token.audiences}, with none of {sorted(audiences)}")
         if self._subjects is not None and not self._subjects(claims.get("sub", "").encode()):
@@ -86,12 +81,14 @@ class Provider:
         if self._needs_expiry and "exp" not in claims:
             raise Refused(Failure.VERIFICATION, "it has no exp")
         if claims.get("exp", now) - now > self._max_lifetime:
-            raise Refused(Failure.VERIFICATION, f"exp is {_when(claims['exp'])}, which is past max_lifetime")
+            raise Refused(
+                Failure.VERIFICATION, f"exp is {as_date(claims['exp'])}, which is past max_lifetime"
+            )
 
     def accept(self, token: Token, keys: KeySet | None) -> Verified:
         headers, metadata = self.outputs.headers(token), self.outputs.metadata(token)
         return Verified(
-            self, token, keys, *self._span(token), read_audiences(token.audiences), headers, metadata
+            self, token, keys, *token.span(self._skew), read_audiences(token.audiences), headers, metadata
         )
 
     def remember(self, text: bytes, verified: Verified) -> None:
@@ -109,12 +106,6 @@ class Provider:
             usual["exp"] = int(now + min(self._max_lifetime, 3600))
         return token_with(usual | claims)
 
-    def _span(self, token: Token) -> tuple[float, float]:
-        """Envoy counts whole seconds, and the last one is still good."""
-        claims = token.claims
-        ends = int(claims["exp"]) + self._skew + 1.0 if "exp" in claims else math.inf
-        return float(int(claims.get("nbf", 0)) - self._skew), ends
-
 
 def read_audiences(names: Iterable[str]) -> Audiences:
     """As in Envoy, `https://shop/` and `shop` are the same audience."""
@@ -122,10 +113,6 @@ def read_audiences(names: Iterable[str]) -> Audiences:
         name.removeprefix("http://" if name.startswith("http://") else "https://").removesuffix("/")
         for name in names
     )
-
-
-def _when(moment: float) -> str:
-    return f"{datetime.fromtimestamp(moment, UTC):%Y-%m-%dT%H:%M:%SZ}" if moment < 2**37 else str(moment)
 
 
 def _read_keys(config: JwtProvider, where: Where, context: BuildContext) -> KeySource:

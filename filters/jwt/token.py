@@ -1,8 +1,10 @@
 """A token taken apart (RFC 7515 and 7519). Nothing here says that it is genuine."""
 
 import base64
+import math
 import string
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from typing import Any
 
 import orjson
@@ -14,6 +16,7 @@ ALGORITHMS = frozenset(
 )
 # Claims go into protobuf messages, which allow 100 levels and spend three on each of these.
 MAX_DEPTH = 30
+USUAL_SKEW_SECONDS = 60
 
 _BASE64URL = (string.ascii_letters + string.digits + "-_").encode()
 
@@ -34,6 +37,23 @@ class Token:
     def audiences(self) -> list[str]:
         audiences = self.claims.get("aud", [])
         return [audiences] if isinstance(audiences, str) else list(audiences)
+
+    def span(self, skew: int) -> tuple[float, float]:
+        """When it starts and stops being good. Envoy counts whole seconds, and the last one is still good."""
+        claims = self.claims
+        ends = int(claims["exp"]) + skew + 1.0 if "exp" in claims else math.inf
+        return float(int(claims.get("nbf", 0)) - skew), ends
+
+    def check_times(self, now: float, skew: int = USUAL_SKEW_SECONDS) -> None:
+        starts, ends = self.span(skew)
+        if now < starts:
+            raise Refused(Failure.NOT_YET_VALID, f"nbf is {as_date(self.claims['nbf'])}")
+        if now >= ends:
+            raise Refused(Failure.EXPIRED, f"exp is {as_date(self.claims['exp'])}")
+
+
+def as_date(moment: float) -> str:
+    return f"{datetime.fromtimestamp(moment, UTC):%Y-%m-%dT%H:%M:%SZ}" if moment < 2**37 else str(moment)
 
 
 def parse_token(text: bytes) -> Token:

@@ -27,7 +27,8 @@ MAX_NAMED_AUTHORITIES = 100
 
 FIELDS = Fields(
     {
-        secret_pb2.Secret: "name tls_certificate validation_context",
+        secret_pb2.Secret: "name tls_certificate validation_context generic_secret",
+        secret_pb2.GenericSecret: "secret",
         # Every file is watched, so a watched_directory always holds.
         common_pb2.TlsCertificate: "certificate_chain private_key password watched_directory",
         common_pb2.CertificateValidationContext: "trusted_ca system_root_certs watched_directory crl "
@@ -149,7 +150,14 @@ class Trust:
                 library.name_authorities(context, path)
 
 
-Secret = KeyPair | Trust
+@dataclass(frozen=True, slots=True)
+class GenericSecret:
+    """For a filter."""
+
+    value: bytes = field(repr=False)
+
+
+Secret = KeyPair | Trust | GenericSecret
 
 
 def read_secret(secret: secret_pb2.Secret, where: Where, stamps: Stamps) -> Secret:
@@ -158,7 +166,11 @@ def read_secret(secret: secret_pb2.Secret, where: Where, stamps: Stamps) -> Secr
         return read_key_pair(secret.tls_certificate, where / "tls_certificate", stamps)
     if secret.HasField("validation_context"):
         return read_trust(secret.validation_context, where / "validation_context", stamps)
-    raise where.error("one of tls_certificate and validation_context is required")
+    if secret.HasField("generic_secret"):
+        where = where / "generic_secret"
+        source = required(secret.generic_secret, "secret", where)
+        return GenericSecret(read_data(source, where / "secret", stamps))
+    raise where.error("one of tls_certificate, validation_context and generic_secret is required")
 
 
 def read_key_pair(message: common_pb2.TlsCertificate, where: Where, stamps: Stamps) -> KeyPair:

@@ -18,7 +18,7 @@ _TOKEN = re.compile(r"eyJ[\w.=%-]{10,}")
 _PEM = re.compile(r"-----BEGIN [A-Z ]+-----.{16,}?(?:-----END [A-Z ]+-----|$)", re.DOTALL)
 _SECRET_PLACE = re.compile(
     r"(?:^|[. ])(?:private_key|password|pkcs12|generic_secret|session_ticket_keys|local_jwks|inline_string"
-    r"|inline_bytes|raw_value|(?:grpc_)?initial_metadata)(?:$|[.\[])"
+    r"|inline_bytes|raw_value|users|credentials|(?:grpc_)?initial_metadata)(?:$|[.\[])"
     r'|\["[^"]*(?i:secret|token|passw|credential|key)[^"]*"\]$'
 )
 # What a name looks like, by the field that holds it. Anything else may be the secret itself, misplaced.
