@@ -22,6 +22,7 @@ from config.resources.process.settings import Settings
 from config.resources.routes.reader import RoutesPlan
 from config.resources.tls.contexts import Tls, TlsPlan, build_tls
 from filters.core.chain.api import BuildContext, Environment
+from filters.core.chain.context import reading_under
 from filters.core.reading import file_copies, runtime
 from filters.core.reading.addresses import Address
 from filters.core.reading.errors import ConfigError, Problem, Problems, Where, did_you_mean
@@ -285,6 +286,7 @@ class _Build:
                 slots = [self._fill(slot, plan.name, joined, earlier) for slot in chain.manager.slots]
                 with (
                     runtime.noting(variants.runtime_reads),
+                    reading_under(context.options),
                     file_copies.using(parsed.resource.files, variants.files),
                 ):
                     manager = self._manager(chain.manager, slots, context)

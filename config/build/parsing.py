@@ -23,7 +23,7 @@ from config.resources.process.settings import read_settings
 from config.resources.routes.reader import read_routes
 from config.resources.tls.secrets import read_secret
 from filters.core.chain.api import BuildContext, Environment
-from filters.core.chain.context import Needs
+from filters.core.chain.context import Needs, reading_under
 from filters.core.reading import file_copies, runtime
 from filters.core.reading.data_source import Stamps, stamp_of
 from filters.core.reading.errors import MAX_PROBLEMS, ConfigError, Problem, Problems, Where
@@ -85,7 +85,11 @@ def parse(
     if resource.key.kind is Kind.LISTENER:
         listener = resource.key.name
     try:
-        with runtime.noting(parsed.runtime_reads), file_copies.using(resource.files, parsed.files):
+        with (
+            runtime.noting(parsed.runtime_reads),
+            file_copies.using(resource.files, parsed.files),
+            reading_under(environment.options),
+        ):
             plan = _read(parsed, BuildContext(environment, listener, "", parsed.needs))
         parsed.own_clusters = read_own_clusters(parsed, live_targets)
         parsed.plan = plan

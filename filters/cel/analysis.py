@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
 from filters.cel import attributes, times, tree
-from filters.cel.attributes import Attribute, Attributes
+from filters.cel.attribute import Attribute, Attributes
 from filters.cel.checker import Findings
 from filters.cel.errors import EvaluationError
 from filters.cel.tree import Node
@@ -33,6 +33,7 @@ class _Header(NamedTuple):
     name: bytes | int  # or the id of the literal that holds it
     test_only: bool
     attribute: str = ""  # if it is read as, say, request.referer
+    is_optional: bool = False  # as in request.headers[?'x']
 
     def key(self, literals: Sequence[Any]) -> bytes:
         return lookup_name(literals[self.name]) if isinstance(self.name, int) else self.name
@@ -50,11 +51,14 @@ class Analysis:
         self._headers: dict[int, _Header] = {}
         self._others: dict[str, Attribute] = {}
         self._never_set: list[str] = []
+        self._empty_maps: list[str] = []
+        self._late: list[str] = []
         self._zones: list[int] = []  # the ids of the literals that name a time zone
         # The ids of the nodes such as `request['path']` and `'referer' in request`.
         self.keyed_attributes: set[int] = set()
         self._collect(root)
         self.reads_url = not self._others.keys().isdisjoint(["request.url_path", "request.query"])
+        self.reads_route = "xds.route_metadata" in self._others
         self._guards = [list(self._find_guards(branch)) for branch in _branches(root)]
         # A long list of rules mostly asks about the same headers again and again.
         self._last_warnings: tuple[list[bytes], list[str]] = ([], [])
@@ -94,6 +98,8 @@ class Analysis:
     def futile_parts(self, literals: Sequence[Any]) -> list[str]:
         """A warning for each attribute, header and time zone that it reads and no call can have."""
         found = [f"gRPC never sets {name}, so reading it is always an error" for name in self._never_set]
+        found += [f"{name} is always empty: no filter of Matchgate's keeps any" for name in self._empty_maps]
+        found += [f"a part of this expression can never work: {cause}" for cause in self._findings.doubts]
         found += map(attributes.hidden_header_warning, self.hidden_headers(literals))
         for zone in self._zones:
             try:
@@ -103,20 +109,23 @@ class Analysis:
         return found
 
     def warnings(self, literals: Sequence[Any]) -> list[str]:
-        """One for each header whose absence would make the expression fail."""
+        """One for each header whose absence would make a rule fail, and each attribute known too late."""
         keys = [header.key(literals) for header in self._headers.values()]
         last = self._last_warnings
         if keys != last[0]:
             found = self._unguarded(self._root, self._hides, literals)
             last = self._last_warnings = keys, list(dict.fromkeys(_warning(h, literals) for h in found))
-        return last[1]
+        return last[1] + self._late
 
     def _attribute_name(self, node: Node) -> str:
         """`request.path`, if that is what the node selects or tests for."""
         owner = (
             self._findings.names.get(node.children[0].id) if node.kind in (tree.SELECT, tree.HAS) else None
         )
-        return f"{owner.name}.{node.name}" if owner is not None and owner.kind == "attributes" else ""
+        is_known = (
+            owner is not None and owner.kind == "attributes" and node.name in self._variables[owner.name]
+        )
+        return f"{owner.name}.{node.name}" if owner is not None and is_known else ""
 
     def _is_headers(self, node: Node) -> bool:
         return node.kind == tree.SELECT and self._attribute_name(node) == attributes.HEADERS
@@ -129,24 +138,41 @@ class Analysis:
                 self._others[name] = attribute
                 if attribute.read is attributes.never_set and not test_only:
                     self._never_set.append(name)
+                if attribute.is_late:
+                    self._late.append(f"{name} is not known yet when a rule sees the request's headers")
             else:
                 self._headers[node.id] = _Header(attribute.header, test_only, name)
             return
         if node.kind in (tree.SELECT, tree.HAS) and self._is_headers(node.children[0]):
             self._headers[node.id] = _Header(lookup_name(node.name), test_only)
             return
-        if node.kind == tree.CALL and node.name in (tree.INDEX, tree.IN):
+        if node.kind == tree.SELECT_IF_PRESENT and self._is_headers(node.children[0]):
+            self._headers[node.id] = _Header(lookup_name(node.name), False, is_optional=True)
+            return
+        if node.kind == tree.CALL and node.name == tree.INDEX_IF_PRESENT:
+            container, key = node.children
+            if self._is_headers(container) and tree.is_string_literal(key):
+                self._headers[node.id] = _Header(key.id, False, is_optional=True)
+                return
+        if node.kind == tree.CALL and node.name in (tree.INDEX, tree.IN) and len(node.children) == 2:
             container, key = node.children if node.name == tree.INDEX else node.children[::-1]
             if self._is_headers(container) and tree.is_string_literal(key):
                 self._headers[node.id] = _Header(key.id, node.name == tree.IN)
                 return
             owner = self._findings.names.get(container.id)
-            if owner and owner.kind == "attributes" and tree.is_string_literal(key):
+            if (
+                owner
+                and owner.kind == "attributes"
+                and self._variables[owner.name]
+                and tree.is_string_literal(key)
+            ):
                 self.keyed_attributes.add(node.id)
         if node.kind == tree.METHOD and node.name in _ZONED:
             self._zones += [zone.id for zone in node.children[1:] if tree.is_string_literal(zone)]
         whole = self._findings.names.get(node.id)
         if whole is not None and whole.kind == "attributes":
+            if not self._variables[whole.name]:
+                self._empty_maps.append(whole.name)
             self._others |= {f"{whole.name}.{n}": field for n, field in self._variables[whole.name].items()}
         for child in node.children:
             self._collect(child)
@@ -155,13 +181,15 @@ class Analysis:
         if node.kind == tree.CALL and node.name == tree.AND:
             for child in node.children:
                 yield from self._find_guards(child)
-        elif test := _TESTS.get((node.kind, node.name)):
+        elif (test := _TESTS.get((node.kind, node.name))) and len(node.children) == 2:
             read, value = node.children
             if node.kind == tree.CALL and tree.is_string_literal(read):
                 read, value = value, read
             if not tree.is_string_literal(value):
                 return
-            if (header := self._headers.get(read.id)) is not None and not header.test_only:
+            if (header := self._headers.get(read.id)) is not None and not (
+                header.test_only or header.is_optional
+            ):
                 yield header, test, value.id
             elif (
                 test != "suffix"
@@ -186,7 +214,13 @@ class Analysis:
         header = self._headers.get(node.id)
         if header is not None:
             key = header.key(literals)
-            if not (header.test_only or key in present or key.startswith(b":") or key == _REQUEST_ID):
+            if not (
+                header.test_only
+                or header.is_optional
+                or key in present
+                or key.startswith(b":")
+                or key == _REQUEST_ID
+            ):
                 yield header
             return
         known = [present] * len(node.children)

@@ -1,15 +1,19 @@
-"""The variables `request`, `source`, `destination` and `connection`. Each attribute is read on demand."""
+"""The variables of each profile. An attribute is read on demand."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from time import monotonic
+from typing import Any
 from urllib.parse import quote
 
-from filters.cel import types
-from filters.cel.types import Type
-from filters.cel.values import Map, Timestamp, UInt, to_python
-from filters.core.base.call import Call, Connection
-from filters.core.base.headers import lookup_name, to_bytes
+from filters.cel import surroundings, types
+from filters.cel.attribute import Attribute, Attributes, HeaderMap, JsonMap
+from filters.cel.surroundings import live, size_of
+from filters.cel.values import Timestamp, UInt, to_python
+from filters.core.base.call import Call, Certificate, Connection
+from filters.core.base.headers import to_bytes
+from filters.core.chain.exchange import Exchange
+from filters.core.chain.surroundings import upstream_details
 
 HEADERS = "request.headers"
 # gRFC A41. Of the hop-by-hop headers, HTTP/2 can carry only `te`.
@@ -17,52 +21,6 @@ HIDDEN_FROM_GRPC = frozenset({b"te", b":scheme"})
 
 # Enough to tell an IP from a socket's path.
 _IP = re.compile(r"[0-9.]+|[0-9a-fA-F]*:[^/]*")
-
-
-class Attribute(NamedTuple):
-    type: Type
-    read: Callable[[Call], Any]  # gives None when it is not set
-    header: bytes | None = None  # the header that it is, if it is nothing more
-    hides: frozenset[bytes] = frozenset()  # of the map of headers: those that it leaves out
-
-
-# By variable, then by field.
-Attributes = Mapping[str, Mapping[str, Attribute]]
-
-
-class HeaderMap(Map):
-    __slots__ = ("_index",)
-
-    def __init__(self, call: Call, hides: frozenset[bytes] = frozenset()) -> None:
-        index = call.request_headers.index
-        self._index = {name: value for name, value in index.items() if name not in hides} if hides else index
-
-    def find(self, key: Any) -> Any:
-        return self._index.get(lookup_name(key), self.ABSENT) if type(key) is bytes else self.ABSENT
-
-    def __iter__(self) -> Iterator[bytes]:
-        return iter(self._index)
-
-    def __len__(self) -> int:
-        return len(self._index)
-
-
-class AttributeMap(Map):
-    """A whole variable, for an expression that does more with it than select a field."""
-
-    __slots__ = ("_call", "_fields")
-
-    def __init__(self, fields: Mapping[str, Attribute], call: Call) -> None:
-        self._fields = fields
-        self._call = call
-
-    def find(self, key: Any) -> Any:
-        attribute = self._fields.get(key.decode("latin-1")) if type(key) is bytes else None
-        value = None if attribute is None else attribute.read(self._call)
-        return self.ABSENT if value is None else value
-
-    def __iter__(self) -> Iterator[bytes]:
-        return (name.encode() for name, field in self._fields.items() if field.read(self._call) is not None)
 
 
 def hidden_header_warning(name: bytes) -> str:
@@ -109,36 +67,67 @@ def _endpoint(find: Callable[[Call], tuple[str, int]]) -> dict[str, Attribute]:
     return {"address": Attribute(types.STRING, address), "port": Attribute(types.INT, port)}
 
 
-def _tls(read: Callable[[Connection], str | None]) -> Attribute:
-    """Not set in plaintext."""
+def _tls_attributes(find: Callable[[Call], Connection | None]) -> dict[str, Attribute]:
+    """They are not set in plaintext."""
 
-    def read_if_tls(call: Call) -> bytes | None:
-        value = read(call.connection) if call.connection.tls_version else None
-        return None if value is None else to_bytes(value)
+    def attribute(side: str, read: Callable[[Certificate], str | None]) -> Attribute:
+        def read_if_tls(call: Call) -> bytes | None:
+            connection = find(call)
+            if connection is None or not connection.tls_version:
+                return None
+            value = read(getattr(connection, f"{side}_certificate") or _NOBODY)
+            return None if value is None else to_bytes(value)
 
-    return Attribute(types.STRING, read_if_tls)
+        return Attribute(types.STRING, read_if_tls)
 
-
-def _certificate(side: str) -> dict[str, Attribute]:
-    field = f"{side}_certificate"
-
-    def first(connection: Connection, names: str) -> str | None:
-        return next(iter(getattr(getattr(connection, field), names, ())), None)
+    def version(call: Call) -> bytes | None:
+        return None if (connection := find(call)) is None else connection.tls_version.encode() or None
 
     return {
-        f"subject_{field}": _tls(lambda connection: getattr(getattr(connection, field), "subject", "")),
-        f"dns_san_{field}": _tls(lambda connection: first(connection, "dns_sans")),
-        f"uri_san_{field}": _tls(lambda connection: first(connection, "uri_sans")),
+        "tls_version": Attribute(types.STRING, version),
+        **{
+            f"{name}_{side}_certificate": attribute(side, read)
+            for side in ("local", "peer")
+            for name, read in _CERTIFICATE_NAMES.items()
+        },
+        "sha256_peer_certificate_digest": attribute("peer", lambda peer: peer.sha256 or None),
+        "peer_certificate": attribute(
+            "peer", lambda peer: None if peer is _NOBODY else quote(peer.pem, safe="")
+        ),
     }
 
 
+def _backend_connection(call: Call) -> Connection | None:
+    found = upstream_details(call) if isinstance(call, Exchange) else None
+    return None if found is None else found.tls
+
+
+def _bytes_received(call: Call) -> int:
+    return call.record.bytes_received if isinstance(call, Exchange) else 0
+
+
+def _request_size(call: Call) -> int | None:
+    declared = call.request_headers.index.get(b"content-length")
+    if declared is None:
+        return _bytes_received(call)
+    return int(declared) if declared.isdigit() and len(declared) < 19 else None
+
+
+_NOBODY = Certificate()
+_CERTIFICATE_NAMES: dict[str, Callable[[Certificate], str | None]] = {
+    "subject": lambda holder: holder.subject,
+    "dns_san": lambda holder: next(iter(holder.dns_sans), None),
+    "uri_san": lambda holder: next(iter(holder.uri_sans), None),
+}
 _REQUEST = {
     "path": _header(b":path"),
     "url_path": Attribute(types.STRING, _url_path),
     "host": _header(b":authority"),
     "scheme": _header(b":scheme"),
     "method": _header(b":method"),
-    "headers": Attribute(types.map_of(types.STRING, types.STRING), HeaderMap),
+    "headers": Attribute(
+        types.map_of(types.STRING, types.STRING), lambda call: HeaderMap(call.request_headers.index)
+    ),
     "referer": _header(b"referer"),
     "useragent": _header(b"user-agent"),
     "time": Attribute(types.TIMESTAMP, lambda call: Timestamp(round(call.start_time * 1e6) * 1000)),
@@ -150,26 +139,49 @@ _CONNECTION = {
     "id": Attribute(types.UINT, lambda call: UInt(call.connection.id)),
     "mtls": Attribute(types.BOOL, lambda call: call.connection.peer_certificate is not None),
     "requested_server_name": Attribute(types.STRING, lambda call: to_bytes(call.connection.server_name)),
-    "tls_version": _tls(lambda connection: connection.tls_version),
-    **_certificate("local"),
-    **_certificate("peer"),
-    "sha256_peer_certificate_digest": _tls(lambda c: peer.sha256 if (peer := c.peer_certificate) else None),
-    "peer_certificate": _tls(lambda c: quote(peer.pem, safe="") if (peer := c.peer_certificate) else None),
+    **_tls_attributes(lambda call: call.connection),
+    "transport_failure_reason": live(types.STRING, lambda call: call.record.tls_failure or None),
+    # As for %CONNECTION_TERMINATION_DETAILS%, no connection ends here in a way that has one in Envoy.
+    "termination_details": Attribute(types.STRING, lambda call: None),
+}
+_REQUEST_SO_FAR = {
+    "size": Attribute(types.INT, _request_size),
+    "headers_bytes": Attribute(types.INT, lambda call: size_of(call.request_headers)),
+    "total_size": Attribute(types.INT, lambda call: size_of(call.request_headers) + _bytes_received(call)),
+    "duration": live(
+        types.DURATION,
+        lambda call: monotonic() - call.record.started if call.finished else None,
+        is_late=True,
+    ),
+}
+_OBJECTS = types.map_of(types.STRING, types.DYN)
+_METADATA = {
+    "filter_metadata": Attribute(_OBJECTS, lambda call: JsonMap(call.metadata)),
+    "typed_filter_metadata": Attribute(_OBJECTS, lambda call: JsonMap({})),
 }
 
 BY_PROFILE: Mapping[str, Attributes] = {
     "envoy": {
-        "request": _REQUEST,
+        "request": _REQUEST | _REQUEST_SO_FAR,
         "source": _endpoint(_source),
         "destination": _endpoint(_destination),
         "connection": _CONNECTION,
+        "metadata": _METADATA,
+        "xds": surroundings.XDS,
+        "response": surroundings.RESPONSE,
+        "upstream": surroundings.UPSTREAM
+        | {name: tls._replace(is_late=True) for name, tls in _tls_attributes(_backend_connection).items()},
+        # Nothing that Matchgate runs keeps filter state.
+        "filter_state": {},
+        "upstream_filter_state": {},
     },
     "grpc": {
         "request": {
             **_REQUEST,
             **{n: Attribute(_REQUEST[n].type, never_set) for n in ("scheme", "protocol", "time")},
             "headers": _REQUEST["headers"]._replace(
-                read=lambda call: HeaderMap(call, HIDDEN_FROM_GRPC), hides=HIDDEN_FROM_GRPC
+                read=lambda call: HeaderMap(call.request_headers.index, HIDDEN_FROM_GRPC),
+                hides=HIDDEN_FROM_GRPC,
             ),
             "url_path": _REQUEST["path"],
             "query": Attribute(types.STRING, lambda call: b""),

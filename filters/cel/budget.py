@@ -5,13 +5,14 @@ from contextvars import ContextVar
 from typing import Any
 
 from filters.cel import operators, times
-from filters.cel.errors import EvaluationError
-from filters.cel.values import kind_of, no_overload
+from filters.cel.errors import EvaluationError, OverBudgetError
+from filters.cel.values import Maybe, kind_of, no_overload
 from filters.core.reading.regex import compile_work
 
 COST_BUDGET = 100_000
 BYTES_PER_UNIT = 64
 MAX_VALUE_DEPTH = 100
+_OVER = f"the evaluation went over its cost budget of {COST_BUDGET}"
 
 # RE2's worst case grows fast with a program's size, until its table of states is of no use at all. At that
 # price for a KiB of text, one search of the largest header still fits.
@@ -46,7 +47,7 @@ class Budget:
 
     def __init__(self, units: int = COST_BUDGET) -> None:
         self._left = units
-        self._regexes: dict[bytes, Any] = {}
+        self._regexes: dict[tuple[bytes, bool], Any] = {}
 
     @property
     def is_spent(self) -> bool:
@@ -55,7 +56,11 @@ class Budget:
     def spend(self, units: int) -> None:
         self._left -= units
         if self._left < 0:
-            raise EvaluationError(f"the evaluation went over its cost budget of {COST_BUDGET}")
+            raise OverBudgetError(_OVER)
+
+    def explain(self, error: EvaluationError) -> EvaluationError:
+        """The error of a whole evaluation. Of several, `&&` and its like keep only one, and only its text."""
+        return OverBudgetError(_OVER) if self.is_spent else EvaluationError(*error.args)
 
     def run(self, price: Price, function: Callable[..., Any], *arguments: Any) -> Any:
         self.spend(price[0] + _string_bytes(arguments) // price[1])
@@ -72,29 +77,43 @@ class Budget:
             self.spend(len(value) // (BYTES_PER_UNIT if value.isascii() else 16))
         return value
 
-    def contains(self, text: bytes, part: bytes) -> bool:
+    def pay_for_finding(self, text: bytes, part: bytes) -> None:
         self.spend(len(text) * min(len(part), _LONGEST_NAIVE_PART) // 1024)
+
+    def pay_for_search(self, regex: Any, text: bytes, groups: int = 0) -> None:
+        # To tell where groups are, RE2 has to run its slowest machine, however small the program.
+        per_kib = min(regex.programsize ** (3 if groups else 2), _MOST_SEARCH_UNITS_PER_KIB)
+        self.spend(_SEARCH_UNITS * (1 + groups) + len(text) * per_kib // 1024)
+
+    def contains(self, text: bytes, part: bytes) -> bool:
+        self.pay_for_finding(text, part)
         return text.find(part) >= 0
 
     def search(self, regex: Any, text: bytes) -> bool:
         text = operators.searchable(text)
-        self.spend(_SEARCH_UNITS + len(text) * min(regex.programsize**2, _MOST_SEARCH_UNITS_PER_KIB) // 1024)
+        self.pay_for_search(regex, text)
         return regex.search(text) is not None
 
     def matches(self, text: bytes, pattern: bytes) -> bool:
+        return self.search(self.regex(pattern), text)
+
+    def regex(self, pattern: bytes, groups: bool = False) -> Any:
         """A computed pattern is paid for, and compiled, once."""
-        regex = self._regexes.get(pattern)
+        regex = self._regexes.get((pattern, groups))
         if regex is None:
             self.spend(_COMPILE_UNITS + compile_work(pattern))
             try:
-                regex = self._regexes[pattern] = operators.computed_regex(pattern)
+                regex = self._regexes[pattern, groups] = operators.computed_regex(pattern, groups)
             except EvaluationError:
                 self.spend(_REFUSED_REGEX_UNITS)
                 raise
-        return self.search(regex, text)
+        return regex
 
     def copied(self, value: Any) -> Any:
         """Pays for a value that was just read out of a message. Lists and maps are only views."""
+        if type(value) is Maybe and value.held:
+            self.copied(value.held[0])
+            return value
         return value if kind_of(value) in ("list", "map") else self.scanned(value)
 
     def scanned(self, value: Any, depth: int = 0) -> Any:
@@ -102,6 +121,8 @@ class Budget:
         kind = kind_of(value)
         if kind in ("string", "bytes"):
             self.spend(len(value) // BYTES_PER_UNIT)
+        elif type(value) is Maybe:
+            self.scanned(value.held, depth)
         elif kind == "message":
             # Comparing two takes a step for each field, and a field can be as short as two bytes.
             self.spend(len(value.SerializePartialToString()) // 2)

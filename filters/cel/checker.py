@@ -8,6 +8,7 @@ from filters.cel import messages, tree, types
 from filters.cel.attributes import BY_PROFILE, HEADERS
 from filters.cel.environment import Environment, Referent
 from filters.cel.errors import CompileError
+from filters.cel.libraries.tables import functions_for
 from filters.cel.overloads import Overload, restricted
 from filters.cel.parser import MACROS
 from filters.cel.tree import Node
@@ -28,6 +29,12 @@ class Findings:
     names: dict[int, Referent] = field(default_factory=dict)
     overloads: dict[int, list[str]] = field(default_factory=dict)
     messages: dict[int, str] = field(default_factory=dict)
+    # The mismatches that a lenient environment let pass.
+    doubts: list[str] = field(default_factory=list)
+
+
+class _MismatchError(CompileError):
+    """A mistake that Envoy, which has no checker, meets only in evaluation."""
 
 
 def check(root: Node, environment: Environment) -> Findings:
@@ -42,12 +49,25 @@ class _Checker:
         self._environment = environment
 
     def check(self, node: Node, scope: dict[str, Type]) -> Type:
+        try:
+            found = self._type_of(node, scope)
+        except _MismatchError as error:
+            if not self._environment.is_lenient:
+                raise
+            self.findings.doubts.append(error.cause)
+            found = DYN
+        self.findings.types[node.id] = found = found if _size(found) <= _MAX_TYPE_SIZE else DYN
+        return found
+
+    def _type_of(self, node: Node, scope: dict[str, Type]) -> Type:
         if node.kind == tree.LITERAL:
             found = types.SCALARS[node.name]
         elif node.kind in (tree.NAME, tree.SELECT, tree.HAS):
             found = self._name_or_field(node, scope)
         elif node.kind == tree.MACRO:
             found = self._macro(node, scope)
+        elif node.kind in (tree.SELECT_IF_PRESENT, tree.OPTIONAL_ENTRY):
+            found = self._optional_syntax(node, scope)
         elif _subtracts_from_a_header(node):
             raise _error(node, f"this is a subtraction; a name with '-' is written {HEADERS}['x-name']")
         else:
@@ -60,8 +80,18 @@ class _Checker:
                 found = self._message(node, given)
             else:
                 found = self._call(node, given)
-        self.findings.types[node.id] = found = found if _size(found) <= _MAX_TYPE_SIZE else DYN
         return found
+
+    def _require_unrestricted(self, node: Node, feature: str) -> None:
+        if not self._environment.unrestricted:
+            raise _error(node, restricted(feature))
+
+    def _optional_syntax(self, node: Node, scope: dict[str, Type]) -> Type:
+        self._require_unrestricted(node, "the syntax of optional values")
+        operand = self.check(node.children[0], scope)
+        if node.kind == tree.OPTIONAL_ENTRY:
+            return _held(node, operand)
+        return types.optional_of(self._field(node, _inside(operand)))
 
     def _name_or_field(self, node: Node, scope: dict[str, Type]) -> Type:
         environment = self._environment
@@ -75,7 +105,7 @@ class _Checker:
             hint = hint or f"; the variables are {', '.join(variables)}"
             if node.name in BY_PROFILE["envoy"]:
                 hint = "; the grpc profile has only 'request'"
-            raise _error(node, f"unknown variable {_shown(node.name)}{hint}")
+            raise _mismatch(node, f"unknown variable {_shown(node.name)}{hint}")
         try:
             operand = self.check(node.children[0], scope)
         except CompileError:
@@ -84,16 +114,17 @@ class _Checker:
                 raise
             hint = did_you_mean(node.name, enum.values_by_name)
             raise _error(node, f"{enum.full_name} has no value {_shown(node.name)}{hint}") from None
-        found = self._field(node, operand)
-        return BOOL if node.kind == tree.HAS else found
+        found = self._field(node, _inside(operand))
+        if node.kind == tree.HAS:
+            return BOOL
+        return types.optional_of(found) if operand.kind == types.OPTIONAL.kind else found
 
     def _field(self, node: Node, operand: Type) -> Type:
         owner = self.findings.names.get(node.children[0].id)
-        if owner is not None and owner.kind == "attributes":
-            fields = self._environment.attributes[owner.name]
+        if owner and owner.kind == "attributes" and (fields := self._environment.attributes[owner.name]):
             if node.name not in fields:
                 hint = did_you_mean(node.name, fields) or f"; it has {', '.join(fields)}"
-                raise _error(node, f"{owner.name} has no attribute {_shown(node.name)}{hint}")
+                raise _mismatch(node, f"{owner.name} has no attribute {_shown(node.name)}{hint}")
             return fields[node.name].type
         if operand.kind == "message":
             return messages.field_type(_message_field(node, operand.descriptor, node.name))
@@ -101,7 +132,7 @@ class _Checker:
             return operand.parameters[1]
         if operand in (DYN, UNDECIDED):
             return DYN
-        raise _error(node, f"a value of type {types.decided(operand)} has no field {_shown(node.name)}")
+        raise _mismatch(node, f"a value of type {types.decided(operand)} has no field {_shown(node.name)}")
 
     def _map(self, node: Node, given: list[Type]) -> Type:
         for child, key in zip(node.children[::2], given[::2], strict=True):
@@ -123,9 +154,14 @@ class _Checker:
         return messages.message_type(descriptor)
 
     def _macro(self, node: Node, scope: dict[str, Type]) -> Type:
-        if not self._environment.unrestricted:
-            raise _error(node, restricted(f"the comprehension {node.name}()"))
+        self._require_unrestricted(node, f"the comprehension {node.name}()")
         source = self.check(node.children[0], scope)
+        if node.name in tree.ONE_VALUE_MACROS:
+            value = source if node.name == tree.BIND else _held(node, source)
+            body = self.check(node.children[1], {**scope, node.labels[0]: value})
+            if node.name == "optFlatMap":
+                body = _held(node.children[1], body)
+            return body if node.name == tree.BIND else types.optional_of(body)
         if source.kind not in ("list", "map") and source not in (DYN, UNDECIDED):
             raise _error(node, f"{node.name}() needs a list or a map, not {types.decided(source)}")
         element = source.parameters[0] if source.parameters else DYN
@@ -147,11 +183,18 @@ class _Checker:
             either = types.join(given[1], given[2])
             # To a control plane's checker an attribute is dyn, which goes with any other result.
             if either is None and not any(map(self._reads_attribute, node.children[1:])):
-                raise _error(node, f"the two results differ in type: {_listed(given[1:])}")
+                raise _mismatch(node, f"the two results differ in type: {_listed(given[1:])}")
             return either or DYN
+        if node.name == tree.INDEX_IF_PRESENT or (
+            node.name == tree.INDEX and given and given[0] != _inside(given[0])
+        ):
+            self._require_unrestricted(node, "the syntax of optional values")
+            found = self._call(node._replace(name=tree.INDEX), [*map(_inside, given[:1]), *given[1:]])
+            self.findings.overloads[node.id] = []
+            return types.optional_of(found)
         results = {o: result for o in self._overloads(node) if (result := _apply(o, given)) is not None}
         if not results:
-            raise _error(node, f"no overload of {_function_name(node)} takes ({_listed(given)})")
+            raise _mismatch(node, f"no overload of {_function_name(node)} takes ({_listed(given)})")
         allowed = [o for o in results if self._environment.unrestricted or not o.restriction]
         if not allowed:
             raise _error(node, restricted(next(iter(results)).restriction))
@@ -170,6 +213,8 @@ class _Checker:
         if (node.name, not is_method) in functions:
             form = f"{node.name}(x)" if is_method else f"x.{node.name}(...)"
             raise _error(node, f"this function is called as {form}")
+        if (node.name, is_method) in functions_for("envoy", True):
+            raise _error(node, f"unknown function {_shown(node.name)}; its library needs --cel-unrestricted")
         if node.name in MACROS:
             raise _error(node, f"this macro is called as list.{node.name}(x, expression)")
         hint = did_you_mean(node.name, {"has", *MACROS, *(name for name, _ in functions if name.isalpha())})
@@ -191,6 +236,16 @@ def _apply(overload: Overload, given: Sequence[Type]) -> Type | None:
     if overload.id in ("in_list", "in_map") and given[1].kind == overload.parameters[1].kind:
         return BOOL if _are_numbers(given[0], given[1].parameters[0]) else None
     return None
+
+
+def _inside(type_: Type) -> Type:
+    return type_.parameters[0] if type_.kind == types.OPTIONAL.kind else type_
+
+
+def _held(node: Node, given: Type) -> Type:
+    if given.kind != types.OPTIONAL.kind and given not in (DYN, UNDECIDED):
+        raise _error(node, f"expected an optional, found {types.decided(given)}")
+    return _inside(given)
 
 
 def _are_numbers(*given: Type) -> bool:
@@ -235,7 +290,7 @@ def _message_field(node: Node, descriptor: Any, name: str) -> Any:
     found = messages.find_field(descriptor, name)
     if found is None:
         hint = did_you_mean(name, descriptor.fields_by_name)
-        raise _error(node, f"{descriptor.full_name} has no field {_shown(name)}{hint}")
+        raise _mismatch(node, f"{descriptor.full_name} has no field {_shown(name)}{hint}")
     return found
 
 
@@ -247,11 +302,11 @@ def _subtracts_from_a_header(node: Node) -> bool:
 
 def _require_bool(node: Node, given: Type) -> None:
     if types.join(given, BOOL) is None:
-        raise _error(node, f"expected bool, found {types.decided(given)}")
+        raise _mismatch(node, f"expected bool, found {types.decided(given)}")
 
 
 def _function_name(node: Node) -> str:
-    return f"{node.name}()" if node.name.isalpha() else repr(node.name.replace("_", "").lstrip("@"))
+    return f"{node.name}()" if node.name[:1].isalpha() else repr(node.name.replace("_", "").lstrip("@"))
 
 
 def _listed(given: Iterable[Type]) -> str:
@@ -260,6 +315,10 @@ def _listed(given: Iterable[Type]) -> str:
 
 def _shown(name: str) -> str:
     return repr(name[:_MAX_SHOWN_NAME])
+
+
+def _mismatch(node: Node, cause: str) -> CompileError:
+    return _MismatchError(cause, node=node.id)
 
 
 def _error(node: Node, cause: str) -> CompileError:

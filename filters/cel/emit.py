@@ -44,8 +44,8 @@ def choice(condition: ast.expr, if_true: ast.expr, if_false: ast.expr) -> ast.If
     return ast.IfExp(condition, if_true, if_false, **AT)
 
 
-def lambda_of(parameter: str, body: ast.expr) -> ast.expr:
-    return ast.Lambda(_parameters([parameter]), body, **AT)
+def lambda_of(parameter: str | None, body: ast.expr) -> ast.expr:
+    return ast.Lambda(_parameters([] if parameter is None else [parameter]), body, **AT)
 
 
 def assign(identifier: str, value: ast.expr) -> ast.stmt:
@@ -64,8 +64,8 @@ def when(condition: ast.expr, then: ast.stmt, otherwise: ast.stmt | None = None)
     return ast.If(condition, [then], [] if otherwise is None else [otherwise], **AT)
 
 
-def attempt(body: ast.stmt, error_type: ast.expr, identifier: str, handler: ast.stmt) -> ast.stmt:
-    return ast.Try([body], [ast.ExceptHandler(error_type, identifier, [handler], **AT)], [], [], **AT)
+def attempt(body: list[ast.stmt], error_type: ast.expr, identifier: str, handler: ast.stmt) -> ast.stmt:
+    return ast.Try(body, [ast.ExceptHandler(error_type, identifier, [handler], **AT)], [], [], **AT)
 
 
 def function(identifier: str, parameters: Sequence[str], body: list[ast.stmt]) -> ast.stmt:

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 from google.protobuf import descriptor_pool
 
 from filters.cel import overloads, tree, types
-from filters.cel.attributes import Attributes
+from filters.cel.attribute import Attributes
 from filters.cel.tree import Node
 from filters.cel.types import Type
 
@@ -46,6 +46,10 @@ class Environment:
     pool: Any = None  # where message and enum names are found; by default only the well-known types
     container: str = ""  # the protobuf package that names are relative to
     functions: overloads.Functions = field(default_factory=lambda: overloads.STANDARD)
+    # Where no verdict rests on it: a part that can never work is a warning, as Envoy loads it.
+    is_lenient: bool = False
+    has_switches: bool = False  # `cel_config` has lifted a restriction
+    engine: str = "compiled"
     # Compiled shapes: see `template.py`.
     templates: dict[Any, Any] = field(default_factory=dict)
 
@@ -65,9 +69,24 @@ class Environment:
                 return Referent("attributes", candidate, types.map_of(types.STRING, types.DYN))
             if candidate in types.NAMED_TYPES:
                 return Referent("constant", candidate, types.TYPE, types.NAMED_TYPES[candidate])
+            if self.unrestricted and candidate in types.LIBRARY_TYPES:
+                return Referent("constant", candidate, types.TYPE, types.LIBRARY_TYPES[candidate])
             if not is_field and (constant := self._protobuf_constant(candidate)) is not None:
                 return constant
         return None
+
+    def is_metered(self, root: Node) -> bool:
+        """Whether its work can outgrow its input, so that it needs a cost budget."""
+        may_grow = self.unrestricted or self.has_switches
+        return any(
+            (may_grow and (node.kind == tree.MACRO or node.name == "_+_")) or self.calls_library(node)
+            for node in tree.walk(root)
+        )
+
+    def calls_library(self, node: Node) -> bool:
+        is_call = node.kind in (tree.CALL, tree.METHOD)
+        found = self.functions.get((node.name, node.kind == tree.METHOD)) if is_call else None
+        return found is not None and found[0].is_of_library
 
     def find_message(self, name: str) -> Any | None:
         return self._find_in_scope("FindMessageTypeByName", name)

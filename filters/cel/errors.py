@@ -9,6 +9,10 @@ class EvaluationError(Exception):
     """The expression has no value for this input. The message may quote what the client sent."""
 
 
+class OverBudgetError(EvaluationError):
+    """The evaluation was cut short, so it might have given any result."""
+
+
 class CompileError(Exception):
     """The expression is at fault, at a node of its tree or at an offset in its text."""
 

@@ -1,18 +1,22 @@
 """CEL in config: text, parsed and checked expressions in, compiled expressions out."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Final
 
+from envoy.config.core.v3.cel_pb2 import CelExpressionConfig
 from xds.type.v3.cel_pb2 import CelExpression, CelExtractString
 
-from filters.cel import attributes, overloads, parser, tree, types
+from filters.cel import attributes, parser, tree, types
 from filters.cel.analysis import Guard
 from filters.cel.environment import Environment
 from filters.cel.errors import CompileError, EvaluationError, with_caret
+from filters.cel.libraries.tables import NO_SWITCHES, Switches, functions_for
 from filters.cel.proto_reader import read_tree
 from filters.cel.template import Result, Template, template_for
 from filters.cel.tree import Tree
+from filters.cel.types import Type
 from filters.cel.unparser import unparse
 from filters.core.base.call import Call
 from filters.core.base.headers import to_bytes
@@ -27,6 +31,9 @@ if TYPE_CHECKING:
     from filters.core.chain.context import Options
 
 FIELDS = Fields({CelExpression: CHECKED_BY_READER, CelExtractString: "expr_extract default_value"})
+CONFIG_FIELDS = Fields(
+    {CelExpressionConfig: "enable_string_conversion enable_string_concat enable_string_functions"}
+)
 
 # In order of precedence, after cel_expr_string.
 _TREE_FORMS: Final = ("cel_expr_checked", "cel_expr_parsed", "checked_expr", "parsed_expr")
@@ -45,6 +52,10 @@ class Expression:
 
     def __init__(self, template: Template, source: Tree, text: str | None, where: Where) -> None:
         self.evaluate: Callable[..., Any] = template.bind(source.literals, where.warn)
+        if template.environment.engine == "cel-python":
+            from filters.cel import second_engine
+
+            self.evaluate = second_engine.bind(template, source, self.evaluate)
         self._template = template
         self._literals = source.literals
         self._text = text
@@ -63,6 +74,15 @@ class Expression:
         """For each operand of `||`, or else for the whole: if such a header is present and fails its
         test, that part is false, without an error."""
         return self._template.analysis.guards(self._literals)
+
+    @property
+    def is_metered(self) -> bool:
+        """Whether it has a cost budget, and so may raise `OverBudgetError`."""
+        return self._template.is_metered
+
+    @property
+    def reads_route(self) -> bool:
+        return self._template.analysis.reads_route
 
     @property
     def reads_url(self) -> bool:
@@ -98,7 +118,7 @@ class Expression:
 
 
 def compile_text(text: str, where: Where, options: "Options", *, result: Result = "bool") -> Expression:
-    return compile_in(_environment(options.profile, options.cel_unrestricted), text, where, result=result)
+    return compile_in(environment_for(options), text, where, result=result)
 
 
 def compile_in(environment: Environment, text: str, where: Where, *, result: Result = "bool") -> Expression:
@@ -110,10 +130,15 @@ def compile_in(environment: Environment, text: str, where: Where, *, result: Res
 
 
 def read_expr(
-    expr: "Expr | OldExpr", where: Where, options: "Options", *, result: Result = "bool"
+    expr: "Expr | OldExpr",
+    where: Where,
+    options: "Options",
+    *,
+    result: Result = "bool",
+    config: CelExpressionConfig | None = None,
 ) -> Expression:
     """Compiles a bare `Expr`."""
-    environment = _environment(options.profile, options.cel_unrestricted)
+    environment = environment_for(options, config)
     source = None
     try:
         source = read_tree(expr)
@@ -168,10 +193,48 @@ def read_extract_string(
     return extract
 
 
+def environment_for(options: "Options", config: CelExpressionConfig | None = None) -> Environment:
+    return _environment(
+        options.profile, options.cel_unrestricted, _switches(config), options.cel_engine, False
+    )
+
+
+def environment_with(
+    options: "Options", variables: Mapping[str, Type], pool: Any = None, container: str = ""
+) -> Environment:
+    """For `compile_in`. With variables of a filter's own, the engine is always the compiled one."""
+    base = environment_for(options)
+    return replace(base, variables=variables, pool=pool, container=container, engine="compiled", templates={})
+
+
+def compile_for_output(
+    text: str, where: Where, options: "Options", config: CelExpressionConfig | None = None
+) -> Expression:
+    """For a log or a format string. gRFC A106 says nothing of those, so the profile does not apply."""
+    environment = _environment("envoy", options.cel_unrestricted, _switches(config), "compiled", True)
+    return compile_in(environment, text, where, result="any")
+
+
+def _switches(config: CelExpressionConfig | None) -> Switches:
+    if config is None:
+        return NO_SWITCHES
+    return Switches(
+        config.enable_string_conversion, config.enable_string_concat, config.enable_string_functions
+    )
+
+
 @functools.cache
-def _environment(profile: str, unrestricted: bool) -> Environment:
-    functions = overloads.TO_THE_LETTER if profile == "grpc" else overloads.STANDARD
-    return Environment(attributes.BY_PROFILE[profile], unrestricted, functions=functions)
+def _environment(
+    profile: str, unrestricted: bool, switches: Switches, engine: str, is_lenient: bool
+) -> Environment:
+    return Environment(
+        attributes.BY_PROFILE[profile],
+        unrestricted,
+        functions=functions_for(profile, unrestricted, switches),
+        is_lenient=is_lenient,
+        has_switches=any(switches),
+        engine=engine,
+    )
 
 
 def _compile(
@@ -182,7 +245,7 @@ def _compile(
         # A shape has no literals, so only as a field is an attribute checked, typed and warned about.
         template = template_for(tree.keys_as_fields(source.root, source.literals, keyed), environment, result)
     expression = Expression(template, source, text, where)
-    if result == "bool" or template.type == types.BOOL:
+    if (result == "bool" or template.type == types.BOOL) and not environment.is_lenient:
         for warning in template.analysis.warnings(source.literals):
             where.warn(warning)
     return expression

@@ -9,17 +9,16 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NoReturn
 
-from filters.cel import budget, emit, macros, messages, operators, overloads, tree, types
-from filters.cel.attributes import Attribute, AttributeMap
+from filters.cel import budget, emit, extension_code, macros, messages, operators, overloads, tree, types
+from filters.cel.attribute import Attribute, AttributeMap
 from filters.cel.construction import construct
 from filters.cel.environment import Environment, Referent
-from filters.cel.errors import CompileError, EvaluationError
+from filters.cel.errors import EvaluationError
 from filters.cel.module import BUDGET, CALL, HEADERS, LITERALS, Bind, Code, Module, has_header
 from filters.cel.tree import Node
 from filters.cel.types import BOOL, DYN, STRING, Type
 from filters.cel.values import LiteralMap, no_such_key, to_python
 from filters.core.base.headers import lookup_name
-from filters.core.reading.regex import RegexError, compile_regex
 
 # Python's == is CEL's between two values of one of these kinds.
 _PLAIN = frozenset(types.SCALARS)
@@ -47,9 +46,7 @@ class _Generator:
         self._reads_headers = bool(environment.attributes) and any(
             node.kind == tree.NAME and node.name.lstrip(".") == "request" for node in tree.walk(root)
         )
-        self._metered = environment.unrestricted and any(
-            node.kind == tree.MACRO or node.name == "_+_" for node in tree.walk(root)
-        )
+        self._metered = environment.is_metered(root)
         self._parameters = [CALL, *self._variables.values()]
         self._shared = [*self._parameters, *[HEADERS] * self._reads_headers, *[BUDGET] * self._metered]
 
@@ -58,10 +55,14 @@ class _Generator:
         if self._reads_headers:
             index = emit.attribute(emit.attribute(emit.name(CALL), "request_headers"), "index")
             body.append(emit.assign(HEADERS, index))
+        work = self._chain(root, {}) if _is_chain(root) else self._returning(root, result)
         if self._metered:
+            failure = emit.call(emit.attribute(emit.name(BUDGET), "explain"), emit.name("error"))
             body.append(emit.assign(BUDGET, module.call(budget.open_budget)))
-        if _is_chain(root):
-            return module.finish(self._parameters, body + self._chain(root, {}))
+            work = [emit.attempt(work, module.value(EvaluationError), "error", emit.raising(failure))]
+        return module.finish(self._parameters, body + work)
+
+    def _returning(self, root: Node, result: str) -> list[ast.stmt]:
         code = self._code(root, {})
         if result == "bool":
             code = self._boolean(code)
@@ -69,7 +70,7 @@ class _Generator:
             code = self._string(code)
         if code.type.kind not in _FIXED_SIZE:
             code = self._apply(to_python, DYN, self._charged("scanned", code))
-        return module.finish(self._parameters, [*body, emit.returning(module.use(code))])
+        return [emit.returning(self._module.use(code))]
 
     def _code(self, node: Node, scope: Scope) -> Code:
         module = self._module
@@ -92,9 +93,19 @@ class _Generator:
         if (lookup := self._header_lookup(node, scope)) is not None:
             return lookup
         operands = [self._code(child, scope) for child in node.children]
+        if node.kind == tree.OPTIONAL_ENTRY:
+            return operands[0]._replace(type=DYN)
+        if node.kind == tree.SELECT_IF_PRESENT:
+            name = self._object(node.name)
+            return self._charged("copied", self._apply(operators.select_if_present, DYN, operands[0], name))
+        if node.name == tree.INDEX_IF_PRESENT:
+            operands[1] = self._charged("copied", operands[1])
+            return self._charged("copied", self._apply(operators.index_if_present, DYN, *operands))
         if node.kind == tree.MAP:
             entries = types.map_of(_certain(operands[::2]), _certain(operands[1::2]))
-            return self._apply(LiteralMap, entries, *operands, foldable=True)
+            return self._apply(
+                extension_code.without_absent(node, LiteralMap), entries, *operands, foldable=True
+            )
         if node.kind == tree.MESSAGE:
             return self._message(node, operands)
         if node.name == tree.CONDITIONAL:
@@ -164,7 +175,8 @@ class _Generator:
 
     def _is_headers(self, node: Node, scope: Scope) -> bool:
         is_selected = node.kind == tree.SELECT and node.name == "headers"
-        return self._fold and is_selected and bool(self._attribute(node, scope))
+        owner = self._environment.resolve(node.children[0], scope) if self._fold and is_selected else None
+        return owner is not None and owner[:2] == ("attributes", "request")
 
     def _header(self, key: ast.expr, test_only: bool) -> Code:
         return Code(has_header(key), BOOL) if test_only else self._module.header(key)
@@ -214,7 +226,12 @@ class _Generator:
             values = emit.items(emit.name(LITERALS), children[0].id, children[-1].id + 1)
             return Code(self._module.call(tuple, values), types.list_of(element), True)
         elements = [self._code(child, scope) for child in children]
-        return self._apply(_list, types.list_of(_certain(elements)), *elements, foldable=True)
+        return self._apply(
+            extension_code.without_absent(node, _list),
+            types.list_of(_certain(elements)),
+            *elements,
+            foldable=True,
+        )
 
     def _message(self, node: Node, operands: list[Code]) -> Code:
         descriptor = self._environment.find_message(node.name)
@@ -222,11 +239,14 @@ class _Generator:
             return self._failure("message type", node)
         operands = [self._charged("scanned", operand) for operand in operands]
         price = (budget.MESSAGE_UNITS, budget.BYTES_PER_UNIT) if self._metered else None
-        make = partial(construct, descriptor, node.labels)
+        make = extension_code.without_absent(node, partial(construct, descriptor))
         return self._priced(price, make, messages.message_type(descriptor), *operands)
 
     def _macro(self, node: Node, scope: Scope) -> Code:
         source = self._code(node.children[0], scope)
+        if node.name in tree.ONE_VALUE_MACROS:
+            body = self._code(node.children[1], {**scope, node.labels[0]: extension_code.variable_of(node)})
+            return extension_code.one_value_macro(self._module, node, source, body)
         element = source.type.parameters[0] if source.type.kind in ("list", "map") else DYN
         variable = f"x{node.id}"
         inner = {**scope, node.labels[0]: Code(emit.name(variable), element)}
@@ -247,6 +267,8 @@ class _Generator:
         candidates = self._environment.functions.get((node.name, node.kind == tree.METHOD))
         if candidates is None:
             return self._failure("function", node)
+        if candidates[0].is_of_library:
+            return extension_code.library_call(self._module, node, candidates, operands, self._fold)
         if node.name in overloads.GENERIC:
             return self._generic(candidates[0], operands)
         kinds = [operand.type.kind for operand in operands]
@@ -290,7 +312,7 @@ class _Generator:
         return self._inline(lambda one, other: emit.compare(one, comparison, other), BOOL, left, right)
 
     def _regex_search(self, literal: Node, text: Code, pattern: Code) -> Code:
-        regex = self._module.call(_literal_regex, pattern.expression, emit.constant(literal.id))
+        regex = self._module.call(extension_code.literal_regex, pattern.expression, emit.constant(literal.id))
         operands = Code(regex, DYN, True), self._string(text)
         if self._metered:
             return self._on_budget("search", BOOL, *operands)
@@ -332,8 +354,9 @@ def _contains(text: ast.expr, part: ast.expr) -> ast.expr:
 
 
 def _identifier(local: Code) -> str:
-    assert isinstance(local.expression, ast.Name)
-    return local.expression.id
+    name = local.expression.func if isinstance(local.expression, ast.Call) else local.expression
+    assert isinstance(name, ast.Name)
+    return name.id
 
 
 def _certain(alternatives: Sequence[Code]) -> Type:
@@ -355,10 +378,3 @@ def _present(value: Any, name: bytes) -> Any:
 
 def _fail(cause: str) -> NoReturn:
     raise EvaluationError(cause)
-
-
-def _literal_regex(pattern: bytes, node_id: int) -> Any:
-    try:
-        return compile_regex(pattern.decode(), groups=False)
-    except RegexError as error:
-        raise CompileError(str(error), node=node_id) from None

@@ -83,7 +83,7 @@ class Module:
             step = emit.when(
                 test if decisive else emit.negation(test), emit.returning(emit.constant(decisive))
             )
-            step = emit.attempt(step, self.value(EvaluationError), "error", keep)
+            step = emit.attempt([step], self.value(EvaluationError), "error", keep)
             if operand.header is not None:
                 # An absent header is common and raising is slow, so the test moves out here.
                 key, read = operand.header

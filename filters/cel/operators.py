@@ -6,7 +6,18 @@ from typing import Any
 
 from filters.cel import messages
 from filters.cel.errors import EvaluationError
-from filters.cel.values import MIN_INT, ListView, Map, UInt, kind_of, no_overload, no_such_key, quote
+from filters.cel.values import (
+    MIN_INT,
+    NONE,
+    ListView,
+    Map,
+    Maybe,
+    UInt,
+    kind_of,
+    no_overload,
+    no_such_key,
+    quote,
+)
 from filters.core.base.headers import to_text
 from filters.core.reading.regex import RegexError, compile_regex
 
@@ -50,6 +61,8 @@ def equals(left: Any, right: Any) -> bool:
         return len(left) == len(right) and all(
             (other := right.find(key)) is not Map.ABSENT and equals(left.find(key), other) for key in left
         )
+    if type(left) is Maybe:
+        return equals(left.held, right.held)
     return messages.are_equal(left, right) if kind == "message" else bool(left == right)
 
 
@@ -72,6 +85,8 @@ def index(container: Any, key: Any) -> Any:
     if kind == "map":
         value = container.find(key)
         return no_such_key(key) if value is Map.ABSENT else value
+    if type(container) is Maybe:
+        return index_if_present(container, key)
     if kind != "list" or type(key) not in _NUMBERS:
         no_overload("[]", container, key)
     if not 0 <= key < len(container) or key != int(key):
@@ -83,6 +98,8 @@ def select(operand: Any, name: str) -> Any:
     kind = kind_of(operand)
     if kind == "map":
         return index(operand, name.encode())
+    if type(operand) is Maybe:
+        return select_if_present(operand, name)
     if kind != "message":
         no_overload(f".{name}", operand)
     return messages.reader(messages.require_field(operand.DESCRIPTOR, name))(operand)
@@ -92,9 +109,28 @@ def has(operand: Any, name: str) -> bool:
     kind = kind_of(operand)
     if kind == "map":
         return operand.find(name.encode()) is not Map.ABSENT
+    if type(operand) is Maybe:
+        return bool(operand.held) and has(operand.held[0], name)
     if kind != "message":
         no_overload("has", operand)
     return messages.is_set(operand, messages.require_field(operand.DESCRIPTOR, name))
+
+
+def select_if_present(operand: Any, name: str) -> Maybe:
+    if type(operand) is Maybe:
+        return select_if_present(operand.held[0], name) if operand.held else NONE
+    return Maybe((select(operand, name),)) if has(operand, name) else NONE
+
+
+def index_if_present(container: Any, key: Any) -> Maybe:
+    if type(container) is Maybe:
+        return index_if_present(container.held[0], key) if container.held else NONE
+    kind = kind_of(container)
+    if kind == "map":
+        return NONE if (value := container.find(key)) is Map.ABSENT else Maybe((value,))
+    if kind == "list" and type(key) in _NUMBERS and not 0 <= key < len(container):
+        return NONE
+    return Maybe((index(container, key),))
 
 
 def as_bool(value: Any) -> bool:
@@ -123,9 +159,9 @@ def search(regex: Any, text: bytes) -> bool:
     return regex.search(searchable(text)) is not None
 
 
-def computed_regex(pattern: bytes) -> Any:
+def computed_regex(pattern: bytes, groups: bool = False) -> Any:
     try:
-        return compile_regex(pattern.decode(errors="replace"), groups=False)
+        return compile_regex(pattern.decode(errors="replace"), groups=groups)
     except RegexError as error:
         raise EvaluationError(str(error)[:200]) from None
 

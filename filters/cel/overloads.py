@@ -23,6 +23,15 @@ class Overload(NamedTuple):
     is_method: bool = False
     restriction: str = ""  # the feature, if gRFC A106 switches it off
     comparison: type[ast.cmpop] | None = None  # Python's operator, where that does the same as `run`
+    # A library's function has a price (see `budget.py`), or else takes the budget first and pays by itself.
+    price: tuple[int, int] | None = None
+    pays: bool = False
+    takes_any: bool = False  # it looks at its operands' types itself
+    is_lazy: bool = False  # its last operand comes as a function to call
+
+    @property
+    def is_of_library(self) -> bool:
+        return self.pays or self.price is not None
 
 
 # By name and by whether it is called on a receiver.

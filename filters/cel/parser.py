@@ -25,6 +25,7 @@ BINARY = {
 }
 # How many arguments each macro takes.
 MACROS = {"all": (2,), "exists": (2,), "exists_one": (2,), "filter": (2,), "map": (2, 3)}
+MACROS |= {"optMap": (2,), "optFlatMap": (2,)}
 KEYWORDS = {"true": True, "false": False, "null": None}
 _RESERVED = re.compile(
     "as|break|const|continue|else|for|function|if|import|in|let|loop|package|namespace|return|var|void|while"
@@ -151,13 +152,15 @@ class _Parser:
         while True:
             offset = self._next.offset
             if self._accept("."):
+                kind = tree.SELECT_IF_PRESENT if self._accept("?") else tree.SELECT
                 token = self._field()
-                if token.kind == "word" and self._accept("("):
+                if kind == tree.SELECT and token.kind == "word" and self._accept("("):
                     node = self._method(token, (node, *self._arguments()))
                 else:
-                    node = self.builder.add(tree.SELECT, token.text.strip("`"), (node,), (), token.offset)
+                    node = self.builder.add(kind, token.text.strip("`"), (node,), (), token.offset)
             elif self._accept("["):
-                node = self.builder.add(tree.CALL, tree.INDEX, (node, self._expression()), (), offset)
+                function = tree.INDEX_IF_PRESENT if self._accept("?") else tree.INDEX
+                node = self.builder.add(tree.CALL, function, (node, self._expression()), (), offset)
                 self._expect("]")
             elif self._next.text == "{" and (name := tree.dotted_name(node)) is not None:
                 self._take()
@@ -182,15 +185,20 @@ class _Parser:
         children = []
         if self._accept("["):
             for _ in self._entries("]"):
-                children.append(self._expression())
+                children.append(self._entry(self._accept("?")))
             return self.builder.add(tree.LIST, "", tuple(children), (), token.offset)
         if self._accept("{"):
             for _ in self._entries("}"):
+                is_optional = self._accept("?")
                 children.append(self._expression())
                 self._expect(":")
-                children.append(self._expression())
+                children.append(self._entry(is_optional))
             return self.builder.add(tree.MAP, "", tuple(children), (), token.offset)
         raise self._unexpected("a value")
+
+    def _entry(self, is_optional: bool) -> Node:
+        offset, value = self._next.offset, self._expression()
+        return self.builder.add(tree.OPTIONAL_ENTRY, "", (value,), (), offset) if is_optional else value
 
     def _name(self) -> Node:
         dot = "." if self._accept(".") else ""
@@ -212,19 +220,24 @@ class _Parser:
         return arguments[0]._replace(kind=tree.HAS)
 
     def _method(self, token: Token, children: tuple[Node, ...]) -> Node:
-        if len(children) - 1 not in MACROS.get(token.text, ()):
-            return self.builder.add(tree.METHOD, token.text, children, (), token.offset)
-        source, variable, *bodies = children
+        name = token.text
+        if name == "bind" and tree.dotted_name(children[0]) == "cel" and len(children) == 4:
+            name, (_, variable, source, *bodies) = tree.BIND, children
+        elif len(children) - 1 in MACROS.get(name, ()):
+            source, variable, *bodies = children
+        else:
+            return self.builder.add(*tree.as_call(name, children), (), token.offset)
         if variable.kind != tree.NAME or variable.name.startswith("."):
             raise CompileError(f"{token.text}() takes a variable's name first", offset=token.offset)
-        return self.builder.add(tree.MACRO, token.text, (source, *bodies), (variable.name,), token.offset)
+        return self.builder.add(tree.MACRO, name, (source, *bodies), (variable.name,), token.offset)
 
     def _message(self, name: str, offset: int) -> Node:
         labels, children = [], []
         for _ in self._entries("}"):
+            is_optional = self._accept("?")
             labels.append(self._field().text.strip("`"))
             self._expect(":")
-            children.append(self._expression())
+            children.append(self._entry(is_optional))
         return self.builder.add(tree.MESSAGE, name, tuple(children), tuple(labels), offset)
 
     def _field(self) -> Token:

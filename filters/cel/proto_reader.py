@@ -22,7 +22,7 @@ _CONSTANTS: dict[str, Any] = {
     "string_value": str.encode,
     "bytes_value": Blob,
 }
-_NO_OPTIONALS = "optional values are not part of the CEL language definition"
+SELECT_IF_PRESENT, UNUSED = "_?._", "#unused"
 
 
 def read_tree(expr: "Expr | OldExpr") -> Tree:
@@ -56,14 +56,17 @@ class _Reader:
         if kind == "ident_expr":
             return self._name(expr.ident_expr.name)
         if kind == "list_expr":
-            if expr.list_expr.optional_indices:
-                raise CompileError(_NO_OPTIONALS)
-            return add(tree.LIST, "", tuple([self.read(item, depth) for item in expr.list_expr.elements]))
+            marked, items = set(expr.list_expr.optional_indices), enumerate(expr.list_expr.elements)
+            return add(tree.LIST, "", tuple([self._entry(item, at in marked, depth) for at, item in items]))
         if kind == "struct_expr":
             return self._struct(expr.struct_expr, depth)
         if kind == "comprehension_expr":
             return self._macro(expr.comprehension_expr, depth)
         raise CompileError(f"the expression with id {expr.id} is empty")
+
+    def _entry(self, expr: "Expr", is_optional: bool, depth: int) -> Node:
+        value = self.read(expr, depth)
+        return self.builder.add(tree.OPTIONAL_ENTRY, "", (value,)) if is_optional else value
 
     def _name(self, name: str) -> Node:
         # A checker may have joined `a.b.c` into one identifier.
@@ -76,27 +79,34 @@ class _Reader:
     def _call(self, call: "Expr.Call", depth: int) -> Node:
         function, arguments = call.function, call.args[:]
         kind = tree.CALL
+        if function == SELECT_IF_PRESENT and len(arguments) == 2:
+            field = arguments[1].const_expr.string_value
+            return self.builder.add(tree.SELECT_IF_PRESENT, field, (self.read(arguments[0], depth),))
         if call.HasField("target"):
             kind, arguments = tree.METHOD, [call.target, *arguments]
         elif function in (tree.AND, tree.OR):
             arguments = _flattened(function, arguments)
         children = tuple([self.read(argument, depth) for argument in arguments])
+        if kind == tree.METHOD:
+            return self.builder.add(*tree.as_call(function, children))
         return self.builder.add(kind, _OLD_NAMES.get(function, function), children)
 
     def _struct(self, struct: "Expr.CreateStruct", depth: int) -> Node:
         labels, children = [], []
         for entry in struct.entries:
-            if entry.optional_entry:
-                raise CompileError(_NO_OPTIONALS)
             if struct.message_name:
                 labels.append(entry.field_key)
             else:
                 children.append(self.read(entry.map_key, depth))
-            children.append(self.read(entry.value, depth))
+            children.append(self._entry(entry.value, entry.optional_entry, depth))
         kind = tree.MESSAGE if struct.message_name else tree.MAP
         return self.builder.add(kind, struct.message_name, tuple(children), tuple(labels))
 
     def _macro(self, loop: "Expr.Comprehension", depth: int) -> Node:
+        is_empty = loop.iter_range.HasField("list_expr") and not loop.iter_range.list_expr.elements
+        if is_empty and loop.iter_var == UNUSED:
+            parts = self.read(loop.accu_init, depth), self.read(loop.result, depth)
+            return self.builder.add(tree.MACRO, tree.BIND, parts, (loop.accu_var,))
         found = None if getattr(loop, "iter_var2", "") else _recognize(loop)
         if found is None:
             raise CompileError("the only comprehensions are those of all, exists, exists_one, map and filter")

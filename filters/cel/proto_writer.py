@@ -9,7 +9,7 @@ from google.protobuf.struct_pb2 import NULL_VALUE
 
 from filters.cel import tree, types
 from filters.cel.checker import Findings
-from filters.cel.proto_reader import NOT_STRICTLY_FALSE
+from filters.cel.proto_reader import NOT_STRICTLY_FALSE, SELECT_IF_PRESENT, UNUSED
 from filters.cel.tree import Node, Tree
 from filters.cel.types import Type
 
@@ -23,7 +23,7 @@ _PRIMITIVES = {
 }
 _WELL_KNOWN = {types.TIMESTAMP: TypeMessage.TIMESTAMP, types.DURATION: TypeMessage.DURATION}
 _CONSTANT_FIELDS = {"int": "int64_value", "uint": "uint64_value", "null_type": "null_value"}
-_ACCUMULATOR = "@result"
+_ACCUMULATOR, _TARGET = "@result", "@target"
 
 
 def write_checked(source: Tree, findings: Findings) -> CheckedExpr:
@@ -51,6 +51,10 @@ def write_type(type_: Type, out: TypeMessage) -> None:
         write_type(parameters[1], out.map_type.value_type)
     elif type_.kind == "type":
         write_type(types.DYN, out.type)
+    elif type_.kind in types.LIBRARY_TYPES:
+        out.abstract_type.name = type_.kind
+        for parameter in parameters:
+            write_type(parameter, out.abstract_type.parameter_types.add())
     else:
         out.message_type = str(type_)
 
@@ -68,6 +72,9 @@ class _Writer:
         if node.kind == tree.CALL and node.name in (tree.AND, tree.OR):
             self._chain(node, children, out)
             return
+        if node.kind == tree.OPTIONAL_ENTRY:
+            self.write(children[0], out)
+            return
         self._start(out, findings.types[node.id])
         if node.id in findings.names:
             referent = findings.names[node.id]
@@ -82,6 +89,12 @@ class _Writer:
         elif node.kind in (tree.SELECT, tree.HAS):
             out.select_expr.field, out.select_expr.test_only = node.name, node.kind == tree.HAS
             self.write(children[0], out.select_expr.operand)
+        elif node.kind == tree.SELECT_IF_PRESENT:
+            operand, name = self._call(
+                out, findings.types[node.id], SELECT_IF_PRESENT, "select_optional_field", 2
+            )
+            self.write(children[0], operand)
+            self._start(name, types.STRING).const_expr.string_value = node.name
         elif node.kind in (tree.CALL, tree.METHOD):
             out.call_expr.function = node.name
             self.checked.reference_map[out.id].overload_id.extend(findings.overloads[node.id])
@@ -90,8 +103,12 @@ class _Writer:
                 self.write(child, out.call_expr.target if is_receiver else out.call_expr.args.add())
         elif node.kind == tree.LIST:
             out.list_expr.SetInParent()
-            for child in children:
+            for at, child in enumerate(children):
+                if child.kind == tree.OPTIONAL_ENTRY:
+                    out.list_expr.optional_indices.append(at)
                 self.write(child, out.list_expr.elements.add())
+        elif node.kind == tree.MACRO and node.name in tree.ONE_VALUE_MACROS:
+            self._one_value_macro(node, out)
         elif node.kind == tree.MACRO:
             self._macro(node, out.comprehension_expr)
         else:
@@ -127,16 +144,45 @@ class _Writer:
         struct.SetInParent()
         if node.kind == tree.MAP:
             for key, value in zip(node.children[::2], node.children[1::2], strict=True):
-                entry = struct.entries.add(id=self._new_id())
+                entry = struct.entries.add(
+                    id=self._new_id(), optional_entry=value.kind == tree.OPTIONAL_ENTRY
+                )
                 self.write(key, entry.map_key)
                 self.write(value, entry.value)
             return
         struct.message_name = self.checked.reference_map[out.id].name = self._findings.messages[node.id]
         for label, value in zip(node.labels, node.children, strict=True):
-            self.write(value, struct.entries.add(id=self._new_id(), field_key=label).value)
+            entry = struct.entries.add(id=self._new_id(), field_key=label)
+            entry.optional_entry = value.kind == tree.OPTIONAL_ENTRY
+            self.write(value, entry.value)
 
     def _name(self, out: Expr, type_: Type, name: str = _ACCUMULATOR) -> None:
         self._start(out, type_).ident_expr.name = self.checked.reference_map[out.id].name = name
+
+    def _bind(self, out: Expr, name: str, type_: Type) -> tuple[Expr, Expr]:
+        """Makes `out` a loop that never turns, and gives the variable's value and the body to fill."""
+        loop = out.comprehension_expr
+        loop.iter_var, loop.accu_var = UNUSED, name
+        self._start(loop.iter_range, types.list_of(types.DYN)).list_expr.SetInParent()
+        self._start(loop.loop_condition, types.BOOL).const_expr.bool_value = False
+        self._name(loop.loop_step, type_, name)
+        return loop.accu_init, loop.result
+
+    def _one_value_macro(self, node: Node, out: Expr) -> None:
+        source, body = node.children
+        given, result = self._findings.types[source.id], self._findings.types[node.id]
+        value, rest = self._bind(out, node.labels[0] if node.name == tree.BIND else _TARGET, given)
+        self.write(source, value)
+        if node.name != tree.BIND:
+            test, present, absent = self._call(rest, result, tree.CONDITIONAL, "conditional", 3)
+            self._call(absent, result, "optional.none", "optional_none", 0)
+            if node.name == "optMap":
+                (present,) = self._call(present, result, "optional.of", "optional_of", 1)
+            value, rest = self._bind(self._start(present, types.DYN), node.labels[0], types.DYN)
+            for call, type_, method in ((test, types.BOOL, "hasValue"), (value, types.DYN, "value")):
+                self._call(call, type_, method, f"optional_{method}", 0)
+                self._name(call.call_expr.target, given, _TARGET)
+        self.write(body, rest)
 
     def _macro(self, node: Node, loop: Expr.Comprehension) -> None:
         loop.iter_var, loop.accu_var = node.labels[0], _ACCUMULATOR

@@ -26,7 +26,8 @@ class Template:
             raise CompileError(f"the expression must give a {result}, not {self.type}", node=root.id)
         self.analysis = Analysis(root, self.findings, environment.attributes)
         self.environment = environment
-        self._result = result
+        self.is_metered = environment.is_metered(root)
+        self.result = result
         self._bind = generate(root, environment, result, fold=True)
         self._bind_unfolded: Bind | None = None
 
@@ -40,7 +41,7 @@ class Template:
                 # A part such as int('a') can only fail. CEL allows that: it has to fail when it is run.
                 warn(always_fails(error))
         if self._bind_unfolded is None:
-            self._bind_unfolded = generate(self.root, self.environment, self._result, fold=False)
+            self._bind_unfolded = generate(self.root, self.environment, self.result, fold=False)
         return self._bind_unfolded(literals)
 
 

@@ -27,6 +27,17 @@ LIST = "list"
 MAP = "map"  # children: key, value, key, value...
 MESSAGE = "message"  # name: the type; labels: the fields that the children fill
 MACRO = "macro"  # name: all, exists...; labels: the variable; children: the range, then the bodies
+SELECT_IF_PRESENT = "select?"  # as SELECT, for `a.?b`
+OPTIONAL_ENTRY = "entry?"  # children: an element or a value that a list, map or message marks with `?`
+
+INDEX_IF_PRESENT, BIND = "_[?_]", "cel.bind"
+# Macros whose variable takes one value, and not each element of their first child.
+ONE_VALUE_MACROS = (BIND, "optMap", "optFlatMap")
+# Functions whose names look like a method of a variable.
+_QUALIFIED = frozenset(
+    {"re.extract", "re.capture", "re.captureN", "strings.quote", "base64.encode", "base64.decode"}
+    | {"optional.of", "optional.ofNonZeroValue", "optional.none", "ip.isCanonical"}
+)
 
 AND, OR, NOT, NEGATE, CONDITIONAL, INDEX, IN = "_&&_", "_||_", "!_", "-_", "_?_:_", "_[_]", "@in"
 
@@ -111,6 +122,13 @@ def dotted_name(node: Node) -> str | None:
         parts.append(node.name)
         node = node.children[0]
     return ".".join([node.name, *reversed(parts)]) if node.kind == NAME else None
+
+
+def as_call(name: str, children: tuple[Node, ...]) -> tuple[str, str, tuple[Node, ...]]:
+    """The kind, name and children of what is written as a method of `children[0]`."""
+    if children[0].kind == NAME and (whole := f"{children[0].name}.{name}".lstrip(".")) in _QUALIFIED:
+        return CALL, whole, children[1:]
+    return METHOD, name, children
 
 
 def is_string_literal(node: Node) -> bool:

@@ -30,11 +30,14 @@ DYN = Type("dyn")
 # The element of an empty list or map, which takes the type of whatever it meets.
 UNDECIDED = Type("_")
 
+IP, CIDR, OPTIONAL = Type("net.IP"), Type("net.CIDR"), Type("optional_type")
+
 NUMBERS = (INT, UINT, DOUBLE)
 SCALARS = {t.kind: t for t in (BOOL, *NUMBERS, STRING, BYTES, NULL, TIMESTAMP, DURATION)}
 NAMED_TYPES = {**SCALARS, "type": TYPE, "list": Type("list"), "map": Type("map")}
+LIBRARY_TYPES = {t.kind: t for t in (IP, CIDR, OPTIONAL)}
 
-_NULLABLE = ("message", "wrapper", TIMESTAMP.kind, DURATION.kind)
+_NULLABLE = ("message", "wrapper", OPTIONAL.kind, TIMESTAMP.kind, DURATION.kind)
 
 
 def list_of(element: Type) -> Type:
@@ -43,6 +46,10 @@ def list_of(element: Type) -> Type:
 
 def map_of(key: Type, value: Type) -> Type:
     return Type("map", (key, value))
+
+
+def optional_of(held: Type) -> Type:
+    return Type(OPTIONAL.kind, (held,))
 
 
 def wrapper_of(scalar: Type) -> Type:

@@ -3,12 +3,13 @@
 import math
 import re
 from collections.abc import Iterable
+from operator import add
 from typing import Any
 
 from filters.cel import times, tree
 from filters.cel.parser import BINARY, KEYWORDS
 from filters.cel.tree import Node, Tree
-from filters.cel.values import Duration, Timestamp, UInt, kind_of
+from filters.cel.values import Duration, Maybe, Opaque, Timestamp, UInt, kind_of
 
 _OPERATORS = {function: (precedence, symbol) for symbol, (precedence, function) in BINARY.items()}
 _UNARY, _MEMBER = 6, 7
@@ -38,6 +39,10 @@ def show_value(value: Any) -> str:
         return f"[{', '.join(map(show_value, value))}]"
     if isinstance(value, dict):
         return _braced((show_value(key), show_value(entry)) for key, entry in value.items())
+    if isinstance(value, Maybe):
+        return f"optional.of({show_value(value.held[0])})" if value.held else "optional.none()"
+    if isinstance(value, Opaque):
+        return f"{value.TYPE.kind.removeprefix('net.').lower()}('{value}')"
     if kind_of(value) == "message":
         return f"{value.DESCRIPTOR.full_name}{{{' '.join(str(value).split())}}}"
     return f"{value}u" if isinstance(value, UInt) else str(value)
@@ -88,8 +93,8 @@ class _Unparser:
             return _UNARY, node.name[0] + self.text(children[0], _MEMBER)
         if node.name == tree.CONDITIONAL and len(children) == 3:
             return 0, f"{self.text(children[0], 1)} ? {self.text(children[1], 1)} : {self.text(children[2])}"
-        if node.name == tree.INDEX and len(children) == 2:
-            return _MEMBER, f"{self.text(children[0], _MEMBER)}[{self.text(children[1])}]"
+        if node.name in (tree.INDEX, tree.INDEX_IF_PRESENT) and len(children) == 2:
+            return _MEMBER, f"{self.text(children[0], _MEMBER)}{node.name[1:-2]}{self.text(children[1])}]"
         return None
 
     def _member(self, node: Node) -> str:
@@ -98,12 +103,20 @@ class _Unparser:
         if node.kind in (tree.SELECT, tree.HAS):
             selected = f"{self.text(node.children[0], _MEMBER)}.{_field(node.name)}"
             return selected if node.kind == tree.SELECT else f"has({selected})"
+        if node.kind == tree.SELECT_IF_PRESENT:
+            return f"{self.text(node.children[0], _MEMBER)}.?{_field(node.name)}"
+        if node.kind == tree.OPTIONAL_ENTRY:
+            return self.text(node.children[0])
+        if node.kind == tree.MACRO and node.name == tree.BIND:
+            return f"{tree.BIND}({', '.join([*node.labels, *map(self.text, node.children)])})"
         if node.kind in (tree.METHOD, tree.MACRO):
             arguments = ", ".join([*node.labels, *map(self.text, node.children[1:])])
             return f"{self.text(node.children[0], _MEMBER)}.{node.name}({arguments})"
         texts = [self.text(child) for child in node.children]
+        marks = ["?" * (child.kind == tree.OPTIONAL_ENTRY) for child in node.children]
         if node.kind == tree.MAP:
-            return _braced(zip(texts[::2], texts[1::2], strict=True))
+            return _braced(zip(map(add, marks[1::2], texts[::2]), texts[1::2], strict=True))
         if node.kind == tree.MESSAGE:
-            return node.name + _braced(zip(map(_field, node.labels), texts, strict=True))
-        return f"[{', '.join(texts)}]" if node.kind == tree.LIST else f"{node.name}({', '.join(texts)})"
+            return node.name + _braced(zip(map(add, marks, map(_field, node.labels)), texts, strict=True))
+        listed = ", ".join(map(add, marks, texts))
+        return f"[{listed}]" if node.kind == tree.LIST else f"{node.name}({listed})"

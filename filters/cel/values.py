@@ -5,6 +5,7 @@ points. CEL's own bytes are `Blob`. A list is a tuple or a `ListView`, and a mes
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any, ClassVar, NoReturn
 
 from filters.cel import types
@@ -38,14 +39,17 @@ class Duration(int):
 class ListView:
     """A repeated field, whose elements are converted as they are read."""
 
-    __slots__ = ("_convert", "_items")
+    __slots__ = ("_convert", "_is_uniform", "_items")
 
-    def __init__(self, items: Any, convert: Callable[[Any], Any]) -> None:
+    def __init__(self, items: Any, convert: Callable[[Any], Any], is_uniform: bool = True) -> None:
+        self._is_uniform = is_uniform
         self._items = items
         self._convert = convert
 
     def search(self, value: Any) -> bool | None:
         """`value in self` without converting what may be millions of elements, or None if that cannot be."""
+        if not self._is_uniform:
+            return value.decode() in self._items if type(value) is bytes and value.isascii() else None
         first = self._items[0] if self._items else None
         if type(value) in (int, UInt, float) and type(first) is float:
             return float(value) in self._items
@@ -105,6 +109,27 @@ _KINDS: dict[type, str] = {
 }
 
 
+class Opaque:
+    """A value of a library's own type."""
+
+    __slots__ = ()
+    TYPE: ClassVar[Type]
+
+    def __init_subclass__(cls) -> None:
+        _KINDS[cls] = cls.TYPE.kind
+
+
+@dataclass(frozen=True, slots=True)
+class Maybe(Opaque):
+    """An optional."""
+
+    TYPE = types.OPTIONAL
+    held: tuple[Any, ...]  # its value, or nothing
+
+
+NONE = Maybe(())
+
+
 class LiteralMap(Map):
     __slots__ = ("_entries",)
 
@@ -136,6 +161,8 @@ def kind_of(value: Any) -> str:
 
 
 def type_of(value: Any) -> Type:
+    if isinstance(value, Opaque):
+        return value.TYPE
     return types.NAMED_TYPES.get(kind_of(value)) or Type("message", (), value.DESCRIPTOR)
 
 
@@ -168,4 +195,6 @@ def to_python(value: Any) -> Any:
         if len(entries) < len(value):
             raise EvaluationError("a result cannot have both true and 1, or false and 0, as keys of one map")
         return entries
+    if type(value) is Maybe:
+        return Maybe(tuple(map(to_python, value.held)))
     return bytes(value) if kind == "bytes" else value

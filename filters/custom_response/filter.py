@@ -12,12 +12,12 @@ from filters.core.base.headers import Headers
 from filters.core.base.verdict import Reply
 from filters.core.chain.api import BuildContext, Filter, FilterType, RouteSettings, Step
 from filters.core.chain.exchange import Exchange
+from filters.core.chain.outcome import response_code
 from filters.core.reading.data_source import read_data
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.values import bounded
 from filters.formats.header_changes import apply_changes, read_additions
-from filters.formats.log_operators import response_code
 from filters.matcher.compiler import MATCHER, Matcher, MatcherSpec, compile_matcher
 from filters.matcher.inputs import ALL_INPUTS, RESPONSE_INPUTS
 from filters.routing import local_replies

@@ -12,11 +12,11 @@ from envoy.config.accesslog.v3.accesslog_pb2 import (
 )
 
 from filters.core.chain.exchange import Exchange
+from filters.core.chain.outcome import FLAGS, inferred_status, response_code, response_flags
 from filters.core.reading import runtime
 from filters.core.reading.errors import Where, did_you_mean
 from filters.core.reading.string_match import read_header_matcher
 from filters.core.reading.values import enum_name, fraction, required, sampled
-from filters.formats.log_operators import FLAGS, inferred_status, response_code, response_flags
 
 MAX_FILTER_DEPTH = 16
 
@@ -58,6 +58,10 @@ def read_log_filter(message: AccessLogFilter, where: Where, depth: int = 1) -> L
             return lambda call: not flags.isdisjoint(response_flags(call))
         case "not_health_check_filter":
             return lambda call: not call.record.is_health_check
+        case "extension_filter":
+            from filters.formats.cel_operators import read_filter
+
+            return read_filter(message.extension_filter, where)
         case "runtime_filter":
             return _sample(message.runtime_filter, where)
     raise where.error("Matchgate does not support this field")

@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping
 
 from envoy.extensions.access_loggers.file.v3.file_pb2 import FileAccessLog
 from envoy.extensions.access_loggers.stream.v3.stream_pb2 import StderrAccessLog, StdoutAccessLog
+from envoy.extensions.formatter.cel.v3.cel_pb2 import Cel
+from envoy.extensions.formatter.metadata.v3.metadata_pb2 import Metadata
 from envoy.extensions.formatter.req_without_query.v3.req_without_query_pb2 import ReqWithoutQuery
 from google.protobuf.json_format import MessageToDict
 from google.protobuf.message import Message
@@ -20,7 +22,7 @@ from filters.formats.substitution import OPERATORS, parse_format, render
 Format = Callable[[Exchange], str]
 
 # The extensions whose operators are in the table, whether or not `formatters` names them.
-FORMATTERS = (ReqWithoutQuery,)
+FORMATTERS = (ReqWithoutQuery, Cel, Metadata)
 
 # Envoy's default, with the gRPC status and the reason in place of its upstream service time.
 DEFAULT_FORMAT = (

@@ -4,18 +4,22 @@ import json
 import math
 import re
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 from urllib.parse import quote
 
 from filters.core.base.call import Certificate, Connection
 from filters.core.base.headers import Headers, is_valid_name, lookup_name, to_bytes, to_text
+from filters.core.base.protobufs import from_struct
 from filters.core.chain.exchange import Exchange
+from filters.core.chain.surroundings import METADATA_SOURCES
 from filters.core.reading.addresses import join_address
 from filters.core.reading.errors import Where
 from filters.core.reading.format_strings import (
     CONSTANT_OPERATORS,
     Getter,
     Operator,
+    Placed,
     Value,
     plain,
     spell,
@@ -41,7 +45,7 @@ def first_copy(headers: Headers, name: bytes) -> bytes | None:
     return value
 
 
-def _header(block: Callable[[Exchange], Headers | None]) -> Operator:
+def _header(block: Callable[[Exchange], Headers | None]) -> Callable[[str], Getter]:
     def operator(argument: str) -> Getter:
         names = [lookup_name(name) for name in argument.split("?")]
         if len(names) > 2 or not all(map(is_valid_name, names)):
@@ -74,19 +78,39 @@ def _without_query(argument: str) -> Getter:
     return lambda call: value.partition("?")[0] if isinstance(value := get(call), str) else None
 
 
-def _dynamic_metadata(argument: str) -> Getter:
+def _metadata(source: str, argument: str) -> Getter:
     # An older form lists the keys in JSON.
     keys = json.loads(argument) if argument.lstrip().startswith("[") else argument.split(":")
     if not (argument and keys and all(isinstance(key, str) for key in keys)):
         raise ValueError("it takes NAMESPACE:KEY")
 
+    def namespaces(call: Exchange) -> Mapping[str, object]:
+        if source == "DYNAMIC":
+            return call.metadata
+        found = METADATA_SOURCES[source](call)
+        struct = None if found is None else found.filter_metadata.get(keys[0])
+        return {} if struct is None else {keys[0]: from_struct(struct)}
+
     def get(call: Exchange) -> Value:
-        value: Any = call.metadata
+        value: Any = namespaces(call)
         for key in keys:
             value = value.get(key) if isinstance(value, dict) else None
         return as_value(value)
 
     return get
+
+
+def _any_metadata(argument: str) -> Getter:
+    source, _, keys = argument.partition(":")
+    if source != "DYNAMIC" and source not in METADATA_SOURCES:
+        raise ValueError(f"it takes TYPE:NAMESPACE:KEY, where TYPE is DYNAMIC, {', '.join(METADATA_SOURCES)}")
+    return _metadata(source, keys)
+
+
+def _cel(is_typed: bool, text: str, where: Where) -> Getter:
+    from filters.formats.cel_operators import read_operator
+
+    return read_operator(text, where, is_typed)
 
 
 def as_value(data: object) -> Value:
@@ -175,7 +199,13 @@ OPERATORS: Mapping[str, Operator] = {
     "DOWNSTREAM_LOCAL_SUBJECT": _local(lambda own: own.subject),
     "DOWNSTREAM_LOCAL_URI_SAN": _local(lambda own: ",".join(own.uri_sans)),
     "DOWNSTREAM_LOCAL_DNS_SAN": _local(lambda own: ",".join(own.dns_sans)),
-    "DYNAMIC_METADATA": _dynamic_metadata,
+    "METADATA": _any_metadata,
+    "DYNAMIC_METADATA": partial(_metadata, "DYNAMIC"),
+    "CLUSTER_METADATA": partial(_metadata, "CLUSTER"),
+    "UPSTREAM_METADATA": partial(_metadata, "UPSTREAM_HOST"),
+    "CEL": Placed(partial(_cel, False)),
+    "TYPED_CEL": Placed(partial(_cel, True)),
+    "FILTER_CHAIN_NAME": plain(lambda call: call.site.chain_name or None),
     **log_operators.OPERATORS,
     **CONSTANT_OPERATORS,
 }

@@ -35,7 +35,7 @@ class HealthCheckFilter(Filter):
                 )
             self._minimums[name] = int(percent.value)
         self._health = context.environment.services.health
-        self._own_cluster = context.environment.node_cluster.encode()
+        self._own_cluster = context.environment.node.cluster.encode()
         self._cached: Reply | None = None
         self._cached_until = 0.0
 

@@ -40,7 +40,16 @@ class MatcherSpec(Generic[A]):
 class Matcher(Generic[A]):
     """`match(call)` gives the action, or None if nothing matched, and counts the hit."""
 
-    __slots__ = ("__weakref__", "_denies", "_root", "_split_headers", "actions", "match", "program")
+    __slots__ = (
+        "__weakref__",
+        "_denies",
+        "_fails_closed",
+        "_root",
+        "_split_headers",
+        "actions",
+        "match",
+        "program",
+    )
 
     def __init__(
         self, program: Program, actions: Sequence[A], denies: Callable[[A], bool] | None = None
@@ -49,11 +58,12 @@ class Matcher(Generic[A]):
         self.program = program
         self.actions = tuple(actions)
         self._root = program.root
+        self._fails_closed = program.is_metered and denies is not None
         self._denies = frozenset(at for at, action in enumerate(actions) if denies and denies(action))
         self._split_headers = split = frozenset() if denies is None else program.headers
         reads_type = not program.headers.isdisjoint((b"content-type", EVERY_HEADER))
         self.match: Callable[[Call], A | None] = _matching(
-            self._root, self.actions, split, self._denies, reads_type
+            self._root, self.actions, split, self._denies, reads_type, self._fails_closed
         )
 
     @property
@@ -66,7 +76,7 @@ class Matcher(Generic[A]):
         """What `match` would give, with every rule tried on the way. Counts nothing."""
         steps: list[Step] = []
         copies = repeated_headers(call.request_headers, self._split_headers)
-        rule = Walk(call, copies, self._denies).through(self._root, steps)
+        rule = Walk(call, copies, self._denies, self._fails_closed).through(self._root, steps)
         if rule is None:
             return None, [*steps, Step("no_match", "no rule matches")]
         return self.actions[rule.slot], steps
@@ -101,6 +111,7 @@ def _matching(
     split_headers: Collection[bytes],
     denies: Collection[int],
     reads_type: bool,
+    fails_closed: bool,
 ) -> Callable[[Call], A | None]:
     find = root.find
 
@@ -111,9 +122,11 @@ def _matching(
             and len(headers.fields) != len(headers.index)
             and (copies := repeated_headers(headers, split_headers))
         ):
-            rule = Walk(call, copies, denies).through(root, None)
-        elif call.as_sent and (len(call.as_sent) > 1 or reads_type or b"content-type" not in call.as_sent):
-            rule = Walk(call, {}, denies).through(root, None)
+            rule = Walk(call, copies, denies, fails_closed).through(root, None)
+        elif fails_closed or (
+            call.as_sent and (len(call.as_sent) > 1 or reads_type or b"content-type" not in call.as_sent)
+        ):
+            rule = Walk(call, {}, denies, fails_closed).through(root, None)
         else:
             rule = find(call)
         if rule is None:

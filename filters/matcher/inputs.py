@@ -15,10 +15,12 @@ from envoy.type.matcher.v3.http_inputs_pb2 import (
     HttpRequestQueryParamMatchInput,
     HttpResponseHeaderMatchInput,
 )
+from envoy.type.matcher.v3.metadata_pb2 import MetadataMatcher
 from google.protobuf.message import Message
 from google.protobuf.unknown_fields import UnknownFieldSet
 from xds.type.matcher.v3.http_inputs_pb2 import HttpAttributesCelMatchInput
 
+from filters.cel.attribute import encode_text
 from filters.cel.attributes import HIDDEN_FROM_GRPC, hidden_header_warning
 from filters.core.base.call import Call, Certificate, Connection
 from filters.core.base.headers import to_bytes
@@ -35,6 +37,7 @@ MAX_HEADER_NAME_BYTES = 16383
 
 _Message = TypeVar("_Message", bound=Message)
 Read = Callable[[Call], bytes | None]
+ABSENT = object()
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +48,8 @@ class Input:
     read: Read = field(compare=False)
     # Set only if `read` gives that header and nothing else: an index reads the header in its place.
     header: bytes | None = field(default=None, compare=False)
+    # Of an input from dynamic metadata, whose value need not be a string.
+    metadata_keys: tuple[str, ...] = ()
 
 
 def quoted(value: bytes | str) -> str:
@@ -120,7 +125,12 @@ _OF_RESPONSE = {
 
 # Only for a filter that matches once there is a response.
 RESPONSE_INPUTS = (HttpResponseHeaderMatchInput, *_OF_RESPONSE)
-ALL_INPUTS = (HttpRequestHeaderMatchInput, HttpRequestQueryParamMatchInput, *_WITHOUT_SETTINGS)
+ALL_INPUTS = (
+    HttpRequestHeaderMatchInput,
+    HttpRequestQueryParamMatchInput,
+    network.DynamicMetadataInput,
+    *_WITHOUT_SETTINGS,
+)
 GRPC_INPUTS = (HttpRequestHeaderMatchInput, HttpAttributesCelMatchInput)
 
 
@@ -151,12 +161,45 @@ def read_input(
     if isinstance(message, HttpRequestHeaderMatchInput):
         where = where / "header_name"
         return visible_header_input(_header_name(message.header_name, where, is_grpc), where, context)
+    if isinstance(message, network.DynamicMetadataInput):
+        return _metadata_input(read_metadata_keys(message, where))
     if isinstance(message, HttpRequestQueryParamMatchInput):
         return _query_input(required(message, "query_param", where).encode())
     if isinstance(message, HttpResponseHeaderMatchInput):
         name = _header_name(message.header_name, where / "header_name", is_grpc)
         return Input(f"response header {name.decode()}", _response_header(name))
     return _OF_RESPONSE.get(type(message)) or _WITHOUT_SETTINGS[type(message)]
+
+
+def read_metadata_keys(
+    message: MetadataMatcher | network.DynamicMetadataInput, where: Where
+) -> tuple[str, ...]:
+    keys = (required(message, "filter", where), *(segment.key for segment in message.path))
+    if len(keys) == 1 or not all(keys):
+        raise (where / "path").error("at least one key is required, and none can be empty")
+    return keys
+
+
+def metadata_at(keys: tuple[str, ...], call: Call) -> object:
+    """The value in the call's dynamic metadata, or `ABSENT`."""
+    return value_at(keys, call.metadata)
+
+
+def value_at(keys: tuple[str, ...], value: object) -> object:
+    for key in keys:
+        value = value.get(key, ABSENT) if isinstance(value, dict) else ABSENT
+    return value
+
+
+def metadata_label(keys: tuple[str, ...]) -> str:
+    return f"metadata {quoted(':'.join(keys))}"
+
+
+def _metadata_input(keys: tuple[str, ...]) -> Input:
+    def read(call: Call) -> bytes | None:
+        return encode_text(value) if isinstance(value := metadata_at(keys, call), str) else None
+
+    return Input(metadata_label(keys), read, metadata_keys=keys)
 
 
 def read_string_input(extension: AnyExtension, where: Where, context: BuildContext) -> Read:

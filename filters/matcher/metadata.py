@@ -1,26 +1,32 @@
-"""`MetadataMatcher`, over the dynamic metadata that earlier filters left on the call."""
+"""`MetadataMatcher`, over the dynamic metadata that earlier filters left on the call, or over the route's."""
 
 import json
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+from envoy.extensions.matching.input_matchers.metadata.v3.metadata_pb2 import Metadata as ValueTest
 from envoy.type.matcher.v3.metadata_pb2 import MetadataMatcher
 from envoy.type.matcher.v3.number_pb2 import DoubleMatcher
 from envoy.type.matcher.v3.value_pb2 import ListMatcher, OrMatcher, ValueMatcher
 from envoy.type.v3.range_pb2 import DoubleRange
 
+from filters.cel.attribute import encode_text
 from filters.core.base.call import Call
-from filters.core.base.headers import to_bytes
+from filters.core.base.protobufs import from_struct
+from filters.core.chain.exchange import Exchange
+from filters.core.chain.surroundings import METADATA_SOURCES
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.string_match import read_string_matcher
-from filters.matcher.inputs import quoted
+from filters.matcher.inputs import ABSENT, metadata_at, metadata_label, read_metadata_keys, value_at
 from filters.matcher.predicates import Fact
 from filters.matcher.program import check_predicate_depth
 
 FIELDS = Fields(
     {
         MetadataMatcher: "filter path value invert",
+        ValueTest: "value invert",
         MetadataMatcher.PathSegment: "key",
         ValueMatcher: "null_match double_match string_match bool_match present_match list_match or_match",
         DoubleMatcher: "range exact",
@@ -30,28 +36,32 @@ FIELDS = Fields(
     }
 )
 
-_ABSENT = object()
+
+def read_metadata_matcher(matcher: MetadataMatcher, where: Where, depth: int, of_route: bool = False) -> Fact:
+    return read_metadata_test(read_metadata_keys(matcher, where), matcher, where, depth, of_route)
 
 
-def read_metadata_matcher(matcher: MetadataMatcher, where: Where, depth: int) -> Fact:
-    if not matcher.filter:
-        raise (where / "filter").error("this field is required")
-    keys = [matcher.filter, *(segment.key for segment in matcher.path)]
-    if len(keys) == 1 or not all(keys):
-        raise (where / "path").error("at least one key is required, and none can be empty")
+def read_metadata_test(
+    keys: tuple[str, ...],
+    matcher: MetadataMatcher | ValueTest,
+    where: Where,
+    depth: int,
+    of_route: bool = False,
+) -> Fact:
+    find = partial(_in_route if of_route else metadata_at, keys)
     test, invert = _read_value_test(matcher.value, where / "value", depth), matcher.invert
 
-    def find(call: Call) -> object:
-        value: object = call.metadata
-        for key in keys:
-            value = value.get(key, _ABSENT) if isinstance(value, dict) else _ABSENT
-        return value
-
     def show(call: Call) -> str | None:
-        return None if (value := find(call)) is _ABSENT else json.dumps(value)
+        return None if (value := find(call)) is ABSENT else json.dumps(value, default=str)
 
-    label = f"metadata {quoted(':'.join(keys))} {'fails' if invert else 'passes'} its test"
+    label = f"{'route ' * of_route}{metadata_label(keys)} {'fails' if invert else 'passes'} its test"
     return Fact(label, lambda call: test(find(call)) != invert, show)
+
+
+def _in_route(keys: tuple[str, ...], call: Call) -> object:
+    found = METADATA_SOURCES["ROUTE"](call) if isinstance(call, Exchange) else None
+    struct = None if found is None else found.filter_metadata.get(keys[0])
+    return ABSENT if struct is None else value_at(keys[1:], from_struct(struct))
 
 
 def _read_value_test(matcher: ValueMatcher, where: Where, depth: int) -> Callable[[object], bool]:
@@ -67,10 +77,10 @@ def _read_value_test(matcher: ValueMatcher, where: Where, depth: int) -> Callabl
         return lambda value: value is wanted
     if kind == "present_match":
         wanted = matcher.present_match
-        return lambda value: wanted and value is not _ABSENT
+        return lambda value: wanted and value is not ABSENT
     if kind == "string_match":
         test = read_string_matcher(matcher.string_match, where)
-        return lambda value: isinstance(value, str) and test(to_bytes(value))
+        return lambda value: isinstance(value, str) and test(encode_text(value))
     if kind == "double_match":
         return _read_number_test(matcher.double_match, where)
     if kind == "list_match":

@@ -36,6 +36,8 @@ class Program:
     actions: list[ActionConfig] = field(default_factory=list)
     # The headers whose values its rules test.
     headers: set[bytes] = field(default_factory=set)
+    is_metered: bool = False  # one of its expressions has a cost budget
+    reads_route: bool = False
     warnings: tuple[Problem, ...] = ()
     problems: tuple[Problem, ...] = ()
     counters: RuleCounters | None = None
@@ -80,6 +82,8 @@ class Draft:
         compiled = self.context.compiled((CompiledCel, key, self.context.options), create)
         repeat_warnings(compiled.warnings, where)
         self.program.headers.update(compiled.headers)
+        self.program.is_metered |= compiled.expression.is_metered
+        self.program.reads_route |= compiled.expression.reads_route
         if rule.errors is None:
             rule.errors = ErrorCount(self.counters, rule.label)
         return Cel(compiled, rule.errors)

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from functools import partial
 
 from envoy.extensions.matching.input_matchers.ip.v3.ip_pb2 import Ip
+from envoy.extensions.matching.input_matchers.metadata.v3.metadata_pb2 import Metadata
 from google.protobuf.message import Message
 from xds.type.matcher.v3.cel_pb2 import CelMatcher
 from xds.type.matcher.v3.domain_pb2 import ServerNameMatcher
@@ -17,7 +18,7 @@ from filters.core.reading.string_match import AnyStringMatcher
 from filters.core.reading.typed import type_name
 from filters.core.reading.values import required
 from filters.matcher import messages as pb
-from filters.matcher import trees
+from filters.matcher import metadata, trees
 from filters.matcher.addresses import in_ranges
 from filters.matcher.inputs import (
     CEL_ATTRIBUTES,
@@ -196,13 +197,20 @@ class MatcherReader:
             return self._draft.cel(
                 rule, (packed.type_url, packed.value), place, partial(self._cel, extension)
             )
-        ip = unpack_extension(extension, place, (CelMatcher,) if self._is_grpc else (CelMatcher, Ip))
-        assert isinstance(ip, Ip)
+        custom = unpack_extension(
+            extension, place, (CelMatcher,) if self._is_grpc else (CelMatcher, Ip, Metadata)
+        )
+        if isinstance(custom, Metadata):
+            if not source.metadata_keys:
+                raise (where / "input").error("a Metadata matcher needs DynamicMetadataInput as its input")
+            metadata.FIELDS.check(custom, place := place / "typed_config")
+            return metadata.read_metadata_test(source.metadata_keys, custom, place, 1)
+        assert isinstance(custom, Ip)
         place = place / "typed_config" / "cidr_ranges"
-        if not ip.cidr_ranges:
+        if not custom.cidr_ranges:
             raise place.error("at least one range is required")
         self._draft.note_input(require_string(source, where / "input"))
-        return in_ranges(source, [(cidr, place / at) for at, cidr in enumerate(ip.cidr_ranges)])
+        return in_ranges(source, [(cidr, place / at) for at, cidr in enumerate(custom.cidr_ranges)])
 
     def _cel(self, extension: pb.AnyExtension, where: Where) -> Expression:
         matcher = unpack_extension(extension, where, (CelMatcher,))

@@ -4,12 +4,14 @@ With repeated headers a predicate has two answers. It is *certain* if it holds f
 *possible* if it holds for those or for some copy; `not` swaps the two. A deny needs only the possible, any
 other action the certain. So a repeat can make a verdict stricter, and never more lenient. Without repeats
 the two are the same, and the walk chooses what `find` does. It also weighs a converted call's spellings.
+
+An expression that goes over its cost budget is possible too, or a client could pad a header past a deny.
 """
 
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
-from filters.cel.errors import EvaluationError
+from filters.cel.errors import EvaluationError, OverBudgetError
 from filters.core.base.call import Call
 from filters.core.chain.api import Step
 from filters.matcher.copies import Copies, CopySearch
@@ -35,7 +37,8 @@ class Truth(NamedTuple):
 
 
 class Walk:
-    def __init__(self, call: Call, copies: Copies, denies: Collection[int]) -> None:
+    def __init__(self, call: Call, copies: Copies, denies: Collection[int], fails_closed: bool) -> None:
+        self._fails_closed = fails_closed
         self._call = call
         self._copies = copies
         self._denies = denies
@@ -64,9 +67,8 @@ class Walk:
             )
             _open(steps, self._last_action)
         if not certain and found.slot not in self._denies:
-            return self._pass_over(
-                "ignored_action", "is passed over: only a deny acts on one copy of a header"
-            )
+            doubt = "one copy of a header" if self._copies else "a rule that may match"
+            return self._pass_over("ignored_action", f"is passed over: only a deny acts on {doubt}")
         if rule.keep_matching:
             if steps is None:
                 found.count_hit()
@@ -97,7 +99,7 @@ class Walk:
                 result = (
                     "matches"
                     if truth.certain
-                    else "matches some copy"
+                    else ("matches some copy" if self._copies else "may match")
                     if truth.possible
                     else "does not match"
                 )
@@ -151,13 +153,13 @@ class Walk:
             if sent is not None and predicate.test(sent):
                 truth = Truth(True, is_anchored(predicate) and can_grant(sent))
         elif isinstance(predicate, Cel):
-            certain, error = _evaluate(predicate, self._call)
+            truth, error = self._evaluate(predicate)
             if error is not None and steps is None:
                 predicate.errors.add()
-            truth = Truth(certain or self._holds_for_a_copy(predicate), certain)
+            truth = Truth(truth.possible or self._holds_for_a_copy(predicate), truth.certain)
             if self._call.as_sent and not truth.possible:
                 with as_sent(self._call):
-                    truth = Truth(_evaluate(predicate, self._call)[0], False)
+                    truth = Truth(self._evaluate(predicate)[0].possible, False)
         elif isinstance(predicate, Not):
             part = self._weigh(predicate.parts[0], inner)
             truth = Truth(not part.certain, not part.possible)
@@ -172,9 +174,23 @@ class Walk:
                 "result": truth.certain,
                 "result_for_a_deny": truth.possible,
             }
-            steps.append(Step("predicate", f"{predicate.text}: {truth.word}", facts, inner))
+            word = (
+                "enough for a deny"
+                if truth.possible and not self._copies and not truth.certain
+                else truth.word
+            )
+            steps.append(Step("predicate", f"{predicate.text}: {word}", facts, inner))
             _add_evidence(steps[-1], predicate, self._call, error)
         return truth
+
+    def _evaluate(self, predicate: Cel) -> tuple[Truth, str | None]:
+        try:
+            holds = predicate.compiled.expression.evaluate(self._call) is True
+        except EvaluationError as error:
+            if self._fails_closed and isinstance(error, OverBudgetError):
+                return Truth(True, False), f"error, which counts against the call: {error}"
+            return Truth(False, False), f"error, which counts as false: {error}"
+        return Truth(holds, holds), None
 
     def _weigh_value(self, predicate: Value) -> Truth:
         joined = predicate.holds(self._call)
@@ -225,14 +241,7 @@ def _add_evidence(step: Step, predicate: Predicate, call: Call, error: str | Non
         for name, text in predicate.compiled.expression.inputs(call).items():
             step.steps.append(Step("input", f"{name} is {_shown(text)}", {"input": name, "value": text}))
         if error is not None:
-            step.steps.append(Step("error", f"error, which counts as false: {error}", {"error": error}))
-
-
-def _evaluate(predicate: Cel, call: Call) -> tuple[bool, str | None]:
-    try:
-        return predicate.compiled.expression.evaluate(call) is True, None
-    except EvaluationError as error:
-        return False, str(error)
+            step.steps.append(Step("error", error, {"error": error.partition(": ")[2]}))
 
 
 def _open(steps: Steps, step: Step) -> Steps:

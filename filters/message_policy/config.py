@@ -6,10 +6,10 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from filters.cel import attributes, messages
+from filters.cel import messages
 from filters.cel.descriptor_sets import Schema
 from filters.cel.environment import Environment
-from filters.cel.expression import Expression, compile_in
+from filters.cel.expression import Expression, compile_in, environment_with
 from filters.core.base.status import Status
 from filters.core.chain.api import BuildContext
 from filters.core.chain.message_tap import DEFAULT_MAX_MESSAGE_BYTES
@@ -122,9 +122,8 @@ class _RuleReader:
             raise where.error("expected a CEL expression, as a string")
         descriptor = self._schema.inputs[method]
         if descriptor not in self._environments:
-            self._environments[descriptor] = Environment(
-                attributes.BY_PROFILE[self._options.profile],
-                self._options.cel_unrestricted,
+            self._environments[descriptor] = environment_with(
+                self._options,
                 {"message": messages.message_type(descriptor)},
                 self._schema.pool,
                 descriptor.full_name,

@@ -102,6 +102,7 @@ class RbacFilter(Filter):
     def __init__(self, enforced: Engine | None, shadow: Engine | None) -> None:
         self._enforced = enforced
         self._shadow = shadow
+        self.reads_route_metadata = enforced is not None and enforced.matcher.program.reads_route
         if enforced is not None and shadow is None:
             vars(self)["on_request_headers"] = enforced.decide
 

@@ -9,12 +9,13 @@ from envoy.type.matcher.v3.path_pb2 import PathMatcher
 from envoy.type.v3.range_pb2 import Int32Range
 from google.api.expr.v1alpha1.syntax_pb2 import Expr
 
-from filters.cel.expression import read_expr
+from filters.cel.expression import CONFIG_FIELDS, read_expr
 from filters.core.base.call import Call
 from filters.core.base.headers import to_bytes
 from filters.core.reading import string_match
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
+from filters.core.reading.values import enum_name
 from filters.matcher import inputs, metadata
 from filters.matcher.addresses import in_ranges
 from filters.matcher.inputs import Input, quoted, visible_header_input
@@ -26,7 +27,7 @@ from filters.matcher.program import ActionConfig, Draft, check_predicate_depth
 _FIELDS = Fields(
     {
         RBAC: "action policies",
-        Policy: "permissions principals condition",
+        Policy: "permissions principals condition cel_config",
         Permission: "and_rules or_rules any header url_path destination_ip destination_port "
         "destination_port_range metadata not_rule requested_server_name sourced_metadata",
         Permission.Set: "rules",
@@ -34,7 +35,7 @@ _FIELDS = Fields(
         "metadata not_id sourced_metadata",
         Principal.Set: "ids",
         Principal.Authenticated: "principal_name",
-        SourcedMetadata: "metadata_matcher",
+        SourcedMetadata: "metadata_matcher metadata_source",
         PathMatcher: "path",
         CidrRange: "address_prefix prefix_len",
         Int32Range: "start end",
@@ -42,6 +43,7 @@ _FIELDS = Fields(
     },
     string_match.FIELDS,
     metadata.FIELDS,
+    CONFIG_FIELDS,
 )
 
 _ADDRESSES = {
@@ -88,13 +90,14 @@ class PolicyReader:
             if self._is_grpc:
                 raise (where / "condition").error("gRPC does not support this field (gRFC A41)")
             condition, options = policy.condition, self._draft.context.options
-            key = condition.SerializeToString(deterministic=True)
+            config = policy.cel_config
+            key = condition.SerializeToString(deterministic=True), config.SerializeToString()
             parts.append(
                 self._draft.cel(
                     rule,
                     key,
                     where / "condition",
-                    lambda at: read_expr(condition, at, options, result="bool"),
+                    lambda at: read_expr(condition, at, options, config=config),
                 )
             )
         return _combined(AllOf, [part for part in parts if part is not _ANYTHING] or [_ANYTHING])
@@ -131,7 +134,9 @@ class PolicyReader:
             return metadata.read_metadata_matcher(message.metadata, where, depth)
         if kind == "sourced_metadata":
             matcher = message.sourced_metadata.metadata_matcher
-            return metadata.read_metadata_matcher(matcher, where / "metadata_matcher", depth)
+            of_route = enum_name(message.sourced_metadata, "metadata_source", where) == "ROUTE"
+            self._draft.program.reads_route |= of_route
+            return metadata.read_metadata_matcher(matcher, where / "metadata_matcher", depth, of_route)
         return self._leaf(message, kind, where)
 
     def _leaf(self, message: Permission | Principal, kind: str, where: Where) -> Predicate:

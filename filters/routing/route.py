@@ -54,6 +54,7 @@ class Route:
     virtual_host: str = ""
     summary: str = ""  # its match, in words
     metadata: Metadata | None = None
+    host_metadata: Metadata | None = field(default=None, kw_only=True)
     matches_path: Callable[[bytes], bool] = lambda path: True
     conditions: tuple[Callable[[Call], bool], ...] = ()
 

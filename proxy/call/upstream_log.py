@@ -4,10 +4,12 @@ from time import monotonic, time
 from typing import NamedTuple
 
 from config.resources.access_log.upstream import UpstreamLogs
+from filters.core.base.call import UpstreamDetails
 from filters.core.base.headers import Headers
 from filters.core.base.phase import Phase
 from filters.core.base.timers import Timer
 from filters.core.chain.exchange import NOWHERE, Exchange
+from filters.core.chain.surroundings import upstream_details
 from proxy.call import replies
 from proxy.call.generation import Service
 from proxy.upstream.request import Failure
@@ -18,6 +20,7 @@ class _Try(NamedTuple):
     host_name: str
     local_address: str | None
     attempt_count: int
+    details: UpstreamDetails | None
     retries_used_up: bool = False  # which only the call's own line tells
 
 
@@ -79,12 +82,15 @@ class UpstreamLog:
         view = Exchange(call.request_headers, False, call.connection, call.chain, NOWHERE)
         view.route, view.clusters, view.protocol = call.route, call.clusters, call.protocol
         view.remote_address, view.local_reply = call.remote_address, call.local_reply
+        view.site = call.site
         view.start_time = time() - (monotonic() - self._began)
         view.metadata.update(call.metadata)
         record = view.record
         record.started = self._began
         if (way := call.record.upstream) is not None:
-            record.upstream = _Try(way.host_address, way.host_name, way.local_address, way.attempt_count)
+            record.upstream = _Try(
+                way.host_address, way.host_name, way.local_address, way.attempt_count, upstream_details(call)
+            )
         record.bytes_sent, record.upstream_detail = call.record.bytes_received, call.record.upstream_detail
         if call.local_reply is None:
             record.bytes_received = call.record.bytes_sent

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Literal
 
 import click
 
-from proxy.cli.options import header_option
+from proxy.cli.options import cel_engine_option, header_option
 
 if TYPE_CHECKING:
     from filters.cel.expression import Expression
@@ -43,7 +43,7 @@ def _expression_options(command: Callable[..., None]) -> Callable[..., None]:
     unrestricted = click.option(
         "--cel-unrestricted",
         is_flag=True,
-        help="Allow comprehensions, string() and concatenation, under a cost budget.",
+        help="Allow comprehensions, string(), concatenation and the libraries, under a cost budget.",
     )
     return click.argument("text", metavar="EXPR")(profile(unrestricted(command)))
 
@@ -57,8 +57,9 @@ def command() -> None:
 @_expression_options
 @click.argument("path", metavar="[/PKG.SERVICE/METHOD]", default="/example.Service/Method")
 @header_option
+@cel_engine_option
 def evaluate(
-    text: str, profile: Profile, cel_unrestricted: bool, path: str, headers: tuple[str, ...]
+    text: str, profile: Profile, cel_unrestricted: bool, path: str, headers: tuple[str, ...], cel_engine: str
 ) -> None:
     """Print the value of an expression for a gRPC call from 127.0.0.1."""
     from filters.cel.errors import EvaluationError
@@ -66,7 +67,7 @@ def evaluate(
 
     call = _call(path, headers)
     try:
-        value = _compile(text, profile, cel_unrestricted).evaluate(call)
+        value = _compile(text, profile, cel_unrestricted, cel_engine).evaluate(call)
     except EvaluationError as error:
         click.echo(f"error: {error}", err=True)
         raise SystemExit(1) from None
@@ -94,13 +95,15 @@ def compile_expression(text: str, profile: Profile, cel_unrestricted: bool, want
     click.echo(f"cel_expr_checked: {''.join(escaped)}")
 
 
-def _compile(text: str, profile: Profile, cel_unrestricted: bool) -> "Expression":
+def _compile(text: str, profile: Profile, cel_unrestricted: bool, engine: str = "compiled") -> "Expression":
     from filters.cel.expression import compile_text
     from filters.core.chain.context import Options
     from filters.core.reading.errors import Where
 
     where = Where()
-    expression = compile_text(text, where, Options(profile, cel_unrestricted), result="any")
+    expression = compile_text(
+        text, where, Options(profile, cel_unrestricted, cel_engine=engine), result="any"
+    )
     for warning in where.warnings:
         click.echo(f"warning: {warning}", err=True)
     return expression

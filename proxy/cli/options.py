@@ -12,6 +12,15 @@ from proxy.process.settings import ConfigFlags
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
 
+cel_engine_option = click.option(
+    "--cel-engine",
+    type=click.Choice(["compiled", "cel-python"]),
+    default="compiled",
+    show_default=True,
+    help="What evaluates CEL on requests. cel-python is far slower, and serves as a check.",
+)
+
+
 def config_flags(command: Callable[..., None]) -> Callable[..., None]:
     """Adds the flags of a `ConfigFlags`, which the command receives as `flags`."""
 
@@ -25,8 +34,9 @@ def config_flags(command: Callable[..., None]) -> Callable[..., None]:
     @click.option(
         "--cel-unrestricted",
         is_flag=True,
-        help="Allow comprehensions, string() and concatenation in CEL, under a cost budget.",
+        help="Allow comprehensions, string(), concatenation and the libraries in CEL, under a cost budget.",
     )
+    @cel_engine_option
     @click.option(
         "--filter",
         "python_filters",
@@ -38,10 +48,11 @@ def config_flags(command: Callable[..., None]) -> Callable[..., None]:
     def with_flags(
         profile: Literal["envoy", "grpc"],
         cel_unrestricted: bool,
+        cel_engine: str,
         python_filters: tuple[str, ...],
         **rest: Any,
     ) -> None:
-        command(flags=ConfigFlags(profile, cel_unrestricted, python_filters), **rest)
+        command(flags=ConfigFlags(profile, cel_unrestricted, python_filters, cel_engine=cel_engine), **rest)
 
     return with_flags
 

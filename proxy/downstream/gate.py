@@ -38,6 +38,7 @@ class Gate:
         self._counted: list[Limit] | None = None
         # Stands for the connection in log formats, which are written for calls.
         self._entry = Exchange(Headers([]), True, info, _NO_HOOKS, NOWHERE)
+        self._entry.site = listener.greeting.site
         self.record = self._entry.record
 
     def take_header(self, data: bytes, info: Connection) -> tuple[bytes, Connection]:

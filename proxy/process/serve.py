@@ -41,13 +41,11 @@ async def _serve(bootstrap: Bootstrap, flags: ConfigFlags, options: ServeOptions
     workers: Supervisor | SingleProcess
     if options.concurrency > 1:
         workers = Supervisor(
-            WorkerSettings(flags, options, node.cluster, node.id, bootstrap.cluster_defaults), metrics
+            WorkerSettings(flags, options, node.SerializeToString(), bootstrap.cluster_defaults), metrics
         )
     else:
         workers = SingleProcess(options, metrics)
-    environment = replace(
-        flags.environment(workers.services), metrics=metrics, node_cluster=node.cluster, node_id=node.id
-    )
+    environment = replace(flags.environment(workers.services), metrics=metrics, node=node)
     manager = ConfigManager(bootstrap, environment, workers.install, options.state_dir)
     stops: asyncio.Queue[None] = asyncio.Queue()
     hangup, draining = asyncio.Event(), asyncio.Event()

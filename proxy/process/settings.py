@@ -21,6 +21,7 @@ class ConfigFlags:
     # Those files as first read, so that a worker which starts later runs the same code as the others.
     python_texts: dict[str, bytes] = field(default_factory=dict, compare=False)
     ignore_newer_fields: bool = field(default=False, kw_only=True)
+    cel_engine: str = field(default="compiled", kw_only=True)
 
     def environment(self, services: "Services | None" = None) -> "Environment":
         """Without `services` the config can be built and explained, but cannot serve."""
@@ -30,7 +31,12 @@ class ConfigFlags:
         from filters.python.registry import PythonRegistry
         from filters.registry import BUILT_IN
 
-        options = Options(self.profile, self.cel_unrestricted, ignore_newer_fields=self.ignore_newer_fields)
+        options = Options(
+            self.profile,
+            self.cel_unrestricted,
+            ignore_newer_fields=self.ignore_newer_fields,
+            cel_engine=self.cel_engine,
+        )
         registry = PythonRegistry(BUILT_IN, self.python_filters, self.python_texts)
         return Environment(services or OfflineServices(), options, registry=registry)
 
@@ -41,6 +47,5 @@ class WorkerSettings:
 
     flags: ConfigFlags
     options: ServeOptions
-    node_cluster: str
-    node_id: str
+    node: bytes  # the bootstrap's
     cluster_defaults: "ClusterDefaults | None" = None

@@ -25,7 +25,7 @@ FIELDS = Fields(
     {
         logs.AccessLog: "name filter typed_config",
         logs.AccessLogFilter: "status_code_filter duration_filter grpc_status_filter header_filter "
-        "response_flag_filter runtime_filter not_health_check_filter and_filter or_filter",
+        "response_flag_filter runtime_filter not_health_check_filter and_filter or_filter extension_filter",
         logs.StatusCodeFilter: "comparison",
         logs.DurationFilter: "comparison",
         logs.ComparisonFilter: "op value",
@@ -34,6 +34,7 @@ FIELDS = Fields(
         logs.HeaderFilter: "header",
         logs.ResponseFlagFilter: "flags",
         logs.RuntimeFilter: "runtime_key percent_sampled use_independent_randomness",
+        logs.ExtensionFilter: "name typed_config",
         logs.AndFilter: "filters",
         logs.OrFilter: "filters",
         FileAccessLog: "path log_format format json_format typed_json_format",

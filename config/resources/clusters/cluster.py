@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 
 from envoy.config.cluster.v3.cluster_pb2 import Cluster
+from envoy.config.core.v3.base_pb2 import Metadata
 from envoy.config.endpoint.v3.endpoint_pb2 import ClusterLoadAssignment
 from envoy.extensions.clusters.dns.v3.dns_cluster_pb2 import DnsCluster
 from envoy.extensions.upstreams.http.v3.http_protocol_options_pb2 import HttpProtocolOptions
@@ -45,7 +46,7 @@ from filters.core.reading.data_source import Stamps
 from filters.core.reading.errors import ConfigError, Problems, Where
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
 from filters.core.reading.typed import unpack
-from filters.core.reading.values import enum_name, positive_seconds, required, wrapped
+from filters.core.reading.values import enum_name, own_metadata, positive_seconds, required, wrapped
 from filters.routing import cluster_policies
 from filters.routing.cluster_policies import ClusterPolicies, read_cluster_policies
 
@@ -55,7 +56,7 @@ FIELDS = Fields(
         "health_checks outlier_detection circuit_breakers max_requests_per_connection "
         "http_protocol_options typed_extension_protocol_options http2_protocol_options "
         "common_http_protocol_options "
-        "ignore_health_on_host_removal wait_for_warm_on_init alt_stat_name",
+        "ignore_health_on_host_removal wait_for_warm_on_init metadata alt_stat_name",
         Cluster.CustomClusterType: "name typed_config",
         Cluster.EdsClusterConfig: "eds_config service_name",
         HttpProtocolOptions: "common_http_protocol_options explicit_http_config "
@@ -138,6 +139,7 @@ class ClusterSpec:
     removes_hosts_at_once: bool = False  # even one that still passes its health checks
     waits_until_warm: bool = True
     alt_stat_name: str = ""
+    metadata: Metadata | None = field(default=None, kw_only=True)
     policies: ClusterPolicies | None = None
     # For zone-aware routing, from the bootstrap.
     local_cluster: str = ""
@@ -205,6 +207,7 @@ def read_cluster(cluster: Cluster, where: Where, stamps: Stamps) -> ClusterPlan:
         removes_hosts_at_once=cluster.ignore_health_on_host_removal,
         waits_until_warm=wrapped(cluster, "wait_for_warm_on_init", True),
         alt_stat_name=cluster.alt_stat_name,
+        metadata=own_metadata(cluster),
         policies=policies,
     )
     return ClusterPlan(spec, endpoints, socket.plan, choice is not Choice.HTTP1)

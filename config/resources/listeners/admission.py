@@ -146,8 +146,8 @@ def _read_own_name(
 ) -> tuple[HeaderChange, ...]:
     if not manager.add_user_agent.value:
         return ()
-    cluster = header_text(environment.node_cluster, where / "add_user_agent")
-    node = header_text(environment.node_id, where / "add_user_agent")
+    cluster = header_text(environment.node.cluster, where / "add_user_agent")
+    node = header_text(environment.node.id, where / "add_user_agent")
 
     def add_own_name(headers: Headers, call: Exchange) -> None:
         headers.set(b"x-envoy-downstream-service-cluster", cluster)

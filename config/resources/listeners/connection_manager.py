@@ -19,6 +19,7 @@ from config.resources.listeners import admission, http_filters
 from config.resources.listeners.http_filters import ChainMaker, Slot, read_http_filters
 from config.resources.routes.reader import RoutesPlan, read_routes
 from filters.core.chain.api import BuildContext
+from filters.core.chain.views import Site
 from filters.core.reading.data_source import Stamps
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
@@ -97,7 +98,7 @@ class ConnectionManager:
 
 
 def read_connection_manager(
-    message: HttpConnectionManager, where: Where, context: BuildContext, stamps: Stamps
+    message: HttpConnectionManager, where: Where, context: BuildContext, stamps: Stamps, site: Site
 ) -> ManagerPlan:
     problems = Problems()
     with problems:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from envoy.config.core.v3.base_pb2 import Metadata
 from envoy.config.listener.v3 import listener_components_pb2 as components
 from envoy.config.listener.v3 import listener_pb2
 from envoy.extensions.filters.network.connection_limit.v3.connection_limit_pb2 import ConnectionLimit
@@ -30,11 +31,12 @@ from config.resources.tls import contexts
 from config.resources.tls.contexts import Tls, TlsPlan, read_transport_socket
 from filters.core.base.call import Connection
 from filters.core.chain.api import BuildContext
+from filters.core.chain.views import NO_SITE, Site
 from filters.core.reading.data_source import Stamps
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.typed import unpack
-from filters.core.reading.values import required, seconds
+from filters.core.reading.values import own_metadata, required, seconds
 from filters.routing import chain_match
 from filters.routing.chain_match import ChainMatch, best_match, read_chain_match
 
@@ -42,10 +44,11 @@ FIELDS = Fields(
     {
         listener_pb2.Listener: "per_connection_buffer_limit_bytes listener_filters_timeout "
         "continue_on_listener_filters_timeout access_log name filter_chains default_filter_chain "
-        "listener_filters",
+        "listener_filters metadata traffic_direction",
         components.ListenerFilter: "name typed_config",
         components.FilterChain: "name filter_chain_match filters transport_socket "
-        "transport_socket_connect_timeout",
+        "transport_socket_connect_timeout metadata",
+        Metadata: "filter_metadata typed_filter_metadata",
         components.Filter: "name typed_config",
     },
     access_log.FIELDS,
@@ -65,6 +68,7 @@ class Greeting:
     outlasts_filters: bool = False
     screening: Screening | None = None
     dead_ends: tuple[ChainMatch, ...] = ()  # of the chains with no filter, which close their connections
+    site: Site = NO_SITE
 
     @property
     def reads_proxy_header(self) -> bool:
@@ -137,8 +141,9 @@ def read_listener(
         logs = access_log.read_access_logs(message.access_log, where / "access_log", stamps)
     with problems:
         filters_timeout = seconds(message, "listener_filters_timeout", where, 15.0)
+    site = Site(context.environment.node, own_metadata(message), message.traffic_direction)
     with problems:
-        chains, dead_ends = _read_chains(message, where, context, stamps)
+        chains, dead_ends = _read_chains(message, where, context, stamps, site)
     problems.raise_if_any()
     limits = {chain.match: chain.limits for chain in chains if chain.limits}
     is_screened = header or logs or limits or inspection != Inspection()
@@ -148,12 +153,13 @@ def read_listener(
         message.continue_on_listener_filters_timeout,
         Screening(header, inspection, logs, limits) if is_screened else None,
         dead_ends,
+        site,
     )
     return ListenerPlan(context.listener, addresses, chains, greeting, read_listener_limits(message))
 
 
 def _read_chains(
-    message: listener_pb2.Listener, where: Where, context: BuildContext, stamps: Stamps
+    message: listener_pb2.Listener, where: Where, context: BuildContext, stamps: Stamps, site: Site
 ) -> tuple[tuple[ChainPlan, ...], tuple[ChainMatch, ...]]:
     problems = Problems()
     chains: list[ChainPlan | None] = []
@@ -167,7 +173,7 @@ def _read_chains(
                 raise at_match.error("an earlier filter chain matches the same connections")
             matches.append(match)
         with problems:
-            chains.append(_read_chain(chain, where / "filter_chains" / at, match, context, stamps))
+            chains.append(_read_chain(chain, where / "filter_chains" / at, match, context, stamps, site))
     with problems:
         if message.HasField("default_filter_chain"):
             place = where / "default_filter_chain"
@@ -175,7 +181,7 @@ def _read_chains(
                 (place / "filter_chain_match").warn(
                     "the default chain takes any connection, whatever this says"
                 )
-            chains.append(_read_chain(message.default_filter_chain, place, None, context, stamps))
+            chains.append(_read_chain(message.default_filter_chain, place, None, context, stamps, site))
         else:
             required(message, "filter_chains", where)
     problems.raise_if_any()
@@ -189,10 +195,12 @@ def _read_chain(
     match: ChainMatch | None,
     context: BuildContext,
     stamps: Stamps,
+    site: Site,
 ) -> ChainPlan | None:
     """None for a chain with no filter."""
     problems = Problems()
     limits = []
+    site = site._replace(chain_name=chain.name, chain_metadata=own_metadata(chain))
     with problems:
         socket = chain.transport_socket if chain.HasField("transport_socket") else None
         tls = read_transport_socket(socket, where, stamps, server_side=True)
@@ -203,7 +211,7 @@ def _read_chain(
             if isinstance(message, HttpConnectionManager) != (at == len(chain.filters) - 1):
                 raise place.error("the HTTP connection manager must be the last network filter")
             if isinstance(message, HttpConnectionManager):
-                manager = read_connection_manager(message, place, context, stamps)
+                manager = read_connection_manager(message, place, context, stamps, site)
             elif (limit := read_limit(message, place, match, at, context)) is not None:
                 limits.append(limit)
     with problems:

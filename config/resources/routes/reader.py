@@ -20,7 +20,7 @@ from filters.core.reading.errors import Problems, Where, read_each
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
 from filters.core.reading.string_match import read_header_name
 from filters.core.reading.typed import name_of, type_name, unpack
-from filters.core.reading.values import required, wrapped
+from filters.core.reading.values import own_metadata, required, wrapped
 from filters.formats import header_changes
 from filters.formats.header_changes import HeaderChange, read_additions, read_removal
 from filters.routing import forwarding, matching, mirrors, redirects
@@ -41,7 +41,7 @@ FIELDS = Fields(
         RouteConfiguration: "name virtual_hosts validate_clusters most_specific_header_mutations_wins "
         "ignore_port_in_host_matching max_direct_response_body_size_bytes internal_only_headers "
         "request_mirror_policies" + _LEVEL,
-        components.VirtualHost: "name domains routes cors rate_limits retry_policy require_tls "
+        components.VirtualHost: "metadata name domains routes cors rate_limits retry_policy require_tls "
         "request_mirror_policies include_request_attempt_count include_attempt_count_in_response"
         + _LEVEL
         + _BODY_LIMIT,
@@ -135,6 +135,7 @@ class _Reader:
         levels = [top, self._read_level(host, where, scope)]
         base = Route(
             virtual_host=host.name,
+            host_metadata=own_metadata(host),
             filter_settings=FilterSettings(
                 host_rate_limits=actions.rate_limits(host, where), cors=_cors(host, where)
             ),

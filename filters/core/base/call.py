@@ -6,6 +6,7 @@ import time
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from envoy.config.core.v3.base_pb2 import Metadata
 from mypy_extensions import mypyc_attr
 
 from filters.core.base.headers import Headers, to_text
@@ -115,6 +116,18 @@ class Call:
         return self.metadata
 
 
+@dataclass(frozen=True, slots=True)
+class UpstreamDetails:
+    """Of the host that a try went to, and the connection that it had."""
+
+    metadata: Metadata | None
+    locality_metadata: Metadata | None
+    zone: tuple[str, str, str]
+    tls: Connection | None  # only its TLS version and certificates
+    sent_at: float  # by `time.monotonic`; zero if it never was
+    waited: float  # for a connection
+
+
 class Upstream(Protocol):
     """A call's way to a backend, as of its latest try. Addresses hold their ports."""
 
@@ -132,6 +145,9 @@ class Upstream(Protocol):
 
     @property
     def retries_used_up(self) -> bool: ...
+
+    @property
+    def details(self) -> UpstreamDetails | None: ...
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,6 +11,7 @@ from enum import Enum, auto
 from typing import Any, TypeVar, cast
 from weakref import WeakValueDictionary
 
+from envoy.config.core.v3.base_pb2 import Node
 from envoy.config.core.v3.grpc_service_pb2 import GrpcService
 from envoy.config.route.v3.route_components_pb2 import CorsPolicy, RateLimit
 from google.protobuf import any_pb2
@@ -172,8 +173,7 @@ class Environment:
     registry: Registry = field(kw_only=True)
     shared: WeakValueDictionary[Hashable, Shared] = field(default_factory=WeakValueDictionary)
     compiled: WeakValueDictionary[Hashable, Any] = field(default_factory=WeakValueDictionary)
-    node_cluster: str = ""  # the bootstrap's `node.cluster`
-    node_id: str = ""
+    node: Node = field(default_factory=Node)  # the bootstrap's
     reloads: Reloads = field(default_factory=Reloads)
 
 

@@ -1,6 +1,8 @@
 """What the process lends to a filter while it is built, and what the filter asks of it in return."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
@@ -20,6 +22,24 @@ class Options:
     cel_unrestricted: bool = False
     # Of fields from xDS that our protos lack, outside policy filters and TLS contexts.
     ignore_newer_fields: bool = field(default=False, kw_only=True)
+    cel_engine: str = field(default="compiled", kw_only=True)
+
+
+_options: ContextVar[Options] = ContextVar("options")
+
+
+@contextmanager
+def reading_under(options: Options) -> Iterator[None]:
+    token = _options.set(options)
+    try:
+        yield
+    finally:
+        _options.reset(token)
+
+
+def options_in_force() -> Options:
+    """For format strings, which are read in too many places to be handed a context."""
+    return _options.get(Options())
 
 
 @dataclass(slots=True)

@@ -21,7 +21,7 @@ from filters.core.base.phase import NEXT_PHASES, Phase
 from filters.core.base.status import Status, parse_status, status_from_http
 from filters.core.base.verdict import Reply, Verdict
 from filters.core.chain.body import Flow, Tap
-from filters.core.chain.views import USUAL_HEADER_LIMITS, ClusterView, HeaderLimits
+from filters.core.chain.views import NO_SITE, USUAL_HEADER_LIMITS, ClusterView, HeaderLimits
 from filters.core.chain.views import RouteView as RouteView
 
 MAX_REROUTES: Final = 4
@@ -109,6 +109,7 @@ class Exchange(Call):
         self.record = Record()
         self.route: RouteView | None = None
         self.clusters = _NO_CLUSTERS
+        self.site = NO_SITE
         self.header_limits: HeaderLimits = USUAL_HEADER_LIMITS
         self.request_headers_only = end
         self.response_headers_only = False  # for gRPC: trailers-only

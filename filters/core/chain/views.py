@@ -1,8 +1,9 @@
 """What a filter may know of a call's surroundings."""
 
+from collections.abc import Sized
 from typing import NamedTuple, Protocol
 
-from envoy.config.core.v3.base_pb2 import Metadata
+from envoy.config.core.v3.base_pb2 import Metadata, Node
 
 
 class RouteView(Protocol):
@@ -20,15 +21,37 @@ class RouteView(Protocol):
     @property
     def metadata(self) -> Metadata | None: ...
 
+    @property
+    def host_metadata(self) -> Metadata | None: ...
+
+
+class Site(NamedTuple):
+    """The node, listener and filter chain that took a call."""
+
+    node: Node | None = None
+    listener_metadata: Metadata | None = None
+    direction: int = 0  # a `TrafficDirection`
+    chain_name: str = ""
+    chain_metadata: Metadata | None = None
+
+
+NO_SITE = Site()
+
 
 class ClusterSettings(Protocol):
     @property
     def alt_stat_name(self) -> str: ...
 
+    @property
+    def metadata(self) -> Metadata | None: ...
+
 
 class ClusterView(Protocol):
     @property
     def spec(self) -> ClusterSettings: ...
+
+    @property
+    def hosts(self) -> Sized: ...
 
 
 class HeaderLimits(Protocol):

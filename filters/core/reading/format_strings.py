@@ -5,7 +5,7 @@ import os
 import platform
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from filters.core.base.headers import to_bytes, to_text
 from filters.core.reading.errors import Where, did_you_mean
@@ -13,13 +13,22 @@ from filters.core.reading.errors import Where, did_you_mean
 # A JSON value. None stands for one that this call does not have.
 Value = str | int | float | list[Any] | dict[str, Any] | None
 Getter = Callable[[Any], Value]
+
+
+class Placed(NamedTuple):
+    """An operator that reports its own mistakes and warnings."""
+
+    read: Callable[[str, Where], Getter]
+
+
 # Takes the text between the parentheses, and raises ValueError if that is wrong.
-Operator = Callable[[str], Getter]
+Operator = Callable[[str], Getter] | Placed
 
-_COMMAND = re.compile(r"%([A-Z][A-Z0-9_]*)(?:\(([^)]*)\))?(?::(\d{1,9}))?%")
+# An argument may hold parentheses: it ends at the first that the end of a command follows.
+_COMMAND = re.compile(r"%([A-Z][A-Z0-9_]*)(?:\((.*?)\))?(?::(\d{1,9}))?%", re.DOTALL)
 
 
-def plain(getter: Getter) -> Operator:
+def plain(getter: Getter) -> Callable[[str], Getter]:
     """An operator that takes no argument."""
 
     def operator(argument: str) -> Getter:
@@ -80,11 +89,16 @@ def _getter(command: re.Match[str], where: Where, operators: Mapping[str, Operat
     name, argument, length = command.groups()
     if name not in operators:
         raise where.error(f"the operator {name} is not supported here{did_you_mean(name, operators)}")
+    operator, argument = operators[name], argument or ""
     try:
-        getter = operators[name](argument or "")
+        getter = operator.read(argument, where) if isinstance(operator, Placed) else operator(argument)
     except ValueError as error:
         raise where.error(f"{command[0]}: {error}") from None
     if length is None:
         return getter
     limit = int(length)
+    if name == "TYPED_CEL":
+        return lambda call: (
+            to_text(to_bytes(value)[:limit]) if isinstance(value := getter(call), str) else value
+        )
     return lambda call: None if (value := getter(call)) is None else to_text(to_bytes(spell(value))[:limit])

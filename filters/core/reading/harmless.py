@@ -7,8 +7,6 @@ _BY_MESSAGE = {
     "envoy.config.bootstrap.v3.Bootstrap": "stats_sinks stats_config stats_flush_interval "
     "stats_flush_on_admin deferred_stat_options enable_dispatcher_stats tracing",
     "envoy.config.bootstrap.v3.Admin": "profile_path",
-    "envoy.config.listener.v3.Listener": "traffic_direction metadata",
-    "envoy.config.listener.v3.FilterChain": "metadata",
     "envoy.extensions.filters.listener.tls_inspector.v3.TlsInspector": "initial_read_buffer_size",
     "envoy.config.route.v3.RouteConfiguration": "metadata",
     "envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager": "tracing",
@@ -18,9 +16,9 @@ _BY_MESSAGE = {
     "suppress_grpc_request_failure_code_stats",
     "envoy.extensions.filters.http.ext_authz.v3.ExtAuthz": "stat_prefix charge_cluster_response_stats "
     "emit_filter_state_stats filter_metadata",
-    "envoy.config.route.v3.VirtualHost": "virtual_clusters metadata",
+    "envoy.config.route.v3.VirtualHost": "virtual_clusters",
     "envoy.config.route.v3.Route": "decorator tracing stat_prefix",
-    "envoy.config.cluster.v3.Cluster": "track_cluster_stats track_timeout_budgets metadata",
+    "envoy.config.cluster.v3.Cluster": "track_cluster_stats track_timeout_budgets",
     "envoy.config.cluster.v3.CircuitBreakers.Thresholds": "track_remaining",
     "envoy.config.core.v3.Http1ProtocolOptions": "use_balsa_parser",
     "envoy.config.core.v3.Http2ProtocolOptions": "use_oghttp2_codec",

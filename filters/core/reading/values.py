@@ -3,7 +3,7 @@
 import random
 from typing import Any, TypeVar
 
-from envoy.config.core.v3.base_pb2 import RuntimeFractionalPercent
+from envoy.config.core.v3.base_pb2 import Metadata, RuntimeFractionalPercent
 from envoy.type.v3.percent_pb2 import FractionalPercent
 from google.protobuf.message import Message
 
@@ -96,3 +96,9 @@ def fraction(message: Message, field: str, where: Where, default: float) -> floa
 
 def sampled(share: float) -> bool:
     return share >= 1.0 or random.random() < share
+
+
+def own_metadata(holder: Message) -> Metadata | None:
+    """A copy of its `metadata`, because a part of a message keeps all of that message in memory."""
+    found = next((value for field, value in holder.ListFields() if field.name == "metadata"), None)
+    return None if found is None else Metadata.FromString(found.SerializeToString())

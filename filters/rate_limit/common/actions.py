@@ -15,8 +15,7 @@ from google.protobuf.struct_pb2 import Struct
 
 from filters.cel.errors import EvaluationError
 from filters.cel.expression import compile_text, read_expr
-from filters.cel.times import format_duration, format_timestamp
-from filters.cel.values import Duration, Timestamp
+from filters.cel.printing import as_text
 from filters.core.base.call import Call
 from filters.core.base.headers import to_bytes
 from filters.core.chain.api import BuildContext
@@ -78,7 +77,7 @@ def read_action(action: _Action, where: Where, context: BuildContext) -> Action:
     if kind is None:
         raise where.error("an action such as request_headers or generic_key is required")
     if kind == "source_cluster":
-        node_cluster = context.environment.node_cluster.encode()
+        node_cluster = context.environment.node.cluster.encode()
         return Action(kind, lambda call: node_cluster)
     if kind == "extension":
         return _extension(action.extension, where / kind, context)
@@ -217,28 +216,12 @@ def _extension(extension: TypedExtensionConfig, where: Where, context: BuildCont
 
     def value(call: Call) -> bytes | None:
         try:
-            return _printed(expression.evaluate(call))
+            # Every value gives a descriptor, or a call could slip past its limit.
+            return to_bytes(as_text(expression.evaluate(call)))
         except EvaluationError:
             return None
 
     return Action(required(config, "descriptor_key", where), value, config.skip_if_error)
-
-
-def _printed(result: object) -> bytes:
-    """As Envoy spells it. Every value gives a descriptor, or a call could slip past its limit."""
-    if isinstance(result, str | bytes):
-        return to_bytes(result)
-    if isinstance(result, Timestamp):
-        return format_timestamp(result).replace(b"Z", b"+00:00")
-    if isinstance(result, Duration):
-        return format_duration(result)
-    if isinstance(result, float):
-        return b"%g" % result
-    if isinstance(result, int):
-        return str(result).lower().encode()
-    if result is None:
-        return b"NULL"
-    return b"CelList value" if isinstance(result, list | tuple) else b"CelMap value"
 
 
 _READERS: dict[str, Callable[[Any, Where], Action]] = {

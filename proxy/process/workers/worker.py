@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any
 
 import uvloop
+from envoy.config.core.v3.base_pb2 import Node
 
 from config.build.builder import Builder
 from config.build.snapshot import Snapshot
@@ -53,8 +54,7 @@ class Worker:
             replace(
                 environment,
                 metrics=self._metrics,
-                node_cluster=settings.node_cluster,
-                node_id=settings.node_id,
+                node=Node.FromString(settings.node),
             ),
             settings.cluster_defaults,
         )

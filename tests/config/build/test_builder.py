@@ -83,7 +83,6 @@ def test_common_tuning_loads_and_only_what_is_ignored_warns():
     layers = [{"name": "a", "admin_layer": {}}, {"name": "b", "static_layer": {}}]
     snapshot = build(main, backend, layered_runtime={"layers": layers})
     assert sorted(warning.path.rpartition(".")[2] for warning in snapshot.warnings) == [
-        "metadata",
         "typed_config",
     ]
     assert not admit(snapshot).chain.filters

@@ -1,8 +1,9 @@
-"""Random expressions give the same values here as in cel-cpp, whichever of the two compiled them."""
+"""Random expressions give the same values in both engines as in cel-cpp, whoever compiled them."""
 
 import math
 import random
 from collections import Counter
+from dataclasses import replace
 
 import pytest
 from cel.expr.checked_pb2 import CheckedExpr
@@ -15,7 +16,7 @@ from filters.cel.expression import compile_text, read_expr
 from filters.cel.values import UInt
 from filters.core.base.call import Call
 from filters.core.chain.context import Options
-from filters.core.reading.errors import Where
+from filters.core.reading.errors import ConfigError, Where
 from tests.support.cel_expressions import random_expression, random_request
 from tests.support.fakes import grpc_headers
 
@@ -51,6 +52,14 @@ def theirs(expression, call):
     return comparable(result.plain_value(), result.type() == cel.Type.UINT)
 
 
+def in_cel_python(text, options):
+    try:
+        return compile_text(text, Where(), replace(options, cel_engine="cel-python"), result="any")
+    except ConfigError as error:
+        assert ".map(s, " in text and "cel-python cannot run this" in str(error)
+        return None
+
+
 def fails(guard, call):
     name, test, wanted = guard
     value = call.request_headers.index.get(name)
@@ -70,13 +79,18 @@ def test_random_expressions_agree(seed, unrestricted):
         packed = Any()
         packed.Pack(from_text.checked())
         from_our_tree = ENVIRONMENT.deserialize(packed.SerializeToString())
-        for _ in range(3):
+        second = in_cel_python(text, options)
+        for turn in range(3):
             request = random_request(dice)
             call = Call(grpc_headers(*request))
             expected = theirs(reference, call)
             results = [ours(from_text, call), ours(from_their_tree, call), theirs(from_our_tree, call)]
             assert results == [expected] * 3, (text, request)
+            if second is not None and turn == 0:  # it is slow
+                assert ours(second, call) == expected, (text, request)
+                seen["cel-python"] += 1
             seen[expected] += 1
             if all(any(fails(guard, call) for guard in branch) for branch in from_text.guards):
                 assert expected == "False", (text, request)
     assert min(seen["True"], seen["False"], seen[ERROR]) > 100
+    assert seen["cel-python"] > 450

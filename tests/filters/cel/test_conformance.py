@@ -1,4 +1,4 @@
-"""The conformance cases of google/cel-spec, from the folder that CEL_SPEC_TESTDATA names."""
+"""The cases of google/cel-spec, from the folders that CEL_SPEC_TESTDATA and CEL_SPEC_EXTENSIONS name."""
 
 import functools
 import math
@@ -22,6 +22,7 @@ from filters.cel.checker import check
 from filters.cel.environment import Environment, new_pool
 from filters.cel.errors import CompileError, EvaluationError
 from filters.cel.generator import generate
+from filters.cel.libraries.tables import functions_for
 from filters.cel.parser import parse
 from filters.cel.proto_reader import read_tree
 from filters.cel.proto_writer import write_checked
@@ -35,22 +36,21 @@ pytestmark = pytest.mark.skipif(not FOLDER, reason="CEL_SPEC_TESTDATA does not n
 
 FILES = """basic comparisons conversions dynamic enums fields fp_math integer_math lists logic macros
 namespace parse plumbing proto2 proto3 string timestamps type_deduction wrappers"""
+# Upstream they are all in one folder.
+EXTENSIONS_FOLDER = os.environ.get("CEL_SPEC_EXTENSIONS", FOLDER)
+EXTENSIONS = ["string_ext", "optionals", "network_ext", "bindings_ext", "encoders_ext"]
+# The case wants an error in evaluation, and one at load is as good: its message is a checker's.
+REFUSED_AT_LOAD = {"isIP(cidr('192.168.0.0/24'))"}
 
 STRONG_ENUMS = "enums as types of their own; the language definition makes them ints"
-OPTIONALS = "optional values are an extension, not in the language definition"
 # By file, section and case. Each has to fail, so that the list cannot go stale.
 _STRONG_IN_BOTH = """literal_global literal_nested literal_zero type_global type_nested select_default
 field_type assign_standalone_int convert_int_inrange convert_int_big convert_int_neg
 convert_int_too_big convert_int_too_neg convert_string convert_string_bad"""
 _STRONG_IN_PROTO3 = "select select_big select_neg assign_standalone_int_big assign_standalone_int_neg"
-_OPTIONAL = (
-    "optional_none optional_none_2 optional_dyn_promotion optional_dyn_promotion_2 optional_in_ternary"
-)
 CANNOT_PASS = {
     **{f"enums/strong_proto{n}/{case}": STRONG_ENUMS for n in (2, 3) for case in _STRONG_IN_BOTH.split()},
     **{f"enums/strong_proto3/{case}": STRONG_ENUMS for case in _STRONG_IN_PROTO3.split()},
-    **{f"type_deduction/flexible_type_parameter_assignment/{case}": OPTIONALS for case in _OPTIONAL.split()},
-    "type_deduction/legacy_nullable_types/null_assignable_to_abstract_parameter_candidate": OPTIONALS,
 }
 RESERVED_WORDS = (
     "as break const continue else for function if import let loop package namespace return var void while"
@@ -76,7 +76,10 @@ PRIMITIVES = [None, types.BOOL, types.INT, types.UINT, types.DOUBLE, types.STRIN
 
 @functools.cache
 def cases(name):
-    text = (Path(FOLDER) / f"{name}.textproto").read_text(encoding="utf-8")
+    path = Path(EXTENSIONS_FOLDER if name in EXTENSIONS else FOLDER) / f"{name}.textproto"
+    if name in EXTENSIONS and not path.exists():
+        pytest.skip("CEL_SPEC_EXTENSIONS does not name the cases of the extensions")
+    text = path.read_text(encoding="utf-8")
     # Python's reader of the text format does not know the escape \?.
     text = re.sub(r"\\(.)", lambda match: "?" if match[1] == "?" else match[0], text)
     file = text_format.Parse(text, SimpleTestFile(), descriptor_pool=POOL)
@@ -151,7 +154,7 @@ def environment_of(case):
         for o in d.function.overloads
     ]
     variables = dict.fromkeys(case.bindings, types.DYN) | variables
-    functions = {**overloads.TO_THE_LETTER, **overloads.function_table(declared)}
+    functions = {**functions_for("grpc", True), **overloads.function_table(declared)}
     return Environment({}, True, variables, POOL, case.container, functions)
 
 
@@ -167,6 +170,10 @@ def evaluate(case, source, environment):
 def run(case):
     environment = environment_of(case)
     source = parse(case.expr)
+    if case.expr in REFUSED_AT_LOAD:
+        with pytest.raises(CompileError, match="no overload"):
+            check(source.root, environment)
+        return
     forms = [(source, environment), (parse(unparse(source)), environment)]
     if not case.disable_check:
         findings = check(source.root, environment)
@@ -186,7 +193,7 @@ def run(case):
         assert exactly(evaluate(case, *form)) == exactly(expected)
 
 
-@pytest.mark.parametrize("name", FILES.split())
+@pytest.mark.parametrize("name", FILES.split() + EXTENSIONS)
 def test_cases_pass_as_text_as_unparsed_text_and_as_checked_expressions(name):
     failed = {}
     for path, case in cases(name):
@@ -203,3 +210,4 @@ def test_cases_pass_as_text_as_unparsed_text_and_as_checked_expressions(name):
 
 def test_no_case_is_left_out():
     assert sum(len(cases(name)) for name in FILES.split()) == 1789
+    assert sum(len(cases(name)) for name in EXTENSIONS) == 367

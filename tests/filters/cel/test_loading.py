@@ -280,7 +280,7 @@ def test_damaged_text_and_trees_give_only_config_errors_and_evaluation_errors():
     ("text", "said"),
     [
         ("request.headers.x-role == 'a'", "this is a subtraction; a name with '-' is written"),
-        ("response.code == 200", "unknown variable 'response'; the variables are request, source"),
+        ("reply.code == 200", "unknown variable 'reply'; the variables are request, source"),
         ("'pth' in request", "request has no attribute 'pth'; did you mean 'path'?"),
         ("request['path'] + 'a' == 'b'", "string concatenation is not allowed"),
         ("(true ? 'a' : 1) == 1", "the two results differ in type"),

@@ -12,9 +12,9 @@ from filters.core.base.framing import frame
 from filters.core.base.headers import Headers
 from filters.core.chain.api import RouteSettings
 from filters.core.chain.chain import Chain
+from filters.core.chain.outcome import response_flags
 from filters.core.chain.recording import RecordedCall
 from filters.core.reading.errors import Where
-from filters.formats.log_operators import response_flags
 from tests.support import authz, matchers, processor
 from tests.support.fakes import FakeServices, build_filter, grpc_headers, new_context, pack, start_call
 from tests.support.waiting import settle

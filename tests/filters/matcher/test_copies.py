@@ -5,7 +5,8 @@ from itertools import product
 import pytest
 
 from filters.cel import operators
-from filters.cel.attributes import BY_PROFILE, Attribute
+from filters.cel.attribute import Attribute
+from filters.cel.attributes import BY_PROFILE
 from filters.cel.environment import Environment
 from filters.cel.errors import EvaluationError
 from filters.cel.expression import compile_in, compile_text

@@ -2,7 +2,7 @@
 
 import re
 
-from filters.formats.log_operators import FLAGS
+from filters.core.chain.outcome import FLAGS
 from filters.formats.substitution import OPERATORS
 from proxy.cli.run import command
 from tests.support.processes import ROOT
