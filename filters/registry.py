@@ -8,10 +8,17 @@ def _http(module: str, package: str, *messages: str) -> tuple[str, ...]:
 
 
 BUILT_IN = (
+    _http("bandwidth_limit.filter", "bandwidth_limit", "BandwidthLimit", "BandwidthLimit"),
+    _http("buffer.filter", "buffer", "Buffer", "BufferPerRoute"),
     _http("composite.filter", "composite", "Composite"),
+    _http("compression.compressor", "compressor", "Compressor", "CompressorPerRoute"),
+    _http("compression.decompressor", "decompressor", "Decompressor"),
+    _http("custom_response.filter", "custom_response", "CustomResponse", "CustomResponse"),
     _http("ext_authz.filter", "ext_authz", "ExtAuthz", "ExtAuthzPerRoute"),
     _http("ext_proc.filter", "ext_proc", "ExternalProcessor", "ExtProcPerRoute"),
+    _http("fault.filter", "fault", "HTTPFault", "HTTPFault"),
     _http("header_mutation.filter", "header_mutation", "HeaderMutation", "HeaderMutationPerRoute"),
+    _http("header_to_metadata.filter", "header_to_metadata", "Config", "Config"),
     _http("health_check.filter", "health_check", "HealthCheck"),
     _http("jwt.filter", "jwt_authn", "JwtAuthentication", "PerRouteConfig"),
     _http("rate_limit.local.filter", "local_ratelimit", "LocalRateLimit", "LocalRateLimit"),
@@ -20,6 +27,8 @@ BUILT_IN = (
     ),
     _http("rate_limit.service.filter", "ratelimit", "RateLimit", "RateLimitPerRoute"),
     _http("rbac.filter", "rbac", "RBAC", "RBACPerRoute"),
+    _http("set_metadata.filter", "set_metadata", "Config", "Config"),
+    _http("stateful_session.filter", "stateful_session", "StatefulSession", "StatefulSessionPerRoute"),
     _http("web.connect", "connect_grpc_bridge", "FilterConfig"),
     _http("web.cors", "cors", "Cors", "CorsPolicy"),
     _http("web.grpc_web", "grpc_web", "GrpcWeb"),

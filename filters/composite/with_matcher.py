@@ -14,7 +14,8 @@ from envoy.extensions.filters.http.composite.v3.composite_pb2 import Composite, 
 
 from filters.composite.filter import EXTENSION_FIELDS, Branch, BranchReader, Holder, build_member
 from filters.core.base.call import Call
-from filters.core.base.verdict import Verdict
+from filters.core.base.headers import Headers
+from filters.core.base.verdict import Reply, Verdict
 from filters.core.chain.api import BuildContext, Filter, FilterType, Override, RouteSettings, Step
 from filters.core.chain.exchange import Exchange, Hook
 from filters.core.chain.explanation import explain_filters
@@ -49,6 +50,17 @@ class WithMatcher(Holder):
         self.role = role_of_group(member.filter for branch in self._branches for member in branch.members)
         if matcher is not None:
             vars(self).update(_hooks(matcher, default, self._branches))
+
+    def recheck(self, call: Exchange, passed_on: Headers) -> Reply | None:
+        branch = _SKIP if self._matcher is None else self._matcher.peek(call) or self._default
+        # Of a sampled branch, nobody can say what a new call would get.
+        for _, filter in branch.chain.filters if branch.share >= 1 else ():
+            if (denial := filter.recheck(call, passed_on)) is not None:
+                return denial
+            if type(filter).recheck is Filter.recheck:
+                # It does not run again, so the next one is shown what the branch made of the headers.
+                call.request_headers = passed_on.copy()
+        return None
 
     def takes(self, override: Override) -> bool:
         return _is_matcher(override) or any(branch.takes(override) for branch in self._branches)

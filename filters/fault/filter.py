@@ -1,7 +1,6 @@
 """The fault filter: delays a call, aborts it, or slows its response."""
 
 import asyncio
-from copy import deepcopy
 from typing import TypeVar
 
 from envoy.extensions.filters.common.fault.v3.fault_pb2 import FaultDelay, FaultRateLimit
@@ -100,7 +99,7 @@ class FaultFilter(Filter):
             call.defer(self._release)
         self._counters[kind].value += 1
         if self._metadata and kind != "rate_limit":
-            call.metadata.setdefault(self._name, {}).update(deepcopy(self._metadata))
+            call.share_metadata(self._name, self._metadata)
         return effect
 
     def _release(self) -> None:

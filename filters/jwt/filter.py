@@ -1,6 +1,8 @@
 """The JWT filter: finds a call's requirement, has its tokens judged, and passes on what they say."""
 
 import asyncio
+import contextlib
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,6 +12,7 @@ from envoy.extensions.filters.http.jwt_authn.v3 import config_pb2 as pb
 
 from filters.core.base.call import Call
 from filters.core.base.credentials import ASSUMED_CLAIMS, JWT_NAMESPACE, InCookie, InQuery, challenge
+from filters.core.base.headers import Headers
 from filters.core.base.verdict import Reply, Verdict
 from filters.core.chain.api import BuildContext, Filter, FilterType, RouteSettings, Step
 from filters.core.chain.exchange import Exchange
@@ -142,6 +145,17 @@ class JwtFilter(Filter):
         if _pass_on(attempt, call, earlier is not None) or reroutes:
             call.reroute()
         return None
+
+    def recheck(self, call: Exchange, passed_on: Headers) -> Reply | None:
+        """Tokens are judged again only once one of them has expired."""
+        if time.time() < call.token_expires_at or (rule := self._rule_for(call)) is None:
+            return None
+        attempt = Attempt(call.request_headers)
+        with contextlib.suppress(KeysPending):
+            if rule.requirement.check(attempt) is None:
+                _pass_on(attempt, call, False)
+                return None
+        return self._refusal(call, Failure.EXPIRED)
 
     def _remove_own_headers(self, call: Call) -> bool:
         """Whether there were any. After a re-route they are this filter's own work, and stay."""

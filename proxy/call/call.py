@@ -107,7 +107,7 @@ class ProxyCall(Sink, Receiver):
             headers.remove(b"expect")
             if not (call.is_grpc and call.protocol == "HTTP/2"):
                 stream.send_interim(_CONTINUE)
-        call.chain = route.chain
+        call.chain = route.chain if service.watch is None else service.watch(call, route.chain)
         self._clock.start(call, call.record.started, self._on_timer)
         call.run_request_hooks()
 
@@ -178,6 +178,12 @@ class ProxyCall(Sink, Receiver):
             cluster.stats.failures["dropped"].value += 1
             call.reply(replies.DROPPED)
         else:
+            named: list[Host] | None = None
+            if cluster.spec.balancing.host_sources or call.record.wanted_host is not None:
+                named = cluster.hosts_named_by(call)
+                if named is None:
+                    call.reply(replies.reply_for(Failure("no_host")))
+                    return
             self._retry = retry = None if route.retry is None else route.retry.for_request(headers)
             self._upstream = upstream = UpstreamRequest(self, cluster, end)
             call.record.upstream = upstream
@@ -185,8 +191,7 @@ class ProxyCall(Sink, Receiver):
             upstream.may_use_http1 = cluster.may_use_http1(
                 call.is_grpc and not upstream.is_upgrade, call.protocol
             )
-            if cluster.spec.balancing.host_sources:
-                upstream.named_hosts = cluster.hosts_named_by(call)
+            upstream.named_hosts = named
             failure = upstream.start(retry, call_hash)
             if failure is not None:
                 self.on_upstream_failure(failure)

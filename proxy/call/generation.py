@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping
 
 from config.build.snapshot import Snapshot
+from filters.core.chain.chain import Chain
+from filters.core.chain.exchange import Exchange
 from proxy.call.stats import ListenerStats
 from proxy.net.network import Network
 from proxy.telemetry.log_files import LogFile
@@ -29,3 +31,5 @@ class Service:
     def __init__(self, generation: Generation, stats: ListenerStats, network: Network) -> None:
         self.generation, self.stats, self.network = generation, stats, network
         self.is_overloaded = False
+        # Only under --recheck-open-calls. It is told of each call, and gives the chain for it to run.
+        self.watch: Callable[[Exchange, Chain], Chain] | None = None

@@ -67,6 +67,11 @@ def _limit(flag: str, default: int | None, help: str) -> Decorator:
     help="Keep what xDS servers sent here, and serve it at the next start until they answer.",
 )
 @click.option(
+    "--recheck-open-calls",
+    is_flag=True,
+    help="End the open calls that new RBAC rules deny, or whose token has expired.",
+)
+@click.option(
     "--drain-time",
     type=click.FloatRange(0, 86400),
     default=_USUAL.drain_time,

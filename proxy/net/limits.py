@@ -43,5 +43,6 @@ class ServeOptions:
     max_calls_per_address: int | None = None
     max_buffered_mib: int = 512
     log_level: str = "info"
+    recheck_open_calls: bool = False
     state_dir: Path | None = None
     envoy: EnvoyOptions | None = None

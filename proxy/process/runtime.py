@@ -61,6 +61,11 @@ class Runtime:
         self._overload = OverloadManager(self.network.open_counts, options.concurrency, metrics)
         self.health = Health(count_hosts=self._count_hosts)
         self._withdrawal = Withdrawal()
+        self._rechecker = None
+        if options.recheck_open_calls:
+            from proxy.process.recheck import Rechecker
+
+            self._rechecker = Rechecker(metrics)
         self._is_draining = False
         self._tidy_due = False
 
@@ -89,7 +94,7 @@ class Runtime:
 
         # No await until the end: no call sees half of a swap.
         clusters = self._cluster_set.commit()
-        if snapshot.changes_more_than_endpoints(self.generation.snapshot):
+        if changes_rules := snapshot.changes_more_than_endpoints(self.generation.snapshot):
             for state in self._shared.values():
                 state.on_config_change()
         for state in snapshot.shared.values():
@@ -107,6 +112,8 @@ class Runtime:
         if not self._is_draining:
             self._swap_ports(snapshot)
             self._overload.apply(snapshot.settings.overload, self.ports.values())
+            if self._rechecker is not None:
+                self._rechecker.follow_swap(self.ports.values(), changes_rules)
         old.on_last_call = partial(self._note_idle, old)
         self._idle.add(old)
         self._tidy()

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Final
 
 from config.resources.clusters.cluster import Choice, ClusterSpec
 from config.resources.clusters.endpoints import Endpoint
-from filters.core.base.call import Call
+from filters.core.chain.exchange import Exchange
 from filters.core.reading.addresses import Address
 from proxy.net.network import Network
 from proxy.upstream.balancers import build_picker, is_in_panic
@@ -115,7 +115,7 @@ class Cluster:
         self.pick = self._pick_afresh
         self.revision += 1
 
-    def hosts_named_by(self, call: Call) -> list[Host]:
+    def hosts_named_by(self, call: Exchange) -> list[Host] | None:
         if self.catch_up is not None:
             self.catch_up()
         return named_hosts(call, self.spec.balancing.host_sources, self.hosts)
