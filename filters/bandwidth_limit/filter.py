@@ -73,7 +73,7 @@ class BandwidthFilter(Filter):
         speed = bounded(config, "limit_kbps", where, 1, 1, 2**64 - 1)
         self._lacks_limit = None if config.HasField("limit_kbps") else where / "limit_kbps"
         key = ("bandwidth", context.listener, context.filter, scope, speed, interval)
-        self._bucket = context.shared(key, lambda: ByteBucket(speed, interval))
+        self._bucket = context.shared(key, lambda: ByteBucket(speed, interval, is_full=True))
         self._trailer_prefix = b""
         if config.enable_response_trailers:
             prefix = "-".join(filter(None, (config.response_trailer_prefix.lstrip(":"), "bandwidth")))

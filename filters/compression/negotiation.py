@@ -22,6 +22,4 @@ def choose_encoding(accepted: bytes, offered: Mapping[bytes, bool]) -> bytes | N
         wins_tie = weight == best_weight and name in usable and offered[name]
         if (weight > best_weight or wins_tie) and name in (*usable, b"identity", b"*"):
             best, best_weight = name, weight
-    if best == b"*":
-        return next((name for name in reversed(usable) if offered[name]), next(iter(usable), None))
-    return best
+    return next(iter(usable), None) if best == b"*" else best

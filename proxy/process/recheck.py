@@ -1,4 +1,4 @@
-"""`--recheck-open-calls`: ends the open calls that a swap, or the expiry of a token, has left without right."""
+"""`--recheck-open-calls`: ends the open calls that new rules deny, or whose token has expired."""
 
 import asyncio
 import math

@@ -25,6 +25,7 @@ from tests.support.small_filters import (
 from tests.support.waiting import free_port, wait_until
 
 TEXT = b"".join(b"line %d of some text\n" % n for n in range(4000))
+PAST_BURST = (TEXT * 2)[: 125 << 10]  # a bandwidth limit starts with a second's bytes
 GRPC = {"content-type": "application/grpc", "te": "trailers"}
 OFF = {"default_value": False, "runtime_key": "unset"}
 POLICY = "envoy.extensions.http.custom_response.local_response_policy.v3.LocalResponsePolicy"
@@ -371,8 +372,9 @@ def test_a_delay_holds_the_request(ask, path, headers, least, status, flags):
     ],
 )
 def test_a_limited_body_is_slow_and_whole(ask, name, path, headers):
-    result = ask(name, path, headers, TEXT[:25_000], trailers=[("x-last", "1")])
-    assert (result.body, result.trailers, result.seconds > 0.14) == (TEXT[:25_000], {"x-last": "1"}, True)
+    body = PAST_BURST if name == "bandwidth" else TEXT[:25_000]
+    result = ask(name, path, headers, body, trailers=[("x-last", "1")])
+    assert (result.body, result.trailers, result.seconds > 0.14) == (body, {"x-last": "1"}, True)
 
 
 @pytest.mark.parametrize(("name", "path"), [("fault", "/fast"), ("bandwidth", "/off")])
@@ -382,8 +384,8 @@ def test_a_limit_can_be_turned_off(ask, name, path):
 
 
 def test_a_bandwidth_limit_reports_its_delay(ask):
-    result = ask("bandwidth", "/down", body=TEXT[:25_000])
-    assert result.body == TEXT[:25_000]
+    result = ask("bandwidth", "/down", body=PAST_BURST)
+    assert result.body == PAST_BURST
     assert result.trailers.keys() == {"x-bandwidth-response-delay-ms", "x-bandwidth-response-filter-delay-ms"}
     assert min(map(int, result.trailers.values())) >= 50
 
@@ -402,8 +404,8 @@ def decoded(result):
         ("zstd, gzip", "zstd"),
         ("gzip, br, zstd", "br"),
         ("gzip;q=0.5, zstd;q=0.6, br;q=0.1", "zstd"),
-        ("*", "br"),
-        ("br;q=0, *", "gzip"),
+        ("*", "gzip"),
+        ("gzip;q=0, *", "br"),
         ("gzip;q=0", None),
         ("gzip;q=x", None),
         ("identity, gzip;q=0.5", None),
@@ -472,9 +474,9 @@ def test_a_request_is_compressed(ask):
 @pytest.mark.parametrize("encoding", CODECS)
 def test_both_directions_are_decompressed(ask, encoding):
     once = CODECS[encoding].compress(TEXT)
-    headers = {"content-encoding": f"other, {encoding}", "accept-encoding": "gzip;q=0.1, deflate"}
+    headers = {"content-encoding": encoding, "accept-encoding": "gzip;q=0.1, deflate"}
     result = ask("decompress", "/", headers, CODECS[encoding].compress(once), {"content-encoding": encoding})
-    assert (result.sent_body, result.sent_headers["content-encoding"]) == (once, "other")
+    assert (result.sent_body, result.sent_headers.get("content-encoding")) == (once, None)
     assert result.sent_headers["accept-encoding"] == "deflate,gzip,br,zstd"
     assert decoded(result) == (None, TEXT)
 

@@ -11,12 +11,12 @@ USUAL_INTERVAL = 0.05
 
 
 class ByteBucket(Shared):
-    """Starts with one interval's bytes, and saves up a second's at most. Takers are served in turn."""
+    """Saves up a second's bytes at most, and hands them out an interval's at a time."""
 
-    def __init__(self, kib_per_second: int, interval: float = USUAL_INTERVAL) -> None:
+    def __init__(self, kib_per_second: int, interval: float = USUAL_INTERVAL, is_full: bool = False) -> None:
         self._rate = kib_per_second * 1024
         self.portion = max(1, int(self._rate * interval))
-        self._level = float(self.portion)
+        self._level = float(self._rate if is_full else self.portion)
         self._filled_at: float | None = None
 
     def take(self, size: int) -> float:
