@@ -126,11 +126,12 @@ class Admission:
     def after_conversion(self, call: Call, route: Route, changes_route: bool) -> tuple[Route, Chain]:
         """Whichever route it takes, a converted call obeys the rules of the one that gRPC would take."""
         native = self.find_route(call)
+        if native.chain is route.chain:
+            return native if changes_route else route, route.chain
+        is_for_a_url = bool(route.summary) and not route.matches_path(call.request_headers.index[b":path"])
         if not changes_route:
-            return route, route.chain.with_rules_of(native.chain)
-        if route.summary and not route.matches_path(call.request_headers.index[b":path"]):
-            return native, native.chain.after(route.chain)
-        return native, native.chain
+            return route, route.chain.with_rules_of(native.chain, bool(native.summary) and not is_for_a_url)
+        return native, native.chain.after(route.chain) if is_for_a_url else native.chain
 
     def _chain_for_bad_path(self, call: Call) -> Chain:
         index = call.request_headers.index

@@ -24,7 +24,6 @@ _POLICY = (
 FIELDS = Fields({CorsPolicy: _POLICY, components.CorsPolicy: _POLICY}, string_match.FIELDS, FRACTION_FIELDS)
 
 _Level = tuple[CorsPolicy | components.CorsPolicy, Where]
-_NOT_ALLOWED = Reply(200, reason="cors_response")
 
 
 class CorsFilter(Filter):
@@ -111,8 +110,8 @@ class _Policy(Filter):
         method = index.get(b"access-control-request-method")
         if not method or index.get(b":method") != b"OPTIONS":
             return None
-        if not is_allowed:
-            return None if self._forwards_others else _NOT_ALLOWED
+        if not is_allowed and self._forwards_others:
+            return None
         asks_private = index.get(b"access-control-request-private-network") == b"true"
         # A browser takes `*` literally when the request has credentials, so what was asked for is echoed.
         asked_headers = index.get(b"access-control-request-headers", b"")

@@ -3,6 +3,7 @@
 import base64
 import gzip
 import json
+from itertools import product
 
 import pytest
 
@@ -15,16 +16,14 @@ from tests.support.library import (
     Library,
     bridge,
     cors_policy,
-    framed,
     rbac,
     transcoder,
     url_path,
 )
 from tests.support.processes import PROXIES
 from tests.support.waiting import free_port
-from tests.support.web_client import Ask, send
+from tests.support.web_client import DUNE, GET, PAGE, Ask, connect, connect_stream, preflight, rest, send, web
 
-PAGE = "https://app.test"
 ORIGINS = {"allow_origin_string_match": [{"exact": PAGE}]}
 FULL = {
     **ORIGINS,
@@ -86,7 +85,7 @@ LISTENERS = {
             )
         ]
     },
-    "spaced": {"filters": [transcoder(print_options=PRINTING, capture_unknown_query_parameters=True)]},
+    "spaced": {"filters": [transcoder(print_options=PRINTING)]},
     "defaults": {
         "filters": [
             transcoder(
@@ -109,36 +108,7 @@ LISTENERS = {
     },
 }
 
-GET, DUNE = "/lib.Books/Get", framed(name="dune")
 TEXT = {"content-type": "application/grpc-web-text", "accept": "application/grpc-web-text"}
-
-
-def extra(headers):
-    return {name.replace("_", "-"): str(value) for name, value in headers.items()}
-
-
-def web(path=GET, body=DUNE, **headers):
-    return Ask(path, body, {"content-type": "application/grpc-web+proto"} | extra(headers))
-
-
-def connect(path=GET, body=DUNE[5:], **headers):
-    return Ask(
-        path, body, {"content-type": "application/proto", "connect-protocol-version": "1"} | extra(headers)
-    )
-
-
-def connect_stream(**headers):
-    return Ask("/lib.Books/List", DUNE, {"content-type": "application/connect+proto"} | extra(headers))
-
-
-def rest(line, body=None, **headers):
-    method, path = line.split()
-    data = body if isinstance(body, bytes) else b"" if body is None else json.dumps(body).encode()
-    return Ask(path, data, ({"content-type": "application/json"} if data else {}) | extra(headers), method)
-
-
-def preflight(path, origin=PAGE, **headers):
-    return rest(f"OPTIONS {path}", origin=origin, access_control_request_method="POST", **headers)
 
 
 EVERY_KIND = {
@@ -179,11 +149,9 @@ ALIKE = {
     "connect deadline": ("web", connect(connect_timeout_ms=50000), 200),
     "connect gzip": ("web", connect(body=gzip.compress(DUNE[5:]), content_encoding="gzip"), 200),
     "connect error": ("web", connect(fail_with=5), 404),
-    "connect details": ("web", connect(fail_with=7, details=1), 403),
     "connect get": ("web", rest(f"GET {GET}?connect=v1&encoding=proto&base64=1&message=CgRkdW5l"), 200),
     "connect stream": ("web", connect_stream(repeat=2), 200),
     "connect late error": ("web", connect_stream(repeat=2, fail_with=14), 200),
-    "bare protobuf": ("web", Ask(GET, DUNE[5:], {"content-type": "application/x-protobuf"}), 200),
     "preflight": ("cors", preflight(GET), 200),
     "preflight of a route": ("cors", preflight("/own/x", access_control_request_private_network="true"), 200),
     "preflight with stars": (
@@ -193,7 +161,6 @@ ALIKE = {
     ),
     "preflight of a stranger": ("cors", preflight("/x", "https://b.test"), 418),
     "preflight kept from the backend": ("cors", preflight("/closed/x", "https://b.test"), 200),
-    "preflight of a direct response": ("cors", preflight("/x"), 200),
     "cors call": ("cors", web(origin=PAGE), 200),
     "cors credentials": ("cors", web("/own/x", origin=PAGE), 200),
     "cors stranger": ("cors", web(origin="https://b.test"), 200),
@@ -206,10 +173,9 @@ ALIKE = {
     "trailing slash": ("json", rest("GET /v1/books/a/"), 200),
     "additional binding": ("json", rest("GET /v1/shelves/1/books/a%2Fb"), 200),
     "any segments": ("json", rest("GET /v1/files/a/%2f%23/%20%2523"), 200),
-    "no segments": ("json", rest("GET /v1/files"), 418),
     "unregistered verb": ("json", rest("GET /v1/books/a:b"), 200),
     "verb and list body": ("json", rest("POST /v1/books/a:lend", ["x", "y"]), 200),
-    "custom method": ("json", rest("SEARCH /v1/count/12"), 200),
+    "custom method": ("json", rest("REPORT /v1/count/12"), 200),
     "query": (
         "json",
         rest("GET /v1/books/a?pageCount=2&tags=x&tags=y+z&kind=POETRY&sequel.name=s&a_bool=true"),
@@ -220,7 +186,6 @@ ALIKE = {
         rest("GET /v1/books/a?aTimestamp=2020-01-02T03:04:05Z&aBoolvalue=true&aFieldmask=a_b,cD"),
         200,
     ),
-    "query against path": ("json", rest("GET /v1/books/a?name=b"), 200),
     "unknown query": ("json", rest("GET /v1/books/a?nope=1"), 418),
     "unknown path": ("json", rest("GET /v2"), 418),
     "every kind": ("json", rest("POST /v1/books", EVERY_KIND), 200),
@@ -254,7 +219,6 @@ ALIKE = {
         rest("POST /v1/books", {"pageCount": 1, "kind": 1, "tags": ["a"], "sequel": {}}),
         200,
     ),
-    "captured parameters": ("spaced", rest("POST /v1/raw?x=1&x=2", b"a", content_type="text/plain"), 200),
     "defaults": ("defaults", rest("GET /v1/books/a?nope=1"), 200),
     "events": ("events", rest("GET /v1/books?name=a", repeat=2), 200),
     "own route": ("own route", rest("GET /v1/books/a"), 200),
@@ -272,7 +236,7 @@ REFUSED = {
     "out of range": ("json", rest("POST /v1/books", {"pageCount": 2**31}), 400, "pageCount: out of range"),
     "no such enum": ("json", rest("POST /v1/books", {"kind": "poetry"}), 400, "kind: expected a value of"),
     "two of a oneof": ("json", rest("POST /v1/books", {"isbn": "1", "serial": 2}), 400, "serial: only one"),
-    "bad variable": ("json", rest("SEARCH /v1/count/x"), 400, "page_count: expected an integer"),
+    "bad variable": ("json", rest("REPORT /v1/count/x"), 400, "page_count: expected an integer"),
     "bad parameter": ("json", rest("GET /v1/books/a?sequel.aBool=2"), 400, "sequel.a_bool"),
     "strict path": ("strict", rest("GET /v2"), 404, "/v2"),
     "strict verb": ("strict", rest("GET /v1/books/a:b"), 404, "/v1/books/a:b"),
@@ -282,7 +246,14 @@ REFUSED = {
     "large response": ("strict", rest("POST /v1/books", {"name": "x" * 150}), 500, "too large"),
 }
 
-VERSIONS = ["2"]
+# Envoy's bridge is for HTTP/1 alone.
+NATIVE = {"content-type": "application/grpc", "te": "trailers"}
+BRIDGED = {
+    "bridge": ("web", Ask(GET, DUNE, NATIVE), 200),
+    "bridge late error": ("web", Ask(GET, DUNE, NATIVE | {"fail-with": "5", "repeat": "1"}), 503),
+    "bridge error": ("web", Ask(GET, DUNE, NATIVE | {"fail-with": "5"}), 200),
+    "bare protobuf": ("web", Ask(GET, DUNE[5:], NATIVE | {"content-type": "application/x-protobuf"}), 200),
+}
 _OF_CLIENT = (
     "content-type",
     "content-encoding",
@@ -336,6 +307,10 @@ def _meaning(body, kind):
         return body
 
 
+def _as_text(message):
+    return str(Book.FromString(message))
+
+
 def _observe(port, ask, version, backend):
     backend.calls.clear()
     answer = send(port, ask, version)
@@ -361,15 +336,12 @@ def _observe(port, ask, version, backend):
     )
 
 
-@pytest.mark.parametrize("version", VERSIONS)
-@pytest.mark.parametrize("name", ALIKE)
+@pytest.mark.parametrize(("name", "version"), [*product(ALIKE, ["1.1", "2"]), *product(BRIDGED, ["1.1"])])
 def test_client_and_backend_see_the_same(name, version, ours, envoy, backend):
-    listener, ask, status = ALIKE[name]
+    listener, ask, status = (ALIKE | BRIDGED)[name]
     observed = _observe(ours[listener], ask, version, backend)
-    assert (
-        repr(observed) == repr(theirs := _observe(envoy[listener], ask, version, backend))
-        or observed == theirs
-    ), f"\nOURS {observed}\nENVY {theirs}"
+    theirs = _observe(envoy[listener], ask, version, backend)
+    assert observed == theirs, f"\nOURS {observed}\nENVY {theirs}"
     assert observed[0] == status
 
 

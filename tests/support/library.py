@@ -47,10 +47,10 @@ _METHODS = [
     ("Find", 'get: "/v1/files/{name=**}"', {}),
     ("Create", 'post: "/v1/books" body: "*"', {}),
     ("Delete", 'delete: "/v1/books/{name}"', {}),
-    ("Update", 'patch: "/v1/books/{sequel.name}" body: "sequel" response_body: "sequel"', {}),
+    ("Update", 'patch: "/v1/books/{sequel.name}" body: "sequel"', {}),
     ("Rename", 'put: "/v1/books/{name}" body: "*"', {}),
     ("Lend", 'post: "/v1/books/{name}:lend" body: "tags"', {}),
-    ("Count", 'custom { kind: "SEARCH" path: "/v1/count/{page_count}" }', {}),
+    ("Count", 'custom { kind: "REPORT" path: "/v1/count/{page_count}" }', {}),
     ("List", 'get: "/v1/books"', {"server_streaming": True}),
     ("Import", 'post: "/v1/import" body: "*"', {"client_streaming": True}),
     ("Scan", 'post: "/v1/scans/{name}" body: "scan" response_body: "scan"', {}),
@@ -61,6 +61,11 @@ _METHODS = [
         {"input_type": _RAW, "output_type": _RAW, "server_streaming": True},
     ),
     ("Unmapped", None, {}),
+]
+# What Envoy cannot load, or is not compared with it.
+_EXTRAS = [
+    ("Tags", 'get: "/v2/tags" response_body: "tags"', {}),
+    ("Upload", 'post: "/v2/uploads/{name}" body: "scan"', {"client_streaming": True}),
 ]
 _IMPORTS = [
     *(any_pb2, descriptor_pb2, duration_pb2, field_mask_pb2, struct_pb2, timestamp_pb2, wrappers_pb2),
@@ -83,8 +88,9 @@ def _files():
           field { name: "key" number: 1 type: TYPE_INT32 } field { name: "value" number: 2 type: TYPE_STRING }
         }"""
     text_format.Parse(fields + rest, own.message_type.add())
-    service = own.service.add(name="Books")
-    for name, rule, settings in _METHODS:
+    books, extras = own.service.add(name="Books"), own.service.add(name="Extras")
+    for name, rule, settings in _METHODS + _EXTRAS:
+        service = extras if (name, rule, settings) in _EXTRAS else books
         method = service.method.add(name=name, **{"input_type": _BOOK, "output_type": _BOOK, **settings})
         if rule:
             text_format.Parse(rule, method.options.Extensions[annotations_pb2.http])

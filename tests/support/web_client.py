@@ -1,9 +1,13 @@
-"""One HTTP request, by HTTP/1.1 or HTTP/2."""
+"""Requests in the protocols of the web filters, sent by HTTP/1.1 or HTTP/2."""
 
 import http.client
+import json
 from dataclasses import dataclass, field
 
 from tests.support import plain_http2
+from tests.support.library import framed
+
+GET, DUNE, PAGE = "/lib.Books/Get", framed(name="dune"), "https://app.test"
 
 
 @dataclass
@@ -43,3 +47,31 @@ def send(port, ask, version="2"):
             return Answer(response.status, headers, cut.partial, False)
     finally:
         connection.close()
+
+
+def _named(headers):
+    return {name.replace("_", "-"): str(value) for name, value in headers.items()}
+
+
+def web(path=GET, body=DUNE, **headers):
+    return Ask(path, body, {"content-type": "application/grpc-web+proto"} | _named(headers))
+
+
+def connect(path=GET, body=DUNE[5:], **headers):
+    return Ask(
+        path, body, {"content-type": "application/proto", "connect-protocol-version": "1"} | _named(headers)
+    )
+
+
+def connect_stream(path="/lib.Books/List", body=DUNE, **headers):
+    return Ask(path, body, {"content-type": "application/connect+proto"} | _named(headers))
+
+
+def rest(line, body=None, **headers):
+    method, path = line.split()
+    data = body if isinstance(body, bytes) else b"" if body is None else json.dumps(body).encode()
+    return Ask(path, data, ({"content-type": "application/json"} if data else {}) | _named(headers), method)
+
+
+def preflight(path, origin=PAGE, **headers):
+    return rest(f"OPTIONS {path}", origin=origin, access_control_request_method="POST", **headers)

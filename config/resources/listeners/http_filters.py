@@ -38,6 +38,8 @@ FIELDS = Fields(
 _WRAPPERS = ("ExtensionWithMatcher", "Composite")
 
 _CORS = "envoy.filters.http.cors"
+_TRANSCODER = "envoy.filters.http.grpc_json_transcoder"
+_READ_BOTH_PATHS = (".rbac", ".jwt_authn", ".health_check", ".MessagePolicy")
 
 Built = tuple[FilterType, Filter]
 
@@ -75,7 +77,21 @@ def read_http_filters(messages: Sequence[HttpFilter], where: Where, context: Bui
         problems.raise_if_any()
         raise where.error(f"the last filter must be the router ({ROUTER_NAME})")
     problems.raise_if_any()
+    _warn_of_order(slots)
     return slots
+
+
+def _warn_of_order(slots: Sequence[Slot]) -> None:
+    """Other servers and users' code are told of one path only, and it is not the one that Envoy tells."""
+    kinds = [slot.built[0].name if slot.built else "" for slot in slots]
+    for slot, kind in zip(
+        slots[: kinds.index(_TRANSCODER) if _TRANSCODER in kinds else 0], kinds, strict=False
+    ):
+        if slot.built and slot.built[1].role is Role.JUDGES and not kind.endswith(_READ_BOTH_PATHS):
+            slot.where.warn(
+                "unlike in Envoy, this filter sees a transcoded request as the gRPC call that it becomes; "
+                "the URL is in x-envoy-original-path"
+            )
 
 
 def _is_router(message: HttpFilter, where: Where) -> bool:

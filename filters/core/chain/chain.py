@@ -49,11 +49,15 @@ class Chain(Hooks):
     def only(self, *roles: Role) -> "Chain":
         return Chain(entry for entry in self.filters if entry[1].role in roles)
 
-    def with_rules_of(self, other: "Chain") -> "Chain":
-        """Also the rules that the route of `other` sets."""
-        if other is self or not other.own:
+    def with_rules_of(self, other: "Chain", even_disabled: bool) -> "Chain":
+        """Also the rules that the route of `other` sets and, if asked, those that are off here."""
+        if other is self:
             return self
-        return self._joined(other, [entry for entry in other.filters if entry[1].role is Role.JUDGES])
+        present = {name for name, _ in self.filters}
+        rules = [entry for entry in other.filters if entry[1].role is Role.JUDGES]
+        return self._joined(
+            other, [e for e in rules if e[0] in other.own or (even_disabled and e[0] not in present)]
+        )
 
     def after(self, other: "Chain") -> "Chain":
         """Also what the route of `other` sets ahead of its converters, and its CORS policy."""
@@ -61,7 +65,7 @@ class Chain(Hooks):
             return self
         places = [at for at, entry in enumerate(other.filters) if entry[1].role is Role.MARKS_PLACE]
         ahead = other.filters[: max(places, default=0)]
-        wanted = [entry for entry in ahead if entry[1].role is not Role.CONVERTS]
+        wanted = [entry for entry in ahead if entry[0] in other.own and entry[1].role is not Role.CONVERTS]
         return self._joined(other, wanted + [e for e in other.filters if e[1].role is Role.ADMITS_PAGES])
 
     def _joined(self, other: "Chain", wanted: list[tuple[str, Filter]]) -> "Chain":
@@ -71,7 +75,7 @@ class Chain(Hooks):
                 n for n, (its_name, its) in enumerate(joined) if (its_name, its.role) == (name, filter.role)
             ]
             at = twins[-1] + 1 if twins else at
-            if name in other.own and (name, filter) in wanted and (name, filter) not in joined:
+            if (name, filter) in wanted and (name, filter) not in joined:
                 joined.insert(at, (name, filter))
                 at += 1
         return self if len(joined) == len(self.filters) else Chain(joined)

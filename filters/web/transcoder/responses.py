@@ -164,7 +164,7 @@ class Response(Outlet):
             body = self._options.printer.text(self._status(status, trailers))
             self._send(_JSON, body, headers, trailers, with_status=False)
         elif reply is None:
-            self._send(_JSON, b"", headers, trailers)
+            self._send(headers.index.get(b"content-type", b""), b"", headers, trailers)
         else:
             self._send(
                 own_type or (b"text/plain" if reply.body else b""), reply.body, headers, trailers, False
