@@ -29,6 +29,7 @@ _REQUEST_ID = "00000000-0000-4000-8000-000000000000"
 _SOURCE_PORT = 50000
 # The kinds of step with which a filter says that another server, or a user's code, has the last word.
 _NOT_RUN = ("side_call", "descriptor", "python")
+_CONVERTING = (Role.CONVERTS, Role.CONVERTS_AND_JUDGES)
 
 
 class RequestError(ValueError):
@@ -99,7 +100,7 @@ def _follow(snapshot: Snapshot, request: Request) -> tuple[list[Step], RecordedC
             _result("no filter chain takes the connection, so it is closed", outcome="close"),
         ], call
 
-    converts = any(slot.built and slot.built[1].role is Role.CONVERTS for slot in chain.manager.slots)
+    converts = any(slot.built and slot.built[1].role in _CONVERTING for slot in chain.manager.slots)
     if (
         converts
         and headers[":method"] != "POST"

@@ -126,6 +126,8 @@ class Admission:
     def after_conversion(self, call: Call, route: Route, changes_route: bool) -> tuple[Route, Chain]:
         """Whichever route it takes, a converted call obeys the rules of the one that gRPC would take."""
         native = self.find_route(call)
+        if route.reply is NOT_PLAIN:
+            return native, native.chain  # which refuses again, unless the converter dropped a query
         if native.chain is route.chain:
             return native if changes_route else route, route.chain
         is_for_a_url = bool(route.summary) and not route.matches_path(call.request_headers.index[b":path"])

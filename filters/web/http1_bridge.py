@@ -57,8 +57,9 @@ class _Response(WholeResponse):
         for name in STATUS_HEADERS:
             if name in trailers.index:
                 headers.set(name, trailers.index[name])
-        if not is_ok:
-            headers.set(b":status", b"503")
+        # Trailers-only needs no bridging, but a client that knows no gRPC would take it for a success.
+        if not is_ok and (self._is_bare or trailers is not headers):
+            headers.set(b":status", b"%d" % (503 if self.reply is None else self.reply.http_status))
         headers.remove(b"trailer")
         headers.set(b"content-length", b"%d" % len(body))
         self.send_whole(headers, body)

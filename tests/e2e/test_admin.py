@@ -1,8 +1,6 @@
 """The admin routes, and the front page in a real browser."""
 
 import json
-import os
-import shutil
 import socket
 
 import pytest
@@ -12,6 +10,7 @@ from proxy.servers.control_plane.server import ControlPlane
 from tests.support import configs
 from tests.support.admin import fetch, fetch_json, metric
 from tests.support.backend import EchoBackend, channel_to, unary
+from tests.support.browser import chromium
 from tests.support.policies import deny_if
 from tests.support.processes import run_matchgate
 from tests.support.waiting import free_port, wait_until
@@ -132,20 +131,7 @@ def test_a_malformed_body_is_the_clients_fault(admin, header, body):
 
 @pytest.fixture(scope="module")
 def browser():
-    binary = shutil.which("chromium") or shutil.which("chromium-browser")
-    driver = shutil.which("chromedriver")
-    if not (binary and driver):
-        pytest.skip("Chromium and chromedriver are not on the PATH")
-    from selenium import webdriver
-
-    options = webdriver.ChromeOptions()
-    options.binary_location = binary
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-sync"
-    for flag in [*flags.split(), "disable-component-update", "disable-dev-shm-usage"]:
-        options.add_argument(f"--{flag}")
-    if os.geteuid() == 0:
-        options.add_argument("--no-sandbox")
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
+    with chromium() as browser:
         yield browser
 
 

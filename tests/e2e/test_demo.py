@@ -1,5 +1,8 @@
+import os
 import re
+import shutil
 import signal
+import subprocess
 from pathlib import Path
 
 import psutil
@@ -7,6 +10,8 @@ import psutil
 from tests.support.backend import channel_to, unary
 from tests.support.processes import MATCHGATE, Process, matchgate
 from tests.support.waiting import wait_until
+
+_NO_PROXY = {**os.environ, "no_proxy": "*"}
 
 
 def test_the_demo_shows_each_verdict_and_a_stream_that_outlives_a_swap(tmp_path):
@@ -24,6 +29,14 @@ def test_serve_keeps_running_obeys_an_edit_and_leaves_nothing_behind():
     with Process([MATCHGATE, "demo", "--serve"]) as demo:
         try:
             rules = Path(wait_until(lambda: re.search(r"Edit rules: +(\S+)", demo.log), timeout=90)[1])
+            wait_until(lambda: "As JSON" in demo.log)
+            if shutil.which("curl"):
+                commands = re.findall(r"^    (curl .*\n.*)", demo.log, re.M)
+                as_web, as_json = (
+                    subprocess.check_output(each, shell=True, env=_NO_PROXY) for each in commands
+                )
+                assert b"\r\n\r\nAAAAAAQKAmhp" in as_web
+                assert as_json.endswith(b'{"text":"hi"}')
             children = psutil.Process(demo.popen.pid).children()
             with channel_to(int(re.search(r"Matchgate +port (\d+)", demo.log)[1])) as channel:
 

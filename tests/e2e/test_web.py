@@ -79,7 +79,8 @@ def test_a_stream_that_fails_does_not_look_like_a_success(version, port):
 @pytest.mark.parametrize("kind", ["application/grpc-web", "application/connect+proto"])
 def test_a_browser_that_goes_away_cancels_the_backends_call(kind, port, backend):
     backend.calls.clear()
-    head = f"POST {GET} HTTP/1.1\r\nhost: x\r\nhang: 1\r\ncontent-type: {kind}\r\ncontent-length: {len(DUNE)}\r\n\r\n"
+    head = f"POST {GET} HTTP/1.1\r\nhost: x\r\nhang: 1\r\ncontent-type: {kind}\r\n"
+    head += f"content-length: {len(DUNE)}\r\n\r\n"
     with socket.create_connection(("127.0.0.1", port), 60) as sock:
         sock.sendall(head.encode() + DUNE)
         assert sock.recv(1000).startswith(b"HTTP/1.1 200")

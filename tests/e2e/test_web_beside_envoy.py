@@ -54,11 +54,11 @@ CORS_ROUTES = [
 ]
 OLD_ROUTES = [configs.route("/own/", action={"cors": {"allow_methods": "PUT"}}), configs.route()]
 LISTENERS = {
+    "bridge": {"filters": [bridge(upgrade_protobuf_to_grpc=True, ignore_query_parameters=True)]},
     "web": {
         "filters": [
             WEB,
             CONNECT,
-            bridge(upgrade_protobuf_to_grpc=True),
             rbac("DENY", url_path(suffix="/Delete")),
         ]
     },
@@ -249,10 +249,11 @@ REFUSED = {
 # Envoy's bridge is for HTTP/1 alone.
 NATIVE = {"content-type": "application/grpc", "te": "trailers"}
 BRIDGED = {
-    "bridge": ("web", Ask(GET, DUNE, NATIVE), 200),
-    "bridge late error": ("web", Ask(GET, DUNE, NATIVE | {"fail-with": "5", "repeat": "1"}), 503),
-    "bridge error": ("web", Ask(GET, DUNE, NATIVE | {"fail-with": "5"}), 200),
-    "bare protobuf": ("web", Ask(GET, DUNE[5:], NATIVE | {"content-type": "application/x-protobuf"}), 200),
+    "bridge": ("bridge", Ask(GET, DUNE, NATIVE), 200),
+    "bridge late error": ("bridge", Ask(GET, DUNE, NATIVE | {"fail-with": "5", "repeat": "1"}), 503),
+    "bridge error": ("bridge", Ask(GET, DUNE, NATIVE | {"fail-with": "5"}), 200),
+    "bare protobuf": ("bridge", Ask(GET, DUNE[5:], NATIVE | {"content-type": "application/x-protobuf"}), 200),
+    "bridge without the query": ("bridge", Ask(GET + "?a=b", DUNE, NATIVE), 200),
 }
 _OF_CLIENT = (
     "content-type",

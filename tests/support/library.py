@@ -32,7 +32,7 @@ _FIELDS = [
     'name: "kind" type: TYPE_ENUM type_name: ".lib.Book.Kind"',
     'name: "sequel" type: TYPE_MESSAGE type_name: ".lib.Book"',
     'name: "parts" type: TYPE_MESSAGE type_name: ".lib.Book" label: LABEL_REPEATED',
-    'name: "notes" type: TYPE_MESSAGE type_name: "NotesEntry" label: LABEL_REPEATED',
+    'name: "notes" type: TYPE_MESSAGE type_name: ".lib.Book.NotesEntry" label: LABEL_REPEATED',
     'name: "isbn" type: TYPE_STRING oneof_index: 0',
     'name: "serial" type: TYPE_INT32 oneof_index: 0',
     'name: "scan" type: TYPE_MESSAGE type_name: ".google.api.HttpBody"',
@@ -85,7 +85,8 @@ def _files():
         enum_type { name: "Kind" value { name: "PROSE" number: 0 } value { name: "POETRY" number: 1 } }
         nested_type {
           name: "NotesEntry" options { map_entry: true }
-          field { name: "key" number: 1 type: TYPE_INT32 } field { name: "value" number: 2 type: TYPE_STRING }
+          field { name: "key" number: 1 type: TYPE_INT32 }
+          field { name: "value" number: 2 type: TYPE_STRING }
         }"""
     text_format.Parse(fields + rest, own.message_type.add())
     books, extras = own.service.add(name="Books"), own.service.add(name="Extras")

@@ -13,10 +13,30 @@ resources:
           virtual_hosts:
           - name: all
             domains: ["*"]
+            typed_per_filter_config:
+              envoy.filters.http.cors:
+                "@type": type.googleapis.com/envoy.extensions.filters.http.cors.v3.CorsPolicy
+                allow_origin_string_match: [{prefix: "http://localhost:"}]
+                allow_headers: "*"
+                expose_headers: grpc-status,grpc-message
             routes:
             - match: {prefix: /demo.}
               route: {cluster: backend, timeout: 0s}
         http_filters:
+
+        # Browsers and curl. The rules below hold for them too.
+        - name: grpc-web
+          typed_config:
+            "@type": type.googleapis.com/envoy.extensions.filters.http.grpc_web.v3.GrpcWeb
+        - name: envoy.filters.http.cors
+          typed_config:
+            "@type": type.googleapis.com/envoy.extensions.filters.http.cors.v3.Cors
+        - name: json
+          typed_config:
+            "@type": type.googleapis.com/envoy.extensions.filters.http.grpc_json_transcoder.v3.GrpcJsonTranscoder
+            proto_descriptor_bin: $descriptors
+            services: [demo.Echo]
+            auto_mapping: true
 
         # The tenant "free" may make two calls, and then one every ten seconds.
         - name: rate-limit

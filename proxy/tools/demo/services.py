@@ -1,11 +1,13 @@
 """The demo's backend, authorizer and processor: ordinary grpcio servers, as they would be behind Envoy."""
 
+from base64 import b64encode
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 from envoy.service.auth.v3.external_auth_pb2 import CheckRequest, CheckResponse
 from envoy.service.ext_proc.v3.external_processor_pb2 import ProcessingRequest, ProcessingResponse
+from google.protobuf.descriptor_pb2 import FileDescriptorSet
 from google.protobuf.json_format import ParseDict
 
 from filters.core.base.status import Status
@@ -15,6 +17,15 @@ STAMP = "x-processed-by"
 
 # An open stream holds a thread.
 MAX_OPEN_CALLS = 512
+
+
+def descriptors() -> str:
+    """The descriptor set of `demo.Echo`, in base64."""
+    files = FileDescriptorSet()
+    file = files.file.add(name="demo.proto", package="demo", syntax="proto3")
+    file.message_type.add(name="Text").field.add(name="text", number=1, type="TYPE_STRING")
+    file.service.add(name="Echo").method.add(name="Say", input_type=".demo.Text", output_type=".demo.Text")
+    return b64encode(files.SerializeToString()).decode()
 
 
 def start_backend() -> tuple[grpc.Server, int]:

@@ -52,7 +52,10 @@ class Stack:
         template = Template(files(__package__).joinpath("listener.yaml").read_text(encoding="utf-8"))
         draft = self.folder / "draft"
         draft.write_text(
-            template.substitute(proxy_port=self.ports["proxy"], exemption=exemption), encoding="utf-8"
+            template.substitute(
+                proxy_port=self.ports["proxy"], exemption=exemption, descriptors=services.descriptors()
+            ),
+            encoding="utf-8",
         )
         draft.replace(self.listener_file)
 

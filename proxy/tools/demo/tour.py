@@ -65,6 +65,15 @@ def show_ways_to_play(stack: Stack) -> None:
         f"      -H x-tenant:acme -H 'authorization: {TOKEN}' \\\n"
         f"      http://127.0.0.1:{port}/demo.Echo/Say\n"
     )
+    for protocol, body, kind in (
+        ("gRPC-Web", "AAAAAAQKAmhp -H accept:application/grpc-web-text", "grpc-web-text"),
+        ("JSON", """'{"text": "hi"}'""", "json"),
+    ):
+        click.echo(
+            f"  As {protocol}:\n"
+            f"    curl -si -d {body} -H content-type:application/{kind} \\\n"
+            f"      -H 'authorization: {TOKEN}' http://127.0.0.1:{port}/demo.Echo/Say\n"
+        )
 
 
 def _heading(text: str, code: str = "") -> None:
