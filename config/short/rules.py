@@ -1,0 +1,125 @@
+"""The entries of `filters`, checked against one another and against the schema."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from config.short.conditions import Condition, check_types, read_condition
+from config.short.form import VERBS_OF_OPTION, Entry, Form
+from config.short.protos import Protos
+from config.short.shapes import Source, Text
+from config.short.values import Endpoint
+
+_MAX_NAME_LENGTH = 80
+# Of the filters that the expansion adds by itself.
+_RESERVED_PREFIX = "envoy.filters."
+_OTHER_METHODS = " (methods outside the schema)"
+
+
+@dataclass(frozen=True, slots=True)
+class Rule:
+    """`name` is that of its filter. By default it comes from the verb, so that moving it keeps its state."""
+
+    name: str
+    entry: Entry
+    when: Condition | None
+    unless: Condition | None
+    per: tuple[Condition, ...]
+
+    @property
+    def conditions(self) -> list[Condition]:
+        return [each for each in (self.when, self.unless, *self.per) if each is not None]
+
+    @property
+    def reads_message(self) -> bool:
+        return any(each.reads_message for each in self.conditions)
+
+    @property
+    def name_for_other_methods(self) -> str:
+        """Of the second filter of a deny that reads `message`, for the methods whose type is unknown."""
+        return self.name + _OTHER_METHODS
+
+
+def read_rules(form: Form, protos: Protos | None, source: Source) -> list[Rule]:
+    rules, has_jwt = [], False
+    for entry, name in zip(form.filters, _names(form, source), strict=True):
+        for option, verbs in VERBS_OF_OPTION.items():
+            if option in entry.spots and entry.verb and entry.verb not in verbs:
+                source.fail(entry.spots[option], f"this goes with {' or '.join(verbs)}, not with {entry.verb}")
+        for pattern in entry.method if protos else ():
+            assert protos is not None
+            protos.check(pattern, source)
+        reader = _ConditionReader(form, entry, protos, source, has_jwt)
+        when, unless = reader.read(entry.when), reader.read(entry.unless)
+        per = tuple(filter(None, (reader.read(text, is_key=True) for text in entry.per)))
+        has_jwt |= "jwt" in entry.spots
+        if entry.verb:
+            rules.append(Rule(name, entry, when, unless, per))
+    return rules
+
+
+@dataclass(frozen=True, slots=True)
+class _ConditionReader:
+    form: Form
+    entry: Entry
+    protos: Protos | None
+    source: Source
+    has_jwt: bool
+
+    def read(self, text: Text | None, is_key: bool = False) -> Condition | None:
+        condition = None if text is None else read_condition(text, self.source)
+        if condition is None:
+            return None
+        if condition.reads_jwt and not self.has_jwt:
+            self.source.fail(condition.written.spot, "this reads jwt, but there is no jwt entry above it")
+        if condition.reads_message:
+            return condition if self._fits_its_messages(condition) else None
+        return condition if check_types(condition, "any" if is_key else "bool", self.source) else None
+
+    def _fits_its_messages(self, condition: Condition) -> bool:
+        entry, protos, spot = self.entry, self.protos, condition.written.spot
+        if "deny" not in entry.spots:
+            self.source.fail(spot, "only a deny can read message")
+        elif "schema" not in self.form.spots:
+            self.source.fail(spot, "reading message needs a schema: add `schema: FILE` at the top")
+        elif "method" not in entry.spots:
+            self.source.fail(spot, "reading message needs a method in this entry, which gives its type")
+        elif protos is not None and entry.method:
+            if not (methods := protos.matching(entry.method)):
+                self.source.fail(spot, "the schema has no method of this entry, so message has no type")
+            by_type = {protos.schema.inputs[method]: method for method in methods}
+            fits = (check_types(condition, "bool", self.source, protos.schema, m) for m in by_type.values())
+            return bool(methods) and all(fits)
+        return False
+
+
+def _names(form: Form, source: Source) -> list[str]:
+    lines: dict[str, int] = {}
+    for name in filter(None, (entry.name for entry in form.filters)):
+        if name in lines:
+            source.fail(name.spot, f"the entry on line {lines[name]} has this name too")
+        elif name.startswith(_RESERVED_PREFIX) or name.endswith(_OTHER_METHODS):
+            source.fail(name.spot, "this name is kept for the filters that Matchgate adds")
+        lines.setdefault(name, name.spot.line)
+    seen = Counter(lines.keys())
+    names = []
+    for entry in form.filters:
+        name_in_use = entry.name or _usual_name(entry)
+        if entry.name is None:
+            seen[usual := name_in_use] += 1
+            while seen[usual] > 1 and (name_in_use := f"{usual} #{seen[usual]}") in seen:
+                seen[usual] += 1
+            seen[name_in_use] = seen[name_in_use] or 1
+        names.append(str(name_in_use))
+    return names
+
+
+def _usual_name(entry: Entry) -> str:
+    value = getattr(entry, entry.verb or "deny")
+    if entry.limit:
+        value = entry.limit.text
+    elif isinstance(value, Endpoint):
+        value = str(value.address)
+    if not isinstance(value, str):
+        return entry.verb
+    words = "".join(c if c.isprintable() else " " for c in value[:_MAX_NAME_LENGTH]).split()
+    return " ".join([f"{entry.verb}:", *words]).removesuffix(_OTHER_METHODS)

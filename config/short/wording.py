@@ -1,0 +1,205 @@
+"""Explanations and descriptions in the words of the short file, in place of the expansion's."""
+
+from collections.abc import Iterator, Sequence
+
+from config.short.conditions import JWT_KEY, JWT_METADATA, Condition
+from config.short.document import ShortDocument
+from config.short.routes import route_name
+from config.short.rules import Rule
+from filters.core.base.status import Status
+from filters.core.base.verdict import Reply
+from filters.core.chain.api import Step
+from filters.core.chain.explanation import as_lines, reply_step
+
+_WEB_NAMES = {
+    "envoy.filters.http.cors": "web.origins",
+    "envoy.filters.http.grpc_web": "web (gRPC-Web)",
+    "envoy.filters.http.connect_grpc_bridge": "web (Connect)",
+    "envoy.filters.http.grpc_json_transcoder": "web.json",
+}
+# The steps of the matcher that stands around an entry.
+_MATCHER_KINDS = ("rule", "no_match", "skip")
+_CLAIMS = (f"metadata.filter_metadata['{JWT_METADATA}']['{JWT_KEY}']", "metadata.filter_metadata", "metadata")
+
+
+def reword(steps: list[Step], document: ShortDocument) -> list[Step]:
+    """Changes the steps of `explain`, or of the admin page's listeners, in place."""
+    return _Wording(document).of(steps)
+
+
+class _Wording:
+    def __init__(self, document: ShortDocument) -> None:
+        self._form = document.form
+        self._rules = {rule.name: rule for rule in document.rules}
+        self._rules |= {rule.name_for_other_methods: rule for rule in document.rules}
+        self._routes = {route_name(route): route for route in document.routes}
+        self._refusal: tuple[str, Step] | None = None
+
+    def of(self, steps: list[Step]) -> list[Step]:
+        for step in steps:
+            if step.kind == "filter":
+                self._filter(step)
+            elif step.kind in ("route", "passed_route"):
+                self._route(step)
+            elif step.kind == "result":
+                self._result(step)
+            elif step.kind == "weight":
+                step.text = step.text.replace("to cluster ", "to backend ", 1)
+            else:
+                step.steps = self.of(step.steps)
+        # The web filters say nothing of a plain gRPC call, and a route with several methods is several.
+        shown = (step for step in steps if step.steps or step.facts.get("name") not in _WEB_NAMES)
+        return list({(step.kind, step.text): step for step in shown}.values())
+
+    def _route(self, step: Step) -> None:
+        if "name" not in step.facts:
+            step.text = step.text.removeprefix("all: ").replace("→ cluster ", "→ backend ", 1)
+        elif (route := self._routes.get(step.facts["name"])) is not None:
+            step.facts["line"] = route.spot.line
+            passed = " comes first, but its other conditions fail" if step.kind == "passed_route" else ""
+            step.text = f"route {step.facts['name']} (line {route.spot.line}){passed}"
+            step.steps = self.of([each for each in step.steps if each.facts.get("match") is None or _differs(each, step)])
+
+    def _result(self, step: Step) -> None:
+        step.text = step.text.replace("forward to cluster ", "forward to backend ", 1)
+        if (rule := self._rules.get(step.facts.get("filter", ""))) is None:
+            return
+        line = step.facts["line"] = rule.entry.spot.line
+        step.text = step.text.replace(" ends the call; ", f" (line {line}) ends the call; ", 1)
+        if self._refusal is not None:
+            before, after = self._refusal
+            step.text = step.text.replace(before, after.text, 1)
+            step.facts |= after.facts
+
+    def _filter(self, step: Step) -> None:
+        name = step.facts.get("name") or step.text.removeprefix("filter ")
+        if name in _WEB_NAMES:
+            step.text = f"filter {_WEB_NAMES[name]} (line {self._form.spot_of('web').line})"
+        if (rule := self._rules.get(name)) is None:
+            return
+        is_description = "name" not in step.facts
+        step.text += f" (line {rule.entry.spot.line})"
+        step.facts["line"] = rule.entry.spot.line
+        if rule.entry.deny is None and not (rule.entry.method or rule.when or rule.unless):
+            own: list[Step] = step.steps
+            scope: list[Step] = []
+        else:
+            inner = [each.steps for each in step.steps if each.kind == "filter"]
+            own = inner[0] if inner else []
+            if is_description:
+                scope = _described(rule, step.steps)
+            elif rule.reads_message and name == rule.name:
+                scope = _explained_message(rule, step.steps)
+            else:
+                scope = _explained(rule, [each for each in step.steps if each.kind in _MATCHER_KINDS])
+            if rule.entry.deny is not None and step.steps and step.steps[-1].kind == "reply":
+                own = step.steps[-1:]
+        if own and own[-1].kind == "reply":
+            self._as_the_client_gets_it(rule, own)
+        step.steps = scope + [_bucket(rule, each) if each.kind == "bucket" else each for each in own]
+
+    def _as_the_client_gets_it(self, rule: Rule, steps: list[Step]) -> None:
+        facts = steps[-1].facts
+        if rule.entry.deny is not None and facts["status"] == Status.PERMISSION_DENIED.name:
+            reply = Reply(403, rule.entry.deny.encode(), facts["reason"])
+        elif rule.entry.jwt and facts["http_status"] == 403:
+            reply = Reply(401, facts["message"].encode(), facts["reason"])
+        else:
+            return
+        self._refusal = steps[-1].text, reply_step(reply)
+        steps[-1] = self._refusal[1]
+
+
+def _differs(passed: Step, taken: Step) -> bool:
+    return bool(passed.facts["name"] != taken.facts["name"])
+
+
+def _written(rule: Rule) -> Iterator[tuple[str, Condition]]:
+    for key, condition in (("when", rule.when), ("unless", rule.unless)):
+        if condition is not None:
+            yield f"{key} {' '.join(condition.written.split())}", condition
+
+
+def _method(rule: Rule) -> str:
+    return f"method {', '.join(rule.entry.method)}"
+
+
+def _all_of(steps: Sequence[Step], kind: str) -> list[Step]:
+    return [step for _, step in as_lines(steps) if step.kind == kind]
+
+
+def _explained(rule: Rule, steps: list[Step]) -> list[Step]:
+    tests = _all_of(steps, "predicate")
+    found = []
+    if rule.entry.method:
+        fits = any(test.facts["result"] for test in tests if "input" in test.facts)
+        found.append(_verdict(_method(rule), "matches" if fits else "does not match", fits))
+    for text, condition in _written(rule):
+        plain, negated = (
+            next((test for test in tests if test.facts["predicate"] == f"CEL {cel}"), None)
+            for cel in (condition.cel, condition.negated)
+        )
+        is_when = condition is rule.when
+        rules_out, by_copy = (negated, plain) if is_when else (plain, negated)
+        if rules_out is None:
+            continue
+        applies = not rules_out.facts["result"]
+        outcome, facts = str(applies == is_when).lower(), {}
+        if errors := _all_of(rules_out.steps, "error"):
+            facts = {"error": errors[0].facts["error"]}
+            outcome = f"cannot be evaluated, which rules nothing out ({_cause(facts['error'])})"
+        elif not applies and by_copy is not None and by_copy.facts["result_for_a_deny"]:
+            applies, outcome = True, f"{str(is_when).lower()} for one copy of a repeated header"
+        found.append(_verdict(text, outcome, applies))
+        found[-1].facts |= facts
+        found[-1].steps = [_input(each) for each in rules_out.steps if each.kind == "input"]
+    if rule.entry.deny is None or not _all_of(steps, "rule") or found:
+        is_out = any(each.facts["matched"] is False for each in found)
+        found += [Step("skip", "so this entry does not apply")] * is_out
+    return found
+
+
+def _explained_message(rule: Rule, steps: list[Step]) -> list[Step]:
+    if steps[0].kind == "no_match":
+        return [_verdict(_method(rule), "does not match", False), Step("skip", "so this entry does not apply")]
+    found = [_verdict(_method(rule), "matches", True)]
+    for step in steps:
+        if step.kind == "rule":
+            step.text = ", ".join(text for text, _ in _written(rule))
+            if "error" in step.facts:
+                step.text += f": cannot be evaluated, which rules nothing out ({_cause(step.facts['error'])})"
+            elif "matched" in step.facts:
+                step.text += ": the entry applies" if step.facts["matched"] else ": the entry does not apply"
+        if step.kind in ("rule", "note"):
+            found.append(step)
+    return found
+
+
+def _described(rule: Rule, steps: list[Step]) -> list[Step]:
+    found = [Step("predicate", _method(rule))] if rule.entry.method else []
+    found += [Step("predicate", text) for text, _ in _written(rule)]
+    counted = [step.facts for step in _all_of([s for s in steps if s.kind != "filter"], "rule")]
+    counted = counted if rule.reads_message and steps[0].kind == "method" else counted[:1]
+    counts = {name: sum(facts.get(name, 0) for facts in counted) for name in ("hits", "errors")}
+    return [*found, Step("rule", "skipped" if rule.entry.deny is None else "refused", counts)]
+
+
+def _verdict(text: str, outcome: str, applies: bool) -> Step:
+    return Step("predicate", f"{text}: {outcome}", {"predicate": text, "matched": applies})
+
+
+def _cause(error: str) -> str:
+    return "the call has no verified token" if JWT_METADATA in error else error
+
+
+def _input(step: Step) -> Step:
+    if step.text.startswith(_CLAIMS[0]):
+        step.text = "jwt" + step.text.removeprefix(_CLAIMS[0])
+    return step
+
+
+def _bucket(rule: Rule, step: Step) -> Step:
+    if rule.entry.limit is not None:
+        shared = "the bucket of calls whose per cannot be evaluated" if rule.per else "the bucket"
+        step.text = step.text.replace("the default bucket", shared, 1)
+    return step
