@@ -1,8 +1,10 @@
 """The bootstrap file: the static resources, and where the dynamic ones come from."""
 
+import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from envoy.config.bootstrap.v3 import bootstrap_pb2
 from envoy.config.cluster.v3.cluster_pb2 import Cluster
@@ -13,17 +15,22 @@ from envoy.extensions.transport_sockets.tls.v3.secret_pb2 import Secret
 
 from config.build.builder import Builder
 from config.build.snapshot import Snapshot
-from config.loading.document import Document, load_document
+from config.loading.document import BINARY_SUFFIXES, TEXT_FORMAT_SUFFIXES, Document, parse_document, read_file
 from config.loading.kinds import Key, Kind, Resource, Resources
+from config.loading.source import UnreadableError, decode_text
 from config.resources import admin as admin_reader
 from config.resources.admin import Admin, read_admin
 from config.resources.clusters import defaults
 from config.resources.clusters.defaults import ClusterDefaults, read_cluster_defaults
 from config.resources.process import settings
 from config.resources.sources import check_sources
+from filters.core.chain.api import Step
 from filters.core.reading import addresses
 from filters.core.reading.errors import ConfigError, Problem, Problems, Where
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
+
+if TYPE_CHECKING:
+    from config.short.document import ShortDocument, Target
 
 FIELDS = Fields(
     {
@@ -40,6 +47,8 @@ FIELDS = Fields(
 )
 
 _STATIC = {"listeners": Kind.LISTENER, "clusters": Kind.CLUSTER, "secrets": Kind.SECRET}
+# Spares nearly every bootstrap a second parse, and the import of the short file's reader.
+_MAY_BE_SHORT = re.compile(r"""(?:^|[{,])[ \t]*["']?(?:matchgate|backends)["']?[ \t]*:""", re.M | re.I)
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +62,7 @@ class Bootstrap:
     problems: tuple[Problem, ...]
     warnings: tuple[Problem, ...]
     cluster_defaults: ClusterDefaults
+    short: "ShortDocument | None" = None  # the document, if it is a short file
 
     @property
     def message(self) -> bootstrap_pb2.Bootstrap:
@@ -86,12 +96,46 @@ class Bootstrap:
     def locate(self, problems: Iterable[Problem]) -> list[Problem]:
         """Puts the file and line before each problem whose place is in this file."""
         own = tuple(self.message.DESCRIPTOR.fields_by_name)
-        return [self.document.locate(p) if p.path.startswith(own) else p for p in problems]
+        found = [self.document.locate(p) if p.path.startswith(own) else p for p in problems]
+        # What a short file says once may stand in its expansion several times.
+        return found if self.short is None else list(dict.fromkeys(found))
+
+    def reword(self, steps: list[Step]) -> list[Step]:
+        """An explanation or a description, in the words that the file used."""
+        if self.short is None:
+            return steps
+        from config.short.wording import reword
+
+        return reword(steps, self.short)
+
+    def renewed(self) -> "Bootstrap":
+        """The same text, with what the files that it names hold now."""
+        return self if self.short is None or self.path is None else parse_bootstrap(self.short.data, self.path)
 
 
-def load_bootstrap(path: Path) -> Bootstrap:
-    """Raises ConfigError only if the file cannot be read at all."""
-    return read_bootstrap(load_document(path, bootstrap_pb2.Bootstrap), path)
+def load_bootstrap(path: Path, target: "Target" = "matchgate") -> Bootstrap:
+    """Reads either form. Raises ConfigError only if the file cannot be read at all."""
+    return parse_bootstrap(read_file(path), path, target)
+
+
+def parse_bootstrap(data: bytes, path: Path, target: "Target" = "matchgate") -> Bootstrap:
+    if (short := as_short_file(data, path, target)) is None:
+        return read_bootstrap(parse_document(data, str(path), bootstrap_pb2.Bootstrap), path)
+    bootstrap = read_bootstrap(short, path)
+    return replace(bootstrap, short=short, warnings=short.warnings + bootstrap.warnings)
+
+
+def as_short_file(data: bytes, path: Path, target: "Target") -> "ShortDocument | None":
+    try:
+        if path.suffix.lower() in BINARY_SUFFIXES + TEXT_FORMAT_SUFFIXES:
+            return None
+        if not _MAY_BE_SHORT.search(decode_text(data)):
+            return None
+    except UnreadableError:
+        return None
+    from config.short.document import parse_short
+
+    return parse_short(data, path, target)
 
 
 def read_bootstrap(document: Document[bootstrap_pb2.Bootstrap], path: Path | None = None) -> Bootstrap:

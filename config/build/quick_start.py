@@ -8,22 +8,11 @@ from envoy.config.bootstrap.v3 import bootstrap_pb2
 
 from config.build.bootstrap import Bootstrap, read_bootstrap
 from config.loading.document import parse_document
-from filters.core.reading.addresses import Address, normal_ip, split_host_and_port
+from filters.core.reading.addresses import Address, normal_ip
 
 _EXTENSIONS = "type.googleapis.com/envoy.extensions."
 # With no file to raise Envoy's usual 1,024 in, long-lived streams should not meet a circuit breaker.
 _MAX_CALLS = 100_000
-
-
-def parse_address(text: str) -> Address:
-    """Reads HOST:PORT, [IPV6]:PORT or unix:PATH. Raises ValueError."""
-    if text.startswith("unix:") and text != "unix:":
-        return Address(text.removeprefix("unix:"), 0, True)
-    if "://" in text:
-        raise ValueError(f"expected HOST:PORT without a scheme, not {text!r}; TLS needs a config file")
-    if (address := split_host_and_port(text)) is None:
-        raise ValueError(f"expected HOST:PORT or unix:PATH, not {text!r}")
-    return address
 
 
 def quick_bootstrap(listen: Address, upstreams: Sequence[Address], admin: Address | None) -> Bootstrap:

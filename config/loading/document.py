@@ -74,12 +74,12 @@ class Document(Generic[_M]):
 
 def load_document(path: str | PathLike[str], message_class: type[_M]) -> Document[_M]:
     """Raises ConfigError if the file cannot be read at all. Its extension tells its format."""
-    return parse_document(_read(path), str(path), message_class)
+    return parse_document(read_file(path), str(path), message_class)
 
 
 def load_documents(path: str | PathLike[str], message_class: type[_M]) -> list[Document[_M]]:
     """For a file with any number of messages: as YAML documents, as a list, or both."""
-    return parse_documents(_read(path), str(path), message_class)
+    return parse_documents(read_file(path), str(path), message_class)
 
 
 def parse_document(data: bytes, name: str, message_class: type[_M]) -> Document[_M]:
@@ -90,7 +90,22 @@ def parse_documents(data: bytes, name: str, message_class: type[_M]) -> list[Doc
     return _parse(data, name, message_class, several=True)
 
 
-def _read(path: str | PathLike[str]) -> bytes:
+def parse_tree(data: bytes, name: str) -> Tree:
+    """For a text file with one document, that no protobuf message describes."""
+    try:
+        check_size(len(data))
+        text = decode_text(data)
+        try:
+            tree = _parse_text(text, PurePath(name).suffix.lower())
+        except UnreadableError as error:
+            raise error.discreet(text) from None
+        _roots(tree, several=False)
+    except UnreadableError as error:
+        raise error.in_file(name) from None
+    return tree
+
+
+def read_file(path: str | PathLike[str]) -> bytes:
     try:
         return read_bytes(Path(path))
     except UnreadableError as error:

@@ -105,12 +105,17 @@ def untyped(text: str, kind: int) -> str | bool | float:
     return text if math.isinf(value) or is_long_integer else value
 
 
-def set_duration(message: Duration, text: str) -> None:
+def seconds_in(text: str) -> Decimal | None:
+    """Reads a number with any unit of time, or none."""
     match = _DURATION.fullmatch(text.strip())
-    if match is None:
+    return None if match is None else Decimal(match[1]) * Decimal(_SECONDS_PER_UNIT[match[2]])
+
+
+def set_duration(message: Duration, text: str) -> None:
+    seconds = seconds_in(text)
+    if seconds is None:
         raise ScalarError(f"expected a duration in seconds, such as '0.25s', found {shown(text)}")
-    seconds = Decimal(match[1]) * Decimal(_SECONDS_PER_UNIT[match[2]])
-    if match[2] != "s":
+    if text.strip().lstrip("+-.0123456789 ") != "s":
         fixed = f"{seconds.normalize():f}s"
         raise ScalarError(
             f"a duration is in seconds and ends in 's', unlike {shown(text)}; did you mean {fixed!r}?"

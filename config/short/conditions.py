@@ -15,7 +15,7 @@ from filters.cel.template import Result
 from filters.cel.tree import Node, Tree
 from filters.cel.unparser import unparse
 from filters.core.reading.errors import ConfigError, Where
-from filters.message_policy.schema import Schema
+from filters.cel.descriptor_sets import Schema
 
 from config.short.shapes import Source, Text
 

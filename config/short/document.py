@@ -1,5 +1,6 @@
 """Reading a short file. It comes out as a bootstrap whose places are those that the user wrote."""
 
+import re
 from pathlib import Path
 from typing import Literal
 
@@ -8,7 +9,7 @@ from envoy.config.core.v3.base_pb2 import DataSource
 
 from config.loading.document import Document, parse_tree
 from config.loading.json_reader import JsonReader
-from config.loading.source import located
+from config.loading.source import decode_text, located
 from config.loading.tree import MAPPING
 from config.short.expansion import expand
 from config.short.for_envoy import check_for_envoy
@@ -22,6 +23,8 @@ from filters.core.reading.errors import ConfigError, Problem, Where
 
 # A fleet's proxies do not have the files that lie beside the short file.
 Target = Literal["matchgate", "envoy", "fleet"]
+
+_FIRST_KEY = re.compile(r"""^(?:[ \t]*"matchgate"|matchgate)[ \t]*:""", re.MULTILINE)
 
 
 class ShortDocument(Document[Bootstrap]):
@@ -93,7 +96,13 @@ class ShortDocument(Document[Bootstrap]):
 
 def parse_short(data: bytes, path: Path, target: Target = "matchgate") -> ShortDocument | None:
     """None if it is not a short file. Raises ConfigError only if it cannot be read at all."""
-    tree = parse_tree(data, str(path))
+    try:
+        tree = parse_tree(data, str(path))
+    except ConfigError:
+        # The reader of the long form says as much, and takes several documents where they are allowed.
+        if _FIRST_KEY.search(decode_text(data)):
+            raise
+        return None
     root = tree.documents[0]
     keys = {tree.texts[key].lower() for key, _ in tree.entries(root)} if tree.kinds[root] == MAPPING else set()
     if "matchgate" not in keys and ("backends" not in keys or "static_resources" in keys):

@@ -21,7 +21,7 @@ from config.short.patterns import fits
 from config.short.shapes import Source, Text
 from filters.core.reading.data_source import Stamps, read_data, stamp_of
 from filters.core.reading.errors import ConfigError, Where, did_you_mean
-from filters.message_policy.schema import Schema
+from filters.cel.descriptor_sets import Schema
 
 PROTOC_TIMEOUT = 60
 _MAX_COMPLAINTS = 10
@@ -36,7 +36,7 @@ class Protos:
 
     @property
     def services(self) -> list[str]:
-        return list(dict.fromkeys(method.split("/")[1] for method in self.schema.inputs))
+        return list(self.schema.services)
 
     def matching(self, patterns: Sequence[str]) -> list[str]:
         return [method for method in self.schema.inputs if any(fits(each, method) for each in patterns)]

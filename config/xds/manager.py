@@ -83,16 +83,20 @@ class ConfigManager:
                 await self._swapper.swap_what_fits(*self._circumstances())
             await self._after_swap(time.monotonic())
         self._tasks += asyncio.create_task(self._run()), asyncio.create_task(self._watch_data_files())
+        self._tasks.append(asyncio.create_task(self._watch_schema()))
 
-    async def reload(self, *, unasked: bool = False, is_retry: bool = False) -> bool:
+    async def reload(self, *, unasked: bool = False, is_retry: bool = False, same_text: bool = False) -> bool:
         """Reads the bootstrap and certificate files again. After a mistake, logs it and returns False.
 
-        `unasked` is for a change that was only noticed, and so may be half written.
+        `unasked` is for a change that was only noticed, and so may be half written. With `same_text`,
+        only the files that the bootstrap names are read again.
         """
         async with self._lock:
             try:
                 bootstrap = self.bootstrap
-                if bootstrap.path is not None:
+                if same_text:
+                    bootstrap = await in_background(bootstrap.renewed)
+                elif bootstrap.path is not None:
                     bootstrap = await in_background(partial(load_bootstrap, bootstrap.path))
                 if unasked:
                     _refuse_losing_every_listener(self.bootstrap, bootstrap)
@@ -269,6 +273,15 @@ class ConfigManager:
                 if self._reload_error is not None and may_pass(self._reload_error.error):
                     changes.retry()
 
+    async def _watch_schema(self) -> None:
+        """A short file's expansion holds its schema, and so is made again when that changes."""
+        changes = FileChanges(reported={})
+        while True:
+            await asyncio.sleep(POLL_INTERVAL)
+            files = self.bootstrap.short.files if self.bootstrap.short else {}
+            if files and await asyncio.to_thread(changes.poll, files) and changes.latest != files:
+                await self.reload(same_text=True)
+
     async def _watch_data_files(self) -> None:
         changes = FileChanges(reported={})
         while True:
@@ -280,7 +293,8 @@ class ConfigManager:
                     try:
                         await self._swapper.swap_all(*self._circumstances())
                     except ConfigError as error:
-                        self._log.warning(f"changed files were not applied: {error}")
+                        located = ConfigError(*self.bootstrap.locate(error.problems))
+                        self._log.warning(f"changed files were not applied: {located}")
                     await self._after_swap(0.0)
                 if UNREAD in self._swapper.snapshot.files.values():
                     changes.retry()

@@ -209,6 +209,7 @@ class AdminServer:
         before = self._workers.snapshot.resources
         reports = await asyncio.gather(self._workers.inspect("listeners"), self._workers.inspect("clusters"))
         listeners, clusters = await off_the_loop(lambda: [merge(each) for each in reports])
+        listeners = self._manager.bootstrap.reword(listeners)
         # A swap may have come between the question and a worker's answer.
         resources = [*before.values(), *self._workers.snapshot.resources.values()]
         await self._read_config(partial(self._secrets.hide, listeners, resources))
@@ -222,7 +223,7 @@ class AdminServer:
 
     async def _answer(self, pairs: Iterable[tuple[str, object]]) -> list[Step]:
         snapshot = self._workers.snapshot
-        steps = explain(snapshot, read_question(pairs))
+        steps = self._manager.bootstrap.reword(explain(snapshot, read_question(pairs)))
         await self._read_config(partial(self._secrets.hide, steps, snapshot.resources.values()))
         return steps
 

@@ -27,4 +27,9 @@ def command(config_path: Path, flags: ConfigFlags) -> None:
     bootstrap, snapshot = load_offline(config_path, flags)
     for warning in bootstrap.locate(bootstrap.warnings + snapshot.warnings):
         click.echo(f"warning: {warning}", err=True)
+    if bootstrap.short is not None:
+        from config.short.coverage import uncovered_methods
+
+        for method in uncovered_methods(bootstrap.short):
+            click.echo(f"no entry covers {method}")
     click.echo(f"{config_path}: OK")

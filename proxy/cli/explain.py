@@ -79,14 +79,14 @@ def command(
     from filters.core.chain.explanation import as_json, as_lines
     from proxy.cli.loading import load_offline
 
-    _, snapshot = load_offline(config_path, flags)
+    bootstrap, snapshot = load_offline(config_path, flags)
     path = path if path.startswith("/") else f"/{path}"
     try:
         pairs = [split_header(header) for header in headers]
         request = Request(
             path, pairs, listener, authority, source_address, server_name, peer_identities, message
         )
-        steps = explain(snapshot, replace(request, token=token, claims=claims))
+        steps = bootstrap.reword(explain(snapshot, replace(request, token=token, claims=claims)))
     except RequestError as error:
         raise click.UsageError(str(error)) from None
     if wants_json:

@@ -68,6 +68,17 @@ def split_host_and_port(text: str) -> Address | None:
     return Address(host, int(port)) if is_host and is_port else None
 
 
+def parse_address(text: str) -> Address:
+    """Reads HOST:PORT, [IPV6]:PORT or unix:PATH. Raises ValueError."""
+    if text.startswith("unix:") and text != "unix:":
+        return Address(text.removeprefix("unix:"), 0, True)
+    if "://" in text:
+        raise ValueError(f"expected HOST:PORT without a scheme, not {text!r}; TLS needs a config file")
+    if (address := split_host_and_port(text)) is None:
+        raise ValueError(f"expected HOST:PORT or unix:PATH, not {text!r}")
+    return address
+
+
 def authority_for(cluster: str) -> str:
     """A cluster's name as an `:authority`. Servers refuse one such as `outbound|9000||authz`."""
     if re.fullmatch(r"([\w.~!$&'()*+,;=-]+|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?", cluster, re.ASCII):
