@@ -92,24 +92,27 @@ class _ConditionReader:
         return False
 
 
+def policy_id(name: str) -> str:
+    """A name as RBAC puts it between brackets in a reply's reason."""
+    return "_".join(name.replace("]", ")").split())
+
+
 def _names(form: Form, source: Source) -> list[str]:
     lines: dict[str, int] = {}
-    for name in filter(None, (entry.name for entry in form.filters)):
-        if name in lines:
-            source.fail(name.spot, f"the entry on line {lines[name]} has this name too")
-        elif name.startswith(_RESERVED_PREFIX) or name.endswith(_OTHER_METHODS):
-            source.fail(name.spot, "this name is kept for the filters that Matchgate adds")
-        lines.setdefault(name, name.spot.line)
-    seen = Counter(lines.keys())
-    names = []
+    for given in filter(None, (entry.name for entry in form.filters)):
+        if policy_id(given) in lines:
+            source.fail(given.spot, f"the entry on line {lines[policy_id(given)]} has this name too")
+        elif given.startswith(_RESERVED_PREFIX) or policy_id(given).endswith(policy_id(_OTHER_METHODS)):
+            source.fail(given.spot, "this name is kept for the filters that Matchgate adds")
+        lines.setdefault(policy_id(given), given.spot.line)
+    names, seen = [], Counter[str]()
     for entry in form.filters:
-        name_in_use = entry.name or _usual_name(entry)
-        if entry.name is None:
-            seen[usual := name_in_use] += 1
-            while seen[usual] > 1 and (name_in_use := f"{usual} #{seen[usual]}") in seen:
-                seen[usual] += 1
-            seen[name_in_use] = seen[name_in_use] or 1
-        names.append(str(name_in_use))
+        name = usual = str(entry.name or _usual_name(entry))
+        while entry.name is None and policy_id(name) in lines:
+            seen[usual] += 1
+            name = f"{usual} #{seen[usual] + 1}"
+        lines[policy_id(name)] = entry.spot.line
+        names.append(name)
     return names
 
 

@@ -8,17 +8,14 @@ from yarl import URL
 
 from config.short import limits, scope
 from config.short.backends import Clusters
-from config.short.conditions import JWT_KEY, JWT_METADATA
+from config.short.conditions import JWT_KEY
 from config.short.form import Form, Issuer
 from config.short.marks import At, extension, named, typed
 from config.short.protos import Protos
-from config.short.rules import Rule
+from config.short.rules import Rule, policy_id
 from config.short.shapes import Json, Source, Text
 from config.short.values import header_name
-
-_RBAC_METADATA = "envoy.filters.http.rbac"
-_JWT_FAILURE = "failure"
-_WRONG_AUDIENCE = "Audiences in Jwt are not allowed"
+from filters.cel.unparser import show_value
 
 
 @dataclass(slots=True)
@@ -100,9 +97,10 @@ class Filters:
             return named(label, typed("envoy.config.rbac.v3.Action", name=label, action=kind))
 
         # RBAC's own words are fixed. A mapper's body is no format, so the text stays text.
-        refused = _metadata_is(_RBAC_METADATA, ["enforced_effective_policy_id"], name)
-        self.reply_mappers.insert(0, At(text.spot, {"filter": refused, "body": {"inline_string": text}}))
-        matcher = scope.first_match(tests, action(name, "DENY"), action(f"not {name}", "ALLOW"))
+        policy = policy_id(name)
+        refused = _reason_starts_with(f"rbac_access_denied_matched_policy[{policy}]")
+        self.reply_mappers.append(At(text.spot, {"filter": refused, "body": {"inline_string": text}}))
+        matcher = scope.first_match(tests, action(policy, "DENY"), action("pass", "ALLOW"))
         return named(name, extension("filters.http.rbac.v3.RBAC", matcher=matcher))
 
     def _jwt(self, issuers: tuple[Issuer, ...]) -> Json:
@@ -114,8 +112,8 @@ class Filters:
         choices: list[Json] = [{"provider_name": name} for name in providers]
         choices += [{"allow_missing": {}}] * any(each.optional for each in issuers)
         if any(each.audience for each in issuers):
-            # jwt_authn answers this one failure with PERMISSION_DENIED.
-            refused = _metadata_is(JWT_METADATA, [_JWT_FAILURE, "message"], _WRONG_AUDIENCE)
+            # jwt_authn answers a wrong audience with PERMISSION_DENIED.
+            refused = _reason_starts_with("jwt_authn_access_denied")
             self.reply_mappers.append(At(issuers[0].spot, {"filter": refused, "status_code": 401}))
         requirement = choices[0] if len(choices) == 1 else {"requires_any": {"requirements": choices}}
         rules = [{"match": {"prefix": ""}, "requires": requirement}]
@@ -144,14 +142,13 @@ class Filters:
             "from_headers": [{"name": "authorization", "value_prefix": "Bearer "}],
             "forward": written.forward,
             "payload_in_metadata": JWT_KEY,
-            "failed_status_in_metadata": _JWT_FAILURE,
             "claim_to_headers": [{"header_name": name, "claim_name": claim} for name, claim in claims.items()],
             "clear_route_cache": not routed.isdisjoint(claims),
             "jwt_cache_config": {"jwt_cache_size": 10_000},
         }
 
 
-def _metadata_is(namespace: str, keys: list[str], value: str) -> Json:
-    path = [{"key": key} for key in keys]
-    matcher = {"filter": namespace, "path": path, "value": {"string_match": {"exact": value}}}
-    return {"metadata_filter": {"matcher": matcher, "match_if_key_not_found": False}}
+def _reason_starts_with(text: str) -> Json:
+    test = f"response.code_details.startsWith({show_value(text)})"
+    config = extension("access_loggers.filters.cel.v3.ExpressionFilter", expression=test)
+    return {"extension_filter": named("envoy.access_loggers.extension_filters.cel", config)}

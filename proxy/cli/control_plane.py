@@ -56,7 +56,7 @@ def command(
     schema_only: bool,
     flags: ConfigFlags,
 ) -> None:
-    """Serve the YAML and JSON resources in DIR over ADS, and push each change that passes its check."""
+    """Serve the resources or the short file in DIR over ADS, and push each change that passes its check."""
     if (address := split_host_and_port(listen)) is None:
         raise click.BadParameter("expected HOST:PORT, such as 127.0.0.1:18000", param_hint="--listen")
     credentials = _credentials(tls_cert, tls_key, tls_client_ca)
@@ -87,7 +87,7 @@ def command(
 
 def _files_or_none(folder: Folder) -> list[Path]:
     try:
-        return folder.files()
+        return folder.watched_files()
     except ConfigError:
         return []  # which is a change, and the load that follows says why
 

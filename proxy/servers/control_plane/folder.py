@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from envoy.service.discovery.v3.discovery_pb2 import DiscoveryResponse
 from google.protobuf import any_pb2
@@ -14,15 +15,17 @@ from config.loading.kinds import Key, Kind, Resource, ResourceErrors
 from config.loading.xds_types import path_of
 from config.resources.sources import FIELDS as SOURCE_FIELDS
 from filters.core.chain.api import Environment
+from filters.core.chain.context import Options
 from filters.core.reading.errors import ConfigError, Problem, Problems, Where, did_you_mean
 from proxy.servers.control_plane.catalog import Catalog, Served, catalog_of, key_of, prepare
+from proxy.servers.control_plane.short_files import ShortFiles
 
 MAX_FILES = 10_000
 
 
 @dataclass(frozen=True, slots=True)
 class _Found:
-    document: Document[DiscoveryResponse] | Document[any_pb2.Any]
+    document: Document[Any]
     packed: any_pb2.Any
     path: str
 
@@ -39,8 +42,10 @@ class Folder:
 
     def __init__(self, path: Path, environment: Environment, schema_only: bool = False) -> None:
         self._path = path
-        self._options = environment.options
-        self._builder = None if schema_only else Builder(environment)
+        self._environment = environment
+        self._schema_only = schema_only
+        self._builders: dict[Options, Builder] = {}
+        self._named_files: list[Path] = []
         self._prepared: dict[tuple[str, bytes], Served] = {}
 
     def files(self) -> list[Path]:
@@ -59,24 +64,33 @@ class Folder:
                 raise ConfigError(Problem(str(self._path), f"there are more than {MAX_FILES} files"))
         return sorted(files)
 
+    def watched_files(self) -> list[Path]:
+        """With the schemas and key sets that the short files named at the last load."""
+        return self.files() + self._named_files
+
     def load(self) -> tuple[Catalog, list[Problem]]:
         """The resources and the warnings. Raises `ConfigError`, with each mistake's file and line."""
-        found = self._read()
-        warnings = [] if self._builder is None else _check(found, self._builder)
+        found, short = self._read()
+        options = short.options(self._environment.options)
+        warnings = short.warnings()
+        if not self._schema_only:
+            if options not in self._builders:
+                self._builders[options] = Builder(replace(self._environment, options=options))
+            warnings += _check(found, self._builders[options])
         problems = Problems()
         prepared = {}
         for each in found.values():
             content = each.packed.type_url, each.packed.value
             try:
                 known = self._prepared.get(content)
-                prepared[content] = known or prepare(each.packed, Where(each.path), self._options)
+                prepared[content] = known or prepare(each.packed, Where(each.path), options)
             except ConfigError as error:
                 problems.add(each.located(error))
         problems.raise_if_any()
         self._prepared = prepared
         return catalog_of(prepared.values()), warnings
 
-    def _read(self) -> dict[Key, _Found]:
+    def _read(self) -> tuple[dict[Key, _Found], ShortFiles]:
         files = self.files()
         if not files:
             # More likely a wrong path or an unmounted volume than a wish to stop every node.
@@ -84,9 +98,11 @@ class Folder:
             raise ConfigError(Problem(str(self._path), cause))
         problems = Problems()
         found: dict[Key, _Found] = {}
+        short = ShortFiles(files)
+        self._named_files = short.inlined_files
         for path in files:
             with problems:
-                for each in _resources_in(path):
+                for each in _resources_in(path, short):
                     try:
                         key = key_of(each.packed, Where(each.path))
                         if (first := found.setdefault(key, each)) is not each:
@@ -94,11 +110,14 @@ class Folder:
                     except ConfigError as error:
                         problems.add(each.located(error))
         problems.raise_if_any()
-        return found
+        return found, short
 
 
-def _resources_in(path: Path) -> Iterator[_Found]:
-    """A file lists its resources under `resources`, or holds them bare."""
+def _resources_in(path: Path, short: ShortFiles) -> Iterator[_Found]:
+    """A file lists its resources under `resources`, holds them bare, or is a short file."""
+    if short.takes(path):
+        yield from (_Found(*each) for each in short.resources(path))
+        return
     lists, bare = load_documents(path, DiscoveryResponse), []
     if all(document.problems and not document.message.resources for document in lists):
         lists, bare = [], load_documents(path, any_pb2.Any)
