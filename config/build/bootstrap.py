@@ -110,7 +110,9 @@ class Bootstrap:
 
     def renewed(self) -> "Bootstrap":
         """The same text, with what the files that it names hold now."""
-        return self if self.short is None or self.path is None else parse_bootstrap(self.short.data, self.path)
+        return (
+            self if self.short is None or self.path is None else parse_bootstrap(self.short.data, self.path)
+        )
 
 
 def load_bootstrap(path: Path, target: "Target" = "matchgate") -> Bootstrap:

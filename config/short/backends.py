@@ -48,7 +48,9 @@ class Clusters:
     def for_url(self, url: URL, spot: Spot) -> str:
         endpoint = Endpoint(Address(url.raw_host or "", url.port or 0), spot)
         tls = BackendTls(spot=spot) if url.scheme == "https" else None
-        return self._add(str(url.origin()), Backend(spot=spot, addresses=(endpoint,), tls=tls, protocol="http1"))
+        return self._add(
+            str(url.origin()), Backend(spot=spot, addresses=(endpoint,), tls=tls, protocol="http1")
+        )
 
     def expand(self) -> list[At]:
         own = [(name, backend) for name, backend in self.backends.items() if backend is not None]
@@ -84,7 +86,10 @@ class Clusters:
         check: Json = {"timeout": "2s", "healthy_threshold": 1, "unhealthy_threshold": 2}
         check |= {"interval": health.interval, "no_traffic_interval": health.interval}
         if backend.protocol == "grpc" and health.path is None:
-            check["grpc_health_check"] = {"service_name": health.service, "authority": _own_authority(backend)}
+            check["grpc_health_check"] = {
+                "service_name": health.service,
+                "authority": _own_authority(backend),
+            }
             return At(health.spot, check)
         if health.service is not None:
             self._source.fail(health.service.spot, "a check by HTTP takes a path, and no service")
@@ -134,7 +139,9 @@ def listener_tls(tls: Tls) -> At:
 
 def address_of(endpoint: Endpoint) -> At:
     host, port, is_unix = endpoint.address
-    address = {"pipe": {"path": host}} if is_unix else {"socket_address": {"address": host, "port_value": port}}
+    address = (
+        {"pipe": {"path": host}} if is_unix else {"socket_address": {"address": host, "port_value": port}}
+    )
     return At(endpoint.spot, address)
 
 

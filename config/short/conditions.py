@@ -7,17 +7,16 @@ what is put around it.
 from dataclasses import dataclass, field
 from typing import Any
 
+from config.short.shapes import Source, Text
 from filters.cel import attributes, messages, parser, tree, types
-from filters.cel.environment import Environment
+from filters.cel.descriptor_sets import Schema
 from filters.cel.errors import CompileError, with_caret
-from filters.cel.expression import compile_in
+from filters.cel.expression import compile_in, environment_with
 from filters.cel.template import Result
 from filters.cel.tree import Node, Tree
 from filters.cel.unparser import unparse
+from filters.core.chain.context import Options
 from filters.core.reading.errors import ConfigError, Where
-from filters.cel.descriptor_sets import Schema
-
-from config.short.shapes import Source, Text
 
 JWT_METADATA, JWT_KEY = "envoy.filters.http.jwt_authn", "jwt"
 # A guard has its key twice, so each look-up inside another's key doubles the text.
@@ -68,7 +67,7 @@ def check_types(
         variables["message"] = messages.message_type(descriptor)
         pool, container = schema.pool, descriptor.full_name
     for is_unrestricted in (False, True):
-        environment = Environment(attributes.BY_PROFILE["envoy"], is_unrestricted, variables, pool, container)
+        environment = environment_with(Options(cel_unrestricted=is_unrestricted), variables, pool, container)
         try:
             compile_in(environment, condition.written, Where(), result=result)
         except ConfigError as error:
@@ -129,8 +128,10 @@ class _Rewriter:
         found = self._found
         if node.kind != tree.MESSAGE and (taken := [name for name in node.labels if name in _OUR_NAMES]):
             raise CompileError(f"{taken[0]!r} has a meaning already; give this variable another name")
-        if node.kind == tree.HAS:
+        if node.kind in (tree.HAS, tree.SELECT_IF_PRESENT):
             path = [*self._path(node.children[0]), node.name]
+        elif node.name == tree.INDEX_IF_PRESENT and tree.is_string_literal(node.children[1]):
+            path = [*self._path(node.children[0]), self._literals[node.children[1].id].decode()]
         elif node.name == tree.IN and tree.is_string_literal(node.children[0]):
             path = [*self._path(node.children[1]), self._literals[node.children[0].id].decode()]
         elif node.name == "_+_":

@@ -46,7 +46,9 @@ class ShortDocument(Document[Bootstrap]):
         self.routes = expansion.routes
 
         marks: dict[str, Mark] = {}
-        reader = JsonReader(source.tree, graft(source.tree, expansion.bootstrap, self.form.spot.line, "", marks))
+        reader = JsonReader(
+            source.tree, graft(source.tree, expansion.bootstrap, self.form.spot.line, "", marks)
+        )
         message = Bootstrap()
         reader.read(message)
         super().__init__(source.name, message, reader.places, ())
@@ -104,7 +106,9 @@ def parse_short(data: bytes, path: Path, target: Target = "matchgate") -> ShortD
             raise
         return None
     root = tree.documents[0]
-    keys = {tree.texts[key].lower() for key, _ in tree.entries(root)} if tree.kinds[root] == MAPPING else set()
+    keys = (
+        {tree.texts[key].lower() for key, _ in tree.entries(root)} if tree.kinds[root] == MAPPING else set()
+    )
     if "matchgate" not in keys and ("backends" not in keys or "static_resources" in keys):
         return None
     return ShortDocument(Source(str(path), tree, path.absolute().parent), data, target)

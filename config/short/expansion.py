@@ -147,6 +147,8 @@ def _removal(headers: list[str]) -> list[Json] | None:
 
 
 def _tracing(form: Form, service: Json | None) -> At | None:
-    config = typed("envoy.config.trace.v3.OpenTelemetryConfig", grpc_service=service, service_name="matchgate")
+    config = typed(
+        "envoy.config.trace.v3.OpenTelemetryConfig", grpc_service=service, service_name="matchgate"
+    )
     provider = named("envoy.tracers.opentelemetry", config)
     return None if service is None else At(form.spot_of("trace"), {"provider": provider})

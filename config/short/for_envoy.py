@@ -23,9 +23,13 @@ def check_for_envoy(form: Form, rules: Sequence[Rule], source: Source) -> None:
             elif not condition.is_restricted:
                 source.fail(spot, "Envoy's CEL has no macros, string(), concatenation or extension libraries")
             elif condition.may_concatenate:
-                source.warn(spot, "Envoy cannot join strings or lists, so there + works only on numbers and times")
+                source.warn(
+                    spot, "Envoy cannot join strings or lists, so there + works only on numbers and times"
+                )
             elif rule.entry.deny and reads_copies(condition):
-                source.warn(spot, "if a header is repeated, Envoy tests only the joined value, and not each copy")
+                source.warn(
+                    spot, "if a header is repeated, Envoy tests only the joined value, and not each copy"
+                )
 
 
 def _check_entry(rule: Rule, source: Source) -> None:
@@ -34,7 +38,9 @@ def _check_entry(rule: Rule, source: Source) -> None:
         source.fail(entry.python.spot, "Envoy cannot run a Python filter")
     if entry.envoy:
         for key, value in tree.entries(entry.envoy.node):
-            if tree.texts[key] == "type_url" and tree.texts[value].rpartition("/")[2].startswith("matchgate."):
+            if tree.texts[key] == "type_url" and tree.texts[value].rpartition("/")[2].startswith(
+                "matchgate."
+            ):
                 source.fail(entry.envoy.spot, "Envoy does not have this filter of Matchgate's")
     if entry.limit and entry.per:
         cause = f"past {MAX_BUCKETS:,} values Envoy forgets the oldest bucket, even if it is spent"

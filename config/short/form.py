@@ -1,5 +1,8 @@
 """The keys of a short file."""
 
+# `key` makes a dataclass field.
+# ruff: noqa: RUF009
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -101,7 +104,9 @@ class Issuer(Written):
     optional: bool = key(v.BOOLEAN, "Lets a call without a token pass. A bad token is still refused.", False)
     forward: bool = key(v.BOOLEAN, "Whether the backend gets the token.", True)
     headers: Mapping[Text, Text | None] | None = key(
-        MapOf(v.TEXT, "header names with claims"), "Headers to set, each with the claim that it carries.", None
+        MapOf(v.TEXT, "header names with claims"),
+        "Headers to set, each with the claim that it carries.",
+        None,
     )
 
 

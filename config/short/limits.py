@@ -53,7 +53,9 @@ def quota(rule: Rule, service: Json, for_envoy: bool) -> Json:
         anything = {"safe_regex": {"google_re2": {}, "regex": ".+"}}
         tests = [{"single_predicate": {"input": each, "value_match": anything}} for each in inputs.values()]
         matcher = scope.first_match(tests, _bucket(rule, inputs), _bucket(rule, {}))
-    return extension(f"{_QUOTA}FilterConfig", rlqs_server=service, domain=rule.entry.domain, bucket_matchers=matcher)
+    return extension(
+        f"{_QUOTA}FilterConfig", rlqs_server=service, domain=rule.entry.domain, bucket_matchers=matcher
+    )
 
 
 def keys_as_headers(rule: Rule, source: Source) -> tuple[list[str], Json]:
@@ -91,6 +93,9 @@ def _bucket(rule: Rule, values: Json) -> Json:
         bucket_id_builder={"bucket_id_builder": parts | {k: {"custom_value": v} for k, v in values.items()}},
         reporting_interval="1s",
         deny_response_settings={"grpc_status": {"code": 8, "message": "over quota"}},
-        expired_assignment_behavior={"expired_assignment_behavior_timeout": "3600s", "reuse_last_assignment": {}},
+        expired_assignment_behavior={
+            "expired_assignment_behavior_timeout": "3600s",
+            "reuse_last_assignment": {},
+        },
     )
     return named("bucket", settings)

@@ -19,9 +19,9 @@ from config.loading.tree import shown
 from config.short.form import Form
 from config.short.patterns import fits
 from config.short.shapes import Source, Text
+from filters.cel.descriptor_sets import Schema
 from filters.core.reading.data_source import Stamps, read_data, stamp_of
 from filters.core.reading.errors import ConfigError, Where, did_you_mean
-from filters.cel.descriptor_sets import Schema
 
 PROTOC_TIMEOUT = 60
 _MAX_COMPLAINTS = 10
@@ -102,9 +102,13 @@ def _compile(paths: list[Text], form: Form, source: Source, stamps: Stamps) -> b
             source.fail(spot, f"protoc could not be run: {type(error).__name__}")
             return b""
         if done.returncode:
-            lines = [line for line in done.stderr.decode(errors="replace").splitlines() if "warning:" not in line]
+            lines = [
+                line for line in done.stderr.decode(errors="replace").splitlines() if "warning:" not in line
+            ]
             for line in lines[:_MAX_COMPLAINTS] or [f"protoc ended with status {done.returncode}"]:
-                source.fail(spot, line + ("; proto_path says where imports start" if "not found." in line else ""))
+                source.fail(
+                    spot, line + ("; proto_path says where imports start" if "not found." in line else "")
+                )
             return b""
         data = output.read_bytes()
     for file in FileDescriptorSet.FromString(data).file:

@@ -22,7 +22,9 @@ def routes_of(form: Form, clusters: Clusters, source: Source) -> tuple[Route, ..
         return form.routes
     names = [name for name in clusters.backends if name not in clusters.side_servers] or [*clusters.backends]
     if len(names) > 1:
-        cause = f"with several backends, add routes to choose among them, as in `routes: [{{to: {names[0]}}}]`"
+        cause = (
+            f"with several backends, add routes to choose among them, as in `routes: [{{to: {names[0]}}}]`"
+        )
         source.fail(form.spot_of("backends"), cause)
     return (Route(spot=names[0].spot, name=Text("default", names[0].spot), to={names[0]: 1}),)
 
@@ -68,7 +70,9 @@ def _action(route: Route, clusters: Clusters, source: Source) -> Json | None:
         source.fail(route.spot_of("to"), "at least one weight must be above 0")
         return None
     passes_websockets = all(backend and backend.protocol == "http1" for backend in backends)
-    target = {"cluster": weights[0]["name"]} if len(weights) == 1 else {"weighted_clusters": {"clusters": weights}}
+    target = (
+        {"cluster": weights[0]["name"]} if len(weights) == 1 else {"weighted_clusters": {"clusters": weights}}
+    )
     return {
         **target,
         # Envoy's `timeout` would cut streams after 15 s, and ends a call as UNAVAILABLE.

@@ -44,7 +44,9 @@ def read_rules(form: Form, protos: Protos | None, source: Source) -> list[Rule]:
     for entry, name in zip(form.filters, _names(form, source), strict=True):
         for option, verbs in VERBS_OF_OPTION.items():
             if option in entry.spots and entry.verb and entry.verb not in verbs:
-                source.fail(entry.spots[option], f"this goes with {' or '.join(verbs)}, not with {entry.verb}")
+                source.fail(
+                    entry.spots[option], f"this goes with {' or '.join(verbs)}, not with {entry.verb}"
+                )
         for pattern in entry.method if protos else ():
             assert protos is not None
             protos.check(pattern, source)

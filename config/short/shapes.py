@@ -225,7 +225,9 @@ class Record(Shape):
                 source.fail(spot, f"an entry needs one of {', '.join(self._verbs)}")
             for verb in verbs[1:]:
                 source.fail(verb.spot, f"this entry is already a {verbs[0]!r}; start another with a dash")
-        if any(each.default is dataclasses.MISSING and name not in values for name, each in self._keys.items()):
+        if any(
+            each.default is dataclasses.MISSING and name not in values for name, each in self._keys.items()
+        ):
             return None
         return self._kind(spot=spot, spots=spots, **values)
 
@@ -255,5 +257,7 @@ def _entries(source: Source, node: Node, spot: Spot, expected: str) -> dict[Text
         elif text not in lines:
             entries[Text(text, spot.at(text, line))], lines[text] = value, line
         elif tree.kinds[name] != INHERITED:
-            source.fail(spot.at(text, line), f"duplicate key {shown(text)}; it is also set on line {lines[text]}")
+            source.fail(
+                spot.at(text, line), f"duplicate key {shown(text)}; it is also set on line {lines[text]}"
+            )
     return entries

@@ -84,7 +84,11 @@ class Filters:
         condition = At(rule.conditions[0].written.spot, " && ".join(parts))
         rules = [{"method": m, "deny_if": condition, "message": text, "on_error": "DENY"} for m in methods]
         policy = {"descriptor_set_base64": self.protos.encoded, "rules": rules}
-        found = [named(rule.name, typed("xds.type.v3.TypedStruct", type_url="matchgate.MessagePolicy", value=policy))]
+        found = [
+            named(
+                rule.name, typed("xds.type.v3.TypedStruct", type_url="matchgate.MessagePolicy", value=policy)
+            )
+        ]
         if not set(rule.entry.method) <= set(methods):
             # There `message` cannot be evaluated, which rules nothing out.
             when, unless = (None if c is None or c.reads_message else c for c in (rule.when, rule.unless))
@@ -142,7 +146,9 @@ class Filters:
             "from_headers": [{"name": "authorization", "value_prefix": "Bearer "}],
             "forward": written.forward,
             "payload_in_metadata": JWT_KEY,
-            "claim_to_headers": [{"header_name": name, "claim_name": claim} for name, claim in claims.items()],
+            "claim_to_headers": [
+                {"header_name": name, "claim_name": claim} for name, claim in claims.items()
+            ],
             "clear_route_cache": not routed.isdisjoint(claims),
             "jwt_cache_config": {"jwt_cache_size": 10_000},
         }

@@ -1,5 +1,6 @@
 """Explanations and descriptions in the words of the short file, in place of the expansion's."""
 
+import re
 from collections.abc import Iterator, Sequence
 
 from config.short.conditions import JWT_KEY, JWT_METADATA, Condition
@@ -17,9 +18,9 @@ _WEB_NAMES = {
     "envoy.filters.http.connect_grpc_bridge": "web (Connect)",
     "envoy.filters.http.grpc_json_transcoder": "web.json",
 }
+_IDLE = ("the request is left as it is", "the request has no origin")
 # The steps of the matcher that stands around an entry.
 _MATCHER_KINDS = ("rule", "no_match", "skip")
-_CLAIMS = (f"metadata.filter_metadata['{JWT_METADATA}']['{JWT_KEY}']", "metadata.filter_metadata", "metadata")
 
 
 def reword(steps: list[Step], document: ShortDocument) -> list[Step]:
@@ -48,7 +49,7 @@ class _Wording:
             else:
                 step.steps = self.of(step.steps)
         # The web filters say nothing of a plain gRPC call, and a route with several methods is several.
-        shown = (step for step in steps if step.steps or step.facts.get("name") not in _WEB_NAMES)
+        shown = (step for step in steps if not _is_idle_web_filter(step))
         return list({(step.kind, step.text): step for step in shown}.values())
 
     def _route(self, step: Step) -> None:
@@ -58,7 +59,9 @@ class _Wording:
             step.facts["line"] = route.spot.line
             passed = " comes first, but its other conditions fail" if step.kind == "passed_route" else ""
             step.text = f"route {step.facts['name']} (line {route.spot.line}){passed}"
-            step.steps = self.of([each for each in step.steps if each.facts.get("match") is None or _differs(each, step)])
+            step.steps = self.of(
+                [each for each in step.steps if each.facts.get("match") is None or _differs(each, step)]
+            )
 
     def _result(self, step: Step) -> None:
         step.text = step.text.replace("forward to cluster ", "forward to backend ", 1)
@@ -96,6 +99,8 @@ class _Wording:
                 own = step.steps[-1:]
         if own and own[-1].kind == "reply":
             self._as_the_client_gets_it(rule, own)
+        if rule.entry.jwt and own and " requires " in own[0].text:
+            own[0].text = own[0].text[own[0].text.index("requires ") :]
         step.steps = scope + [_bucket(rule, each) if each.kind == "bucket" else each for each in own]
 
     def _as_the_client_gets_it(self, rule: Rule, steps: list[Step]) -> None:
@@ -108,6 +113,10 @@ class _Wording:
             return
         self._refusal = steps[-1].text, reply_step(reply)
         steps[-1] = self._refusal[1]
+
+
+def _is_idle_web_filter(step: Step) -> bool:
+    return step.facts.get("name") in _WEB_NAMES and all(each.text in _IDLE for each in step.steps)
 
 
 def _differs(passed: Step, taken: Step) -> bool:
@@ -152,16 +161,18 @@ def _explained(rule: Rule, steps: list[Step]) -> list[Step]:
             applies, outcome = True, f"{str(is_when).lower()} for one copy of a repeated header"
         found.append(_verdict(text, outcome, applies))
         found[-1].facts |= facts
-        found[-1].steps = [_input(each) for each in rules_out.steps if each.kind == "input"]
-    if rule.entry.deny is None or not _all_of(steps, "rule") or found:
-        is_out = any(each.facts["matched"] is False for each in found)
-        found += [Step("skip", "so this entry does not apply")] * is_out
+        found[-1].steps = [_input(each, condition) for each in rules_out.steps if each.kind == "input"]
+    if not all(each.facts["matched"] for each in found):
+        found.append(Step("skip", "so this entry does not apply"))
     return found
 
 
 def _explained_message(rule: Rule, steps: list[Step]) -> list[Step]:
     if steps[0].kind == "no_match":
-        return [_verdict(_method(rule), "does not match", False), Step("skip", "so this entry does not apply")]
+        return [
+            _verdict(_method(rule), "does not match", False),
+            Step("skip", "so this entry does not apply"),
+        ]
     found = [_verdict(_method(rule), "matches", True)]
     for step in steps:
         if step.kind == "rule":
@@ -192,10 +203,15 @@ def _cause(error: str) -> str:
     return "the call has no verified token" if JWT_METADATA in error else error
 
 
-def _input(step: Step) -> Step:
-    if step.text.startswith(_CLAIMS[0]):
-        step.text = "jwt" + step.text.removeprefix(_CLAIMS[0])
-    return step
+def _input(step: Step, condition: Condition) -> Step:
+    """The claims, in place of all the metadata around them."""
+    if not (condition.reads_jwt and step.facts["input"] == "metadata.filter_metadata"):
+        return step
+    found = re.search(rf"'{JWT_METADATA}': {{'{JWT_KEY}': (.*)}}}}\Z", step.facts["value"] or "")
+    claims = found[1] if found else None
+    if found is None and JWT_METADATA in (step.facts["value"] or ""):
+        return Step("input", "jwt holds the token's claims", {"input": "jwt"})
+    return Step("input", f"jwt is {claims or 'absent'}", {"input": "jwt", "value": claims})
 
 
 def _bucket(rule: Rule, step: Step) -> Step:

@@ -21,7 +21,8 @@ MIN_MESSAGES_PER_SECOND = 0.001
 
 _KEYS = (*schemas.KEYS, "max_message_bytes", "rules")
 _RATE_KEYS = ("burst", "on_excess")
-_RULE_KEYS = ("method", "deny_if", "max_messages_per_second", *_RATE_KEYS, "status")
+_DENY_KEYS = ("message", "on_error")
+_RULE_KEYS = ("method", "deny_if", *_DENY_KEYS, "max_messages_per_second", *_RATE_KEYS, "status")
 _METHOD = re.compile(r"/\w+(\.\w+)*/\w+", re.ASCII)
 
 
@@ -31,6 +32,8 @@ class DenyRule:
     method: str
     condition: Expression
     status: Status
+    message: str
+    denies_on_error: bool  # or else the call ends as INTERNAL
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,12 +101,20 @@ class _RuleReader:
         if ("deny_if" in entry) == ("max_messages_per_second" in entry):
             raise where.error("a rule needs exactly one of deny_if and max_messages_per_second")
         if "max_messages_per_second" in entry:
+            for key in _DENY_KEYS:
+                if key in entry:
+                    raise (where / key).error("this goes only with deny_if")
             return _rate_rule(entry, where, label, method)
         for key in _RATE_KEYS:
             if key in entry:
                 raise (where / key).error("this goes only with max_messages_per_second")
         status = _status(entry, where, Status.PERMISSION_DENIED)
-        return DenyRule(label, method, self._condition(entry["deny_if"], where / "deny_if", method), status)
+        if not isinstance(text := entry.get("message", "the message is denied by policy"), str):
+            raise (where / "message").error("expected a string")
+        if (on_error := entry.get("on_error", "FAIL")) not in ("FAIL", "DENY"):
+            raise (where / "on_error").error("expected FAIL or DENY")
+        condition = self._condition(entry["deny_if"], where / "deny_if", method)
+        return DenyRule(label, method, condition, status, text, on_error == "DENY")
 
     def _method(self, method: object, where: Where) -> str:
         hint = did_you_mean(str(method), self._schema.inputs) if self._schema else ""

@@ -35,14 +35,13 @@ def _hits(rule: Rule, outcome: str, context: BuildContext) -> Counter:
 
 
 class _Denial:
-    __slots__ = ("denied", "errors", "evaluate", "reply", "rule")
+    __slots__ = ("denied", "errors", "evaluate", "failure", "reply", "rule")
 
     def __init__(self, rule: DenyRule, context: BuildContext) -> None:
         self.rule = rule
         self.evaluate = rule.condition.evaluate
-        self.reply = Reply.grpc(
-            rule.status, "the message is denied by policy", reason="message_policy_denied"
-        )
+        self.reply = Reply.grpc(rule.status, rule.message, reason="message_policy_denied")
+        self.failure = self.reply if rule.denies_on_error else _FAILED
         self.denied = _hits(rule, "denied", context)
         self.errors = _hits(rule, "error", context)
 
@@ -110,7 +109,7 @@ class MethodPolicy:
                     return denial.reply
             except EvaluationError:
                 denial.errors.value += 1
-                return _FAILED
+                return denial.failure
         return None
 
     def _pace(self, due: list[float]) -> Reply | Awaitable[None] | None:
@@ -151,7 +150,7 @@ class MethodPolicy:
                 facts["matched"] = denial.evaluate(call, message)
             except EvaluationError as error:
                 failed = Step("rule", f"{_text(denial.rule)}: error: {error}", facts | {"error": str(error)})
-                return [*steps, failed, reply_step(_FAILED)]
+                return [*steps, failed, reply_step(denial.failure)]
             steps.append(Step("rule", f"{_text(denial.rule)}: {str(facts['matched']).lower()}", facts))
             if facts["matched"]:
                 return [*steps, reply_step(denial.reply)]

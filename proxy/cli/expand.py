@@ -19,7 +19,9 @@ Examples:
   matchgate expand --json-schema > matchgate.schema.json
 """
 # What no reader of YAML takes for anything but text.
-_BARE = re.compile(r"(?!(?i:y|n|yes|no|on|off|true|false|null|inf|infinity|nan)\Z)[A-Za-z_/][\w./-]*", re.ASCII)
+_BARE = re.compile(
+    r"(?!(?i:y|n|yes|no|on|off|true|false|null|inf|infinity|nan)\Z)[A-Za-z_/][\w./-]*", re.ASCII
+)
 
 
 class _Dumper(yaml.SafeDumper):

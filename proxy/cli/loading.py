@@ -17,5 +17,5 @@ def load_offline(config_path: Path, flags: ConfigFlags) -> tuple[Bootstrap, Snap
 
 def build_offline(bootstrap: Bootstrap, flags: ConfigFlags) -> Snapshot:
     node = bootstrap.message.node
-    environment = replace(flags.environment(), node=node)
+    environment = replace(flags.suited_to(bootstrap).environment(), node=node)
     return bootstrap.build_static(Builder(environment, bootstrap.cluster_defaults))

@@ -65,7 +65,7 @@ def config_option(required: bool = True) -> Decorator:
         required=required,
         type=click.Path(path_type=Path),
         metavar="FILE",
-        help="An Envoy v3 bootstrap: YAML, JSON, or text or binary protobuf.",
+        help="A short file, or an Envoy v3 bootstrap in YAML, JSON, or text or binary protobuf.",
     )
 
 

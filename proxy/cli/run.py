@@ -162,7 +162,7 @@ def _own_address(text: str, flag: str) -> "Address":
 
 
 def _address(text: str, flag: str) -> "Address":
-    from config.build.quick_start import parse_address
+    from filters.core.reading.addresses import parse_address
 
     try:
         return parse_address(text)

@@ -30,7 +30,7 @@ def serve(bootstrap: Bootstrap, flags: ConfigFlags, options: ServeOptions) -> No
     """Returns after a drain. Raises ConfigError if the proxy cannot start."""
     prepare_process(options)
     try:
-        uvloop.run(_serve(bootstrap, flags, options))
+        uvloop.run(_serve(bootstrap, flags.suited_to(bootstrap), options))
     finally:
         ignore_signals()
 

@@ -1,11 +1,13 @@
 """What the command line tells a process. Plain data, so that it can be sent to a worker."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal
 
+from filters.core.reading.errors import ConfigError, Problem
 from proxy.net.limits import ServeOptions
 
 if TYPE_CHECKING:
+    from config.build.bootstrap import Bootstrap
     from config.resources.clusters.defaults import ClusterDefaults
     from filters.core.chain.api import Environment
     from filters.core.chain.context import Services
@@ -22,6 +24,15 @@ class ConfigFlags:
     python_texts: dict[str, bytes] = field(default_factory=dict, compare=False)
     ignore_newer_fields: bool = field(default=False, kw_only=True)
     cel_engine: str = field(default="compiled", kw_only=True)
+
+    def suited_to(self, bootstrap: "Bootstrap") -> "ConfigFlags":
+        """A short file has all of CEL. It takes nothing over xDS, so no other config gains by that."""
+        if bootstrap.short is None:
+            return self
+        if self.profile != "envoy":
+            cause = "a short file cannot be read under --profile grpc"
+            raise ConfigError(Problem(bootstrap.document.name, cause))
+        return replace(self, cel_unrestricted=True)
 
     def environment(self, services: "Services | None" = None) -> "Environment":
         """Without `services` the config can be built and explained, but cannot serve."""

@@ -9,11 +9,21 @@ from fnmatch import fnmatchcase
 
 from tests.support import tokens
 
-METHODS = ["/shop.Orders/Create", "/shop.Orders/Delete", "/shop.Orders/DeleteAll", "/shop.Carts/Create", "/a.B/C"]
+METHODS = [
+    "/shop.Orders/Create",
+    "/shop.Orders/Delete",
+    "/shop.Orders/DeleteAll",
+    "/shop.Carts/Create",
+    "/a.B/C",
+]
 PATTERNS = [*METHODS, "/shop.*", "/shop.Orders/Delete*", "*/Create", "/shop.*/*te", "*"]
 HEADERS = {"x-role": ["admin", "clerk", "it's"], "x-count": ["1", "30", "many"], "referer": ["a", "b"]}
-CLAIMS = {"roles": [["admin"], ["clerk"], [], 7], "level": [1, 5, "high"], "tenant": ["a", "", 1234567, 1234568]}
-TEXTS = ["No.", "100% %REQ(:path)% %", "it's \"quoted\" [x]", "é ü 否", "a  b", "a_b"]
+CLAIMS = {
+    "roles": [["admin"], ["clerk"], [], 7],
+    "level": [1, 5, "high"],
+    "tenant": ["a", "", 1234567, 1234568],
+}
+TEXTS = ["No.", "100% %REQ(:path)% %", 'it\'s "quoted" [x]', "é ü 否", "a  b", "a_b"]
 FAILS = object()
 
 

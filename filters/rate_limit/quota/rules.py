@@ -9,6 +9,7 @@ from envoy.config.core.v3.extension_pb2 import TypedExtensionConfig
 from envoy.extensions.filters.http.rate_limit_quota.v3.rate_limit_quota_pb2 import (
     RateLimitQuotaBucketSettings as BucketSettings,
 )
+from envoy.extensions.rate_limit_descriptors.expr.v3.expr_pb2 import Descriptor as ExprDescriptor
 from google.rpc.status_pb2 import Status as RpcStatus
 
 from filters.core.base.call import Call
@@ -18,9 +19,11 @@ from filters.core.chain.api import BuildContext
 from filters.core.chain.context import Shared
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields
+from filters.core.reading.typed import name_of, type_name, unpack
 from filters.core.reading.values import required, seconds
 from filters.formats.header_changes import HeaderChange
 from filters.matcher.inputs import read_string_input
+from filters.rate_limit.common import actions
 from filters.rate_limit.common.settings import COMMON_FIELDS, as_proto_text, read_added_headers, read_status
 from filters.rate_limit.quota.bucket import Behavior, Bucket, BucketId
 from filters.rate_limit.quota.strategy import STRATEGY, read_strategy
@@ -108,12 +111,21 @@ def _read_sources(settings: BucketSettings, where: Where, context: BuildContext)
         if not key:
             raise place.error("a key cannot be empty")
         if builder.HasField("custom_value"):
-            sources.append((key, read_string_input(builder.custom_value, place / "custom_value", context)))
+            sources.append((key, _read_value(builder.custom_value, place / "custom_value", context)))
         elif builder.string_value:
             sources.append((key, builder.string_value))
         else:
             raise place.error("a custom_value, or a string_value that is not empty, is required")
     return sources
+
+
+def _read_value(value: TypedExtensionConfig, where: Where, context: BuildContext) -> _Source:
+    """Beyond Envoy, it may be a rate limit's CEL descriptor. One that fails is left out of the id."""
+    if type_name(value.typed_config, where / "typed_config") != name_of(ExprDescriptor):
+        return read_string_input(value, where, context)
+    actions.FIELDS.check(unpack(value.typed_config, where / "typed_config", (ExprDescriptor,)), where)
+    evaluate = actions.read_extension(value, where, context).value
+    return lambda call: evaluate(call) or b""
 
 
 def _identifier(sources: list[tuple[str, _Source]]) -> Callable[[Call], BucketId | None]:

@@ -64,7 +64,9 @@ class ShortFiles:
         for document in self._documents.values():
             form = document.form
             found += document.warnings
-            found += (document.at(s, "this needs --cel-unrestricted on the proxies") for s in document.unrestricted)
+            found += (
+                document.at(s, "this needs --cel-unrestricted on the proxies") for s in document.unrestricted
+            )
             if form.admin:
                 found.append(document.at(form.admin.spot, "xDS cannot set this; each proxy's bootstrap does"))
             if form.tls:
