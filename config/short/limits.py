@@ -33,7 +33,9 @@ def local_limit(rule: Rule, rate: Rate) -> Json:
     )
     if keys := _keys(rule):
         config |= {
-            "rate_limits": [{"actions": [{"extension": _expression(*each)} for each in keys.items()]}],
+            "rate_limits": [
+                {"actions": [{"extension": _expression(k, c, descriptor_key=k)} for k, c in keys.items()]}
+            ],
             "descriptors": [{"entries": [{"key": key} for key in keys], "token_bucket": bucket}],
             "always_consume_default_token_bucket": False,
             "max_dynamic_descriptors": MAX_BUCKETS,
@@ -77,12 +79,12 @@ def _keys(rule: Rule) -> dict[str, Condition]:
     return {f"per{at + 1}" if at else "per": condition for at, condition in enumerate(rule.per)}
 
 
-def _expression(key: str, condition: Condition) -> At:
+def _expression(key: str, condition: Condition, **fields: str) -> At:
     text = condition.cel
     if condition.sole_claim:
         # A claim's number is a double, which would be printed with six digits.
         text = f"type({text}) == type(0.0) && double(int({text})) == {text} ? dyn(int({text})) : {text}"
-    descriptor = extension("rate_limit_descriptors.expr.v3.Descriptor", descriptor_key=key, text=text)
+    descriptor = extension("rate_limit_descriptors.expr.v3.Descriptor", text=text, **fields)
     return At(condition.written.spot, named(key, descriptor))
 
 

@@ -41,7 +41,7 @@ def graft(tree: Tree, value: Any, line: int, path: str, marks: dict[str, Mark]) 
     if isinstance(value, At):
         return graft(tree, value.value, line, path, marks)
     if isinstance(value, dict):
-        children = []
+        children: list[Node] = []
         for name, item in value.items():
             if item is not None:
                 node = graft(tree, item, line, f"{path}[{json.dumps(name)}]", marks)

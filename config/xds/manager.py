@@ -278,8 +278,9 @@ class ConfigManager:
         changes = FileChanges(reported={})
         while True:
             await asyncio.sleep(POLL_INTERVAL)
-            files = self.bootstrap.short.files if self.bootstrap.short else {}
-            if files and await asyncio.to_thread(changes.poll, files) and changes.latest != files:
+            if self.bootstrap.short is None or not (files := self.bootstrap.short.files):
+                continue
+            if await asyncio.to_thread(changes.poll, files) and changes.latest != files:
                 await self.reload(same_text=True)
 
     async def _watch_data_files(self) -> None:

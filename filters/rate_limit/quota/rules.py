@@ -12,7 +12,11 @@ from envoy.extensions.filters.http.rate_limit_quota.v3.rate_limit_quota_pb2 impo
 from envoy.extensions.rate_limit_descriptors.expr.v3.expr_pb2 import Descriptor as ExprDescriptor
 from google.rpc.status_pb2 import Status as RpcStatus
 
+from filters.cel.errors import EvaluationError
+from filters.cel.expression import compile_text
+from filters.cel.printing import as_text
 from filters.core.base.call import Call
+from filters.core.base.headers import to_bytes
 from filters.core.base.status import Status
 from filters.core.base.verdict import Reply
 from filters.core.chain.api import BuildContext
@@ -23,7 +27,6 @@ from filters.core.reading.typed import name_of, type_name, unpack
 from filters.core.reading.values import required, seconds
 from filters.formats.header_changes import HeaderChange
 from filters.matcher.inputs import read_string_input
-from filters.rate_limit.common import actions
 from filters.rate_limit.common.settings import COMMON_FIELDS, as_proto_text, read_added_headers, read_status
 from filters.rate_limit.quota.bucket import Behavior, Bucket, BucketId
 from filters.rate_limit.quota.strategy import STRATEGY, read_strategy
@@ -48,6 +51,7 @@ FIELDS = Fields(
         "reuse_last_assignment",
         TypedExtensionConfig: "name typed_config",
         RpcStatus: "code message",
+        ExprDescriptor: "text",
     },
     STRATEGY,
     COMMON_FIELDS,
@@ -123,9 +127,18 @@ def _read_value(value: TypedExtensionConfig, where: Where, context: BuildContext
     """Beyond Envoy, it may be a rate limit's CEL descriptor. One that fails is left out of the id."""
     if type_name(value.typed_config, where / "typed_config") != name_of(ExprDescriptor):
         return read_string_input(value, where, context)
-    actions.FIELDS.check(unpack(value.typed_config, where / "typed_config", (ExprDescriptor,)), where)
-    evaluate = actions.read_extension(value, where, context).value
-    return lambda call: evaluate(call) or b""
+    where = where / "typed_config"
+    config = unpack(value.typed_config, where, (ExprDescriptor,))
+    FIELDS.check(config, where)
+    expression = compile_text(required(config, "text", where), where / "text", context.options, result="any")
+
+    def read(call: Call) -> bytes:
+        try:
+            return to_bytes(as_text(expression.evaluate(call)))
+        except EvaluationError:
+            return b""
+
+    return read
 
 
 def _identifier(sources: list[tuple[str, _Source]]) -> Callable[[Call], BucketId | None]:
