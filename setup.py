@@ -16,9 +16,9 @@ COMPILED = {
     "proxy/http2": "*",
     "proxy/upstream": "attempts balancers cancellations cluster fetch hashing "
     "policies grpc_timeout host connection pool "
-    "request side_call stats",
+    "replay request side_call stats",
     "proxy/net": "buffers connection handshakes lifetime network tls",
-    "proxy/downstream": "connection",
+    "proxy/downstream": "connection opening",
     "proxy/call": "call clock generation mirror stats tunnel",
     "filters/routing": "admission origin paths request_ids route table",
     "filters/core/chain": "body exchange",

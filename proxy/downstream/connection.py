@@ -1,14 +1,11 @@
-"""A client's connection: choosing its filter chain, the handshakes, and starting its calls."""
+"""A client's connection: starting its calls, following swaps, and draining."""
 
 import asyncio
 import contextlib
 import logging
-import re
 import socket
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from time import monotonic
 
 from config.resources.http2_options import Http2Options
 from config.resources.listeners.listener import FilterChain, Listener
@@ -18,19 +15,14 @@ from filters.core.base.headers import Headers
 from filters.core.base.timers import Timer
 from proxy.call.call import ProxyCall
 from proxy.call.generation import Service
-from proxy.downstream.gate import Gate, RefusedError
+from proxy.downstream.gate import Gate
+from proxy.downstream.opening import Listening, Opening
 from proxy.downstream.sockets import host_and_port
 from proxy.net.connection import PeerConnection
-from proxy.net.handshakes import accept_tls, judge_peer
-from proxy.net.hello import HANDSHAKE_RECORD, Hello, HelloReader
 from proxy.net.limits import HANDSHAKE_SECONDS, HEAD_SECONDS
-from proxy.net.tls import TlsSession
 from proxy.stream.engine import CLOSING, DRAINING, NO_ENGINE, RUNNING, WINDING_DOWN
 from proxy.stream.stream import Reset, Stream
 
-_PREFACE_START = b"PRI "
-_HTTP1_START = re.compile(rb"(?:GET|HEAD|POST|PUT|DELETE|OPTIONS|PATCH|CONNECT|TRACE) ")
-_LONGEST_METHOD = len(b"OPTIONS ")
 # How long a client has to see the first GOAWAY of a drain, if it does not answer the PING.
 _GOAWAY_GRACE_SECONDS = 2.0
 _GOLDEN_RATIO = 1.618033988749895
@@ -38,22 +30,9 @@ _GOLDEN_RATIO = 1.618033988749895
 _log = logging.getLogger(__name__)
 
 
-def _http1_reply(status: bytes, text: bytes) -> bytes:
-    head = b"HTTP/1.1 %s\r\ncontent-type: text/plain\r\nconnection: close\r\ncontent-length: %d\r\n\r\n"
-    return head % (status, len(text)) + text
-
-
-_USE_HTTP2 = _http1_reply(
-    b"505 HTTP Version Not Supported",
-    b"This port speaks HTTP/2 only. Use a gRPC client, or curl with --http2-prior-knowledge.\n",
-)
-_USE_TLS = _http1_reply(b"400 Bad Request", b"This port speaks TLS only.\n")
-
-
-class PortState:
+class PortState(Listening):
     """What a port shares with its connections. A swap changes it in place."""
 
-    listener: Listener
     service: Service
     connections: set["ClientConnection"]
     is_open = True
@@ -75,13 +54,10 @@ class ClientConnection(PeerConnection):
         # For each ended call whose response is still queued: how much of it, and since when.
         self._tails: dict[Stream, tuple[int, float]] = {}
         self._listener: Listener | None = None  # the one that `chain` was chosen from
-        self._hello: HelloReader | None = None
+        self._opening: Opening | None = None
         self._gate: Gate | None = None
-        self._is_turned_away = False
-        self._greeting = b""
         self._peer: Identity | None = None
         self._timer: Timer | None = None
-        self._accepted_at = monotonic()
         self._unfinished_request = 0
         self._headers_timer: Timer | None = None
         self._calls_left = -1  # counts down to zero only if there is a limit
@@ -102,10 +78,9 @@ class ClientConnection(PeerConnection):
             self._stats.connection_errors("too_many_from_address").value += 1
             self.abort("its address has too many connections")
         else:
-            self._time_first_bytes()
-            if (screening := self._port.listener.greeting.screening) is not None:
-                self._gate = Gate(self._port.listener, screening, self.info)
-                self.begin(b"")
+            self._opening = opening = Opening(self, self._port, self.info, self._refuse, self._start_engine)
+            self._gate = opening.gate
+            opening.start()
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
@@ -123,150 +98,48 @@ class ClientConnection(PeerConnection):
 
     # Before its protocol is known.
 
-    def _time_first_bytes(self) -> None:
-        listener = self._port.listener
-        limit = listener.greeting.filters_timeout
-        if limit is None:
-            # Any chain may turn out to be the one.
-            timeouts = [each.handshake_timeout if each.tls else 0.0 for each in listener.chains]
-            self._set_timer(max(map(_or_usual, timeouts), default=0.0))
-        elif limit:
-            self._set_timer(limit + (HANDSHAKE_SECONDS if listener.greeting.outlasts_filters else 0.0))
-
-    def _time_handshake(self) -> None:
-        has_filters = self._port.listener.greeting.filters_timeout is not None
-        spent = 0.0 if has_filters else monotonic() - self._accepted_at
-        self._set_timer(max(0.001, _or_usual(self.chain.handshake_timeout) - spent))
-
     def begin(self, data: bytes) -> None:
-        if self._is_turned_away:
-            return
-        try:
-            if (gate := self._gate) is not None and (gate.wants_header or not data):
-                data = self._pass_gate(gate, data)
-            if data or self.tls is not None:
-                self._take_first_bytes(data)
-        except RefusedError as refusal:
-            self._is_turned_away = True
-            self._stop_timer()
-            if refusal.delay:
-                self._timer = Timer(refusal.delay, partial(self._refuse, refusal.cause, refusal.reason))
-            else:
-                self._refuse(refusal.cause, refusal.reason)
-
-    def _pass_gate(self, gate: Gate, data: bytes) -> bytes:
-        if gate.wants_header:
-            data, self.info = gate.take_header(data, self.info)
-            if not gate.wants_header:
-                self._set_timer(HANDSHAKE_SECONDS)
-        gate.enter_early(self._port.listener, self.info)
-        return data
-
-    def _take_first_bytes(self, data: bytes) -> None:
-        if self.tls is not None:
-            if self.info.tls_version or self._accept_peer(self.tls):
-                self._greet(data)
-        elif self._hello is not None or (not self._greeting and data[0] == HANDSHAKE_RECORD):
-            self._read_hello(data)
-        else:
-            self._greet(data)
+        if self._opening is not None:
+            self._opening.take(data)
 
     def on_tls_failure(self, reason: str) -> None:
         if self._gate is not None:
             self._gate.record.tls_failure = reason
         self._refuse("tls", reason)
 
-    def _read_hello(self, data: bytes) -> None:
-        reader = self._hello = self._hello or HelloReader()
-        hello = reader.feed(data)
-        if hello is None:
-            return
-        self._hello = None
-        self.info = replace(self.info, server_name=hello.server_name, offered_protocols=hello.protocols)
-        if not self._choose_chain(hello):
-            return
-        settings = self.chain.tls
-        if settings is None or not settings.contexts:
-            self.on_tls_failure("the filter chain has no certificate")
-            return
-        self.tls, own = accept_tls(settings, hello)
-        self.info = replace(self.info, local_certificate=own.certificate)
-        self._time_handshake()
-        self.receive_encrypted(self.tls, bytes(reader.received))
-
-    def _accept_peer(self, tls: TlsSession) -> bool:
-        assert self.chain.tls is not None
-        peer, objection = judge_peer(self.chain.tls, tls.connection)
-        self._peer = peer
-        if objection:
-            self.on_tls_failure(objection)
-            return False
-        self._set_timer(HANDSHAKE_SECONDS)
-        self.info = replace(
-            self.info, tls_version=tls.version, peer_certificate=peer.certificate if peer else None
-        )
-        return True
-
-    def _greet(self, data: bytes) -> None:
-        data = self._greeting = self._greeting + data
-        if len(data) < _LONGEST_METHOD and not data.startswith(_PREFACE_START):
-            return
-        self._greeting = b""
-        if self.tls is None and not self._choose_chain(None):
-            return
-        needs_tls = self.tls is None and self.chain.tls is not None
-        codec = self.chain.manager.settings.codec
-        if codec == "AUTO":
-            is_http2 = data.startswith(_PREFACE_START) or (self.tls is not None and self.tls.protocol == "h2")
-            codec = "HTTP2" if is_http2 else "HTTP1"
-        if (needs_tls or codec == "HTTP2") and _HTTP1_START.match(data):
-            self.write(_USE_TLS if needs_tls else _USE_HTTP2)
-            self._refuse("http1", "the client speaks HTTP/1")
-        elif needs_tls:
-            self.on_tls_failure("the client sent plaintext")
-        else:
-            self._start_engine(codec == "HTTP1", data)
-
     def _start_engine(self, is_http1: bool, data: bytes) -> None:
+        opening = self._opening
+        assert opening is not None
+        self.chain, self._listener, self._peer = opening.chain, opening.listener, opening.peer
+        self._end_opening()
         settings, network = self.chain.manager.settings, self.network
         self.options = options = settings.http2
         self._calls_left = options.max_calls_per_connection or -1
         if is_http1:
-            self._stop_timer()
             self.headers_timeout = options.headers_timeout or min(
                 settings.stream_idle_timeout or HEAD_SECONDS, HEAD_SECONDS
             )
             engine = network.new_http1_server(self, settings.http1, options, self.tls is not None)
         else:
-            self._set_timer(HANDSHAKE_SECONDS)
+            self._timer = Timer(
+                HANDSHAKE_SECONDS, partial(self._refuse, "handshake_timeout", "the handshake took too long")
+            )
             self.headers_timeout = options.headers_timeout
             engine = network.new_http2_engine(self, options, client=False)
         self.start(engine, data, is_client=False)
         if not self._port.is_open:
             self.drain()
 
-    def _choose_chain(self, hello: Hello | None) -> bool:
-        self._listener = self._port.listener
-        chain = self._listener.chain_for(self.info, hello is not None)
-        if self._gate is not None:
-            self.info = self._gate.inspect(hello or Hello(), self.info)
-            self._gate.enter(chain)
-        if chain is None:
-            self._refuse("no_filter_chain", "no filter chain matches")
-            return False
-        self.chain = chain
-        return True
+    def _end_opening(self) -> None:
+        if self._opening is not None:
+            self.info = self._opening.info
+            self._opening.stop_timer()
+            self._opening = None
 
     def _refuse(self, cause: str, reason: str) -> None:
         self._stats.connection_errors(cause).value += 1
         _log.debug("closing the connection from %s: %s", self.info.source_address, reason)
         self.close(reason)
-
-    def _set_timer(self, seconds: float) -> None:
-        self._stop_timer()
-        self._timer = Timer(
-            _or_usual(seconds), partial(self._refuse, "handshake_timeout", "the handshake took too long")
-        )
 
     def _stop_timer(self) -> None:
         if self._timer is not None:
@@ -336,6 +209,7 @@ class ClientConnection(PeerConnection):
         self._refuse("flood" if cause is Reset.OVERLOADED else "protocol", detail)
 
     def on_closing(self, reason: str) -> None:
+        self._end_opening()
         self._stop_timer()
         self.time_headers()
 
@@ -391,10 +265,6 @@ class ClientConnection(PeerConnection):
 
     def shed_socket(self) -> Callable[[], object] | None:
         return partial(self.abort, "the proxy is over its limit of buffered bytes")
-
-
-def _or_usual(handshake_timeout: float) -> float:
-    return handshake_timeout or HANDSHAKE_SECONDS
 
 
 def _may_move(old: FilterChain, new: FilterChain, peer: Identity | None, tls_version: str) -> bool:

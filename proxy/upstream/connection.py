@@ -144,11 +144,16 @@ class BackendConnection(PeerConnection, PooledConnection):
     def on_tls_failure(self, reason: str) -> None:
         if self._is_http1 and "NO_APPLICATION_PROTOCOL" in reason.upper().replace(" ", "_"):
             self.on_other_protocol()
-            self._pool.forget(self)  # so that those who wait are not failed
         super().on_tls_failure(reason)
 
     def on_other_protocol(self) -> None:
         self._pool.switch_to_http2()
+        self._pool.forget(self)  # so that those who wait are not failed
+
+    def may_be_misspoken(self) -> bool:
+        if not self._is_http1 or self.bytes_received or self._pool.has_spoken_http1:
+            return False
+        return self.tls is None or not self.tls.protocol
 
     def on_idle(self) -> None:
         self._pool.has_spoken_http1 = True
@@ -220,6 +225,8 @@ class BackendConnection(PeerConnection, PooledConnection):
         )
 
     def on_closing(self, reason: str) -> None:
+        if self._is_http1 and self.bytes_received and not self._pool.needs_http2:
+            self._pool.has_spoken_http1 = True
         if self._deadline is not None:
             self._deadline.cancel()
             self._deadline = None

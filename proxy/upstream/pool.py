@@ -1,5 +1,6 @@
 """The connections to one host, whatever protocol they speak."""
 
+import asyncio
 import logging
 import math
 from collections import OrderedDict
@@ -60,6 +61,13 @@ class PooledConnection:
     def on_refusal(self) -> None:
         """The backend did not run one of its streams."""
 
+    def may_be_misspoken(self) -> bool:
+        """Whether it was closed as a backend that speaks only HTTP/2 would close one of HTTP/1.1."""
+        return False
+
+    def abort(self, reason: str) -> None:
+        raise NotImplementedError
+
     def drain(self) -> None:
         """Takes no more streams, and closes after the last one."""
         raise NotImplementedError
@@ -118,7 +126,8 @@ class Pool:
         )
         self._branches: dict[Preamble, Pool] = {}
         self._twin: Pool | None = None
-        self.tries_http1 = False
+        self.tries_http1 = self.is_probe = False
+        self.probe: asyncio.Task[None] | None = None
         # Only in a twin: what the backend has turned out to speak.
         self.has_spoken_http1 = self.needs_http2 = False
         self.ready: list[PooledConnection] = []  # those of HTTP/2
@@ -163,6 +172,12 @@ class Pool:
                 twin._streams_per_connection = 1
         twin.fallbacks = self.fallbacks
         return twin
+
+    def for_probe(self, tries_http1: bool) -> "Pool":
+        pool = Pool(self.group, self.address, self.hostname, self._connect, self.settings)
+        pool.preamble, pool.fallbacks = self.preamble, self.fallbacks
+        pool.tries_http1, pool.is_probe = tries_http1, True
+        return pool
 
     @property
     def latest_error(self) -> str:
@@ -277,12 +292,12 @@ class Pool:
         if connection not in self._opening:
             return
         self._opening.discard(connection)
-        self.needs_http2 = False
+        self.needs_http2 = self.has_spoken_http1 = False
         if self._retired and not self.waiters:
             return
         self.last_error = reason
-        self.group.stats.connect_failures.value += 1
-        if not self._failing:
+        self.group.stats.connect_failures.value += not self.is_probe
+        if not (self._failing or self.is_probe):
             line = f"cluster {self.group.spec.name!r} cannot connect to {self.address}: {reason}"
             self._failing = self._log.warning(line)
         for waiter in list(self.waiters):

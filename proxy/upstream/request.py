@@ -3,12 +3,12 @@
 Invariants:
 - Until response headers arrive, this object receives the stream and keeps what was sent, to send it again.
   From then on the receiver does, and nothing is sent again.
-- A call is sent again without a policy only if the backend has said that it never ran.
+- A call is sent again without a policy only if its stream says that it never ran.
 - The receiver is never called from inside one of the methods that it calls.
 """
 
 import asyncio
-from enum import Enum, auto
+from functools import partial
 from typing import Final, NamedTuple
 
 from mypy_extensions import trait
@@ -22,12 +22,11 @@ from proxy.upstream.attempts import Attempts
 from proxy.upstream.cluster import Cluster
 from proxy.upstream.host import Host
 from proxy.upstream.pool import Pool, PooledConnection
+from proxy.upstream.probing import probe
+from proxy.upstream.replay import Ending, Replay
 
-# A request that has sent more than this can no longer be sent again. It fits gRPC's default largest message.
-MAX_REPLAY_BYTES = 5 << 20
 MAX_REFUSALS = 16
 _REFUSAL_PAUSE_SECONDS = 0.01  # times the refusals past the second: about a second in all
-_BYTES_PER_CHUNK: Final = 64  # what keeping a chunk costs beside its bytes
 
 
 class Failure(NamedTuple):
@@ -49,15 +48,6 @@ _TOO_LARGE: Final = Failure("overflow", "the headers are over the backend's limi
 
 def reset_kind(cause: Reset) -> str:
     return _RESET_KINDS.get(cause, "remote_reset")
-
-
-class _Ending(Enum):
-    """What the request ended with."""
-
-    NOT_YET = auto()
-    HEADERS = auto()
-    DATA = auto()
-    TRAILERS = auto()
 
 
 @trait
@@ -86,16 +76,12 @@ class UpstreamRequest(Handler):
         "_call_hash",
         "_connection",
         "_duration_timer",
-        "_ending",
-        "_keep_limit",
-        "_kept",
-        "_kept_bytes",
         "_pool",
         "_reading_paused",
         "_receiver",
+        "_replay",
         "_retry",
         "_timer",
-        "_trailers",
         "cluster",
         "host",
         "is_upgrade",
@@ -117,11 +103,7 @@ class UpstreamRequest(Handler):
         self.may_use_http1 = self.is_upgrade = False  # to be set before `start`
         self.stream: Stream | None = None
         self._receiver: Receiver | None = receiver  # None once closed
-        self._ending = _Ending.HEADERS if headers_only else _Ending.NOT_YET
-        self._kept: list[bytes] | None = []  # None once the request cannot be sent again
-        self._kept_bytes = 0
-        self._keep_limit = MAX_REPLAY_BYTES
-        self._trailers: list[Field] | None = None
+        self._replay = Replay(headers_only)
         self._pool: Pool | None = None  # of the attempt that is under way
         self._reading_paused = False
         self._timer: Timer | None = None
@@ -144,7 +126,7 @@ class UpstreamRequest(Handler):
 
     @property
     def kept_bytes(self) -> int:
-        return 0 if self._kept is None else self._kept_bytes
+        return self._replay.size
 
     def start(self, retry: RetryPolicy | None = None, call_hash: int | None = None) -> Failure | None:
         """Returns a failure that is known at once."""
@@ -153,8 +135,7 @@ class UpstreamRequest(Handler):
         active.value += 1
         self._retry, self._call_hash = retry, call_hash
         if retry is not None and retry.body_limit is not None:
-            # With room for what the chunks cost.
-            self._keep_limit = max(MAX_REPLAY_BYTES, retry.body_limit + retry.body_limit // 8)
+            self._replay.make_room_for(retry.body_limit)
         if active.value > cluster.spec.breakers.max_requests and self._is_one_too_many():
             return self._give_up(Failure("overflow"))
         failure = self._attempt(self.named_hosts.pop(0) if self.named_hosts else cluster.pick(call_hash))
@@ -165,19 +146,15 @@ class UpstreamRequest(Handler):
         if self._receiver is None:
             return True
         stream = self.stream
-        if self._kept is not None:
-            self._kept.append(data)
-            self._kept_bytes += len(data) + _BYTES_PER_CHUNK
-            if self._kept_bytes > self._keep_limit:
-                self.stop_keeping()
-        if end:
-            self._ending = _Ending.DATA
-            if self._retry is not None:
-                self._time_this_try()
+        self._replay.add(data, end)
+        if stream is not None:
+            self._replay.drop_if_too_large()
+        if end and self._retry is not None:
+            self._time_this_try()
         return stream is not None and stream.send_data(data, end)
 
     def send_trailers(self, trailers: Headers) -> None:
-        self._ending, self._trailers = _Ending.TRAILERS, trailers.fields
+        self._replay.ending, self._replay.trailers = Ending.TRAILERS, trailers.fields
         if self.stream is not None:
             self._time_this_try()
             self._send_trailers(self.stream, trailers.fields)
@@ -185,7 +162,7 @@ class UpstreamRequest(Handler):
     def stop_keeping(self) -> None:
         """Gives up the chance to send the request again. What has not been sent at all stays."""
         if self.stream is not None:
-            self._kept = None
+            self._replay.chunks = None
 
     def hold_response(self, hold: bool) -> None:
         self._reading_paused = hold
@@ -211,7 +188,7 @@ class UpstreamRequest(Handler):
         """Cancels the call unless it has ended. The receiver hears nothing more."""
         if self._receiver is None:
             return
-        self._receiver = self._kept = None
+        self._receiver = self._replay.chunks = None
         self.cluster.stats.active_calls.value -= 1
         self._end_attempt()
         if self._attempts is not None:
@@ -262,20 +239,30 @@ class UpstreamRequest(Handler):
             self._stop_timer()
             if self._attempts is not None:
                 self._attempts.release(self.cluster)
-        self._kept = None
+        self._replay.chunks = None
         stream.handler = receiver
         receiver.on_response_headers(headers, end)
 
     def on_upstream_reset(self, cause: Reset, detail: str) -> None:
         if self._receiver is None:
             return
+        if cause == Reset.CONNECTION_LOST and self._pool is not None and self._connection.may_be_misspoken():
+            probe(self._pool).add_done_callback(partial(self._after_probe, self.stream, detail))
+        else:
+            self._on_reset(cause, detail)
+
+    def _after_probe(self, stream: Stream | None, detail: str, task: object) -> None:
+        if self._pool is not None and self.stream is stream:
+            self._on_reset(Reset.NEVER_RAN if self._pool.needs_http2 else Reset.CONNECTION_LOST, detail)
+
+    def _on_reset(self, cause: Reset, detail: str) -> None:
         if cause != Reset.NEVER_RAN:
             failure = Failure("reset", detail, reset_kind(cause))
             self._fail(failure, self._retry is not None and self._retry.on_reset)
             return
         attempts = self._attempts = self._attempts or Attempts()
         self._connection.on_refusal()
-        if self._kept is None or attempts.refusals >= MAX_REFUSALS:
+        if self._replay.chunks is None or attempts.refusals >= MAX_REFUSALS:
             self._fail(Failure("refused", detail), self._retry is not None and self._retry.on_refusal)
             return
         self._count_refusal(attempts)
@@ -326,7 +313,7 @@ class UpstreamRequest(Handler):
         fields = self._receiver.fields_for(self.host)
         try:
             self.stream = stream = connection.open_stream(
-                self, fields, self._ending is _Ending.HEADERS, self.is_upgrade
+                self, fields, self._replay.ending is Ending.HEADERS, self.is_upgrade
             )
         except HeadersTooLargeError:
             asyncio.get_running_loop().call_soon(self._on_unsent, _TOO_LARGE)
@@ -341,7 +328,7 @@ class UpstreamRequest(Handler):
             self._duration_timer = Timer(duration, self._on_too_long)
         if self._reading_paused:
             stream.pause_reading()
-        if self._retry is not None and self._ending is not _Ending.NOT_YET:
+        if self._retry is not None and self._replay.ending is not Ending.NOT_YET:
             self._time_this_try()
 
     def _send_trailers(self, stream: Stream, trailers: list[Field]) -> None:
@@ -356,17 +343,19 @@ class UpstreamRequest(Handler):
             receiver.on_upstream_failure(self._give_up(failure))
 
     def _on_too_long(self) -> None:
-        kind = "too_long_in_request" if self._ending is _Ending.NOT_YET else "too_long_in_response"
+        kind = "too_long_in_request" if self._replay.ending is Ending.NOT_YET else "too_long_in_response"
         failure = Failure("timeout", "the cluster's max_stream_duration was reached", kind)
         self._fail(failure, self._retry is not None and self._retry.on_reset)
 
     def _send_kept(self) -> bool:
-        assert self.stream is not None and self._kept is not None
-        writable = not self._kept or self.stream.send_data(b"".join(self._kept), self._ending is _Ending.DATA)
-        if self._trailers is not None:
-            self._send_trailers(self.stream, self._trailers)
-        if self._kept_bytes > self._keep_limit:
-            self._kept = None
+        stream, replay = self.stream, self._replay
+        assert stream is not None and replay.chunks is not None
+        writable = not replay.chunks or stream.send_data(
+            b"".join(replay.chunks), replay.ending is Ending.DATA
+        )
+        if replay.trailers is not None:
+            self._send_trailers(stream, replay.trailers)
+        replay.drop_if_too_large()
         return writable
 
     def _count_refusal(self, attempts: Attempts) -> None:
@@ -430,8 +419,7 @@ class UpstreamRequest(Handler):
     def _retry_by_policy(self, outcome: Headers | Failure) -> bool:
         assert self._retry is not None and self._receiver is not None
         attempts = self._attempts = self._attempts or Attempts()
-        limit = self._retry.body_limit
-        if self._kept is None or (limit is not None and sum(map(len, self._kept)) > limit):
+        if not self._replay.is_whole_within(self._retry.body_limit):
             return False
         if not attempts.allow_retry(self.cluster, self._retry, self.host):
             self.retries_used_up = attempts.retries >= self._retry.retries

@@ -11,7 +11,7 @@ from filters.core.base.framing import frame as grpc_message
 from proxy.call.call import ProxyCall
 from proxy.http2.wire import LARGEST_STREAM_ID
 from proxy.net.limits import ServeOptions
-from proxy.upstream import request
+from proxy.upstream import replay, request
 from tests.support import configs, frames, scripted
 from tests.support.backend import EchoBackend, OpenStream, channel_to, unary
 from tests.support.frames import RawClient, RawServer
@@ -59,7 +59,7 @@ def test_an_open_request_is_sent_again_and_then_goes_on(start, cue):
 
 
 def test_a_request_too_long_to_keep_fails_and_is_never_sent_in_part(start, monkeypatch):
-    monkeypatch.setattr(request, "MAX_REPLAY_BYTES", 100_000)
+    monkeypatch.setattr(replay, "MAX_REPLAY_BYTES", 100_000)
     with Scripted([after_data(150_000, refuse)]) as backend, start(backend.port) as proxy:
         assert "refused stream" in proxy.call(message=bytes(200_000)).details
         assert len(backend.requests) == 1

@@ -8,6 +8,7 @@ import pytest
 
 from filters.core.base.framing import frame as grpc_message
 from proxy.downstream import connection as downstream
+from proxy.downstream import opening
 from proxy.net import connection, network
 from proxy.net.limits import ServeOptions
 from proxy.upstream import cancellations
@@ -46,6 +47,7 @@ def test_a_handshake_that_never_ends_is_cut(backend, monkeypatch, greeting):
     with InProcess(configs.cluster("backend", backend.port)) as proxy:
         bystander = beside(proxy)
         monkeypatch.setattr(downstream, "HANDSHAKE_SECONDS", 0.05)
+        monkeypatch.setattr(opening, "HANDSHAKE_SECONDS", 0.05)
         monkeypatch.setattr(connection, "LINGER_SECONDS", 0.01)
         with RawClient(proxy.port, greet=False) as client:
             client.acknowledge = False

@@ -3,7 +3,7 @@
 import pytest
 
 from filters.core.base.framing import frame as grpc_message
-from proxy.upstream import request
+from proxy.upstream import replay
 from proxy.upstream.grpc_timeout import parse_timeout
 from tests.support import configs, frames, scripted
 from tests.support.frames import RawClient
@@ -146,7 +146,7 @@ def test_a_grpc_timeout_that_config_sets_is_not_put_back():
 
 @pytest.mark.parametrize(("limit", "status"), [(None, 14), (20_000, 0)])
 def test_a_buffer_limit_can_raise_what_is_kept_for_a_retry(monkeypatch, limit, status):
-    monkeypatch.setattr(request, "MAX_REPLAY_BYTES", 1000)
+    monkeypatch.setattr(replay, "MAX_REPLAY_BYTES", 1000)
     fields = {"request_body_buffer_limit": limit} if limit else {}
     with (
         Scripted([scripted.after_data(10_000, scripted.answer(14))]) as backend,

@@ -25,9 +25,9 @@ class Message:
         return next((value for key, value in self.headers if key.lower() == name), None)
 
 
-def read_message(sock, machine):
+def read_message(sock, machine=None):
     """None if the connection ends first. An interim response is a message of its own."""
-    message = None
+    message, machine = None, machine or h11.Connection(h11.SERVER)
     with contextlib.suppress(h11.RemoteProtocolError, ConnectionError):
         while not isinstance(event := machine.next_event(), h11.ConnectionClosed):
             if event is h11.NEED_DATA:
