@@ -83,8 +83,11 @@ def rig(tmp_path_factory):
         telling = [
             {"match": {"prefix": "/"}, "direct_response": {"status": 200}, "response_headers_to_add": [told]}
         ]
-        delay = {"fixed_delay": "0.01s", "percentage": {"numerator": 100}}
-        pause = extension("fault", "envoy.extensions.filters.http.fault.v3.HTTPFault", delay=delay)
+        server = {"uri": "http://web", "cluster": "web", "timeout": "30s"}
+        service = {"server_uri": server, "path_prefix": "/check"}
+        pause = extension(
+            "authz", "envoy.extensions.filters.http.ext_authz.v3.ExtAuthz", http_service=service
+        )
         strict = {
             "request_headers_timeout": "0.1s",
             "common_http_protocol_options": {"max_requests_per_connection": 2},
@@ -182,7 +185,8 @@ def test_an_http2_request_stays_one_request(rig):
 def test_a_paused_request_without_a_body_gets_none(rig):
     assert ask(rig.strict, get("/web/paused")).start == 200
     assert (":status", "200") in http2(rig.strict, "/web/paused").headers
-    names = {name for request in rig.web.seen_at("paused") for name, _ in request.headers}
+    requests = [request for request in rig.web.seen if request.start[1] == b"/web/paused"]
+    names = {name for request in requests for name, _ in request.headers}
     assert names == {b"host", b"x-forwarded-proto", b"x-request-id"}
 
 

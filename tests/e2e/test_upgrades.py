@@ -19,7 +19,7 @@ TIMEOUT = 0.3
 
 
 def upgrade(path, kind="websocket"):
-    return f"GET {path} HTTP/1.1\r\nhost: h\r\nconnection: keep-alive, Upgrade\r\nupgrade: {kind}\r\n\r\n".encode()
+    return f"GET {path} HTTP/1.1\r\nhost: h\r\nconnection: Upgrade\r\nupgrade: {kind}\r\n\r\n".encode()
 
 
 def agree(sock, request):
