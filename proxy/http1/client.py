@@ -2,7 +2,7 @@
 
 Invariants:
 - A connection is used again only if both messages were whole, and nothing came after the response.
-- A request is said never to have run only if none of it was written, if the backend answered in HTTP/2, or
+- A request is said never to have run only if none of it was written, if the backend wants HTTP/2, or
   if it is idempotent and a connection that had been used before closed without a byte (RFC 9112, 9.3.1).
 """
 
@@ -112,8 +112,7 @@ class ClientEngine(Http1Engine):
     def receive(self, data: bytes) -> None:
         if self.is_shut or not data:
             return
-        if not (self._is_used or self._has_heard) and data[0] == 0:
-            # No HTTP/1 response begins so, and a SETTINGS or GOAWAY frame does.
+        if not (self._is_used or self._has_heard) and self._is_refusal_of_http1(data):
             self.owner.on_other_protocol()
             self.fail(Reset.NEVER_RAN, "the backend speaks only HTTP/2")
         elif self.stream is None or not self._is_written:
@@ -128,6 +127,11 @@ class ClientEngine(Http1Engine):
                     self._read_heads(self._partial + data)
             except MessageError as error:
                 self.fail(Reset.PROTOCOL_ERROR, error.reason)
+
+    def _is_refusal_of_http1(self, data: bytes) -> bool:
+        if data.startswith(b"HTTP/1.1 505 "):
+            return self.owner.doubts_protocol()
+        return data.startswith(b"\0\0")  # as a SETTINGS or GOAWAY frame does
 
     def _read_heads(self, data: bytes) -> None:
         at = 0

@@ -77,7 +77,11 @@ class Owner:
         """No stream can follow. The owner closes once it has written the output."""
 
     def on_other_protocol(self) -> None:
-        """The peer has answered in HTTP/2."""
+        """The peer has shown that it speaks only HTTP/2."""
+
+    def doubts_protocol(self) -> bool:
+        """Whether the peer has yet to show that it speaks this one."""
+        return False
 
     def end_output(self) -> None:
         """Closes this side of a tunnel, after the output. The peer may go on sending."""

@@ -150,6 +150,9 @@ class BackendConnection(PeerConnection, PooledConnection):
         self._pool.switch_to_http2()
         self._pool.forget(self)  # so that those who wait are not failed
 
+    def doubts_protocol(self) -> bool:
+        return not self._pool.has_spoken_http1
+
     def may_be_misspoken(self) -> bool:
         if not self._is_http1 or self.bytes_received or self._pool.has_spoken_http1:
             return False

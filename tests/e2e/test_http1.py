@@ -63,7 +63,7 @@ def rig(tmp_path_factory):
             *(unstated(name, web.port) for name in ("web", "stale", "first")),
             unstated("two", web.port, circuit_breakers=limits),
             unstated("plain2", plain2.port),
-            unstated("silent2", ports["only2"]),
+            unstated("only2", ports["only2"]),
             unstated("test.Echo", grpc.port),
             unstated("grpc_tls", grpc_tls.port, **tls),
             unstated("web_tls", web_tls.port, **tls),
@@ -135,7 +135,7 @@ def test_a_cluster_chooses_its_protocol(rig):
     assert ("x-protocol", "HTTP/2") in http2(rig.main, "/same/").headers
     assert [ask(rig.main, get(f"/{name}/")).body for name in ("auto1", "web_tls")] == [b"ok"] * 2
     with channel_to(rig.main) as channel:
-        assert unary(channel).code.name == "OK"
+        assert unary(channel).status == "OK"
 
 
 def test_a_backend_that_speaks_only_http2_gets_that(rig):
@@ -143,9 +143,9 @@ def test_a_backend_that_speaks_only_http2_gets_that(rig):
     with ThreadPoolExecutor(4) as pool:
         assert [each.body for each in pool.map(lambda _: ask(rig.main, post), range(8))] == [b"hi"] * 8
     assert len(rig.plain2.requests) == 8
-    # This one hangs up without a word. As web pages are no gRPC calls, what it answers then is an error.
-    response = ask(rig.main, post.replace(b"plain2", b"grpc_tls"))
-    assert response is None or b"upstream connect error" not in response.body
+    assert ask(rig.main, get("/only2/", "POST")).get(b"x-protocol") == b"HTTP/2"
+    # This one hangs up on HTTP/1.1 without a word, and by HTTP/2 resets the stream of what is no gRPC call.
+    assert ask(rig.main, get("/grpc_tls/", "POST")).body.endswith(b"remote reset")
 
 
 def test_a_request_that_may_have_run_is_not_sent_again(rig):

@@ -102,7 +102,7 @@ class PlainBackend(socketserver.ThreadingTCPServer):
     def finish_request(self, sock, address):
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         peer = _Peer(sock, False)
-        with contextlib.suppress(OSError, h2.exceptions.InvalidBodyLengthError):
+        with contextlib.suppress(OSError, h2.exceptions.ProtocolError):
             while True:
                 for stream_id in peer.exchange():
                     with contextlib.suppress(h2.exceptions.StreamClosedError):
