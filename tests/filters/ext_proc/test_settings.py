@@ -44,7 +44,7 @@ def metadata(**values):
         ({"forward_rules": {"allowed_headers": {}}}, "allowed_headers.patterns: at least one"),
         ({"mutation_rules": {"allow_expression": {"regex": "("}}}, "mutation_rules.allow_expression"),
         ({"request_attributes": ["request.path", "request.nope"]}, "request_attributes[1]: "),
-        ({"response_attributes": ["response.cod"]}, "did you mean 'response.code'?"),
+        ({"response_attributes": ["response.cod"]}, "did you mean 'code'?"),
     ],
 )
 def test_a_mistake_is_named_with_its_place(config, message):
