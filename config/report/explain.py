@@ -2,12 +2,13 @@
 
 import json
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 from config.build.snapshot import Snapshot
+from config.resources.clusters.cluster import ClusterSpec
 from config.resources.listeners.connection_manager import ConnectionManager
 from config.resources.listeners.http_filters import ROUTER_NAME
 from config.resources.listeners.listener import FilterChain, Listener
@@ -52,6 +53,11 @@ class Request:
     claims: str | None = field(default=None, kw_only=True)  # as JSON; they stand for a verified token
 
 
+class _Cluster(NamedTuple):
+    spec: ClusterSpec
+    hosts: Sized
+
+
 def split_header(text: str) -> tuple[str, str]:
     """Reads `name:value`. A pseudo-header's name starts with a colon of its own."""
     colon = text.find(":", 1)
@@ -92,6 +98,9 @@ def _follow(snapshot: Snapshot, request: Request) -> tuple[list[Step], RecordedC
     headers = request_headers(request, connection)
     steps = [_listener_step(snapshot, listener, chain, request)]
     call = RecordedCall(Chain(), headers, connection=connection)
+    call.clusters = {
+        name: _Cluster(spec, spec.assignment.endpoints) for name, spec in snapshot.clusters.items()
+    }
     if (claims := assumed_claims(request)) is not None:
         call.state[ASSUMED_CLAIMS] = claims
     if chain is None:

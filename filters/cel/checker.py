@@ -174,7 +174,10 @@ class _Checker:
     def _call(self, node: Node, given: list[Type]) -> Type:
         if node.kind == tree.CALL and node.name in (tree.AND, tree.OR):
             for child, operand in zip(node.children, given, strict=True):
-                _require_bool(child, operand)
+                if node.name == tree.OR and BOOL in given and self._is_forgiven(child, operand):
+                    self.findings.doubts.append(f"expected bool, found {types.decided(operand)}")
+                else:
+                    _require_bool(child, operand)
             self.findings.overloads[node.id] = ["logical_and" if node.name == tree.AND else "logical_or"]
             return BOOL
         if node.kind == tree.CALL and node.name == tree.CONDITIONAL and len(given) == 3:
@@ -201,6 +204,11 @@ class _Checker:
         self.findings.overloads[node.id] = [overload.id for overload in allowed]
         distinct = set(results.values())
         return distinct.pop() if len(distinct) == 1 else DYN
+
+    def _is_forgiven(self, operand: Node, given: Type) -> bool:
+        """Envoy's manual has `request.headers['a'] || b`, which is true when `b` is."""
+        is_envoy = self._environment.attributes is BY_PROFILE["envoy"]
+        return is_envoy and types.join(given, BOOL) is None and self._reads_attribute(operand)
 
     def _reads_attribute(self, node: Node) -> bool:
         referents = (self.findings.names.get(each.id) for each in tree.walk(node))

@@ -18,7 +18,8 @@ def as_text(result: object) -> str:
     if isinstance(result, str | bytes):
         return result if isinstance(result, str) else to_text(result)
     if isinstance(result, Timestamp):
-        return format_timestamp(result).decode().replace("Z", "+00:00")
+        whole, _, fraction = format_timestamp(result).decode().removesuffix("Z").partition(".")
+        return f"{whole}.{fraction.rstrip('0')}+00:00" if fraction else f"{whole}+00:00"
     if isinstance(result, Duration):
         return _with_units(result)
     if isinstance(result, float):

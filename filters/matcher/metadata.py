@@ -18,6 +18,7 @@ from filters.core.chain.exchange import Exchange
 from filters.core.chain.surroundings import METADATA_SOURCES
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields
+from filters.core.reading.string_match import FIELDS as STRING_FIELDS
 from filters.core.reading.string_match import read_string_matcher
 from filters.matcher.inputs import ABSENT, metadata_at, metadata_label, read_metadata_keys, value_at
 from filters.matcher.predicates import Fact
@@ -33,7 +34,8 @@ FIELDS = Fields(
         DoubleRange: "start end",
         ListMatcher: "one_of",
         OrMatcher: "value_matchers",
-    }
+    },
+    STRING_FIELDS,
 )
 
 

@@ -1,6 +1,6 @@
 """How a connection manager admits a call, finds its route and marks its response."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Final
 
 from filters.core.base.call import Call
@@ -9,6 +9,7 @@ from filters.core.base.verdict import Reply
 from filters.core.chain.api import Role
 from filters.core.chain.chain import Chain
 from filters.core.chain.exchange import Exchange
+from filters.core.chain.views import NO_SITE, Site
 from filters.core.reading.addresses import without_port
 from filters.formats.header_changes import HeaderChange
 from filters.routing.origin import NEED_REVIEW, OriginOptions
@@ -51,13 +52,14 @@ class AdmissionOptions:
     early_changes: tuple[HeaderChange, ...] = ()  # before the call's origin is reviewed
     late_changes: tuple[HeaderChange, ...] = ()  # after that
     reword: Rewording | None = None
+    site: Site = field(default=NO_SITE, kw_only=True)
 
 
 class Admission:
     def __init__(
         self, options: AdmissionOptions, routes: RouteTable, internal_only: tuple[bytes, ...]
     ) -> None:
-        self.routes = routes
+        self.routes, self._site = routes, options.site
         # By default a `server` header is only replaced, which is enough to hide the backend.
         self._adds_server = options.server_header == "APPEND_IF_ABSENT" or (
             options.server_header == "OVERWRITE" and bool(options.server_name)
@@ -74,6 +76,7 @@ class Admission:
 
     def admit(self, call: Exchange) -> Route:
         """Prepares a new call's headers and finds its route. A refusal is a route with a reply."""
+        call.site = self._site
         index = call.request_headers.index
         if self._reviews_every_call or not self._need_review.isdisjoint(index):
             if not self._settle_authority(call):

@@ -118,7 +118,7 @@ def read_connection_manager(
         else:
             raise where.error("one of route_config and rds is required")
     problems.raise_if_any()
-    return ManagerPlan(settings, slots, routes)
+    return ManagerPlan(replace(settings, admission=replace(settings.admission, site=site)), slots, routes)
 
 
 def _read_settings(

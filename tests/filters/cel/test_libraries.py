@@ -135,6 +135,7 @@ def test_each_switch_allows_only_its_own():
     ("compile", "text", "warning"),
     [
         (compile_text, "response.code == 200", "response.code is not known yet"),
+        (compile_text, "request.headers.a || request.path == '/'", "expected bool, found string"),
         (compile_text, "'a' in filter_state", "filter_state is always empty"),
         (compile_for_output, "response.cod", "can never work: response has no attribute 'cod'"),
     ],

@@ -127,7 +127,7 @@ def test_padding_gets_no_call_past_a_rule(config):
     assert not allows(filter, ("x", PADDING + "Evil"))
     steps = filter.explain(m.request([("x", PADDING + "Evil")]))
     assert final_reply(steps) is not None
-    assert "counts against the call" in "\n".join(as_lines(steps))
+    assert "counts against the call" in str(list(as_lines(steps)))
 
 
 def test_the_search_goes_on_after_an_allow_that_went_over():
