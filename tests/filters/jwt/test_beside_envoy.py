@@ -1,15 +1,14 @@
 """Good and bad tokens under each kind of requirement: what the client and the backend get from each proxy."""
 
-import json
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from threading import Thread
 
 import pytest
 
-from tests.support import configs, plain_http2
+from tests.support import configs
 from tests.support import matchers as m
-from tests.support.processes import PROXIES
+from tests.support.side_by_side import side_by_side
 from tests.support.tokens import (
     FAR,
     JWT,
@@ -22,7 +21,7 @@ from tests.support.tokens import (
     provider,
     token,
 )
-from tests.support.waiting import free_port
+from tests.support.waiting import wait_until
 
 NOW = int(time.time())
 KEYS = ("RS256", "ES256", "ES384", "ES512", "EdDSA", "HS256")
@@ -267,45 +266,31 @@ def config(port, backend_port, keys_port):
     shown = [{"header": {"key": "x-metadata", "value": f"%DYNAMIC_METADATA({NAMESPACE})%"}}]
     table = configs.route_config(routes, request_headers_to_add=shown)
     keys = configs.cluster("keys", keys_port, typed_extension_protocol_options={})
-    listener = configs.listener(port, [jwt, configs.extension("rbac", m.RBAC)], route_config=table)
+    line = {"text_format_source": {"inline_string": '"%REQ(:PATH)%" %RESPONSE_CODE_DETAILS%\n'}}
+    log = configs.extension("log", "envoy.extensions.access_loggers.stream.v3.StdoutAccessLog", log_format=line)
+    filters = [jwt, configs.extension("rbac", m.RBAC)]
+    listener = configs.listener(port, filters, route_config=table, access_log=[log])
     return configs.bootstrap([listener], [configs.cluster("backend", backend_port), keys])
 
 
 @pytest.fixture(scope="module")
 def peers():
-    ports = {name: free_port() for name in PROXIES}
-    with plain_http2.PlainBackend() as backend, ThreadingHTTPServer(("127.0.0.1", 0), KeyServer) as keys:
+    with ThreadingHTTPServer(("127.0.0.1", 0), KeyServer) as keys:
         Thread(target=keys.serve_forever, args=(0.02,), daemon=True).start()
-        envoy, ours = (config(ports[name], backend.port, keys.server_port) for name in ("envoy", "matchgate"))
-        with PROXIES["envoy"](envoy), PROXIES["matchgate"](ours):
-            yield ports, backend
+        with side_by_side(lambda *ports: config(*ports, keys.server_port)) as peers:
+            yield peers
         keys.shutdown()
-
-
-def observe(port, backend, path, headers):
-    start = {":method": "POST", ":scheme": "http", ":path": path, ":authority": "a"}
-    start |= {name: value for name, value in headers if name in start}
-    backend.requests.clear()
-    answer = plain_http2.request(port, [*start.items(), *(each for each in headers if each[0] not in start)])
-    response = dict(answer.headers)
-    arrived = [
-        (name, json.loads(value.encode("latin-1")) if name == "x-metadata" else value)
-        for request in backend.requests
-        for name, value in request.headers
-        if not name.startswith(("x-request-id", "x-envoy", "x-forwarded"))
-    ]
-    return {
-        "status": int(response[":status"]),
-        "body": answer.body.partition(b". It should")[0],
-        # Envoy's realm has the query, and so the token.
-        "challenge": response.get("www-authenticate", "").replace(path, path.partition("?")[0]),
-        "arrived": sorted(arrived, key=lambda each: each[0]),
-    }
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_both_give_the_same(peers, name):
-    (ports, backend), (status, path, headers) = peers, CASES[name]
-    envoy, ours = (observe(ports[proxy], backend, path, headers) for proxy in ("envoy", "matchgate"))
-    assert ours == envoy
-    assert ours["status"] == status
+    status, path, headers = CASES[name]
+    assert peers.agreed(path, headers)["status"] == status
+
+
+def test_no_log_has_a_token(peers):
+    peers.observe("matchgate", f"/down?access_token={token(iss='down')}")
+    peers.observe("matchgate", "/logged-last")
+    log = wait_until(lambda: "/logged-last" in (log := peers.processes["matchgate"].log) and log, "the log")
+    assert '"/down" jwt_authn_access_denied{Jwks_remote_fetch_is_failed}' in log
+    assert "eyJ" not in "".join(line for line in log.splitlines() if "/kept?" not in line)
