@@ -8,11 +8,15 @@ def _http(module: str, package: str, *messages: str) -> tuple[str, ...]:
 
 
 BUILT_IN = (
+    _http("api_key_auth.filter", "api_key_auth", "ApiKeyAuth", "ApiKeyAuthPerRoute"),
     _http("bandwidth_limit.filter", "bandwidth_limit", "BandwidthLimit", "BandwidthLimit"),
+    _http("basic_auth.filter", "basic_auth", "BasicAuth", "BasicAuthPerRoute"),
     _http("buffer.filter", "buffer", "Buffer", "BufferPerRoute"),
     _http("composite.filter", "composite", "Composite"),
     _http("compression.compressor", "compressor", "Compressor", "CompressorPerRoute"),
     _http("compression.decompressor", "decompressor", "Decompressor"),
+    _http("credential_injector.filter", "credential_injector", "CredentialInjector"),
+    _http("csrf.filter", "csrf", "CsrfPolicy", "CsrfPolicy"),
     _http("custom_response.filter", "custom_response", "CustomResponse", "CustomResponse"),
     _http("ext_authz.filter", "ext_authz", "ExtAuthz", "ExtAuthzPerRoute"),
     _http("ext_proc.filter", "ext_proc", "ExternalProcessor", "ExtProcPerRoute"),

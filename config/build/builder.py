@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from envoy.extensions.transport_sockets.tls.v3.secret_pb2 import SdsSecretConfig
+
 from config.build.parsing import Parsed, parse, protocol_warnings, read_own_clusters
 from config.build.snapshot import Snapshot
 from config.loading.concealing import conceal
@@ -20,7 +22,8 @@ from config.resources.listeners.http_filters import Slot
 from config.resources.listeners.listener import FilterChain, Listener, ListenerPlan
 from config.resources.process.settings import Settings
 from config.resources.routes.reader import RoutesPlan
-from config.resources.tls.contexts import Tls, TlsPlan, build_tls
+from config.resources.tls.contexts import Tls, TlsPlan, build_tls, secret_reference
+from config.resources.tls.secrets import GenericSecret
 from filters.core.chain.api import BuildContext, Environment
 from filters.core.chain.context import reading_under
 from filters.core.reading import file_copies, runtime
@@ -164,6 +167,8 @@ class _Build:
             if key.kind not in (Kind.LISTENER, Kind.CLUSTER) or parsed.error is not None:
                 continue
             named = dict.fromkeys(r.key for r in parsed.references if r.key.kind is not Kind.CLUSTER)
+            for extension in [self.parsed[k] for k in named if k.kind is Kind.EXTENSION and k in self.parsed]:
+                named.update((secret_reference(*each).key, None) for each in extension.needs.secrets)
             inputs = (parsed, *map(self.parsed.get, named))
             joined = earlier.get(key)
             if joined is None or joined.inputs != inputs or any(p.is_stale for p in joined.extras):
@@ -255,6 +260,12 @@ class _Build:
     def _plan(self, key: Key) -> Any:
         return self.parsed[key].plan if key in self.parsed else None
 
+    def _generic_secret(self, config: SdsSecretConfig, where: Where) -> bytes:
+        secret = self._plan(secret_reference(config, where).key) or GenericSecret(b"")
+        if not isinstance(secret, GenericSecret):
+            raise where.error(f"the secret {config.name!r} is not a generic_secret")
+        return secret.value
+
     def _build_tls(self, plan: TlsPlan | None) -> Tls | None:
         """Reuses contexts, because a pool keeps its connections only while its TLS settings are the same."""
         if plan is None:
@@ -275,6 +286,7 @@ class _Build:
         plan: ListenerPlan = parsed.plan
         variants = Parsed(parsed.resource, Where(parsed.resource.path))
         joined.extras.append(variants)
+        variants.needs.find_secret = self._generic_secret
         context = BuildContext(self._environment, plan.name, "", variants.needs)
         problems = Problems()
         chains = []
@@ -293,6 +305,7 @@ class _Build:
                 variants.where.warnings += manager.warnings
                 chains.append(FilterChain(chain.name, chain.match, chain.handshake_timeout, tls, manager))
         problems.raise_if_any()
+        variants.needs.find_secret = parsed.needs.find_secret  # or the result would hold this whole build
         variants.own_clusters = read_own_clusters(variants, self._live_targets)
         return Listener(plan.name, plan.bindings, tuple(chains), plan.greeting, plan.limits)
 

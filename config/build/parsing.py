@@ -21,6 +21,7 @@ from config.resources.listeners.listener import read_listener
 from config.resources.process.runtime import read_runtime
 from config.resources.process.settings import read_settings
 from config.resources.routes.reader import read_routes
+from config.resources.tls.contexts import secret_reference
 from config.resources.tls.secrets import read_secret
 from filters.core.chain.api import BuildContext, Environment
 from filters.core.chain.context import Needs, reading_under
@@ -52,6 +53,7 @@ class Parsed:
     def references(self) -> list[Reference]:
         clusters = self.needs.http1_clusters | self.needs.clusters
         named = [Reference(Key(Kind.CLUSTER, name), None, at, True) for name, at in clusters.items()]
+        named += [secret_reference(*each) for each in self.needs.secrets]
         return [*getattr(self.plan, "references", ()), *named]
 
     @property

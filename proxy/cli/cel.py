@@ -2,13 +2,17 @@
 
 import json
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 import click
 
-from proxy.cli.options import cel_engine_option, header_option
+from proxy.cli.caller import add_claims, call_after_filters, caller_options
+from proxy.cli.options import cel_engine_option, config_option, header_option
+from proxy.process.settings import ConfigFlags
 
 if TYPE_CHECKING:
+    from config.report.explain import Request
     from filters.cel.expression import Expression
     from filters.core.base.call import Call
 
@@ -19,6 +23,7 @@ Examples:
   matchgate cel eval "request.path.startsWith('/shop.')" /shop.Orders/Create
   matchgate cel eval "int(request.headers['x-tier']) > 2" -H x-tier:3
   matchgate cel eval "request.time.getDayOfWeek('Europe/Paris')"
+  matchgate cel eval "metadata.filter_metadata" --claims '{"sub": "ann"}'
 """
 _COMPILE_EXAMPLES = """\b
 Examples:
@@ -57,15 +62,35 @@ def command() -> None:
 @_expression_options
 @click.argument("path", metavar="[/PKG.SERVICE/METHOD]", default="/example.Service/Method")
 @header_option
+@caller_options
+@config_option(required=False)
 @cel_engine_option
 def evaluate(
-    text: str, profile: Profile, cel_unrestricted: bool, path: str, headers: tuple[str, ...], cel_engine: str
+    text: str,
+    profile: Profile,
+    cel_unrestricted: bool,
+    path: str,
+    headers: tuple[str, ...],
+    token: str | None,
+    claims: str | None,
+    config_path: Path | None,
+    cel_engine: str,
 ) -> None:
-    """Print the value of an expression for a gRPC call from 127.0.0.1."""
+    """Print the value of an expression for a gRPC call from 127.0.0.1.
+
+    With -c, it sees the call as that config's filters leave it, with the claims of its token.
+    """
+    from config.report.explain import Request, RequestError, split_header
     from filters.cel.errors import EvaluationError
     from filters.cel.unparser import show_value
 
-    call = _call(path, headers)
+    try:
+        path = path if path.startswith("/") else f"/{path}"
+        request = Request(path, list(map(split_header, headers)), token=token, claims=claims)
+        flags = ConfigFlags(profile, cel_unrestricted)
+        call = _call(request) if config_path is None else call_after_filters(config_path, flags, request)
+    except RequestError as error:
+        raise click.UsageError(str(error)) from None
     try:
         value = _compile(text, profile, cel_unrestricted, cel_engine).evaluate(call)
     except EvaluationError as error:
@@ -109,18 +134,15 @@ def _compile(text: str, profile: Profile, cel_unrestricted: bool, engine: str = 
     return expression
 
 
-def _call(path: str, given: tuple[str, ...]) -> "Call":
+def _call(request: "Request") -> "Call":
     import uuid
 
-    from config.report.explain import Request, RequestError, request_headers, split_header
+    from config.report.explain import request_headers
     from filters.core.base.call import Call, Connection
 
     connection = Connection(source_port=50000, destination_port=10000)
-    try:
-        request = Request(path if path.startswith("/") else f"/{path}", list(map(split_header, given)))
-        headers = request_headers(request, connection)
-    except RequestError as error:
-        raise click.UsageError(str(error)) from None
-    if "x-request-id" not in headers:
-        headers.add("x-request-id", str(uuid.uuid4()))
-    return Call(headers, connection)
+    call = Call(request_headers(request, connection), connection)
+    if "x-request-id" not in call.request_headers:
+        call.request_headers.add("x-request-id", str(uuid.uuid4()))
+    add_claims(call, request)
+    return call

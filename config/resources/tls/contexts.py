@@ -248,7 +248,7 @@ def build_tls(plan: TlsPlan, find_secret: Callable[[Key], Secret | None]) -> Tls
     return Tls(plan, trust, pairs)
 
 
-def _secret_reference(config: secret_pb2.SdsSecretConfig, where: Where) -> Reference:
+def secret_reference(config: secret_pb2.SdsSecretConfig, where: Where) -> Reference:
     key = Key(Kind.SECRET, required(config, "name", where))
     if config.HasField("sds_config"):
         return Reference(key, config.sds_config, where / "sds_config")
@@ -263,7 +263,7 @@ def _read_key_pairs(
         for at, message in enumerate(common.tls_certificates)
     ]
     for at, config in enumerate(common.tls_certificate_sds_secret_configs):
-        pairs.append(_secret_reference(config, where / "tls_certificate_sds_secret_configs" / at))
+        pairs.append(secret_reference(config, where / "tls_certificate_sds_secret_configs" / at))
     if server_side and not pairs:
         raise (where / "tls_certificates").error("a TLS listener needs a certificate")
     if not server_side and len(pairs) > 1:
@@ -279,7 +279,7 @@ def _read_trust(common: CommonTlsContext, where: Where, stamps: Stamps) -> tuple
         where = where / "combined_validation_context"
     trust = read_trust(getattr(holder, inline), where / inline, stamps)
     named: Final = "validation_context_sds_secret_config"
-    return trust, _secret_reference(getattr(holder, named), where / named) if holder.HasField(named) else None
+    return trust, secret_reference(getattr(holder, named), where / named) if holder.HasField(named) else None
 
 
 def can_be_sent(server_name: str) -> bool:

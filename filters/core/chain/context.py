@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
 from envoy.config.cluster.v3.cluster_pb2 import Cluster
+from envoy.extensions.transport_sockets.tls.v3.secret_pb2 import SdsSecretConfig
 
 from filters.core.base.channel import Channel, GrpcTarget, HttpClient
 from filters.core.reading.errors import Where
@@ -103,6 +104,10 @@ class Needs:
     shared: dict[Hashable, Shared] = field(default_factory=dict)
     # To call with a file's path before reading it. The resource is then built again when that file changes.
     watch_file: Callable[[str], None] = field(default=lambda path: None)
+    # The generic secrets that a filter names while it is built. In `for_route` it can ask for their values,
+    # which are empty until they have arrived.
+    secrets: list[tuple[SdsSecretConfig, Where]] = field(default_factory=list)
+    find_secret: Callable[[SdsSecretConfig, Where], bytes] = field(default=lambda config, where: b"")
     # Set where building ran a user's code, which may read anything. Each reload then builds it again.
     built_at_reload: int | None = None
     reloads: Reloads = field(default_factory=Reloads)

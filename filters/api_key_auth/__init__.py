@@ -1,0 +1,1 @@
+"""`api_key_auth`: a key for each client."""

@@ -1,0 +1,1 @@
+"""`basic_auth`: users and passwords."""

@@ -1,0 +1,1 @@
+"""`credential_injector`: the proxy's own credential, for the backend."""

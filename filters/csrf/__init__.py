@@ -1,0 +1,1 @@
+"""`csrf`: requests that another site made a browser send."""
