@@ -15,7 +15,7 @@ class SideBySide:
     def agreed(self, path, headers=()):
         """What the client and the backend got, which must be the same from both."""
         envoy, ours = (self.observe(proxy, path, headers) for proxy in ("envoy", "matchgate"))
-        assert ours == envoy
+        assert ours == envoy, f"\nours:  {ours}\nEnvoy: {envoy}"
         return ours
 
     def observe(self, proxy, path, headers=()):
@@ -44,5 +44,7 @@ def side_by_side(config):
     """`config` makes a bootstrap from the listener's port and the backend's."""
     ports = {name: free_port() for name in PROXIES}
     with plain_http2.PlainBackend() as backend, contextlib.ExitStack() as stack:
-        processes = {n: stack.enter_context(run(config(ports[n], backend.port))) for n, run in PROXIES.items()}
+        processes = {
+            n: stack.enter_context(run(config(ports[n], backend.port))) for n, run in PROXIES.items()
+        }
         yield SideBySide(ports, backend, processes)

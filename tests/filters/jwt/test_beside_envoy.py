@@ -267,7 +267,9 @@ def config(port, backend_port, keys_port):
     table = configs.route_config(routes, request_headers_to_add=shown)
     keys = configs.cluster("keys", keys_port, typed_extension_protocol_options={})
     line = {"text_format_source": {"inline_string": '"%REQ(:PATH)%" %RESPONSE_CODE_DETAILS%\n'}}
-    log = configs.extension("log", "envoy.extensions.access_loggers.stream.v3.StdoutAccessLog", log_format=line)
+    log = configs.extension(
+        "log", "envoy.extensions.access_loggers.stream.v3.StdoutAccessLog", log_format=line
+    )
     filters = [jwt, configs.extension("rbac", m.RBAC)]
     listener = configs.listener(port, filters, route_config=table, access_log=[log])
     return configs.bootstrap([listener], [configs.cluster("backend", backend_port), keys])
