@@ -116,6 +116,7 @@ def _follow(snapshot: Snapshot, request: Request) -> tuple[list[Step], RecordedC
         and all(n.lower() != "content-type" for n, _ in request.headers)
     ):
         headers.remove("content-type")  # it can only be meant for a converter
+        call.is_grpc = False
     route, route_step = _admit(chain.manager, call)
     call.route = route  # which header formats can name
     if request.message is not None:

@@ -28,6 +28,7 @@ from filters.jwt.places import Places
 from filters.jwt.provider import Provider
 from filters.jwt.remote_keys import RemoteKeys
 from filters.jwt.requirements import NOTHING, Requirement, read_requirement
+from filters.matcher.spellings import as_sent, can_grant
 from filters.routing import matching
 
 
@@ -167,6 +168,22 @@ class JwtFilter(Filter):
         return found
 
     def _rule_for(self, call: Call) -> Rule | None:
+        """Before a converter, a rule for the URL counts as well as one for the gRPC method."""
+        rule = self._first_rule(call)
+        if not call.as_sent:
+            return rule
+        with as_sent(call):
+            for_url = self._first_rule(call)
+            is_general = rule is None or all(test(call) for test in rule.tests)
+        if for_url is None or all(test(call) for test in for_url.tests):
+            return rule
+        if rule is None or (is_general and can_grant(call.as_sent.get(b":path", b""))):
+            return for_url
+        first, second = rule.requirement, for_url.requirement
+        both = Requirement(lambda at: first.check(at) or second.check(at), f"{first.text} and {second.text}")
+        return Rule((), f"{rule.text} and {for_url.text}", both)
+
+    def _first_rule(self, call: Call) -> Rule | None:
         for rule in self._rules:
             for test in rule.tests:
                 if not test(call):

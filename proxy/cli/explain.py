@@ -21,6 +21,7 @@ Examples:
   matchgate explain -c proxy.yaml /shop.Orders/Create --listener public \\
       --source-address 10.1.2.3 --peer-identity spiffe://shop/checkout
   matchgate explain -c proxy.yaml /shop.Orders/Delete --claims '{"roles": ["clerk"]}'
+  matchgate explain -c proxy.yaml /v1/orders/7 -H :method:GET
   matchgate explain -c proxy.yaml /shop.Orders/Create --json | jq .result
 """
 _ASCII_BRANCHES = str.maketrans("├└│─", "+`|-")
@@ -53,7 +54,9 @@ def _check_json(ctx: click.Context, param: click.Parameter, text: str | None) ->
     help="A URI, a DNS name or the subject (CN=...) of the client's certificate. May be repeated.",
 )
 @caller_options
-@click.option("--message", metavar="JSON", callback=_check_json, help="The request message.")
+@click.option(
+    "--message", metavar="JSON", callback=_check_json, help="The request message, or a JSON request's body."
+)
 @click.option("--json", "wants_json", is_flag=True, help="Print JSON, for scripts.")
 @config_flags
 def command(
