@@ -15,6 +15,7 @@ from config.loading.types import find_message_class
 from filters.core.reading import typed
 from filters.core.reading.errors import MAX_PROBLEMS, ConfigError, Problem, Where
 from filters.core.reading.fields import is_map
+from filters.core.reading.later_fields import widened
 
 _M = TypeVar("_M", bound=Message)
 
@@ -43,6 +44,7 @@ class BinaryReader:
 
     def _message(self, message: Message, place: Place, depth: int) -> Task:
         check_depth(depth, 0)
+        message = widened(message)
         descriptor = message.DESCRIPTOR
         unknown: Any = UnknownFieldSet(message)
         for number in dict.fromkeys(field.field_number for field in unknown):

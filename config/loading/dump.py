@@ -16,6 +16,7 @@ from config.loading.types import find_message_class
 from filters.core.reading import typed
 from filters.core.reading.errors import ConfigError, Where
 from filters.core.reading.fields import is_map
+from filters.core.reading.later_fields import widened
 
 _LONG_INTEGERS = (FieldDescriptor.CPPTYPE_INT64, FieldDescriptor.CPPTYPE_UINT64)
 _NOT_FINITE = {"inf": "Infinity", "-inf": "-Infinity", "nan": "NaN"}
@@ -53,7 +54,7 @@ def _message(message: Any, holder: Any, key: str | int, depth: int) -> Task:
             yield _field(fields[kind], getattr(message, kind), holder, key, depth - 1)
     else:
         holder[key] = {}
-        for field, value in message.ListFields():
+        for field, value in widened(message).ListFields():
             yield _field(field, value, holder[key], field.name, depth + 1)
 
 

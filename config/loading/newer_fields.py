@@ -11,6 +11,7 @@ from config.loading.types import find_message_class
 from config.loading.xds_types import MESSAGES
 from filters.core.reading.errors import Problem, Where
 from filters.core.reading.fields import is_map
+from filters.core.reading.later_fields import later_part, widened
 from filters.core.reading.typed import decode
 
 # Of one `Any` within another. What lies deeper is left as it is.
@@ -52,9 +53,12 @@ def _pruned(kind: type[Message], data: bytes, where: Where, dropped: list[Proble
         return data
     root, before = decode(kind, data, where), len(dropped)
     pending: list[tuple[Any, Where]] = [(root, where)]
+    kept: list[tuple[Message, bytes]] = []
     while pending:
         message, place = pending.pop()
-        unknown: Any = UnknownFieldSet(message)
+        if (wide := widened(message)) is not message:
+            kept.append((message, later_part(message)))
+        unknown: Any = UnknownFieldSet(wide)
         for number in dict.fromkeys(field.field_number for field in unknown):
             cause = (
                 f"field number {number} of {message.DESCRIPTOR.name} is newer than Matchgate, and is ignored"
@@ -67,6 +71,8 @@ def _pruned(kind: type[Message], data: bytes, where: Where, dropped: list[Proble
     if len(dropped) == before:
         return data
     root.DiscardUnknownFields()
+    for message, fields in kept:
+        message.MergeFromString(fields)
     return root.SerializeToString(deterministic=True)
 
 

@@ -18,6 +18,7 @@ from config.loading.tasks import Task, run
 from config.loading.tree import BROKEN, INHERITED, MAPPING, NULL, Node, Tree, shown
 from config.loading.types import find_message_class
 from filters.core.reading.errors import MAX_PROBLEMS, Problem
+from filters.core.reading.later_fields import wide_class
 
 Entries = Iterable[tuple[Node, Node]]
 
@@ -71,6 +72,12 @@ class Reader(ABC):
 
     def _fields(self, entries: Entries, message: Any, place: Place) -> Task:
         slots = slots_of(message.DESCRIPTOR, self.text_format)
+        if (twin := wide_class(message.DESCRIPTOR)) is not None:
+            entries = list(entries)
+            if any(self._texts[key] not in slots for key, _ in entries):
+                yield self._fields(entries, wide := twin(), place)
+                message.MergeFromString(wide.SerializePartialToString(deterministic=True))
+                return
         seen: dict[str, Place] = {}
         unknown = []
         for key, node in entries:

@@ -9,6 +9,8 @@ from typing import Any
 from google.protobuf import descriptor_pool, message_factory
 from google.protobuf.message import Message
 
+from filters.core.reading.later_fields import NEW_TYPES, new_class
+
 _WELL_KNOWN = "any api duration empty field_mask source_context struct timestamp type wrappers"
 # xds-protos ships a sample under this name, which the standard library's package hides.
 _NOT_IMPORTABLE = "test."
@@ -18,7 +20,7 @@ def find_message_class(full_name: str) -> type[Message] | None:
     """Imports nothing but the generated modules of xds-protos and protobuf, whatever the name says."""
     if not (full_name.isascii() and full_name.replace(".", "_").isidentifier()):
         return None
-    found = _known_class(full_name)
+    found = new_class(full_name) if full_name in NEW_TYPES else _known_class(full_name)
     # A module nearly always lives in the folder that its package names. If not, look ever further out.
     folder = full_name
     while found is None and (folder := folder.rpartition(".")[0]):

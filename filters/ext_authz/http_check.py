@@ -18,6 +18,7 @@ from filters.core.base.status import Status
 from filters.core.chain.api import BuildContext
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.errors import Problems, Where
+from filters.core.reading.later_fields import later
 from filters.core.reading.side_retries import HTTP_CONDITIONS, covers, read_side_retries
 from filters.core.reading.string_match import StringTest, read_name_patterns
 from filters.core.reading.values import required, seconds
@@ -53,12 +54,17 @@ class HttpService:
         self._choice = choice
         self.cluster = service.server_uri.cluster
         self._prefix = service.path_prefix
+        self._fixed_path: str = later(service, "path_override")
         problems = Problems()
         with problems:
             self._timeout = _read_server_uri(service, where)
             self._client = context.http_client(self.cluster, where / "server_uri" / "cluster")
         if self._prefix and not self._prefix.startswith("/"):
             problems.add((where / "path_prefix").error('a path prefix must start with "/"'))
+        if self._fixed_path and (self._prefix or not self._fixed_path.startswith("/")):
+            problems.add(
+                (where / "path_override").error('this must start with "/", and excludes path_prefix')
+            )
         with problems:
             self._retries = _read_retries(service, where / "retry_policy")
         with problems:
@@ -95,7 +101,7 @@ class HttpService:
         self, call: Exchange, body: Body | None, conclude: Callable[[Exchange, Decision], Result]
     ) -> asyncio.Future[Result]:
         index = call.request_headers.index
-        method, path = to_text(index.get(b":method", b"")), self._prefix + call.path
+        method, path = to_text(index.get(b":method", b"")), self._fixed_path or self._prefix + call.path
         headers = self._headers_for(call, body)
 
         async def ask() -> Result:

@@ -38,7 +38,8 @@ FIELDS = Fields(
         "encode_raw_headers decoder_header_mutation_rules enable_dynamic_metadata_ingestion "
         "filter_enabled_metadata max_denied_response_body_bytes enforce_response_header_limits",
         pb.BufferSettings: "max_request_bytes allow_partial_message pack_as_bytes",
-        pb.HttpService: "server_uri path_prefix authorization_request authorization_response retry_policy",
+        pb.HttpService: "server_uri path_prefix path_override authorization_request authorization_response "
+        "retry_policy",
         pb.AuthorizationRequest: "allowed_headers headers_to_add",
         pb.AuthorizationResponse: "allowed_upstream_headers allowed_upstream_headers_to_append "
         "allowed_client_headers allowed_client_headers_on_success dynamic_metadata_from_headers",

@@ -38,7 +38,7 @@ class MatcherSpec(Generic[A]):
 
 
 class Matcher(Generic[A]):
-    """`match(call)` gives the action, or None if nothing matched, and counts the hit."""
+    """`match(call)` gives the action, or None if nothing matched. Unlike `peek`, it counts the hit."""
 
     __slots__ = (
         "__weakref__",
@@ -48,6 +48,7 @@ class Matcher(Generic[A]):
         "_split_headers",
         "actions",
         "match",
+        "peek",
         "program",
     )
 
@@ -62,9 +63,9 @@ class Matcher(Generic[A]):
         self._denies = frozenset(at for at, action in enumerate(actions) if denies and denies(action))
         self._split_headers = split = frozenset() if denies is None else program.headers
         reads_type = not program.headers.isdisjoint((b"content-type", EVERY_HEADER))
-        self.match: Callable[[Call], A | None] = _matching(
-            self._root, self.actions, split, self._denies, reads_type, self._fails_closed
-        )
+        parts = self._root, self.actions, split, self._denies, reads_type, self._fails_closed
+        self.match: Callable[[Call], A | None] = _matching(*parts, counts=True)
+        self.peek: Callable[[Call], A | None] = _matching(*parts, counts=False)
 
     @property
     def unconditional(self) -> A | None:
@@ -112,6 +113,7 @@ def _matching(
     denies: Collection[int],
     reads_type: bool,
     fails_closed: bool,
+    counts: bool,
 ) -> Callable[[Call], A | None]:
     find = root.find
 
@@ -131,6 +133,8 @@ def _matching(
             rule = find(call)
         if rule is None:
             return None
+        if not counts:
+            return actions[rule.slot]
         if (hits := rule.hits) is None:
             rule.count_hit()
         else:

@@ -27,6 +27,7 @@ from filters.core.base.headers import to_bytes
 from filters.core.base.query import query_pairs
 from filters.core.chain.api import BuildContext
 from filters.core.reading.errors import Where
+from filters.core.reading.later_fields import LOCAL_REPLY_INPUT, new_class
 from filters.core.reading.string_match import read_header_name
 from filters.core.reading.typed import unpack
 from filters.core.reading.values import required
@@ -117,6 +118,9 @@ _WITHOUT_SETTINGS = {
     ssl_inputs.SubjectInput: _peer_input("peer subject", lambda peer: peer.subject),
 }
 _OF_RESPONSE = {
+    new_class(LOCAL_REPLY_INPUT): Input(
+        "local reply", lambda call: b"true" if call.local_reply else b"false"
+    ),
     status_inputs.HttpResponseStatusCodeMatchInput: Input("response status", _status),
     status_inputs.HttpResponseStatusCodeClassMatchInput: Input(
         "response status class", lambda call: (status := _status(call)) and status[:1] + b"xx"

@@ -7,6 +7,7 @@ from envoy.config.rbac.v3 import rbac_pb2
 from envoy.extensions.filters.http.rbac.v3.rbac_pb2 import RBAC, RBACPerRoute
 
 from filters.core.base.call import Call
+from filters.core.base.headers import Headers
 from filters.core.base.verdict import Reply
 from filters.core.chain.api import BuildContext, Filter, FilterType, RouteSettings, Step
 from filters.core.chain.explanation import reply_step
@@ -79,6 +80,11 @@ class Engine:
         self._record(decision, call.metadata)
         return decision.denial
 
+    def peek(self, call: Call) -> Reply | None:
+        decision = self.matcher.peek(call) or self._otherwise
+        self._record(decision, call.metadata)
+        return decision.denial
+
     def explain(self, call: Call) -> tuple[Reply | None, list[Step]]:
         decision, steps = self.matcher.explain(call)
         decision = decision or self._otherwise
@@ -110,6 +116,11 @@ class RbacFilter(Filter):
         if self._shadow is not None:
             self._shadow.decide(call)
         return None if self._enforced is None else self._enforced.decide(call)
+
+    def recheck(self, call: Call, passed_on: Headers) -> Reply | None:
+        if self._shadow is not None:
+            self._shadow.peek(call)
+        return None if self._enforced is None else self._enforced.peek(call)
 
     def for_route(self, route: RouteSettings, context: BuildContext) -> Filter | None:
         filter = self

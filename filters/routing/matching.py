@@ -1,25 +1,29 @@
 """A route's `match`."""
 
 from collections.abc import Callable
+from typing import Any
 
 from envoy.config.route.v3.route_components_pb2 import HeaderMatcher, QueryParameterMatcher, RouteMatch
 from envoy.type.matcher.v3.metadata_pb2 import MetadataMatcher
 
 from filters.core.base.call import Call
+from filters.core.base.cookies import cookie_value
 from filters.core.reading import string_match
 from filters.core.reading.errors import Problems, Where, read_each
 from filters.core.reading.fields import Fields
+from filters.core.reading.later_fields import COOKIE_MATCHER, later, new_class
 from filters.core.reading.query_match import read_query_matcher
 from filters.core.reading.regex import read_regex
 from filters.core.reading.string_match import StringTest, read_header_matcher
-from filters.core.reading.values import FRACTION_FIELDS, wrapped
+from filters.core.reading.values import FRACTION_FIELDS, required, wrapped
 from filters.matcher import metadata
 from filters.routing.chance import read_runtime_fraction
 
 FIELDS = Fields(
     {
         RouteMatch: "prefix path safe_regex path_separated_prefix case_sensitive headers query_parameters "
-        "grpc runtime_fraction dynamic_metadata",
+        "grpc runtime_fraction dynamic_metadata cookies",
+        new_class(COOKIE_MATCHER): "name string_match invert_match",
         QueryParameterMatcher: "name string_match present_match",
     },
     metadata.FIELDS,
@@ -56,6 +60,8 @@ def read_conditions(match: RouteMatch, where: Where) -> tuple[Callable[[Call], b
     ):
         with problems:
             conditions += read_each(getattr(match, field), where / field, read)
+    with problems:
+        conditions += read_each(later(match, "cookies"), where / "cookies", _cookie_condition)
     problems.raise_if_any()
     if match.HasField("grpc"):
         conditions.append(lambda call: call.is_grpc)
@@ -78,6 +84,17 @@ def _path_test(kind: str, text: bytes) -> StringTest:
 
 def _metadata_condition(matcher: MetadataMatcher, where: Where) -> Callable[[Call], bool]:
     return metadata.read_metadata_matcher(matcher, where, 1).test
+
+
+def _cookie_condition(matcher: Any, where: Where) -> Callable[[Call], bool]:
+    name, is_inverted = required(matcher, "name", where).encode(), bool(matcher.invert_match)
+    test = string_match.read_string_matcher(required(matcher, "string_match", where), where / "string_match")
+
+    def holds(call: Call) -> bool:
+        value = cookie_value(call.request_headers, name)
+        return (value is not None and bool(test(value))) != is_inverted
+
+    return holds
 
 
 def _header_condition(matcher: HeaderMatcher, where: Where) -> Callable[[Call], bool]:

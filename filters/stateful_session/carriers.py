@@ -3,6 +3,7 @@
 import base64
 import re
 import time
+from typing import Any
 
 from envoy.extensions.http.stateful_session.cookie.v3.cookie_pb2 import CookieBasedSessionState
 from envoy.extensions.http.stateful_session.header.v3.header_pb2 import HeaderBasedSessionState
@@ -67,9 +68,10 @@ class CookieCarrier:
             return None
         raw = _decoded(cookie_value(headers, self._name) or b"")
         try:
-            fields = {each.field_number: each.data for each in UnknownFieldSet(Empty.FromString(raw))}
+            unknown: Any = UnknownFieldSet(Empty.FromString(raw))
         except DecodeError:
             return to_text(raw)
+        fields = {each.field_number: each.data for each in unknown}
         address, expires = fields.get(_ADDRESS, raw), fields.get(_EXPIRES)
         has_expired = isinstance(expires, int) and 0 < expires < time.time()
         return to_text(address) if isinstance(address, bytes) and not has_expired else ""

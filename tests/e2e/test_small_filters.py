@@ -20,7 +20,9 @@ from tests.support.small_filters import (
     config,
     decompressor,
     library,
+    replacing,
     small,
+    when,
 )
 from tests.support.waiting import free_port, wait_until
 
@@ -28,7 +30,6 @@ TEXT = b"".join(b"line %d of some text\n" % n for n in range(4000))
 PAST_BURST = (TEXT * 2)[: 125 << 10]  # a bandwidth limit starts with a second's bytes
 GRPC = {"content-type": "application/grpc", "te": "trailers"}
 OFF = {"default_value": False, "runtime_key": "unset"}
-POLICY = "envoy.extensions.http.custom_response.local_response_policy.v3.LocalResponsePolicy"
 SESSION = "envoy.extensions.http.stateful_session."
 
 
@@ -52,16 +53,6 @@ def showing(*operators):
     ]
     mutations = {"response_mutations": additions}
     return extension("show", HTTP + "header_mutation.v3.HeaderMutation", mutations=mutations)
-
-
-def when(kind, value, settings=None, **policy):
-    source = extension("input", f"envoy.type.matcher.v3.HttpResponse{kind}MatchInput", **settings or {})
-    predicate = {"single_predicate": {"input": source, "value_match": {"exact": value}}}
-    return {"predicate": predicate, "on_match": {"action": extension("policy", POLICY, **policy)}}
-
-
-def replacing(*rules):
-    return {"custom_response_matcher": {"matcher_list": {"matchers": list(rules)}}}
 
 
 def session(kind, strict=False, **fields):

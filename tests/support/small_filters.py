@@ -15,6 +15,7 @@ else:
     from backports import zstd
 
 HTTP = "envoy.extensions.filters.http."
+POLICY = "envoy.extensions.http.custom_response.local_response_policy.v3.LocalResponsePolicy"
 CODECS = {"gzip": gzip, "br": brotli, "zstd": zstd}
 ALWAYS = {"numerator": 100}
 _LIBRARIES = {"gzip": "gzip", "br": "brotli", "zstd": "zstd"}
@@ -51,6 +52,16 @@ def compressor(encoding="gzip", tuning=None, **fields):
 def decompressor(encoding="gzip", tuning=None, **fields):
     chosen = library(encoding, "decompressor", **tuning or {})
     return small("decompressor", f"un{encoding}", decompressor_library=chosen, **fields)
+
+
+def when(kind, value, settings=None, **policy):
+    source = extension("input", f"envoy.type.matcher.v3.HttpResponse{kind}MatchInput", **settings or {})
+    predicate = {"single_predicate": {"input": source, "value_match": {"exact": value}}}
+    return {"predicate": predicate, "on_match": {"action": extension("policy", POLICY, **policy)}}
+
+
+def replacing(*rules):
+    return {"custom_response_matcher": {"matcher_list": {"matchers": list(rules)}}}
 
 
 class ObedientBackend(PlainBackend):

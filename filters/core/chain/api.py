@@ -19,8 +19,9 @@ from google.protobuf.message import Message
 
 from filters.core.base.call import Call
 from filters.core.base.channel import Channel, HttpClient
+from filters.core.base.headers import Headers
 from filters.core.base.metrics import Counter, Metrics
-from filters.core.base.verdict import Verdict
+from filters.core.base.verdict import Reply, Verdict
 from filters.core.chain.context import Needs, Options, Reloads, Services, Shared
 from filters.core.chain.exchange import Exchange
 from filters.core.chain.grpc_service import read_grpc_service
@@ -99,6 +100,13 @@ class Filter:
 
     def on_done(self, call: Exchange) -> None:
         """Runs exactly once, however the call ended, even if no other hook of this filter ran."""
+
+    def recheck(self, call: Exchange, passed_on: Headers) -> Reply | None:
+        """Its refusal of an open call's stand-in, for `--recheck-open-calls`. Counts nothing.
+
+        `passed_on` are the headers that left this place in the chain when the call began.
+        """
+        return None
 
     def for_route(self, route: RouteSettings, context: "BuildContext") -> "Filter | None":
         """The filter as it applies on a route, or None if it is off there. Runs at load, for every route."""

@@ -9,6 +9,7 @@ from google.protobuf.unknown_fields import UnknownFieldSet
 
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.harmless import HARMLESS
+from filters.core.reading.later_fields import wide_descriptor, widened
 
 # In place of a message's field names: the code that reads such a message checks it.
 CHECKED_BY_READER = "-"
@@ -28,7 +29,9 @@ class Fields:
                 self._allow(descriptor, names)
         for message_type, listed in (table or {}).items():
             names = frozenset(listed.split())
-            unknown = names - set(message_type.DESCRIPTOR.fields_by_name) - {CHECKED_BY_READER}
+            unknown = (
+                names - set(wide_descriptor(message_type.DESCRIPTOR).fields_by_name) - {CHECKED_BY_READER}
+            )
             if unknown:
                 raise ValueError(f"{message_type.DESCRIPTOR.full_name} has no field {sorted(unknown)}")
             self._allow(message_type.DESCRIPTOR, names)
@@ -45,7 +48,10 @@ class Fields:
         """Each message type's name and implemented fields, for the manual."""
         for descriptor, names in self._names.items():
             if CHECKED_BY_READER not in names:
-                yield descriptor.full_name, [f.name for f in descriptor.fields if f.name in names]
+                yield (
+                    descriptor.full_name,
+                    [f.name for f in wide_descriptor(descriptor).fields if f.name in names],
+                )
 
     def _allow(self, descriptor: Descriptor, names: frozenset[str]) -> None:
         self._names[descriptor] = self._names.get(descriptor, frozenset()) | names
@@ -54,6 +60,7 @@ class Fields:
         allowed = self._names.get(message.DESCRIPTOR, frozenset())
         if CHECKED_BY_READER in allowed:
             return
+        message = widened(message)
         unknown_fields: Any = UnknownFieldSet(message)
         for unknown in unknown_fields:
             problems.add(where.error(f"field number {unknown.field_number} is not known to Matchgate"))

@@ -9,9 +9,11 @@ from typing import Any
 from envoy.config.core.v3.extension_pb2 import TypedExtensionConfig
 from envoy.config.route.v3.route_components_pb2 import QueryParameterMatcher, RateLimit
 from envoy.extensions.rate_limit_descriptors.expr.v3.expr_pb2 import Descriptor as ExprDescriptor
+from envoy.type.matcher.v3.address_pb2 import AddressMatcher
 from envoy.type.metadata.v3.metadata_pb2 import MetadataKey
 from google.protobuf.message import Message
 from google.protobuf.struct_pb2 import Struct
+from xds.core.v3.cidr_pb2 import CidrRange
 
 from filters.cel.errors import EvaluationError
 from filters.cel.expression import compile_text, read_expr
@@ -24,10 +26,12 @@ from filters.core.reading import string_match
 from filters.core.reading.addresses import normal_ip
 from filters.core.reading.errors import Where, read_each
 from filters.core.reading.fields import Fields
+from filters.core.reading.later_fields import REMOTE_ADDRESS_MATCH, later, new_class, widened
 from filters.core.reading.query_match import query_parameter, read_query_matcher
 from filters.core.reading.typed import name_of, type_name, unpack
 from filters.core.reading.values import bounded, enum_name, required, wrapped
-from filters.formats.substitution import first_copy
+from filters.formats.substitution import first_copy, parse_format, render
+from filters.matcher.addresses import in_ranges
 from filters.matcher.inputs import SOURCE_IP, read_string_input
 
 _Action = RateLimit.Action
@@ -35,13 +39,16 @@ _MetadataAction = _Action.DynamicMetaData | _Action.MetaData
 
 FIELDS = Fields(
     {
-        RateLimit: "stage disable_key actions limit hits_addend apply_on_stream_done",
+        RateLimit: "stage disable_key actions limit hits_addend apply_on_stream_done x_ratelimit_option",
         RateLimit.Override: "dynamic_metadata",
         RateLimit.Override.DynamicMetadata: "metadata_key",
         RateLimit.HitsAddend: "number format",
         _Action: "source_cluster destination_cluster request_headers query_parameters remote_address "
         "generic_key header_value_match dynamic_metadata metadata extension masked_remote_address "
-        "query_parameter_value_match",
+        "query_parameter_value_match remote_address_match",
+        new_class(REMOTE_ADDRESS_MATCH): "descriptor_value descriptor_key default_value address_matcher",
+        AddressMatcher: "ranges invert_match",
+        CidrRange: "address_prefix prefix_len",
         _Action.RequestHeaders: "header_name descriptor_key skip_if_absent",
         _Action.QueryParameters: "query_parameter_name descriptor_key skip_if_absent",
         _Action.MaskedRemoteAddress: "v4_prefix_mask_len v6_prefix_mask_len",
@@ -73,6 +80,7 @@ class Action:
 
 
 def read_action(action: _Action, where: Where, context: BuildContext) -> Action:
+    action = widened(action)
     kind = action.WhichOneof("action_specifier")
     if kind is None:
         raise where.error("an action such as request_headers or generic_key is required")
@@ -147,6 +155,20 @@ def _masked_remote_address(config: _Action.MaskedRemoteAddress, where: Where) ->
         return f"{normal_ip(str(block.network_address))}/{block.prefixlen}".encode()
 
     return Action("masked_remote_address", network)
+
+
+def _remote_address_match(config: Any, where: Where) -> Action:
+    matcher, place = required(config, "address_matcher", where), where / "address_matcher" / "ranges"
+    is_listed = in_ranges(SOURCE_IP, [(cidr, place / at) for at, cidr in enumerate(matcher.ranges)]).test
+    is_inverted, default = later(matcher, "invert_match"), config.default_value.encode() or None
+    parts = parse_format(required(config, "descriptor_value", where), where / "descriptor_value")
+
+    def value(call: Any) -> bytes | None:
+        if (ip := SOURCE_IP.read(call)) is None or is_listed(ip) == is_inverted:
+            return None
+        return to_bytes(render(parts, call, "")) or default
+
+    return Action(config.descriptor_key or "remote_address_match", value)
 
 
 def _generic_key(config: _Action.GenericKey, where: Where) -> Action:
@@ -230,6 +252,7 @@ _READERS: dict[str, Callable[[Any, Where], Action]] = {
     "query_parameters": _query_parameters,
     "remote_address": _remote_address,
     "masked_remote_address": _masked_remote_address,
+    "remote_address_match": _remote_address_match,
     "generic_key": _generic_key,
     "header_value_match": _header_value_match,
     "query_parameter_value_match": _query_parameter_value_match,

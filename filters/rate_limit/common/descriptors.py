@@ -10,11 +10,14 @@ from filters.core.base.call import Call
 from filters.core.base.headers import to_text
 from filters.core.chain.api import BuildContext, RouteSettings
 from filters.core.reading.errors import Problems, Where, read_each
+from filters.core.reading.later_fields import later
 from filters.formats.substitution import parse_format
 from filters.rate_limit.common.actions import FIELDS, Action, read_action, read_metadata_key
 
 MAX_STAGE = 10
 MAX_HITS = 1_000_000_000
+# By `x_ratelimit_option`: UNSPECIFIED, OFF and DRAFT_VERSION_03.
+_TELLS_LIMITS = {0: None, 1: False, 2: True}
 
 # The keys of its entries, and their values.
 Descriptor = tuple[tuple[str, ...], tuple[bytes, ...]]
@@ -30,6 +33,10 @@ class Rule:
     stage: int
     has_disable_key: bool
     when_done: bool
+    tells_limits: bool | None  # None leaves it to the filter
+
+    def applies_to(self, call: Call) -> bool:
+        return self.describe(call) is not None and (self.hits is None or self.hits(call) is not None)
 
 
 def spell(descriptor: Descriptor) -> str:
@@ -77,6 +84,8 @@ def _read_rule(message: RateLimit, where: Where, context: BuildContext) -> Rule:
     if not message.actions:
         raise (where / "actions").error("at least one action is required")
     actions = read_each(message.actions, where / "actions", lambda each, at: read_action(each, at, context))
+    if (option := later(message, "x_ratelimit_option")) not in _TELLS_LIMITS:
+        raise (where / "x_ratelimit_option").error(f"{option} is not a known value")
     limit_override = None
     if message.HasField("limit"):
         limit_override = read_metadata_key(
@@ -90,6 +99,7 @@ def _read_rule(message: RateLimit, where: Where, context: BuildContext) -> Rule:
         read_stage(message.stage.value, where),
         bool(message.disable_key),
         message.apply_on_stream_done,
+        _TELLS_LIMITS[option],
     )
 
 

@@ -35,7 +35,7 @@ FIELDS = Fields(
         "local_rate_limit_per_downstream_connection enable_x_ratelimit_headers vh_rate_limits "
         "always_consume_default_token_bucket rate_limited_as_resource_exhausted rate_limits "
         "max_dynamic_descriptors",
-        LocalRateLimitDescriptor: "entries token_bucket",
+        LocalRateLimitDescriptor: "entries token_bucket shadow_mode",
         RateLimitDescriptor.Entry: "key value",
     },
     TOKEN_BUCKET,
@@ -92,14 +92,16 @@ class LocalRateLimitFilter(Filter):
         calls = context.outcomes(name, help, "allowed refused not_enforced")
         self._allowed, self._refused, self._unenforced = calls.values()
         self._is_sampled = settings.enabled < 1
-        self._shortcut = None if settings.tells_limits else limiter.shortcut(self._rules)
+        self._may_tell_limits = _may_tell_limits(settings, rules)
+        self._shortcut = None if self._may_tell_limits else limiter.shortcut(self._rules)
 
     def on_request_headers(self, call: Exchange) -> Reply | None:
         if self._is_sampled and not sampled(self._settings.enabled):
             return None
-        if not (self._shortcut or self._pay_charges)(call):
+        is_paid = (self._shortcut or self._pay_charges)(call)
+        if is_paid is False:
             return self._over_limit(call)
-        self._allowed.value += 1
+        (self._allowed if is_paid else self._unenforced).value += 1
         return None
 
     def for_route(self, route: RouteSettings, context: BuildContext) -> Filter | None:
@@ -135,19 +137,27 @@ class LocalRateLimitFilter(Filter):
         named = [*limiter.descriptors.items(), (None, limiter.default)]
         return [Step("bucket", f"{_name(name)}: {buckets.limit}") for name, buckets in named if buckets]
 
-    def _pay_charges(self, call: Call) -> bool:
+    def _pay_charges(self, call: Call) -> bool | None:
+        """None if only buckets in shadow mode are empty."""
         charges = self._limiter.charges(call, self._rules)
+        is_paid: bool | None = True
         for charge in charges:
             if not charge[0].take(charge[1], charge[2]):
-                self._remember(call, charge)
-                return False
-        if self._settings.tells_limits and charges:
+                if charge[0] not in self._limiter.shadows:
+                    self._remember(call, charge)
+                    return False
+                is_paid = None
+        if self._may_tell_limits and charges:
             self._remember(call, charges[0])
-        return True
+        return is_paid
 
     def _remember(self, call: Call, charge: Charge) -> None:
-        buckets, key, _, _ = charge
-        if self._settings.tells_limits and buckets.limit.max_tokens:
+        buckets, key, _, descriptor = charge
+        tells = self._settings.tells_limits
+        for rule in self._rules:
+            if rule.tells_limits is not None and descriptor and rule.describe(call) == descriptor:
+                tells = rule.tells_limits
+        if tells and buckets.limit.max_tokens:
             call.state[self] = (buckets.limit, buckets.debt(key))
 
     def _over_limit(self, call: Exchange) -> Reply | None:
@@ -173,8 +183,13 @@ def _name(descriptor: Descriptor | None) -> str:
     return "the default bucket" if descriptor is None else spell(descriptor)
 
 
+def _may_tell_limits(settings: Settings, rules: Sequence[Rule]) -> bool:
+    return settings.tells_limits or any(rule.tells_limits for rule in rules)
+
+
 def _filter(settings: Settings, rules: Sequence[Rule], context: BuildContext) -> Filter:
-    return (_WithLimitHeaders if settings.tells_limits else LocalRateLimitFilter)(settings, rules, context)
+    kind = _WithLimitHeaders if _may_tell_limits(settings, rules) else LocalRateLimitFilter
+    return kind(settings, rules, context)
 
 
 def _build(config: LocalRateLimit, where: Where, context: BuildContext) -> Filter:

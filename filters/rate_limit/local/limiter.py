@@ -9,6 +9,7 @@ from google.protobuf.message import Message
 from filters.core.base.call import Call
 from filters.core.chain.api import BuildContext
 from filters.core.reading.errors import Problems, Where
+from filters.core.reading.later_fields import later
 from filters.core.reading.values import bounded, required, wrapped
 from filters.rate_limit.common.descriptors import Descriptor, Rule, spell
 from filters.rate_limit.common.limit import read_token_bucket
@@ -31,6 +32,7 @@ class Limiter:
         self.per_connection: bool = config.local_rate_limit_per_downstream_connection
         self.default: Buckets | None = None
         self.descriptors: dict[Descriptor, Buckets] = {}
+        self.shadows: set[Buckets] = set()  # those that refuse nothing
         self._always_default = wrapped(config, "always_consume_default_token_bucket", True)
         self._exact: dict[Descriptor, Buckets] = {}
         self._wildcards: dict[tuple[str, ...], list[tuple[_Pattern, Buckets]]] = {}
@@ -74,7 +76,7 @@ class Limiter:
 
     def shortcut(self, rules: Sequence[Rule]) -> Callable[[Call], bool] | None:
         """A quicker way to pay the `charges` of the commonest configs: no rule, or one with one action."""
-        if self.per_connection or len(rules) > 1:
+        if self.per_connection or self.shadows or len(rules) > 1:
             return None
         default, always_default = self.default, self._always_default
         if not rules:
@@ -110,6 +112,8 @@ class Limiter:
             raise where.error(f"the descriptor {spell(descriptor)} is listed twice")
         buckets = self._read_buckets(config, where, descriptor, 0 if all(values) else capacity, context)
         self.descriptors[descriptor] = buckets
+        if later(config, "shadow_mode"):
+            self.shadows.add(buckets)
         if all(values):
             self._exact[descriptor] = buckets
         else:

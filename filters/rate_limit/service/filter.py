@@ -102,6 +102,7 @@ class GlobalRateLimitFilter(Filter):
         self.settings = settings
         self._domain = domain
         self._rules = [rule for rule in rules if not rule.when_done]
+        self._rules_decide_headers = any(rule.tells_limits is not None for rule in self._rules)
         self._done_rules = [rule for rule in rules if rule.when_done]
 
     def on_request_headers(self, call: Exchange) -> Verdict:
@@ -152,13 +153,13 @@ class GlobalRateLimitFilter(Filter):
         is_over = response.overall_code == RateLimitResponse.OVER_LIMIT
         if response.HasField("dynamic_metadata"):
             _keep_metadata(call, response.dynamic_metadata)
-        if is_over or settings.tells_limits or response.response_headers_to_add:
+        told = self._statuses_to_tell(call, response)
+        if is_over or told or response.response_headers_to_add:
             extra = Headers.of()
             add_service_headers(extra, response.response_headers_to_add)
             if is_over and settings.marks_refusals:
                 extra.set(b"x-envoy-ratelimited", b"true")
-            if settings.tells_limits:
-                add_limit_headers(extra, response.statuses)
+            add_limit_headers(extra, told)
             if is_over and sampled(settings.enforced):
                 settings.counters["refused"].value += 1
                 fields = tuple(extra.fields)
@@ -180,6 +181,23 @@ class GlobalRateLimitFilter(Filter):
         refuses = sampled(self.settings.refuse_on_error)
         self.settings.counters["error_refused" if refuses else "error_allowed"].value += 1
         return self.settings.failure if refuses else None
+
+    def _statuses_to_tell(
+        self, call: Call, response: RateLimitResponse
+    ) -> Sequence[RateLimitResponse.DescriptorStatus]:
+        usual = self.settings.tells_limits
+        if not self._rules_decide_headers:
+            return response.statuses if usual else ()
+        options = [rule.tells_limits for rule in self._rules if rule.applies_to(call)]
+        limited = [
+            (status, usual if option is None else option)
+            for status, option in zip(response.statuses, options, strict=False)
+            if status.HasField("current_limit")
+        ]
+        # As in Envoy, there are no headers at all if the nearest limit is one that is not told.
+        if limited and min(limited, key=lambda pair: pair[0].limit_remaining)[1]:
+            return [status for status, is_told in limited if is_told]
+        return ()
 
     def _is_of_request_type(self, call: Call) -> bool:
         wanted = self.settings.only_internal
