@@ -15,6 +15,7 @@ class Attribute(NamedTuple):
     header: bytes | None = None  # the header that it is, if it is nothing more
     hides: frozenset[bytes] = frozenset()  # of the map of headers: those that it leaves out
     is_late: bool = False  # it has no value while the request's headers are in the filters
+    is_set: Callable[[Call], bool] | None = None  # for `has`, if it can be read even where that is false
 
 
 # By variable, then by field. A variable with no fields is an empty map, of which any key may be asked.
@@ -50,6 +51,10 @@ class AttributeMap(Map):
         attribute = self._fields.get(key.decode("latin-1")) if type(key) is bytes else None
         value = None if attribute is None else attribute.read(self._call)
         return self.ABSENT if value is None else value
+
+    def has(self, name: str) -> bool:
+        is_set = self._fields[name].is_set if name in self._fields else None
+        return super().has(name) if is_set is None else is_set(self._call)
 
     def __iter__(self) -> Iterator[bytes]:
         return (name.encode() for name, field in self._fields.items() if field.read(self._call) is not None)

@@ -102,6 +102,12 @@ def _backend_connection(call: Call) -> Connection | None:
     return None if found is None else found.tls
 
 
+def _is_verified(call: Call) -> bool:
+    """A certificate keeps its names only if it was."""
+    peer = call.connection.peer_certificate
+    return peer is not None and bool(peer.principal)
+
+
 def _bytes_received(call: Call) -> int:
     return call.record.bytes_received if isinstance(call, Exchange) else 0
 
@@ -138,6 +144,7 @@ _REQUEST = {
 _CONNECTION = {
     "id": Attribute(types.UINT, lambda call: UInt(call.connection.id)),
     "mtls": Attribute(types.BOOL, lambda call: call.connection.peer_certificate is not None),
+    "peer_certificate_valid": Attribute(types.BOOL, _is_verified),
     "requested_server_name": Attribute(types.STRING, lambda call: to_bytes(call.connection.server_name)),
     **_tls_attributes(lambda call: call.connection),
     "transport_failure_reason": live(types.STRING, lambda call: call.record.tls_failure or None),
@@ -156,8 +163,10 @@ _REQUEST_SO_FAR = {
 }
 _OBJECTS = types.map_of(types.STRING, types.DYN)
 _METADATA = {
-    "filter_metadata": Attribute(_OBJECTS, lambda call: JsonMap(call.metadata)),
-    "typed_filter_metadata": Attribute(_OBJECTS, lambda call: JsonMap({})),
+    "filter_metadata": Attribute(
+        _OBJECTS, lambda call: JsonMap(call.metadata), is_set=lambda call: bool(call.metadata)
+    ),
+    "typed_filter_metadata": Attribute(_OBJECTS, lambda call: JsonMap({}), is_set=lambda call: False),
 }
 
 BY_PROFILE: Mapping[str, Attributes] = {

@@ -197,10 +197,15 @@ class _Checker:
             return types.optional_of(found)
         results = {o: result for o in self._overloads(node) if (result := _apply(o, given)) is not None}
         if not results:
-            raise _mismatch(node, f"no overload of {_function_name(node)} takes ({_listed(given)})")
+            fits = any(len(o.parameters) == len(given) for o in self._overloads(node))
+            raise (_mismatch if fits else _error)(
+                node, f"no overload of {_function_name(node)} takes ({_listed(given)})"
+            )
         allowed = [o for o in results if self._environment.unrestricted or not o.restriction]
         if not allowed:
-            raise _error(node, restricted(next(iter(results)).restriction))
+            raise (_mismatch if node.name == "_+_" else _error)(
+                node, restricted(next(iter(results)).restriction)
+            )
         self.findings.overloads[node.id] = [overload.id for overload in allowed]
         distinct = set(results.values())
         return distinct.pop() if len(distinct) == 1 else DYN

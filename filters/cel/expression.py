@@ -95,6 +95,8 @@ class Expression:
         if self._logic is None:
             root, environment = self._template.root, self._template.environment
             operator = _LOGIC.get(root.name, "") if root.kind == tree.CALL else ""
+            if self._template.findings.doubts:
+                operator = ""  # an operand may be no bool
             operands = [
                 Expression(template_for(node, environment, "bool"), Tree(node, self._literals), None, Where())
                 for node in (root.children if operator else ())

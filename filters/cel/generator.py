@@ -198,6 +198,8 @@ class _Generator:
         if (attribute := self._attribute(node, scope)) is not None:
             if attribute.header is not None:
                 return self._header(emit.constant(attribute.header), test_only)
+            if test_only and attribute.is_set is not None:
+                return Code(module.call(attribute.is_set, emit.name(CALL)), BOOL)
             value = module.call(attribute.read, emit.name(CALL))
             if self._metered:
                 value = self._on_budget("attribute", DYN, Code(value, DYN)).expression

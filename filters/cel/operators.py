@@ -108,7 +108,7 @@ def select(operand: Any, name: str) -> Any:
 def has(operand: Any, name: str) -> bool:
     kind = kind_of(operand)
     if kind == "map":
-        return operand.find(name.encode()) is not Map.ABSENT
+        return bool(operand.has(name))
     if type(operand) is Maybe:
         return bool(operand.held) and has(operand.held[0], name)
     if kind != "message":

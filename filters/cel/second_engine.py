@@ -10,6 +10,7 @@ from typing import Any
 
 import celpy
 from celpy import celtypes
+from celpy.celparser import CELParseError
 from celpy.evaluation import CELEvalError, base_functions
 
 from filters.cel import operators, overloads, tree, types
@@ -143,7 +144,7 @@ def bind(template: Template, source: Tree, compiled: Callable[[Call], Any]) -> C
     text = unparse(Tree(_rewritten(template.root, template, literals), literals))
     try:
         program = _ENVIRONMENT.program(_ENVIRONMENT.compile(text), _functions(template))
-    except celpy.CELParseError:
+    except CELParseError:
         raise CompileError("cel-python cannot parse this expression; leave out --cel-engine") from None
     named = {found.name for found in template.findings.names.values() if found.kind == "attributes"}
     variables = {name: template.environment.attributes[name] for name in named}
@@ -154,7 +155,9 @@ def bind(template: Template, source: Tree, compiled: Callable[[Call], Any]) -> C
         if template.is_metered:
             _stay_within_budget(compiled, call)
         try:
-            value = program.evaluate({name: _View(AttributeMap(of, call)) for name, of in variables.items()})
+            value: Any = program.evaluate(
+                {name: _View(AttributeMap(of, call)) for name, of in variables.items()}
+            )
         except CELEvalError as error:
             value = CELEvalError(error.args[0])
         except (TypeError, ValueError, ArithmeticError, RecursionError) as error:

@@ -102,6 +102,7 @@ UPSTREAM = {
     "address": _late(STRING, _address),
     "port": _late(INT, _port),
     "local_address": _late(STRING, lambda call: call.record.upstream and call.record.upstream.local_address),
+    "server_name": _detail(STRING, lambda found: (found.tls and found.tls.server_name) or None),
     "locality": _detail(
         messages.message_type(Locality.DESCRIPTOR),
         lambda found: Locality(region=found.zone[0], zone=found.zone[1], sub_zone=found.zone[2]),

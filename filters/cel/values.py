@@ -86,6 +86,9 @@ class Map:
         """The value under `key`, or `ABSENT`."""
         raise NotImplementedError
 
+    def has(self, name: str) -> bool:
+        return self.find(name.encode()) is not self.ABSENT
+
     def __iter__(self) -> Iterator[Any]:
         raise NotImplementedError
 

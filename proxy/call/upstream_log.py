@@ -9,7 +9,6 @@ from filters.core.base.headers import Headers
 from filters.core.base.phase import Phase
 from filters.core.base.timers import Timer
 from filters.core.chain.exchange import NOWHERE, Exchange
-from filters.core.chain.surroundings import upstream_details
 from proxy.call import replies
 from proxy.call.generation import Service
 from proxy.upstream.request import Failure
@@ -89,7 +88,7 @@ class UpstreamLog:
         record.started = self._began
         if (way := call.record.upstream) is not None:
             record.upstream = _Try(
-                way.host_address, way.host_name, way.local_address, way.attempt_count, upstream_details(call)
+                way.host_address, way.host_name, way.local_address, way.attempt_count, way.details
             )
         record.bytes_sent, record.upstream_detail = call.record.bytes_received, call.record.upstream_detail
         if call.local_reply is None:

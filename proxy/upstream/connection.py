@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from config.resources.clusters.cluster import Choice
 from config.resources.tls.contexts import TlsPlan
+from filters.core.base.call import Connection
 from filters.core.base.headers import Field
 from filters.core.base.timers import Timer
 from filters.core.reading.addresses import join_address
@@ -40,6 +41,7 @@ class BackendConnection(PeerConnection, PooledConnection):
         "_looks_ahead",
         "_pool",
         "_timed_out",
+        "_tls_facts",
         "calls_left",
         "room",
     )
@@ -54,6 +56,7 @@ class BackendConnection(PeerConnection, PooledConnection):
         self._is_http1 = pool.tries_http1 and not pool.needs_http2
         self._is_tunnel = False
         self._local_address: str | None = None
+        self._tls_facts: Connection | None = None
         self._looks_ahead = (
             self.options.keepalive_after_idle > 0 or pool.settings.sockets.preconnect_ratio > 1
         )
@@ -70,6 +73,9 @@ class BackendConnection(PeerConnection, PooledConnection):
 
     def backend_takes(self, trailers: list[Field]) -> bool:
         return self.engine.peer_takes(trailers)
+
+    def tls_facts(self) -> Connection | None:
+        return self._tls_facts
 
     def local_address(self) -> str | None:
         if self._local_address is None and isinstance(
@@ -123,10 +129,16 @@ class BackendConnection(PeerConnection, PooledConnection):
         settings = self._pool.settings.tls
         if self.tls is not None and settings is not None:
             names = self._pool.server_name, self._pool.preamble.checked_name
-            objection = judge_peer(settings, self.tls.connection, *names)[1]
+            peer, objection = judge_peer(settings, self.tls.connection, *names)
             if objection:
                 self.on_tls_failure(objection)
                 return
+            self._tls_facts = Connection(
+                tls_version=self.tls.version,
+                server_name=self._pool.server_name,
+                peer_certificate=None if peer is None else peer.certificate,
+                local_certificate=settings.key_pairs[0].identity.certificate if settings.key_pairs else None,
+            )
             self._is_http1 = self._is_http1 and self.tls.protocol != "h2"
         network = self.network
         if self._is_http1:

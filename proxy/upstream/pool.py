@@ -38,6 +38,9 @@ class PooledConnection:
         """How many streams are open, and how many more could be."""
         raise NotImplementedError
 
+    def tls_facts(self) -> Connection | None:
+        return None
+
     def local_address(self) -> str | None:
         return None
 

@@ -9,10 +9,12 @@ Invariants:
 
 import asyncio
 from functools import partial
+from time import monotonic
 from typing import Final, NamedTuple
 
 from mypy_extensions import trait
 
+from filters.core.base.call import UpstreamDetails
 from filters.core.base.headers import Field, Headers
 from filters.core.base.timers import Timer
 from filters.routing.retries import RetryPolicy
@@ -81,7 +83,9 @@ class UpstreamRequest(Handler):
         "_receiver",
         "_replay",
         "_retry",
+        "_sent_at",
         "_timer",
+        "_waiting_since",
         "cluster",
         "host",
         "is_upgrade",
@@ -98,6 +102,7 @@ class UpstreamRequest(Handler):
         self.cluster = cluster
         self.host: Host | None = None
         self.local_address: str | None = None
+        self._sent_at = self._waiting_since = 0.0  # of the latest attempt
         self.named_hosts: list[Host] | None = None  # by the call; each attempt takes the first
         self.retries_used_up = False
         self.may_use_http1 = self.is_upgrade = False  # to be set before `start`
@@ -119,6 +124,17 @@ class UpstreamRequest(Handler):
     @property
     def host_address(self) -> str | None:
         return None if self.host is None else str(self.host.endpoint.address)
+
+    @property
+    def details(self) -> UpstreamDetails | None:
+        if self.host is None:
+            return None
+        endpoint, sent_at = self.host.endpoint, self._sent_at
+        tls = self._connection.tls_facts() if sent_at else None
+        waited = sent_at - (self._waiting_since or sent_at)
+        return UpstreamDetails(
+            endpoint.metadata, endpoint.locality_metadata, endpoint.locality, tls, sent_at, waited
+        )
 
     @property
     def host_name(self) -> str:
@@ -302,14 +318,17 @@ class UpstreamRequest(Handler):
         self.host, self._pool = host, pool
         host.active_calls += 1
         if connection is None:
+            self._sent_at, self._waiting_since = 0.0, monotonic()
             pool.wait(self)
         else:
+            self._waiting_since = 0.0
             self._open(connection)
         return None
 
     def _open(self, connection: PooledConnection) -> None:
         assert self._receiver is not None and self.host is not None
         self._connection, self.local_address = connection, connection.local_address()
+        self._sent_at = monotonic()
         fields = self._receiver.fields_for(self.host)
         try:
             self.stream = stream = connection.open_stream(

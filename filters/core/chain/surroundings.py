@@ -16,7 +16,7 @@ def cluster_of(call: Exchange) -> ClusterView | None:
 
 
 def upstream_details(call: Exchange) -> UpstreamDetails | None:
-    return getattr(call.record.upstream, "details", None)
+    return None if call.record.upstream is None else call.record.upstream.details
 
 
 # By Envoy's name for each. None where the call has no such part.

@@ -32,6 +32,7 @@ def evaluate(text, options=UNRESTRICTED, **headers):
         f"{JWT}.half != '' && {JWT}.huge > 1e308",
         f"({JWT}.sub || true) && ({JWT}.other.deeper == 1 || true)",
         "request.headers['CONTENT-TYPE'] == 'application/grpc' && 'host' in request.headers",
+        "has(metadata.filter_metadata) && !has(metadata.typed_filter_metadata)",
         "!has(response.code) && !has(xds.route_name)",
         "request.time - duration('1ns') < request.time && request.size == 0",
     ],
@@ -127,8 +128,8 @@ def test_each_switch_allows_only_its_own():
         config = CelExpressionConfig(**{f"enable_string_{switch}": True})
         assert compile_for_output(allowed, Where(), Options(), config).evaluate(Call(grpc_headers()))
         for text in {*texts.values(), "[1].all(i, true)"} - {allowed}:
-            with pytest.raises(ConfigError):
-                compile_for_output(text, Where(), Options(), config)
+            with pytest.raises((ConfigError, EvaluationError), match="--cel-unrestricted"):
+                compile_for_output(text, Where(), Options(), config).evaluate(Call(grpc_headers()))
 
 
 @pytest.mark.parametrize(

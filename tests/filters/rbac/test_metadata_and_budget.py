@@ -88,6 +88,12 @@ def test_a_repeated_header_hides_no_claim_from_a_deny(engine):
     assert not allows(filter, ("x", "a"), ("x", "evil"))
 
 
+def test_an_operand_that_is_no_bool_meets_a_repeated_header():
+    filter = rbac(deny_if(m.cel("request.headers.x || request.headers.x == 'evil'")))
+    assert allows(filter, ("x", "a"), ("x", "b"))
+    assert not allows(filter, ("x", "a"), ("x", "evil"))
+
+
 def test_a_policy_can_read_the_routes_metadata():
     test = {"filter": "shop", "path": [{"key": "open"}], "value": {"bool_match": True}}
     permission = {"sourced_metadata": {"metadata_matcher": test, "metadata_source": "ROUTE"}}
