@@ -68,8 +68,9 @@ class CsrfFilter(Filter):
 def _origin(call: Call) -> bytes:
     """Its host and port."""
     index = call.request_headers.index
-    origin = index.get(b"origin", b"")
-    text = (b"" if origin == b"null" else origin) or index.get(b"referer", b"")
+    text = index.get(b"origin") or index.get(b"referer", b"")
+    if text == b"null":
+        return b""
     url = _URL.fullmatch(text)
     return text if url is None else url[1]
 

@@ -14,6 +14,9 @@ from filters.jwt.provider import Audiences, Provider, Verified
 from filters.jwt.remote_keys import RemoteKeys
 from filters.jwt.token import Token, parse_token
 
+# A good token, with where it was found and its text.
+Passed = tuple[Place | None, bytes, Verified]
+
 
 class KeysPending(Exception):
     def __init__(self, source: KeySource, fetched: asyncio.Future[None]) -> None:
@@ -28,7 +31,7 @@ class Attempt:
 
     def __init__(self, headers: Headers) -> None:
         self.headers = headers
-        self.passed: list[tuple[Place | None, bytes, Verified]] = []
+        self.passed: list[Passed] = []
 
     def require(self, provider: Provider, audiences: Audiences) -> Failure | None:
         """Every token in the provider's places must be good, and there must be one."""
@@ -46,12 +49,10 @@ class Attempt:
                 return ()
         return self.removed[place] if place in self.removed else place.tokens(self.headers)
 
-    def follow(self, earlier: "Attempt") -> None:
+    def follow(self, earlier: Sequence[Passed]) -> None:
         """For a re-routed call, whose tokens may have left the request."""
-        self.removed = dict(earlier.removed)
-        for place, _, _ in earlier.passed:
-            if place is not None:
-                self.removed.setdefault(place, [text for at, text, _ in earlier.passed if at is place])
+        places = {place for place, _, _ in earlier if place is not None}
+        self.removed = {at: [*dict.fromkeys(text for p, text, _ in earlier if p is at)] for at in places}
 
     def judge(self, provider: Provider, audiences: Audiences, place: Place, text: bytes) -> Failure | None:
         now = time.time()

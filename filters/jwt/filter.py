@@ -21,7 +21,7 @@ from filters.core.reading import data_source, side_retries
 from filters.core.reading.errors import Problems, Where, did_you_mean, read_each
 from filters.core.reading.fields import Fields
 from filters.core.reading.values import required
-from filters.jwt.attempt import Attempt, KeysPending, Rehearsal
+from filters.jwt.attempt import Attempt, KeysPending, Passed, Rehearsal
 from filters.jwt.failures import Failure
 from filters.jwt.keys import KeySource
 from filters.jwt.places import Places
@@ -40,7 +40,7 @@ class Rule:
 
 
 class Settings:
-    """What all routes share. It is also the key under which a call keeps its last attempt."""
+    """What all routes share. It is also the key under which a call keeps the tokens that passed."""
 
     def __init__(self, config: pb.JwtAuthentication, where: Where, context: BuildContext) -> None:
         self.providers: dict[str, Provider] = {}
@@ -114,7 +114,15 @@ class JwtFilter(Filter):
             settings.preflights.value += 1
             return self._run(call, NOTHING, was_forged)
         rule = self._rule_for(call)
-        return self._run(call, NOTHING if rule is None else rule.requirement, was_forged)
+        requirement = NOTHING if rule is None else rule.requirement
+        state, shortcut = call.state, requirement.shortcut
+        if shortcut is None or was_forged or settings in state or (found := shortcut.find(call)) is None:
+            return self._run(call, requirement, was_forged)
+        settings.allowed.value += 1
+        state[settings] = passed = (found,)
+        if _pass_on(passed, call, False):
+            call.reroute()
+        return None
 
     def _run(
         self, call: Exchange, requirement: Requirement, reroutes: bool, awaited: Sequence[KeySource] = ()
@@ -126,8 +134,8 @@ class JwtFilter(Filter):
             attempt = Attempt(call.request_headers)
         if awaited:
             attempt.awaited = awaited
-        earlier: Attempt | None = state.get(settings)
-        if earlier is not None:
+        earlier: Sequence[Passed] = state.get(settings, ())
+        if earlier:
             attempt.follow(earlier)
         try:
             failure = requirement.check(attempt)
@@ -142,8 +150,8 @@ class JwtFilter(Filter):
                 place.keep(call.request_headers, 0)  # the path goes into the access log
             return self._refusal(call, failure)
         settings.allowed.value += 1
-        state[settings] = attempt
-        if _pass_on(attempt, call, earlier is not None) or reroutes:
+        state[settings] = (*earlier, *attempt.passed)
+        if _pass_on(attempt.passed, call, bool(earlier)) or reroutes:
             call.reroute()
         return None
 
@@ -154,7 +162,7 @@ class JwtFilter(Filter):
         attempt = Attempt(call.request_headers)
         with contextlib.suppress(KeysPending):
             if rule.requirement.check(attempt) is None:
-                _pass_on(attempt, call, False)
+                _pass_on(attempt.passed, call, False)
                 return None
         return self._refusal(call, Failure.EXPIRED)
 
@@ -247,10 +255,10 @@ class _Misnamed(Filter):
         return [reply_step(self._reply)]
 
 
-def _pass_on(attempt: Attempt, call: Call, is_repeat: bool) -> bool:
+def _pass_on(passed: Sequence[Passed], call: Call, is_repeat: bool) -> bool:
     """Gives the call what its good tokens say. Returns whether its route is to be chosen again."""
     headers, reroutes = call.request_headers, False
-    for place, _, verified in attempt.passed:
+    for place, _, verified in passed:
         provider = verified.provider
         if place is not None:
             # Of a parameter or a cookie only the first copy was judged, so no other may go on.

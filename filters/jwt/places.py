@@ -15,7 +15,7 @@ _NOT_OF_A_TOKEN = bytes(set(range(256)) - set((string.ascii_letters + string.dig
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class _AfterPrefix(InHeader):
+class AfterPrefix(InHeader):
     """Each copy holds a token. `authorization` comes joined, so there a second copy spoils the token."""
 
     prefix: bytes
@@ -63,7 +63,7 @@ class Places:
         if not (headers or parameters or cookies):
             headers, parameters = {(b"authorization", b"Bearer ")}, {"access_token"}
         places = [
-            *(self._place(_AfterPrefix, *header) for header in sorted(headers)),
+            *(self._place(AfterPrefix, *header) for header in sorted(headers)),
             *(self._place(InQuery, name.encode()) for name in sorted(parameters)),
             *(self._place(InCookie, name.encode()) for name in sorted(cookies)),
         ]

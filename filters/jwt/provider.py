@@ -50,7 +50,7 @@ class Provider:
         self._needs_expiry = config.require_expiration or config.HasField("max_lifetime")
         self.cache: OrderedDict[bytes, Verified] = OrderedDict()
         has_cache, cache = config.HasField("jwt_cache_config"), config.jwt_cache_config
-        self._cache_size = (cache.jwt_cache_size or 100) if has_cache else 0
+        self.cache_size = (cache.jwt_cache_size or 100) if has_cache else 0
         self._longest_cached = cache.jwt_max_token_size or 4096
         problems = Problems()
         with problems:
@@ -92,9 +92,9 @@ class Provider:
         )
 
     def remember(self, text: bytes, verified: Verified) -> None:
-        if self._cache_size and len(text) <= self._longest_cached:
+        if self.cache_size and len(text) <= self._longest_cached:
             self.cache[text] = verified
-            if len(self.cache) > self._cache_size:
+            if len(self.cache) > self.cache_size:
                 self.cache.popitem(last=False)
 
     def stand_in(self, claims: dict[str, Any], audiences: Audiences, now: float) -> Token:

@@ -11,6 +11,7 @@ from filters.core.reading.errors import Where, did_you_mean, read_each
 from filters.jwt.attempt import Attempt, Rehearsal
 from filters.jwt.failures import Failure, Refused
 from filters.jwt.provider import Provider, read_audiences
+from filters.jwt.shortcut import Shortcut, shortcut_for
 from filters.jwt.token import parse_token
 
 MAX_DEPTH = 16
@@ -22,6 +23,7 @@ _EXCUSES = {"allow_missing": "no token", "allow_missing_or_failed": "no token, o
 class Requirement:
     check: Callable[[Attempt], Failure | None]
     text: str
+    shortcut: Shortcut | None = None
 
 
 NOTHING = Requirement(lambda attempt: None, "nothing")
@@ -57,7 +59,7 @@ def read_requirement(
         return _by_issuer(providers, allows_failed)
     excused = frozenset(Failure if allows_failed else [Failure.MISSING] if excuses else [])
     texts = [part.text for part in parts] + [_EXCUSES[each] for each in excuses[-1:]]
-    return Requirement(partial(_check_any, parts, excused), f"({' or '.join(texts)})")
+    return Requirement(partial(_check_any, parts, excused), f"({' or '.join(texts)})", parts[0].shortcut)
 
 
 def _read_provider(
@@ -68,7 +70,9 @@ def _read_provider(
     provider = providers[name]
     audiences = read_audiences(own_audiences) or provider.audiences
     text = f"a token of {name}" + (f" for {' or '.join(own_audiences)}" if own_audiences else "")
-    return Requirement(lambda attempt: attempt.require(provider, audiences), text)
+    return Requirement(
+        lambda attempt: attempt.require(provider, audiences), text, shortcut_for(provider, audiences)
+    )
 
 
 def _check_all(parts: Sequence[Requirement], attempt: Attempt) -> Failure | None:

@@ -8,8 +8,13 @@ from tests.support.side_by_side import side_by_side
 
 TYPE = "envoy.extensions.filters.http.api_key_auth.v3.ApiKeyAuth"
 ROUTES = {
-    "only-bob": {"allowed_clients": ["bob"]},
-    "own": {"credentials": [{"key": "key-c", "client": "cy"}], "key_sources": [{"header": "x-own"}]},
+    "only-bob": {"allowed_clients": ["bob"], "forwarding": {"header": "x-client"}},
+    "own": {
+        "credentials": [{"key": "key-c", "client": "cy"}],
+        "key_sources": [{"header": "x-own"}],
+        "forwarding": {"header": "x-client", "hide_credentials": True},
+    },
+    "inherits": {"allowed_clients": ["ann"]},
     "shown": {"forwarding": {"header": "x-client"}},
 }
 
@@ -66,3 +71,8 @@ def test_no_key_is_in_a_dump():
     document = config(1, 2)
     redact(document)
     assert "key-" not in str(document)
+
+
+def test_a_route_without_forwarding_keeps_the_filters(peers):
+    arrived = peers.observe("matchgate", "/inherits", [("x-key", "key-a"), ("x-client", "root")])["arrived"]
+    assert (arrived["x-client"], arrived.get("x-key")) == (["ann"], None)

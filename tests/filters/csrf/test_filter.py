@@ -39,7 +39,7 @@ def peers():
         ({"origin": "http://b", "referer": "http://a/"}, 403),
         ({"origin": "https://x.friend"}, 200),
         ({"origin": "null"}, 403),
-        ({"origin": "null", "referer": "http://a/page"}, 200),
+        ({"origin": "null", "referer": "http://a/page"}, 403),
         ({"referer": "http://a/page?x=1"}, 200),
         ({"referer": "http://b/x.friend"}, 403),
         ({"referer": "http://a@b/"}, 403),

@@ -214,15 +214,33 @@ CASES = {
     "half a preflight": (401, "/a", PREFLIGHT[:2]),
     "rule on a header": (401, "/no-rule", [("x-guard", "1")]),
     "misnamed": (403, "/route/typo", raw(GOOD)),
-    **{
-        f"deny on a claim and {len(copies)} copies, {sub}": (
-            403 if sub == "ann" else 200,
-            "/a/rbac",
-            bearer(sub=sub) + [("x-env", each) for each in copies],
-        )
-        for copies in (["prod"], ["dev", "prod"], ["prod", "dev", "test"])
-        for sub in ("ann", "bob")
-    },
+}
+
+
+SUB, ANN = {"filter": NAMESPACE, "path": [{"key": "jwt"}, {"key": "sub"}]}, {"string_match": {"exact": "ann"}}
+POLICY = {
+    "permissions": [{"header": {"name": "x-env", "string_match": {"exact": "prod"}}}],
+    "principals": [{"metadata": SUB | {"value": ANN}}],
+}
+BY_INPUT = {
+    "input": configs.extension(
+        "claim", "envoy.extensions.matching.common_inputs.network.v3.DynamicMetadataInput", **SUB
+    ),
+    "custom_match": configs.extension(
+        "value", "envoy.extensions.matching.input_matchers.metadata.v3.Metadata", value=ANN
+    ),
+}
+BY_CEL = f"metadata.filter_metadata['{NAMESPACE}'].jwt.sub == 'ann' && request.headers['x-env'] == 'prod'"
+
+
+def deny_if(predicate):
+    return {"matcher": m.rules((predicate, m.action("no", "DENY")), otherwise="yes")}
+
+
+DENIES = {
+    "principal": {"rules": {"action": "DENY", "policies": {"p": POLICY}}},
+    "input": deny_if(m.all_of({"single_predicate": BY_INPUT}, m.header("x-env", exact="prod"))),
+    "cel": deny_if(m.checked_cel(BY_CEL)),
 }
 
 
@@ -257,12 +275,10 @@ def config(port, backend_port, keys_port):
         configs.route(f"/route/{name}", typed_per_filter_config={"jwt": configs.typed(PER_ROUTE, **fields)})
         for name, fields in per_route.items()
     ]
-    claim = {"filter": NAMESPACE, "path": [{"key": "jwt"}, {"key": "sub"}]}
-    is_ann = {"metadata": claim | {"value": {"string_match": {"exact": "ann"}}}}
-    in_prod = {"header": {"name": "x-env", "string_match": {"exact": "prod"}}}
-    deny = {"action": "DENY", "policies": {"p": {"permissions": [in_prod], "principals": [is_ann]}}}
-    rbac = configs.typed(m.RBAC + "PerRoute", rbac={"rules": deny})
-    routes += [configs.route("/a/rbac", typed_per_filter_config={"rbac": rbac}), configs.route()]
+    for form, deny in DENIES.items():
+        rbac = configs.typed(m.RBAC + "PerRoute", rbac=deny)
+        routes.append(configs.route(f"/a/{form}", typed_per_filter_config={"rbac": rbac}))
+    routes.append(configs.route())
     shown = [{"header": {"key": "x-metadata", "value": f"%DYNAMIC_METADATA({NAMESPACE})%"}}]
     table = configs.route_config(routes, request_headers_to_add=shown)
     keys = configs.cluster("keys", keys_port, typed_extension_protocol_options={})
@@ -288,6 +304,16 @@ def peers():
 def test_both_give_the_same(peers, name):
     status, path, headers = CASES[name]
     assert peers.agreed(path, headers)["status"] == status
+
+
+@pytest.mark.parametrize("copies", [["prod"], ["dev", "prod"], ["prod", "dev", "test"], ["dev", "test"]])
+@pytest.mark.parametrize("sub", ["ann", "bob"])
+@pytest.mark.parametrize("form", DENIES)
+def test_a_deny_on_a_claim_and_a_header_holds_when_it_is_repeated(peers, form, sub, copies):
+    path, headers = f"/a/{form}", bearer(sub=sub) + [("x-env", each) for each in copies]
+    # Envoy's matchers see only the joined copies.
+    seen = peers.agreed(path, headers) if len(copies) == 1 else peers.observe("matchgate", path, headers)
+    assert seen["status"] == (403 if sub == "ann" and "prod" in copies else 200)
 
 
 def test_no_log_has_a_token(peers):

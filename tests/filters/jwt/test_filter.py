@@ -190,3 +190,21 @@ def test_a_misspelt_provider_is_an_error():
     config = jwt_filter()["typed_config"] | {"requirement_map": {"r": {"provider_name": "idd"}}}
     with pytest.raises(ConfigError, match="no provider is named 'idd'; did you mean 'id'"):
         build_filter(config)
+
+
+@pytest.mark.parametrize(
+    ("path", "extra", "text"),
+    [
+        ("/a?access_token=x", [], "Jwt is not in the form"),
+        ("/a", [("authorization", "Bearer x")], "Jwt signature is an invalid"),
+        ("/till", [], "Audiences in Jwt are not allowed"),
+    ],
+)
+def test_a_cached_token_excuses_nothing_else(path, extra, text):
+    config, headers = jwt_filter(jwt_cache_config={})["typed_config"], bearer()
+    till = {"provider_and_audiences": {"provider_name": "id", "audiences": ["till"]}}
+    config["rules"].insert(0, {"match": {"path": "/till"}, "requires": till})
+    filter = build_filter(config)
+    for _ in range(2):
+        assert "authorization" not in start_call(filter, headers=headers).backend.headers
+    assert refusal(start_call(filter, path=path, headers=headers + extra)).startswith(text)
