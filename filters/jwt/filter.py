@@ -229,7 +229,7 @@ class JwtFilter(Filter):
             return [*steps, reply_step(self._refusal(call, failure))]
         if attempt.failures is not None:
             call.share_metadata(JWT_NAMESPACE, attempt.failures)
-        if _pass_on(attempt, call, False):
+        if _pass_on(attempt.passed, call, False):
             steps.append(Step("note", "the route is now chosen again, which is not followed here"))
         return steps
 

@@ -1,5 +1,6 @@
 """Who is calling, for `explain` and `cel eval`."""
 
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def _read_token(ctx: click.Context, param: click.Parameter, text: str | None) -> str | None:
-    return click.get_text_stream("stdin").read().strip() if text == "-" else text
+    return sys.stdin.read().strip() if text == "-" else text
 
 
 def caller_options(command: Callable[..., None]) -> Callable[..., None]:
