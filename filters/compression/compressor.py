@@ -65,7 +65,7 @@ class CompressorFilter(Filter):
     tells_status: bool
     wins_ties: bool
     counters: dict[str, Counter]
-    role = Role.EDITS
+    role = Role.WRAPS
 
     def for_route(self, route: RouteSettings, context: BuildContext) -> Filter | None:
         levels = [self._with(each.as_type(pb.CompressorPerRoute), each.where) for each in route.overrides]

@@ -8,7 +8,7 @@ from filters.compression.libraries import read_library
 from filters.core.base.headers import Headers
 from filters.core.base.status import Status
 from filters.core.base.verdict import Reply
-from filters.core.chain.api import BuildContext, Filter, FilterType
+from filters.core.chain.api import BuildContext, Filter, FilterType, Role
 from filters.core.chain.exchange import Exchange
 from filters.core.reading import runtime
 from filters.core.reading.errors import Where
@@ -24,6 +24,8 @@ _ALREADY_READ = Reply(
 
 
 class DecompressorFilter(Filter):
+    role = Role.WRAPS
+
     def __init__(self, config: Decompressor, where: Where, context: BuildContext) -> None:
         extension = required(config, "decompressor_library", where)
         self._library = read_library(extension, "decompressor", where / "decompressor_library")

@@ -10,7 +10,7 @@ from envoy.extensions.http.custom_response.local_response_policy.v3.local_respon
 
 from filters.core.base.headers import Headers
 from filters.core.base.verdict import Reply
-from filters.core.chain.api import BuildContext, Filter, FilterType, RouteSettings, Step
+from filters.core.chain.api import BuildContext, Filter, FilterType, Role, RouteSettings, Step
 from filters.core.chain.exchange import Exchange
 from filters.core.chain.outcome import response_code
 from filters.core.reading.data_source import read_data
@@ -30,6 +30,8 @@ _POLICY_FIELDS = Fields(
 
 
 class CustomResponseFilter(Filter):
+    role = Role.WRAPS
+
     def __init__(self, matchers: list[Matcher[_Policy]]) -> None:
         self._matchers = matchers  # the most specific first
 

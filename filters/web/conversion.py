@@ -20,6 +20,7 @@ from filters.core.chain.api import Filter, Role, Step
 from filters.core.chain.body import Tap
 from filters.core.chain.exchange import Exchange, Sink
 from filters.core.chain.explanation import reply_step
+from filters.core.chain.outer import client_of
 from filters.routing.paths import NOT_PLAIN, PATH_AS_SENT, is_plain
 
 MAX_BODY_BYTES = 4 * 1024 * 1024  # of a body that is held whole; gRPC's own default for a message
@@ -138,9 +139,13 @@ class Outlet(Sink):
 
     def __init__(self, call: Exchange) -> None:
         self.call = call
-        self.client = call.outlet
+        self.client = client_of(call)
         self.reply: Reply | None = None  # as reworded, if the proxy answered before any response
         self._passes = False
+
+    @property
+    def buffered_bytes(self) -> int:
+        return self.client.buffered_bytes
 
     def begin(self, headers: Headers) -> None:
         raise NotImplementedError
@@ -204,7 +209,7 @@ class WholeResponse(Outlet):
 
     @property
     def buffered_bytes(self) -> int:
-        return len(self.held)
+        return len(self.held) + self.client.buffered_bytes
 
     def begin(self, headers: Headers) -> None:
         pass

@@ -32,6 +32,7 @@ from tests.support.library import (
     url_path,
 )
 from tests.support.processes import run_matchgate
+from tests.support.tokens import JWT, provider, token
 from tests.support.waiting import free_port
 from tests.support.web_client import PAGE, Ask, connect, connect_stream, rest, send, web
 
@@ -118,6 +119,21 @@ URL_RULES = {
 }
 
 
+def tokens_for(*rules):
+    """Each rule is a prefix, and whether it needs a token."""
+    rules = [
+        {"match": {"prefix": at}, "requires": {"provider_name": "id"} if needs else {}} for at, needs in rules
+    ]
+    return {"filters": [extension("jwt", JWT, providers={"id": provider()}, rules=rules), transcoder()]}
+
+
+TOKEN_RULES = {
+    "private URL": tokens_for(("/v1/files", True), ("/", False)),
+    "public URL": tokens_for(("/v1/books", False), ("/", True)),
+    "private method": tokens_for(("/v1/", False), ("/lib.Books/Find", True)),
+}
+
+
 def requests_for(path, name="dune"):
     message = book(name=name)
     query = f"connect=v1&encoding=proto&message={quote(message)}"
@@ -170,9 +186,12 @@ def backend():
 
 @pytest.fixture(scope="module")
 def ports(backend, tmp_path_factory):
-    ports = {key: free_port() for key in (*CASES, *URL_RULES, "paths")}
+    ports = {key: free_port() for key in (*CASES, *URL_RULES, *TOKEN_RULES, "paths")}
     listeners = [listener(ports[r, o], ORDERS[o](RULES[r][0]), RULES[r][1], f"{r} {o}") for r, o in CASES]
-    listeners += [configs.listener(ports[name], name=name, **fields) for name, fields in URL_RULES.items()]
+    listeners += [
+        configs.listener(ports[name], name=name, **fields)
+        for name, fields in (URL_RULES | TOKEN_RULES).items()
+    ]
     listeners.append(listener(ports["paths"], [*CONVERTERS, CORS], name="paths", normalize_path=True))
     guard = tmp_path_factory.mktemp("filters") / "guard.py"
     guard.write_text(GUARD)
@@ -205,6 +224,13 @@ def test_a_rule_on_messages_lets_others_by_and_refuses_what_it_cannot_read(rule,
 def test_a_rule_on_a_url_still_holds_before_the_transcoder(rule, ports):
     assert send(ports[rule], rest("GET /v1/books/dune")).status == 200
     assert send(ports[rule], rest("GET /v1/files/Get")).status == 403
+
+
+@pytest.mark.parametrize("rules", TOKEN_RULES)
+def test_a_token_is_required_by_the_url_or_by_the_method(rules, ports):
+    assert send(ports[rules], rest("GET /v1/books/dune")).status == 200
+    assert send(ports[rules], rest("GET /v1/files/a")).status == 401
+    assert send(ports[rules], rest("GET /v1/files/a", authorization=f"Bearer {token()}")).status == 200
 
 
 @pytest.mark.parametrize("path", ["/x/../lib.Books/Get", "/lib.Books/%47et", "/lib.Books//Get"])

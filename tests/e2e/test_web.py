@@ -1,5 +1,6 @@
 """What the web filters do beyond Envoy, and how their calls end early."""
 
+import gzip
 import json
 import shutil
 import socket
@@ -10,9 +11,12 @@ from envoy.extensions.filters.http.grpc_json_transcoder.v3.transcoder_pb2 import
 from google.api.httpbody_pb2 import HttpBody
 
 from tests.support import configs
+from tests.support.in_process import InProcess
 from tests.support.library import CONNECT, CORS, WEB, Book, Library, cors_policy, transcoder
 from tests.support.plain_http2 import PlainBackend
 from tests.support.processes import run_matchgate
+from tests.support.small_filters import compressor, decompressor, replacing, small
+from tests.support.small_filters import when as on_response
 from tests.support.waiting import free_port, wait_until
 from tests.support.web_client import DUNE, GET, PAGE, connect, connect_stream, preflight, rest, send, web
 
@@ -42,7 +46,18 @@ def port(backend):
         configs.route(),
     ]
     pages = cors_policy(allow_origin_string_match=[{"exact": PAGE}])
-    filters = [CORS, WEB, CONNECT, transcoder(services=SERVICES, capture_unknown_query_parameters=True)]
+    missing = small(
+        "custom_response", **replacing(on_response("StatusCode", "404", body={"inline_string": "gone"}))
+    )
+    filters = [
+        compressor(),
+        decompressor(),
+        missing,
+        CORS,
+        WEB,
+        CONNECT,
+        transcoder(services=SERVICES, capture_unknown_query_parameters=True),
+    ]
     listener = configs.listener(
         port, filters, route_config=configs.route_config(routes, typed_per_filter_config=pages)
     )
@@ -139,6 +154,30 @@ def test_connect_names_what_went_wrong(ask, code, port):
 def test_connect_gives_error_details_as_its_protocol_says(port):
     details = json.loads(send(port, connect(fail_with=7, details=1)).body)["details"]
     assert details == [{"type": "google.rpc.RequestInfo", "value": "CgNyLTE"}]
+
+
+@pytest.mark.parametrize("version", ["1.1", "2"])
+def test_compression_and_custom_responses_work_on_the_json(version, port):
+    text = b'{"name":"%b"}' % (b"x" * 100_000)
+    ask = rest("POST /v1/books", gzip.compress(text), content_encoding="gzip", accept_encoding="gzip")
+    assert gzip.decompress(send(port, ask, version).body) == text
+    stream = send(port, rest("GET /v1/books?name=a", repeat=2, accept_encoding="gzip"), version)
+    assert gzip.decompress(stream.body) == b'[{"name":"a"},{"name":"a"}]'
+    missing = send(port, rest("GET /v1/books/a", fail_with=5), version)
+    assert (missing.status, missing.body) == (404, b"gone")
+
+
+def test_a_call_that_is_refused_on_arrival_is_told_in_its_own_protocol(backend):
+    table = configs.route_config(
+        typed_per_filter_config=cors_policy(allow_origin_string_match=[{"exact": PAGE}])
+    )
+    with InProcess(
+        configs.cluster("backend", backend.port), filters=[CORS, WEB, CONNECT], route_config=table
+    ) as proxy:
+        proxy.runtime.network.open_counts.max_calls = 0
+        as_web, as_connect = send(proxy.port, web(origin=PAGE)), send(proxy.port, connect(origin=PAGE))
+    assert (as_web.headers["grpc-status"], json.loads(as_connect.body)["code"]) == ("14", "unavailable")
+    assert {each.headers["access-control-allow-origin"] for each in (as_web, as_connect)} == {PAGE}
 
 
 def test_bad_base64_is_refused(port):

@@ -80,6 +80,7 @@ class Role(Enum):
     JUDGES = auto()  # may refuse a call, or decide something by its method
     EDITS = auto()  # only changes headers
     ADMITS_PAGES = auto()  # CORS
+    WRAPS = auto()  # works on the client's own HTTP, as compression does, if it stands before a converter
     CONVERTS = auto()
     CONVERTS_AND_JUDGES = auto()  # holds filters of both kinds
     MARKS_PLACE = auto()

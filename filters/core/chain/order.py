@@ -8,6 +8,7 @@ from filters.core.base.verdict import Reply, Verdict
 from filters.core.chain.api import Filter, Role, Step
 from filters.core.chain.exchange import Exchange
 from filters.core.chain.explanation import final_reply
+from filters.core.chain.outer import Outer
 
 Entry = tuple[str, Filter]
 
@@ -76,8 +77,12 @@ class _Early(Filter):
 def converters_first(entries: Iterable[Entry]) -> list[Entry]:
     first: list[Entry] = []
     rest: list[Entry] = []
-    for name, filter in entries:
-        if filter.role is not Role.CONVERTS:
+    entries = list(entries)
+    last = max((at for at, entry in enumerate(entries) if entry[1].role is Role.CONVERTS), default=0)
+    for at, (name, filter) in enumerate(entries):
+        if filter.role is Role.WRAPS and at < last:
+            first.append((name, Outer(filter)))
+        elif filter.role is not Role.CONVERTS:
             rest.append((name, filter))
         elif not rest:
             first.append((name, filter))

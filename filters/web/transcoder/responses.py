@@ -68,7 +68,7 @@ class Response(Outlet):
 
     @property
     def buffered_bytes(self) -> int:
-        return self._reader.unfinished_bytes + len(self._body or b"")
+        return self._reader.unfinished_bytes + len(self._body or b"") + self.client.buffered_bytes
 
     def begin(self, headers: Headers) -> None:
         pass

@@ -114,6 +114,7 @@ def running_stack(proxy_port: int = 0, admin_port: int = 0, concurrency: int = 1
             command = [sys.executable, "-P", "-m", "proxy.cli", *map(str, arguments)]
             child = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
             stack.children.append(cleanup.enter_context(child))
+            cleanup.callback(child.wait)  # after Ctrl-C, Popen itself waits only a moment
             cleanup.callback(child.terminate)
 
         start("control-plane", stack.listener_file.parent, "--listen", f"127.0.0.1:{stack.ports['xds']}")
