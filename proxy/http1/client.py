@@ -10,7 +10,7 @@ import re
 from typing import Final
 
 from config.resources.http1_options import Http1Options
-from filters.core.base.headers import Field, Headers
+from filters.core.base.headers import Field, Headers, is_valid_value
 from proxy.http1.engine import ENDED, Http1Engine
 from proxy.http1.parsing import CHUNKED, RESPONSES, TOKEN, UNSTATED, UNTIL_CLOSE, Head, MessageError, tokens
 from proxy.http1.spelling import spelled
@@ -146,6 +146,8 @@ class ClientEngine(Http1Engine):
             text, at = data[at:stop], stop
             head = RESPONSES.parse(text, self.options.keeps_case, self.max_headers)
             head.settle(self.options.allows_chunked_length)
+            if not text.startswith(b"HTTP/1.1 200 OK\r\n") and not is_valid_value(text[: text.find(b"\r\n")]):
+                raise MessageError("the reason phrase holds a control character")
             status = text[9:12]
             if status >= b"200" or status == b"101":
                 self._on_final_head(head, text, data, stop)

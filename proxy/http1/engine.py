@@ -13,7 +13,7 @@ from httptools import HttpRequestParser, HttpResponseParser
 from config.resources.http1_options import Http1Options
 from filters.core.base.headers import Field, Headers
 from proxy.http1.bodies import BodyReader
-from proxy.http1.parsing import CHUNKED, MessageError, feed, new_parser, parse_trailers
+from proxy.http1.parsing import AS_ASCII, CHUNKED, MessageError, feed, new_parser, parse_trailers
 from proxy.http1.writing import Draft
 from proxy.stream.engine import Engine, Owner, UnsendableError
 from proxy.stream.stream import Handler, Reset, Stream
@@ -101,7 +101,7 @@ class Http1Engine(Engine):
         if not self.options.allows_custom_methods:
             if self._early_parser is None:
                 self._early_parser = new_parser(None, of_requests)
-            feed(self._early_parser, data[at + seen :])
+            feed(self._early_parser, data[at + seen :].translate(AS_ASCII))
         self.head_bytes_seen = len(data) - at
         return 0
 

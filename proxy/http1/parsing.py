@@ -25,6 +25,8 @@ _OF_THIS_HOP: Final = CONNECTION_HEADERS | {b"host", b"te"}
 _NEVER_OF_ONE_HOP: Final = frozenset({b"x-forwarded-for", b"x-forwarded-host", b"x-forwarded-proto", b"host"})
 _NOT_TRAILERS: Final = _OF_THIS_HOP | {b"content-length"}
 _COMPRESSED: Final = re.compile(rb"(?:gzip|deflate|compress|br)[ \t]*,[ \t]*chunked")
+# httptools refuses bytes beyond ASCII in a target, which curl sends and Envoy takes.
+AS_ASCII: Final = bytes(range(0x80)) + b"-" * 0x80
 _NO_OPTIONS: Final[list[bytes]] = []
 
 

@@ -12,7 +12,7 @@ from typing import Final
 from config.resources.http1_options import Http1Options
 from filters.core.base.headers import Field, Headers
 from proxy.http1.engine import DISCARDED, NOT_BEGUN, Http1Engine
-from proxy.http1.parsing import CHUNKED, REQUESTS, TOKEN, UNSTATED, UNTIL_CLOSE, Head, MessageError
+from proxy.http1.parsing import AS_ASCII, CHUNKED, REQUESTS, TOKEN, UNSTATED, UNTIL_CLOSE, Head, MessageError
 from proxy.http1.spelling import spelled, spelling_of
 from proxy.http1.writing import Draft, refusal
 from proxy.stream.engine import Owner, UnsendableError
@@ -22,7 +22,6 @@ from proxy.stream.stream import Handler, Reset
 MAX_PIPELINED_BYTES: Final = 64 << 10
 
 _ABSOLUTE_URL: Final = re.compile(rb"(https?)://([^/?#]+)(.*)", re.IGNORECASE)
-_BEYOND_ASCII: Final = re.compile(rb"[\x80-\xff]")
 _EMPTY_LINES: Final = re.compile(rb"[\r\n]+")
 
 
@@ -141,7 +140,7 @@ class ServerEngine(Http1Engine):
         if options.allows_custom_methods and method != b"CONNECT" and TOKEN.fullmatch(method):
             text = b"GET" + text[len(method) :]  # httptools has a list of methods
         if not target.isascii():
-            text = text.replace(target, _BEYOND_ASCII.sub(b"-", target), 1)  # it would refuse what curl sends
+            text = text.replace(target, target.translate(AS_ASCII), 1)
         head = REQUESTS.parse(text, options.keeps_case, self.max_headers)
         head.settle(options.allows_chunked_length)
         self._is_old, self._is_head = version != b"HTTP/1.1", method == b"HEAD"

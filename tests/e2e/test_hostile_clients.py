@@ -202,10 +202,10 @@ def test_neither_case_nor_a_second_name_changes_the_virtual_host(client, authori
 
 @pytest.mark.parametrize(
     "pieces",
-    [[b"GET / HTTP/1.1\r\nhost: a\r\n\r\n"], [b"PO", b"ST / HTTP/1.1\r\n\r\n", bytes(1 << 20)]],
+    [[b"GET / HTTP/1.1\r\n\r\n"], [b"PO", b"ST / HTTP/1.1\r\n\r\n", bytes(1 << 20)]],
     ids=["GET", "POST"],
 )
-def test_an_http1_client_is_told_what_the_port_speaks(proxy, pieces):
+def test_an_http1_client_reads_its_refusal_whatever_it_still_sends(proxy, pieces):
     with (
         socket.create_connection(("127.0.0.1", proxy.port), 30) as sock,
         contextlib.closing(sock.makefile("rb")) as file,
@@ -213,4 +213,4 @@ def test_an_http1_client_is_told_what_the_port_speaks(proxy, pieces):
         for piece in pieces:
             sock.sendall(piece)
         reply = file.read()
-    assert reply.startswith(b"HTTP/1.1 505 ") and b"speaks HTTP/2" in reply
+    assert reply.startswith(b"HTTP/1.1 400 ") and b"no :authority" in reply

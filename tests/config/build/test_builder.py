@@ -128,7 +128,7 @@ def test_no_mistake_hides_another():
     action = {"prefix_rewrite": "\n", "retry_policy": {"retry_back_off": {}}, "timeout": "-1s", "cluster": ""}
     broken = route(action=action, request_headers_to_add=[add(":a", "1"), add("b", "%")])
     broken["match"] = {"safe_regex": {"regex": "("}, "headers": [{"name": ""}, {"name": "a b"}]}
-    main = listener(1, routes=[broken], codec_type="HTTP1", via="\n", request_timeout="-1s")
+    main = listener(1, routes=[broken], codec_type="HTTP3", via="\n", request_timeout="-1s")
     main["filter_chains"][0]["filter_chain_match"] = {"server_names": ["a*"]}
     main["filter_chains"][0]["filters"][0]["typed_config"]["route_config"]["virtual_hosts"][0]["name"] = ""
     assert len(mistakes(main=main)) == 14

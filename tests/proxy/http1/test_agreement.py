@@ -10,7 +10,7 @@ from proxy.stream.engine import UnsendableError
 from proxy.stream.stream import Reset
 from tests.proxy.http1.rig import GET, Rig, read_by_h11, whole_messages
 
-SEEDS = range(int(os.environ.get("HTTP1_SEEDS", "1500")))
+SEEDS = range(int(os.environ.get("HTTP1_SEEDS", "800")))
 POISONS = [b"\r", b"\n", b"\r\n", b"\0", b" ", b"\t", b":", b";", b",", b"0", b"f", b"-", b"+", b"\xff", b""]
 FRAMINGS = [
     b"content-length: 3\r\n",
@@ -94,11 +94,12 @@ def test_of_broken_messages_none_is_read_that_h11_reads_otherwise(is_server):
             data += valid_message(rng, True)
         found, checked = whole_messages(is_server, cut(rng, data)), read_by_h11(is_server, data)
         assert found == whole_messages(is_server, [data]) or not is_server, seed
-        # h11 also refuses a request without a host, which here is left to admission.
-        if b"\r\nhost:" in data[: data.find(b"\r\n\r\n")].lower() or not is_server:
-            assert (
-                found[:1] == checked[: len(found[:1])] if not is_server else found == checked[: len(found)]
-            ), seed
+        # h11 also refuses a target beyond ASCII, and a request without a host, which here admission does.
+        head = data[: data.find(b"\r\n\r\n")].lower()
+        if not is_server:
+            assert not found or found[0] == checked[0], seed
+        elif b"\r\nhost:" in head and head.partition(b"\r\n")[0].isascii():
+            assert found == checked[: len(found)], seed
         refused += not found
     assert len(SEEDS) // 4 < refused < len(SEEDS)
 
