@@ -9,27 +9,35 @@ from proxy.process.settings import ConfigFlags
 
 _EXAMPLES = """\b
 Examples:
-  matchgate check -c proxy.yaml
+  matchgate check -c proxy.yaml --strict
   matchgate check -c proxy.yaml --profile grpc
 """
 
 
 @click.command("check", epilog=_EXAMPLES)
 @config_option()
+@click.option("--strict", is_flag=True, help="Exit with 1 after a warning too.")
 @config_flags
-def command(config_path: Path, flags: ConfigFlags) -> None:
+def command(config_path: Path, strict: bool, flags: ConfigFlags) -> None:
     """Validate a config file. Reports every mistake, and exits with 1 if there is any.
 
-    It opens no port and calls no server.
+    It also warns of policy that cannot work. It opens no port and calls no server.
     """
+    from config.report.warnings.survey import policy_warnings
     from proxy.cli.loading import load_offline
 
     bootstrap, snapshot = load_offline(config_path, flags)
-    for warning in bootstrap.locate(bootstrap.warnings + snapshot.warnings):
+    warnings = bootstrap.locate(
+        [*bootstrap.warnings, *snapshot.warnings, *policy_warnings(bootstrap.message)]
+    )
+    for warning in warnings:
         click.echo(f"warning: {warning}", err=True)
     if bootstrap.short is not None:
         from config.short.coverage import uncovered_methods
 
         for method in uncovered_methods(bootstrap.short):
             click.echo(f"no entry covers {method}")
+    if strict and warnings:
+        click.echo(f"error: {config_path} has warnings, which --strict does not allow", err=True)
+        raise SystemExit(1)
     click.echo(f"{config_path}: OK")
