@@ -5,7 +5,7 @@ and the names of fields and functions as constants or objects.
 """
 
 import ast
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NoReturn
 
@@ -14,7 +14,18 @@ from filters.cel.attribute import Attribute, AttributeMap
 from filters.cel.construction import construct
 from filters.cel.environment import Environment, Referent
 from filters.cel.errors import EvaluationError
-from filters.cel.module import BUDGET, CALL, HEADERS, LITERALS, Bind, Code, Module, has_header
+from filters.cel.module import (
+    BUDGET,
+    CALL,
+    HEADERS,
+    LITERALS,
+    Bind,
+    Code,
+    Module,
+    certain_type,
+    has_header,
+    identifier_of,
+)
 from filters.cel.tree import Node
 from filters.cel.types import BOOL, DYN, STRING, Type
 from filters.cel.values import LiteralMap, no_such_key, to_python
@@ -83,7 +94,7 @@ class _Generator:
                 return self._name(referent, scope)
             return self._failure("variable", node) if node.kind == tree.NAME else self._field(node, scope)
         if _is_chain(node):
-            parameters = [*self._shared, *(_identifier(local) for local in scope.values())]
+            parameters = [*self._shared, *(identifier_of(local) for local in scope.values())]
             chain = module.define(parameters, self._chain(node, scope))
             return Code(emit.call(chain, *map(emit.name, parameters)), BOOL)
         if node.kind == tree.MACRO:
@@ -102,7 +113,7 @@ class _Generator:
             operands[1] = self._charged("copied", operands[1])
             return self._charged("copied", self._apply(operators.index_if_present, DYN, *operands))
         if node.kind == tree.MAP:
-            entries = types.map_of(_certain(operands[::2]), _certain(operands[1::2]))
+            entries = types.map_of(certain_type(operands[::2]), certain_type(operands[1::2]))
             return self._apply(
                 extension_code.without_absent(node, LiteralMap), entries, *operands, foldable=True
             )
@@ -111,7 +122,7 @@ class _Generator:
         if node.name == tree.CONDITIONAL:
             condition = self._boolean(operands[0])
             choice = emit.choice(*map(module.use, [condition, *operands[1:]]))
-            return Code(choice, _certain(operands[1:]), False, condition.header)
+            return Code(choice, certain_type(operands[1:]), False, condition.header)
         return self._call(node, operands)
 
     def _apply(self, run: Callable[..., Any], result: Type, *operands: Code, foldable: bool = False) -> Code:
@@ -230,7 +241,7 @@ class _Generator:
         elements = [self._code(child, scope) for child in children]
         return self._apply(
             extension_code.without_absent(node, _list),
-            types.list_of(_certain(elements)),
+            types.list_of(certain_type(elements)),
             *elements,
             foldable=True,
         )
@@ -353,21 +364,6 @@ def _is_chain(node: Node) -> bool:
 def _contains(text: ast.expr, part: ast.expr) -> ast.expr:
     # Twice as fast as `in`, which first tries to take its operand for an integer.
     return emit.compare(emit.call(emit.attribute(text, "find"), part), ast.GtE, emit.constant(0))
-
-
-def _identifier(local: Code) -> str:
-    name = local.expression.func if isinstance(local.expression, ast.Call) else local.expression
-    assert isinstance(name, ast.Name)
-    return name.id
-
-
-def _certain(alternatives: Sequence[Code]) -> Type:
-    """The type of a value that may be any of these."""
-    shallow = {
-        code.type if not any(inner.parameters for inner in code.type.parameters) else DYN
-        for code in alternatives
-    }
-    return shallow.pop() if len(shallow) == 1 else DYN
 
 
 def _list(*elements: Any) -> tuple[Any, ...]:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from filters.cel import emit
 from filters.cel.errors import EvaluationError
-from filters.cel.types import STRING, Type
+from filters.cel.types import DYN, STRING, Type
 from filters.cel.values import no_such_key, quote
 
 Bind = Callable[[Sequence[Any]], Callable[..., Any]]
@@ -100,6 +100,21 @@ class Module:
         exec(compile(module, "<cel>", "exec"), self._globals)
         bind: Bind = self._globals.pop("bind")
         return bind
+
+
+def identifier_of(local: Code) -> str:
+    name = local.expression.func if isinstance(local.expression, ast.Call) else local.expression
+    assert isinstance(name, ast.Name)
+    return name.id
+
+
+def certain_type(alternatives: Sequence[Code]) -> Type:
+    """The type of a value that may be any of these."""
+    shallow = {
+        code.type if not any(inner.parameters for inner in code.type.parameters) else DYN
+        for code in alternatives
+    }
+    return shallow.pop() if len(shallow) == 1 else DYN
 
 
 def has_header(key: ast.expr) -> ast.expr:

@@ -19,7 +19,7 @@ from filters.cel.errors import CompileError, EvaluationError, OverBudgetError
 from filters.cel.template import Template
 from filters.cel.tree import Node, Tree
 from filters.cel.unparser import unparse
-from filters.cel.values import Blob, LiteralMap, UInt, kind_of, to_python
+from filters.cel.values import Blob, LiteralMap, UInt, kind_of, no_overload, to_python
 from filters.core.base.call import Call
 from filters.core.base.headers import to_bytes, to_text
 
@@ -47,6 +47,9 @@ _IN_PLACE_OF_SYNTAX: dict[str, Callable[..., Any]] = {
     "list_": lambda *elements: elements,
     "map_": LiteralMap,
     "bool_": operators.as_bool,
+    "range_": lambda value: (
+        value if kind_of(value) in ("list", "map") else no_overload("a comprehension", value)
+    ),
 }
 
 # It would log what clients sent.
@@ -131,6 +134,8 @@ def _rewritten(node: Node, template: Template, literals: list[Any]) -> Node:
     for at in [1] if is_test else tests.get(node.name, ()):
         if template.findings.types[node.children[at].id] != types.BOOL:
             children[at] = Node(node.id, tree.CALL, "bool_", (children[at],), ())
+    if node.kind == tree.MACRO:
+        children[0] = Node(node.id, tree.CALL, "range_", (children[0],), ())
     if node.kind == tree.HAS:
         children.append(Node(len(literals), tree.LITERAL, "string", (), ()))
         literals.append(node.name.encode())

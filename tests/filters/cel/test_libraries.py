@@ -95,6 +95,11 @@ def test_the_second_engine_has_the_budget_too():
         evaluate(f"{list(range(200))}.all(i, {LONG} + 'a' != '')", options, long="a" * 60_000)
 
 
+def test_the_second_engine_loops_over_no_string():
+    with pytest.raises(EvaluationError):
+        evaluate(f"{JWT}.sub.exists(c, c == 'a')", Options(cel_unrestricted=True, cel_engine="cel-python"))
+
+
 @pytest.mark.parametrize("text", ["base64.decode('a')", "base64.decode('a b=')", "'%.9999f'.format([1.0])"])
 def test_bad_input_is_an_evaluation_error(text):
     with pytest.raises(EvaluationError):
