@@ -9,7 +9,11 @@ from collections.abc import Sequence
 from config.short.conditions import Condition
 from config.short.marks import At, extension, named, typed
 from config.short.patterns import path_matchers
+from config.short.rules import Rule
 from config.short.shapes import Json, Text
+
+# These go in a composite. Envoy shows an earlier entry's refusal to a filter that it should skip.
+SEES_RESPONSES = ("process", "envoy")
 
 _PATH = named("path", typed("envoy.type.matcher.v3.HttpRequestHeaderMatchInput", header_name=":path"))
 _ATTRIBUTES = named("attributes", typed("xds.type.matcher.v3.HttpAttributesCelMatchInput"))
@@ -46,14 +50,21 @@ def first_match(tests: list[Json], action: Json, otherwise: Json | None) -> Json
     return {"matcher_list": {"matchers": [rule]}, "on_no_match": otherwise and {"action": otherwise}}
 
 
-def only_if(tests: list[Json], name: str, config: object) -> Json:
-    """An HTTP filter that is skipped unless all the tests hold."""
+def only_if(tests: list[Json], rule: Rule, config: object) -> Json:
+    """An HTTP filter that runs only if all the tests hold."""
     if not tests:
-        return named(name, config)
-    skip = named("skip", extension("filters.common.matcher.action.v3.SkipFilter"))
-    matcher = first_match([{"not_matcher": _joined("and_matcher", tests)}], skip, None)
+        return named(rule.name, config)
+    if rule.entry.verb in SEES_RESPONSES:
+        inner = named(rule.entry.verb, config)
+        run = named("run", extension("filters.http.composite.v3.ExecuteFilterAction", typed_config=inner))
+        matcher, config = first_match(tests, run, None), extension("filters.http.composite.v3.Composite")
+    else:
+        skip = named("skip", extension("filters.common.matcher.action.v3.SkipFilter"))
+        matcher = first_match([{"not_matcher": _joined("and_matcher", tests)}], skip, None)
     wrapper = "common.matching.v3.ExtensionWithMatcher"
-    return named(name, extension(wrapper, xds_matcher=matcher, extension_config=named(name, config)))
+    return named(
+        rule.name, extension(wrapper, xds_matcher=matcher, extension_config=named(rule.name, config))
+    )
 
 
 def _holds(condition: Condition, cel: str) -> Json:

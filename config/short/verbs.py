@@ -47,7 +47,7 @@ class Filters:
                 self.inner_headers += headers
                 found.append(named(f"envoy.filters.http.header_mutation {rule.name}", mutation))
             if (config := self._config(rule)) is not None:
-                found.append(scope.only_if(tests, rule.name, At(entry.spot_of(entry.verb), config)))
+                found.append(scope.only_if(tests, rule, At(entry.spot_of(entry.verb), config)))
         return [At(entry.spot, each) for each in found]
 
     def _config(self, rule: Rule) -> Any:

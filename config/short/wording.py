@@ -7,6 +7,7 @@ from config.short.conditions import JWT_KEY, JWT_METADATA, Condition
 from config.short.document import ShortDocument
 from config.short.routes import route_name
 from config.short.rules import Rule
+from config.short.scope import SEES_RESPONSES
 from filters.core.base.status import Status
 from filters.core.base.verdict import Reply
 from filters.core.chain.api import Step
@@ -192,7 +193,10 @@ def _described(rule: Rule, steps: list[Step]) -> list[Step]:
     counted = [step.facts for step in _all_of([s for s in steps if s.kind != "filter"], "rule")]
     counted = counted if rule.reads_message and steps[0].kind == "method" else counted[:1]
     counts = {name: sum(facts.get(name, 0) for facts in counted) for name in ("hits", "errors")}
-    return [*found, Step("rule", "skipped" if rule.entry.deny is None else "refused", counts)]
+    counted_as = (
+        "refused" if rule.entry.deny else "applied" if rule.entry.verb in SEES_RESPONSES else "skipped"
+    )
+    return [*found, Step("rule", counted_as, counts)]
 
 
 def _verdict(text: str, outcome: str, applies: bool) -> Step:

@@ -36,9 +36,11 @@ def serving(folder, *flags):
         ports = {"PORT": port, "ADMIN_PORT": admin, "ORDERS_1": one.port, "ORDERS_2": two.port}
         environment = os.environ | {k: str(v) for k, v in (ports | {"KEYS_PORT": issuer.port}).items()}
         path = write(folder, SAMPLE + "log: access.log\n")
-        with run_short(path, admin, *flags, env=environment) as proxy:
-            with channel_to(port, pki.credentials()) as channel:
-                yield SimpleNamespace(**locals())
+        with (
+            run_short(path, admin, *flags, env=environment) as proxy,
+            channel_to(port, pki.credentials()) as channel,
+        ):
+            yield SimpleNamespace(**locals())
 
 
 @pytest.fixture(scope="module")

@@ -146,7 +146,8 @@ def rig(request, tmp_path_factory):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_statuses(rig, method, metadata, status):
-    assert unary(rig.channel, method, metadata=metadata).status == status
+    got = unary(rig.channel, method, metadata=metadata)
+    assert got.status == status, got.details
 
 
 @pytest.mark.parametrize(
