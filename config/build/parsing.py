@@ -30,6 +30,11 @@ from filters.core.reading.data_source import Stamps, stamp_of
 from filters.core.reading.errors import MAX_PROBLEMS, ConfigError, Problem, Problems, Where
 from filters.core.reading.typed import decode
 
+SILENT_ON_HTTP2 = (
+    "this cluster does not say that it speaks HTTP/2; Matchgate sends it gRPC over HTTP/2 "
+    "anyway, where Envoy would use HTTP/1.1"
+)
+
 
 @dataclass(slots=True, eq=False)
 class Parsed:
@@ -133,11 +138,7 @@ def protocol_warnings(parts: Sequence[Parsed]) -> list[Problem]:
         return []
     used = {reference.key for part in parts for reference in getattr(part.plan, "references", ())}
     used.update(Key(Kind.CLUSTER, name) for part in parts for name in part.needs.clusters)
-    cause = (
-        "this cluster does not say that it speaks HTTP/2; Matchgate sends it gRPC over HTTP/2 "
-        "anyway, where Envoy would use HTTP/1.1"
-    )
-    return [Problem(part.where.path, cause) for part in silent if part.resource.key in used]
+    return [Problem(part.where.path, SILENT_ON_HTTP2) for part in silent if part.resource.key in used]
 
 
 def _read(parsed: Parsed, context: BuildContext) -> Any:

@@ -27,6 +27,8 @@ _Level = tuple[CorsPolicy | components.CorsPolicy, Where]
 
 
 class CorsFilter(Filter):
+    role = Role.ADMITS_PAGES
+
     def for_route(self, route: RouteSettings, context: BuildContext) -> Filter | None:
         for policy, where in route.cors:
             FIELDS.check(policy, where)

@@ -67,10 +67,10 @@ def _expand(path: Path, for_envoy: bool, flags: ConfigFlags) -> tuple[dict[str, 
 
     bootstrap = load_bootstrap(path, "envoy" if for_envoy else "matchgate")
     short = bootstrap.short
+    if for_envoy and short is not None and short.problems:
+        raise ConfigError(*short.problems)
     if for_envoy and short is not None and any(rule.entry.envoy for rule in short.rules):
         # Envoy has filters that Matchgate would refuse to build.
-        if short.problems:
-            raise ConfigError(*short.problems)
         warnings = list(short.warnings)
     else:
         warnings = bootstrap.locate(bootstrap.warnings + build_offline(bootstrap, flags).warnings)

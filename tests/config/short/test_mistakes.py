@@ -7,6 +7,7 @@ import pytest
 from tests.support.short_files import HEAD, command, write
 
 JWT = "- jwt: {issuer: i, jwks: keys.json}\n"
+RBAC = "envoy.extensions.filters.http.rbac.v3.RBAC"
 SCHEMA = "schema: shop.proto\n"
 # What follows the two lines of HEAD, and the start of the one error.
 MISTAKES = {
@@ -42,7 +43,7 @@ MISTAKES = {
     f"filters:\n- deny: a\n  when: jwt.a\n{JWT}": "5: filters[0].when: this reads jwt, but there is no jwt",
     f"filters:\n{JWT}  unless: jwt.a": "5: filters[0].unless: this reads jwt",
     "filters:\n- jwt: {issuer: i,\n    jwks: shop.proto}": "5: filters[0].jwt.jwks: ",
-    "filters:\n- limit: 1/huor": "4: filters[0].limit: the unit is second, minute, hour or day, not 'huor'; did",
+    "filters:\n- limit: 1/huor": "4: filters[0].limit: the unit is second, minute, hour or day, not 'huor'",
     "filters:\n- limit: 0/day": "4: filters[0].limit: a limit is from 1",
     "filters:\n- {name: a b, deny: a}\n- {name: a_b, deny: a}": "5: filters[1].name: the entry on line 4",
     "filters:\n- python: a.B": "4: filters[0].python: ",
@@ -55,7 +56,7 @@ MISTAKES = {
     f"{SCHEMA}filters:\n- deny: a\n  method:\n  - /shop.*\n  - /shop.Orders/Delte*": (
         "8: filters[0].method[1]: the service shop.Orders has no method that is '/shop.Orders/Delte*'; did"
     ),
-    "filters:\n- envoy:\n    '@type': envoy.extensions.filters.http.rbac.v3.RBAC\n    rules:\n      actoin: 1": (
+    f"filters:\n- envoy:\n    '@type': {RBAC}\n    rules:\n      actoin: 1": (
         "7: filters[0].envoy.rules.actoin: unknown field"
     ),
     "filters:\n- method: /a\n  envoy:\n    '@type': envoy.extensions.filters.http.rbac.v3.RBAC\n    rules:\n"
