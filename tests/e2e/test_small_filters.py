@@ -10,11 +10,13 @@ from google.protobuf.struct_pb2 import Value
 
 from tests.support.configs import bootstrap, cluster, extension, listener, route
 from tests.support.plain_http2 import request
+from tests.support.policies import cel_rule
 from tests.support.processes import PROXIES
 from tests.support.small_filters import (
     ALWAYS,
     CODECS,
     HTTP,
+    POLICY,
     ObedientBackend,
     compressor,
     config,
@@ -53,6 +55,22 @@ def showing(*operators):
     ]
     mutations = {"response_mutations": additions}
     return extension("show", HTTP + "header_mutation.v3.HeaderMutation", mutations=mutations)
+
+
+def on_conflict(**policy):
+    """By `response.code == 409`, parsed, as Envoy needs it."""
+    code = {
+        "id": 2,
+        "select_expr": {"field": "code", "operand": {"id": 1, "ident_expr": {"name": "response"}}},
+    }
+    expr = {
+        "id": 4,
+        "call_expr": {"function": "_==_", "args": [code, {"id": 3, "const_expr": {"int64_value": 409}}]},
+    }
+    rule = cel_rule("", extension("policy", POLICY, **policy))
+    matcher = rule["predicate"]["single_predicate"]["custom_match"]["typed_config"]
+    matcher["expr_match"] = {"cel_expr_parsed": {"expr": expr}}
+    return rule
 
 
 def session(kind, strict=False, **fields):
@@ -157,6 +175,7 @@ LISTENERS = {
                 "custom_response",
                 **replacing(
                     when("StatusCode", "404", body={"inline_string": "gone"}),
+                    on_conflict(status_code=400),
                     when("Header", "yes", {"header_name": "x-hide"}, status_code=403),
                     when(
                         "StatusCodeClass",
@@ -501,6 +520,7 @@ def test_a_buffered_request_has_a_length_and_a_limit(ask, path, size, status, le
         ("/", {}, 200, b"original"),
         ("/", {":status": "404"}, 404, b"gone"),
         ("/local", {}, 404, b"gone"),
+        ("/", {":status": "409"}, 400, b""),
         ("/", {"x-hide": "yes"}, 403, b""),
         ("/own", {":status": "500"}, 500, b""),
         ("/own", {":status": "404"}, 404, b"gone"),

@@ -10,6 +10,7 @@ from google.protobuf.unknown_fields import UnknownFieldSet
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.harmless import HARMLESS
 from filters.core.reading.later_fields import wide_descriptor, widened
+from filters.core.reading.out_of_scope import scope_note
 
 # In place of a message's field names: the code that reads such a message checks it.
 CHECKED_BY_READER = "-"
@@ -69,7 +70,8 @@ class Fields:
                 if field.full_name in HARMLESS:
                     (where / field.name).warn("this field has no effect in Matchgate")
                 else:
-                    problems.add((where / field.name).error("Matchgate does not support this field"))
+                    cause = f"Matchgate does not support this field{scope_note(field.full_name)}"
+                    problems.add((where / field.name).error(cause))
             elif field.message_type is None:
                 continue
             elif is_map(field):

@@ -14,6 +14,7 @@ from google.protobuf.message import DecodeError, Message
 from xds.type.v3.typed_struct_pb2 import TypedStruct
 
 from filters.core.reading.errors import Where
+from filters.core.reading.out_of_scope import scope_note
 
 # Room for 100 nested matchers (five messages each) with 100 nested predicates (two each) in the last.
 MAX_MESSAGE_DEPTH = 1000
@@ -74,7 +75,7 @@ def unsupported_type(name: str, accepted: Collection[str]) -> str:
     by_last_part = {other.rpartition(".")[2]: other for other in accepted}
     near = difflib.get_close_matches(name.rpartition(".")[2][:200], by_last_part, n=1, cutoff=0.8)
     hint = f"; did you mean {by_last_part[near[0]]!r}?" if near else ""
-    return f"type {name!r} is not supported here{hint}"
+    return f"type {name!r} is not supported here{scope_note(name) or hint}"
 
 
 def decode(message_type: type[_Message], data: bytes, where: Where) -> _Message:

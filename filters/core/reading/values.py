@@ -10,6 +10,7 @@ from google.protobuf.message import Message
 from filters.core.reading import runtime
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields
+from filters.core.reading.out_of_scope import scope_note
 
 FRACTION_FIELDS = Fields(
     {RuntimeFractionalPercent: "default_value runtime_key", FractionalPercent: "numerator denominator"}
@@ -69,7 +70,8 @@ def enum_name(message: Message, field: str, where: Where, supported: str = "") -
     if value is None:
         raise (where / field).error(f"{number} is not a known value")
     if supported and value.name not in supported.split():
-        raise (where / field).error(f"{value.name} is not supported; use {' or '.join(supported.split())}")
+        advice = f"use {' or '.join(supported.split())}{scope_note(f'{value.type.full_name}.{value.name}')}"
+        raise (where / field).error(f"{value.name} is not supported; {advice}")
     return str(value.name)
 
 
