@@ -1,5 +1,6 @@
 """What Matchgate leaves to Envoy for good, so that an error can say so."""
 
+_MANAGER = "envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager"
 # Each entry is the start of the full name of a type, a field or an enum's value.
 _BY_FEATURE = {
     "a mesh sidecar's interception": "istio. io.istio. stats.PluginConfig "
@@ -12,14 +13,13 @@ _BY_FEATURE = {
     "UDP proxying": "envoy.extensions.filters.udp. envoy.config.listener.v3.Listener.udp_listener_config "
     "envoy.config.core.v3.SocketAddress.Protocol.UDP",
     "HTTP/3": "envoy.extensions.transport_sockets.quic. "
-    "envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager.http3_protocol_options "
-    "envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager.CodecType.HTTP3 "
+    f"{_MANAGER}.http3_protocol_options "
+    f"{_MANAGER}.CodecType.HTTP3 "
     "envoy.extensions.upstreams.http.v3.HttpProtocolOptions.ExplicitHttpConfig.http3_protocol_options",
     "Lua": "envoy.extensions.filters.http.lua.",
     "Wasm": "envoy.extensions.filters.http.wasm. envoy.extensions.filters.network.wasm.",
     "OAuth2": "envoy.extensions.filters.http.oauth2.",
-    "scoped routing": "envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager."
-    "scoped_routes",
+    "scoped routing": f"{_MANAGER}.scoped_routes",
     "VHDS": "envoy.config.route.v3.RouteConfiguration.vhds",
 }
 

@@ -94,7 +94,7 @@ REFUSED = {
     "socket_options[0]: this level and name": {
         "main": {**listener(1), "socket_options": [{**KEEPALIVE, "level": 99}]}
     },
-    "TcpProxy' is not supported here\n": {
+    "TcpProxy' is not supported here; TCP proxying": {
         "main": {**listener(1), "filter_chains": [{"filters": [TCP_PROXY]}]}
     },
     "clusters[0].weight: this field is required": {"main": listener(1, routes=[weighted(backend=None)])},
