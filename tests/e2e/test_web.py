@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import random
 import shutil
 import socket
 import subprocess
@@ -76,6 +77,8 @@ def test_curl_makes_json_calls(port):
         return subprocess.run(command, capture_output=True, text=True, timeout=60)
 
     assert curl("/v1/books", "-d", '{"page_count": 2}').stdout == '{"pageCount":2}'
+    waiting = ["-H", "expect: 100-continue", "--expect100-timeout", "100"]
+    assert curl("/v1/books", "-d", "{}", *waiting).stdout == "{}"
     assert curl("/v1/books?name=a", "-H", "repeat: 2").stdout == '[{"name":"a"},{"name":"a"}]'
     assert curl("/v1/books?name=a", "-H", "repeat: 2", "-H", "fail-with: 14").returncode != 0
 
@@ -158,7 +161,7 @@ def test_connect_gives_error_details_as_its_protocol_says(port):
 
 @pytest.mark.parametrize("version", ["1.1", "2"])
 def test_compression_and_custom_responses_work_on_the_json(version, port):
-    text = b'{"name":"%b"}' % (b"x" * 100_000)
+    text = b'{"name":"%b"}' % random.Random(1).randbytes(50_000).hex().encode()
     ask = rest("POST /v1/books", gzip.compress(text), content_encoding="gzip", accept_encoding="gzip")
     assert gzip.decompress(send(port, ask, version).body) == text
     stream = send(port, rest("GET /v1/books?name=a", repeat=2, accept_encoding="gzip"), version)
@@ -207,6 +210,10 @@ def test_an_upload_is_streamed_and_has_no_limit(port, backend):
     first, *others = map(Book.FromString, backend.calls[0].messages)
     assert (first.name, first.scan.content_type, {each.name for each in others}) == ("a", "image/png", {""})
     assert sum(len(each.scan.data) for each in (first, *others)) == 5 << 20
+
+
+def test_a_client_stream_has_a_limit_on_its_messages(port):
+    assert send(port, rest("POST /v1/import", [{}] * 50_001)).status == 413
 
 
 def test_unknown_parameters_are_captured(port, backend):

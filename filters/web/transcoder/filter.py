@@ -135,6 +135,8 @@ class Transcoder(Converter):
         method, target = index.get(b":method", b""), index.get(b":path", b"")
         if method == b"OPTIONS" and b"access-control-request-method" in index:
             return None  # a preflight, which is for the CORS filter
+        if method == b"CONNECT" or b"upgrade" in index:
+            return None
         path, _, query = target.partition(b"?")
         binding, parts = self._paths.find(method, path)
         if binding is None:

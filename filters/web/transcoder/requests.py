@@ -18,6 +18,7 @@ from filters.web.transcoder.reader import FieldError, Reader
 
 # Each message of a client stream repeats what the URL binds, so a small body can stand for much more.
 MAX_GROWTH = 4
+MAX_MESSAGES = 50_000  # in one body, all of which are made in one turn of the loop
 
 
 def bad_request(cause: object) -> Reply:
@@ -39,13 +40,15 @@ class Request:
         try:
             if binding.fill_body is None or not body.strip():
                 return frame(self.without_json(body).SerializeToString())
-            document = orjson.loads(body)
+            document, bound = orjson.loads(body), self._from_url() if self.values else None
             if not (binding.client_streams and type(document) is list):
-                return frame(self._with_json(document).SerializeToString())
+                return frame(self._with_json(document, bound).SerializeToString())
+            if len(document) > MAX_MESSAGES:
+                return REQUEST_TOO_LARGE
             framed = bytearray()
             for at, item in enumerate(document):
                 try:
-                    framed += frame(self._with_json(item).SerializeToString())
+                    framed += frame(self._with_json(item, bound).SerializeToString())
                 except FieldError as error:
                     raise error.inside(f"[{at}]") from None
                 if len(framed) > MAX_GROWTH * limit:
@@ -80,17 +83,19 @@ class Request:
                 raise error.inside(_name(fields)) from None
         return message
 
-    def _with_json(self, document: Any) -> Any:
-        message, body, fill = self._from_url(), self.binding.body, self.binding.fill_body
+    def _with_json(self, document: Any, bound: Any) -> Any:
+        """`bound` is the message as the URL alone makes it, if that says anything."""
+        message, body, fill = self.binding.request_class(), self.binding.body, self.binding.fill_body
         assert body is not None and fill is not None
+        if bound is not None:
+            message.CopyFrom(bound)
         try:
             fill(descend(message, body[:-1]) if body else message, document, len(body))
         except FieldError as error:
             raise error.inside(_name(body)) from None
-        if self.values:
-            bound = self._from_url()
-            for fields, _ in self.values:
-                if self.refuses_collisions and descend(message, fields) != descend(bound, fields):
+        if self.refuses_collisions:
+            for fields in dict(self.values):
+                if descend(message, fields) != descend(bound, fields):
                     raise FieldError("the URL and the body give different values", _name(fields))
         return message
 
