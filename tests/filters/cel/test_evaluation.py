@@ -82,6 +82,7 @@ def test_connection_attributes():
         {
             "id": 9,
             "mtls": True,
+            "peer_certificate_valid": True,
             "requested_server_name": "shop",
             "tls_version": "TLSv1.3",
             "subject_local_certificate": "CN=shop",
@@ -92,7 +93,12 @@ def test_connection_attributes():
             "peer_certificate": "A%20B%0A",
         },
     ]
-    assert value("connection") == {"id": 0, "mtls": False, "requested_server_name": ""}
+    assert value("connection") == {
+        "id": 0,
+        "mtls": False,
+        "peer_certificate_valid": False,
+        "requested_server_name": "",
+    }
     assert value("connection.tls_version") is ERROR
     assert value("destination", connection=Connection(destination_address="/run/a")) == {"address": "/run/a"}
 
