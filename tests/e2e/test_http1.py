@@ -126,6 +126,14 @@ def test_a_listener_obeys_alpn_and_codec_type(rig):
     assert ask(rig.only2, get("/")).start == 505
 
 
+def test_requests_are_pipelined_over_tls(rig):
+    context = PKI.client_context()
+    context.set_alpn_protocols([])
+    with Client(rig.tls, context) as client:
+        client.send(get("/web/") + get("/nowhere") + get("/web/"))
+        assert [client.response().start for _ in range(3)] == [200, 404, 200]
+
+
 def test_a_cluster_chooses_its_protocol(rig):
     spoken = {
         name: ask(rig.main, get(f"/{name}/")).get(b"x-protocol")

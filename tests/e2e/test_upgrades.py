@@ -110,7 +110,8 @@ def test_the_routes_timeout_runs_until_the_101(rig):
         assert open_one.read(14) == b"helloearlylate"
 
 
-async def test_real_websocket_peers_meet_across_http2():
+@pytest.mark.parametrize("engine", ["fast", "h2"])
+async def test_real_websocket_peers_meet_across_http2(engine):
     async def serve(request):
         socket = web.WebSocketResponse()
         await socket.prepare(request)
@@ -124,7 +125,8 @@ async def test_real_websocket_peers_meet_across_http2():
     await runner.setup()
     front, middle, backend = free_port(), free_port(), free_port()
     await web.TCPSite(runner, "127.0.0.1", backend).start()
-    with run_matchgate(config_for(front, middle, backend, middle)):
+    config = config_for(front, middle, backend, middle)
+    with run_matchgate(config, "--http2-engine", engine):
         async with aiohttp.ClientSession() as session:
             for path in ("/", "/h2/"):
                 async with session.ws_connect(f"http://127.0.0.1:{front}{path}") as socket:
