@@ -20,9 +20,10 @@ COMPILED = {
     "proxy/net": "buffers connection handshakes lifetime network tls",
     "proxy/downstream": "connection opening",
     "proxy/call": "call clock generation mirror stats tunnel",
-    "filters/routing": "admission origin paths request_ids route table",
+    "proxy/telemetry": "spans trace",
+    "filters/routing": "admission origin paths request_ids route table tracing",
     "filters/core/chain": "body exchange",
-    "filters/core/base": "call headers metrics phase timers",
+    "filters/core/base": "call headers metrics otlp phase timers",
 }
 # The build's environment lacks most dependencies, and only the compiled modules' own errors matter.
 TYPE_CHECK = ["--config-file=", "--ignore-missing-imports", "--follow-imports=silent"]

@@ -11,6 +11,7 @@ from envoy.config.cluster.v3.cluster_pb2 import Cluster
 from envoy.config.core.v3.base_pb2 import Locality, Node
 from envoy.config.core.v3.config_source_pb2 import ApiConfigSource, ConfigSource
 from envoy.config.listener.v3.listener_pb2 import Listener
+from envoy.config.trace.v3.http_tracer_pb2 import Tracing
 from envoy.extensions.transport_sockets.tls.v3.secret_pb2 import Secret
 
 from config.build.builder import Builder
@@ -34,10 +35,11 @@ if TYPE_CHECKING:
 
 FIELDS = Fields(
     {
-        bootstrap_pb2.Bootstrap: "node static_resources dynamic_resources admin",
+        bootstrap_pb2.Bootstrap: "node static_resources dynamic_resources tracing admin",
         bootstrap_pb2.Bootstrap.StaticResources: "listeners clusters secrets",
         bootstrap_pb2.Bootstrap.DynamicResources: "lds_config cds_config ads_config",
         Node: "id cluster metadata locality user_agent_name user_agent_version client_features",
+        Tracing: CHECKED_BY_READER,
         Locality: "region zone sub_zone",
         **dict.fromkeys((Listener, Cluster, Secret, ConfigSource, ApiConfigSource), CHECKED_BY_READER),
     },
@@ -46,6 +48,7 @@ FIELDS = Fields(
     defaults.FIELDS,
 )
 
+_OPENTELEMETRY = "/envoy.config.trace.v3.OpenTelemetryConfig"
 _STATIC = {"listeners": Kind.LISTENER, "clusters": Kind.CLUSTER, "secrets": Kind.SECRET}
 # Spares nearly every bootstrap a second parse, and the import of the short file's reader.
 _MAY_BE_SHORT = re.compile(r"""(?:^|[{,])[ \t]*["']?(?:matchgate|backends)["']?[ \t]*:""", re.M | re.I)
@@ -148,6 +151,10 @@ def read_bootstrap(document: Document[bootstrap_pb2.Bootstrap], path: Path | Non
     cluster_defaults = ClusterDefaults()
     with problems:
         cluster_defaults = read_cluster_defaults(message, where)
+    if message.HasField("tracing") and not message.tracing.http.typed_config.type_url.endswith(
+        _OPENTELEMETRY
+    ):
+        (where / "tracing").warn("this field has no effect in Matchgate")
     admin = None
     with problems:
         admin = read_admin(message.admin, where / "admin")

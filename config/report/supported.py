@@ -81,7 +81,7 @@ def render() -> str:
         parts += [f"## {title}", _table(members)]
     parts += [
         "## Ignored with a warning",
-        "These concern tracing, stats, labels and tuning. None changes a call's verdict or its route.",
+        "These concern stats, labels and tuning. None changes a call's verdict or its route.",
         _table(ignored),
         f"These HTTP filters are left out of the chain: {_code(sorted(HARMLESS_FILTERS))}.",
     ]

@@ -55,7 +55,7 @@ def _read_logs(message: bootstrap_pb2.Admin, where: Where) -> tuple[AccessLog, .
     for entry, place in wanted:
         try:
             reader.FIELDS.check(entry, place)
-            logs += read_access_logs([entry], place, {})
+            logs += read_access_logs([entry], place, {}, None)
         except ConfigError as error:
             place.warn(f"this log is not written: {error.problems[0].cause}")
     return tuple(log for log in logs if log.path != os.devnull)

@@ -52,7 +52,7 @@ class GrpcService:
     ) -> asyncio.Future[Result]:
         request = self.requests.encode(call, body, self.extensions)
         metadata = () if self.call_metadata is None else self.call_metadata(call)
-        check = _Check(self.channel, _METHOD, request, self.timeout, metadata)
+        check = _Check(call.traced(self.channel), _METHOD, request, self.timeout, metadata)
         size = len(request) + (sum(len(field[1]) for field in metadata) if metadata else 0)
         check.context = call, conclude, self.replies, size
         return check

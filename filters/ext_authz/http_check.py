@@ -12,7 +12,7 @@ from envoy.extensions.filters.http.ext_authz.v3 import ext_authz_pb2 as pb
 from google.protobuf.message import Message
 from google.protobuf.struct_pb2 import Struct
 
-from filters.core.base.channel import HttpResponse, RpcError, SideRetries
+from filters.core.base.channel import HttpClient, HttpResponse, RpcError, SideRetries
 from filters.core.base.headers import Field, Headers, to_bytes, to_text
 from filters.core.base.status import Status
 from filters.core.chain.api import BuildContext
@@ -103,9 +103,12 @@ class HttpService:
         index = call.request_headers.index
         method, path = to_text(index.get(b":method", b"")), self._fixed_path or self._prefix + call.path
         headers = self._headers_for(call, body)
+        client = call.traced_http(self._client, self.cluster)
 
         async def ask() -> Result:
-            return conclude(call, await self._decide(method, path, headers, body.data if body else b""))
+            return conclude(
+                call, await self._decide(client, method, path, headers, body.data if body else b"")
+            )
 
         return asyncio.ensure_future(ask())
 
@@ -128,10 +131,12 @@ class HttpService:
         is_allowed = name == b"authorization" or self._allowed(name)
         return is_allowed and not name.startswith(b":") and not self._choice.forbids(name)
 
-    async def _decide(self, method: str, path: str, headers: Headers, body: bytes) -> Decision:
+    async def _decide(
+        self, client: HttpClient, method: str, path: str, headers: Headers, body: bytes
+    ) -> Decision:
         try:
             response = await (self._request if self._retries is None else self._retry)(
-                method, path, headers, body
+                client, method, path, headers, body
             )
         except RpcError as error:
             is_outage = error.status is Status.UNAVAILABLE or (
@@ -145,19 +150,23 @@ class HttpService:
             return Failure(f"it answered with HTTP status {response.status}", is_outage)
         return self._read(response)
 
-    async def _request(self, method: str, path: str, headers: Headers, body: bytes) -> HttpResponse:
+    async def _request(
+        self, client: HttpClient, method: str, path: str, headers: Headers, body: bytes
+    ) -> HttpResponse:
         """Asks twice if need be: a client can time its call to meet the close of an idle connection."""
         deadline = monotonic() + self._timeout
         try:
-            return await self._client.request(method, path, headers, body, self._timeout)
+            return await client.request(method, path, headers, body, self._timeout)
         except RpcError as error:
             # A request that may have brought the server down must not find it unreachable, and so fail open.
             if error.status is not Status.INTERNAL or not _is_ordinary(path, headers.fields, body):
                 raise
         time_left = self._timeout and max(deadline - monotonic(), _SHORTEST_TIMEOUT)
-        return await self._client.request(method, path, headers, body, time_left)
+        return await client.request(method, path, headers, body, time_left)
 
-    async def _retry(self, method: str, path: str, headers: Headers, body: bytes) -> HttpResponse:
+    async def _retry(
+        self, client: HttpClient, method: str, path: str, headers: Headers, body: bytes
+    ) -> HttpResponse:
         """Asks as often as `retry_policy` allows, within the one timeout."""
         assert self._retries is not None
         retries, made = self._retries, 0
@@ -166,7 +175,7 @@ class HttpService:
         while True:
             timeout = max(min(deadline - monotonic(), retries.max_interval), _SHORTEST_TIMEOUT)
             try:
-                response = await self._client.request(method, path, headers, body, timeout)
+                response = await client.request(method, path, headers, body, timeout)
             except RpcError as error:
                 # As above, a request that may have brought the server down is not sent again.
                 may_repeat = is_ordinary or error.status is Status.UNAVAILABLE

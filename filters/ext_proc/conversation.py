@@ -8,6 +8,7 @@ Invariants:
 """
 
 import asyncio
+from dataclasses import replace
 
 from envoy.extensions.filters.http.ext_proc.v3.processing_mode_pb2 import ProcessingMode
 from envoy.service.ext_proc.v3 import external_processor_pb2 as pb
@@ -92,7 +93,7 @@ class Conversation:
         stream = self._stream
         if stream is None:
             metadata = () if settings.call_metadata is None else settings.call_metadata(self.call)
-            stream = self._stream = settings.channel.open(METHOD, self, None, metadata)
+            stream = self._stream = self.call.traced(settings.channel).open(METHOD, self, None, metadata)
             self._announce_modes(request)
         if settings.observing:
             request.observability_mode = True
@@ -243,7 +244,7 @@ class Conversation:
             raise ProtocolError("immediate responses are disabled")
         reply = immediate_reply(response, self.settings, self.call)
         self._end(self.settings.counters.immediate_response, gracefully=True)
-        self.call.reply(reply)
+        self.call.reply(replace(reply, filter=self.settings.name))
 
     def _drain(self, answer: pb.ProcessingResponse) -> bool:
         if not asks_for_drain(answer):
@@ -316,7 +317,7 @@ class Conversation:
             self._let_go()
         else:
             self._end(self.settings.counters.failed)
-            self.call.reply(reply)
+            self.call.reply(replace(reply, filter=self.settings.name))
 
     def _crash(self, error: Exception) -> None:
         self._end(self.settings.counters.failed)

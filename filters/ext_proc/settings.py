@@ -64,6 +64,7 @@ class Settings:
     call_metadata: CallMetadata | None
     service: GrpcService  # what is behind `channel`, and its place
     service_where: Where
+    name: str
     counters: Counters
     log: SparseLog
     mode: Mode
@@ -126,6 +127,7 @@ def read_settings(config: pb.ExternalProcessor, where: Where, context: BuildCont
         call_metadata=call_metadata,
         service=config.grpc_service,
         service_where=where / "grpc_service",
+        name=context.filter,
         counters=Counters(context),
         log=SparseLog(_log, f"{context.filter} got no usable answer from its processor"),
         observing=config.observability_mode,

@@ -81,6 +81,10 @@ OPERATORS: Mapping[str, Operator] = {
     "RESPONSE_CODE_DETAILS": plain(code_details),
     # Envoy has a value only where a network filter or a connection's timer closes it. Here calls drain first.
     "CONNECTION_TERMINATION_DETAILS": plain(constant(None)),
+    "REFUSING_FILTER": plain(lambda call: call.record.refused_by or None),
+    "REFUSING_RULE": plain(lambda call: call.record.refusing_rule or None),
+    "TRACE_ID": plain(lambda call: None if call.trace is None else call.trace.trace_id.decode()),
+    "ACCESS_LOG_TYPE": plain(lambda call: call.record.occasion),
     "UPSTREAM_CLUSTER": plain(_cluster_stat_name),
     "UPSTREAM_CLUSTER_RAW": plain(_cluster_name),
     "UPSTREAM_HOST": _upstream(lambda upstream: upstream.host_address),

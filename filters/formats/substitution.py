@@ -83,6 +83,11 @@ def _metadata(source: str, argument: str) -> Getter:
     keys = json.loads(argument) if argument.lstrip().startswith("[") else argument.split(":")
     if not (argument and keys and all(isinstance(key, str) for key in keys)):
         raise ValueError("it takes NAMESPACE:KEY")
+    return metadata_getter(source, keys)
+
+
+def metadata_getter(source: str, keys: list[str]) -> Getter:
+    """The first key is the namespace."""
 
     def namespaces(call: Exchange) -> Mapping[str, object]:
         if source == "DYNAMIC":

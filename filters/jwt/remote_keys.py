@@ -7,7 +7,6 @@ import asyncio
 import contextlib
 import logging
 from time import monotonic
-from urllib.parse import urlsplit
 
 from envoy.extensions.filters.http.jwt_authn.v3.config_pb2 import RemoteJwks
 
@@ -17,6 +16,7 @@ from filters.core.base.headers import Headers
 from filters.core.base.sparse_log import SparseLog
 from filters.core.chain.api import BuildContext
 from filters.core.chain.context import Shared
+from filters.core.reading.addresses import split_url
 from filters.core.reading.errors import Where
 from filters.core.reading.side_retries import HTTP_CONDITIONS, covers, read_side_retries
 from filters.core.reading.values import positive_seconds, required, seconds
@@ -38,7 +38,7 @@ class RemoteKeys(KeySource, Shared):
     def __init__(self, config: RemoteJwks, where: Where, context: BuildContext) -> None:
         super().__init__(None)
         uri, place = required(config, "http_uri", where), where / "http_uri"
-        self._authority, self._path = _split(required(uri, "uri", place), place / "uri")
+        self._authority, self._path = split_url(required(uri, "uri", place), place / "uri")
         self.name = self._authority + self._path.partition("?")[0]
         self._client = context.http_client(required(uri, "cluster", place), place / "cluster")
         required(uri, "timeout", place)
@@ -150,12 +150,3 @@ def read_remote_keys(config: RemoteJwks, where: Where, context: BuildContext) ->
     """Equal settings share their keys, among listeners and across swaps."""
     fresh = RemoteKeys(config, where, context)
     return context.shared((RemoteKeys, config.SerializeToString(deterministic=True)), lambda: fresh)
-
-
-def _split(uri: str, where: Where) -> tuple[str, str]:
-    with contextlib.suppress(ValueError):
-        parts = urlsplit(uri if "://" in uri else f"//{uri}")
-        if parts.hostname and uri.isascii() and uri.isprintable() and " " not in uri:
-            query = f"?{parts.query}" if parts.query else ""
-            return parts.netloc.rpartition("@")[2], (parts.path or "/") + query
-    raise where.error("this is not a URL, such as https://id.example/keys")

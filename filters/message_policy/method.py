@@ -40,7 +40,7 @@ class _Denial:
     def __init__(self, rule: DenyRule, context: BuildContext) -> None:
         self.rule = rule
         self.evaluate = rule.condition.evaluate
-        self.reply = Reply.grpc(rule.status, rule.message, reason="message_policy_denied")
+        self.reply = Reply.grpc(rule.status, rule.message, reason="message_policy_denied", rule=rule.label)
         self.failure = self.reply if rule.denies_on_error else _FAILED
         self.denied = _hits(rule, "denied", context)
         self.errors = _hits(rule, "error", context)
@@ -53,7 +53,9 @@ class _Limit:
         self.rule = rule
         self.reply = None
         if rule.status is not None:
-            self.reply = Reply.grpc(rule.status, "too many messages", reason="message_policy_rate")
+            self.reply = Reply.grpc(
+                rule.status, "too many messages", reason="message_policy_rate", rule=rule.label
+            )
         self.hits = _hits(rule, "ended" if self.reply else "slowed", context)
         self.text = (
             f"rule {rule.label}: a stream is {'ended' if self.reply else 'slowed'} "

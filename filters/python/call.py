@@ -145,7 +145,9 @@ class Call:
         fields = [field for field in metadata.fields if not field[0].startswith(b":")]
         channel = self._filter_state.services.channel(GrpcTarget(cluster, to_bytes(authority)))
         try:
-            reply: bytes = await UnaryCall(channel, to_bytes(method), message, timeout, fields)
+            reply: bytes = await UnaryCall(
+                self._exchange.traced(channel), to_bytes(method), message, timeout, fields
+            )
         except RpcError as error:
             raise SideCallError(error.status.name, error.message) from None
         return reply
@@ -160,7 +162,7 @@ class Call:
         headers: HeaderPairs = (),
         timeout: float = 1.0,
     ) -> HttpAnswer:
-        client = self._filter_state.services.http_client(cluster)
+        client = self._exchange.traced_http(self._filter_state.services.http_client(cluster), cluster)
         try:
             response = await client.request(method, path, Headers.of(headers), to_bytes(body), timeout)
         except RpcError as error:

@@ -9,15 +9,12 @@ from typing import Any
 from filters.core.base.channel import GrpcTarget, HttpResponse, RpcError, SideStreamHandler
 from filters.core.base.headers import Field, Headers, to_text
 from filters.core.base.status import Status
-from filters.core.chain.context import Health
+from filters.core.chain.offline import OfflineServices
 from filters.python.call import SideCallError
 from filters.python.header_view import HeaderView
 
 
-class FakeServers:
-    shared_memory_fd: int | None = None
-    health = Health()
-
+class FakeServers(OfflineServices):
     def __init__(self, servers: Mapping[str, Callable[..., Any]]) -> None:
         self._servers = servers
 

@@ -37,7 +37,7 @@ def _decision(policy: str, action: int, where: Where) -> Decision:
     if action != _DENY:
         return Decision(policy, "allowed", None, action == _LOG)
     reason = f"rbac_access_denied_matched_policy[{'_'.join(policy.split()) or 'none'}]"
-    return Decision(policy, "denied", Reply(403, b"RBAC: access denied", reason))
+    return Decision(policy, "denied", Reply(403, b"RBAC: access denied", reason, rule=policy))
 
 
 def _read_action(action: rbac_pb2.Action, name: str, where: Where) -> Decision:

@@ -19,6 +19,7 @@ from filters.routing.chance import draw_of
 from filters.routing.mirrors import MirrorPolicy
 from filters.routing.retries import RetryPolicy
 from filters.routing.timeouts import Timeouts
+from filters.routing.tracing import RouteTracing
 
 NO_ROUTE = Reply(404, reason="route_not_found")
 NO_CLUSTER = Reply(503, reason="cluster_not_found")
@@ -77,6 +78,7 @@ class Route:
     mirrors: tuple[MirrorPolicy, ...] = ()
     upgrades: Mapping[bytes, bool] | None = None  # whether each kind is enabled
     hash_of: Callable[[Call], int | None] | None = None
+    tracing: RouteTracing | None = None
 
     filter_settings: FilterSettings = FilterSettings()
     chain: Chain = field(default_factory=Chain)  # from the connection manager that the route serves

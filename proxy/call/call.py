@@ -28,6 +28,7 @@ from proxy.call.tunnel import NOT_ALLOWED, NOT_UPGRADED, Tunnel
 from proxy.call.upstream_log import UpstreamLog
 from proxy.net.buffers import UNCOUNTED_BYTES, Holding
 from proxy.stream.stream import Reset, Stream
+from proxy.telemetry.trace import CallTrace
 from proxy.upstream.host import Host
 from proxy.upstream.pool import Pool
 from proxy.upstream.request import Failure, Receiver, UpstreamRequest
@@ -83,6 +84,9 @@ class ProxyCall(Sink, Receiver):
 
         self._route = route = self._admission.admit(call)
         call.route = route if route.summary else None
+        self._trace: CallTrace | None = None
+        if (tracing := manager.settings.tracing) is not None:
+            call.trace = self._trace = CallTrace(tracing, call, route.tracing)
         self._clock = Clock(route.timeouts, call.record.started, end)
         self._admitted_path = headers.index.get(b":path")
         self._admitted_authority = headers.index.get(b":authority")
@@ -157,6 +161,8 @@ class ProxyCall(Sink, Receiver):
         if cluster.spec.policies is not None:
             route, self._has_cluster_policies = cluster.spec.policies.over(route), True
         try:
+            if self._trace is not None:
+                self._trace.on_forward(call, route.tracing)
             for change in route.request_changes:
                 change(headers, call)
             call_hash = None if route.hash_of is None else route.hash_of(call)
@@ -192,6 +198,8 @@ class ProxyCall(Sink, Receiver):
                 call.is_grpc and not upstream.is_upgrade, call.protocol
             )
             upstream.named_hosts = named
+            if self._trace is not None:
+                self._trace.begin_try()
             failure = upstream.start(retry, call_hash)
             if failure is not None:
                 self.on_upstream_failure(failure)
@@ -213,11 +221,16 @@ class ProxyCall(Sink, Receiver):
             changes.apply(call, host.endpoint.hostname, has_tls, self._upstream.attempt_count)
         if self._upstream_log is not None:
             self._upstream_log.on_stream()
+        if self._trace is not None:
+            self._trace.on_send(call.request_headers)
         return call.request_headers.fields
 
     def on_retry(self, outcome: Headers | Failure) -> None:
         if self._upstream_log is not None:
             self._upstream_log.on_retry(outcome)
+        if self._trace is not None:
+            told = replies.reply_for(outcome) if isinstance(outcome, Failure) else outcome
+            self._trace.on_retry(self.exchange, self._route.tracing, told)
 
     def forward_request_data(self, data: bytes, end: bool) -> None:
         if self._upstream is not None and not self._upstream.send_data(data, end):
@@ -294,6 +307,8 @@ class ProxyCall(Sink, Receiver):
         return self._admission.reword(reply, self.exchange, self._route)
 
     def forward_response_headers(self, headers: Headers, end: bool) -> None:
+        if self._trace is not None:
+            self._trace.on_response(headers, self._route.tracing)
         if self._admission.marks_responses or b"server" in headers.index:
             self._admission.mark_response(self.exchange, headers)
         if self._tunnel is not None and self.exchange.local_reply is None and self._tunnel.open(headers):
@@ -337,11 +352,11 @@ class ProxyCall(Sink, Receiver):
             service.stats.count_end(call)
             if self._upstream_log is not None:
                 self._upstream_log.on_end()
-            for log in self._logs:
-                if log.accepts is None or log.accepts(call):
-                    generation.log_files[log.path].write(log.format(call))
+            generation.write_logs(self._logs, call)
+            if self._trace is not None:
+                self._trace.end(call, self._route.tracing)
         except Exception:
-            service.network.report_bug("a call is missing from the access log")
+            service.network.report_bug("a call is missing from the access log or its trace")
         generation.calls -= 1
         if generation.on_last_call is not None and not generation.calls:
             generation.on_last_call()
@@ -387,14 +402,16 @@ class ProxyCall(Sink, Receiver):
             return
         if reply is replies.RESPONSE_TIMEOUT and self._upstream is not None:
             self._upstream.note_fault("timeout")
-        call.reply(reply)
+        call.reply_from(None, reply)
         if not call.finished:
             # A response hook has paused the reply. It gets a moment, and then the reply goes out without it.
             self._clock.wake_in(1.0, partial(call.reply, reply))
 
     def _give_up(self, reply: Reply) -> None:
         try:
-            self.exchange.reply(replies.DEADLINE_EXCEEDED if self._clock.is_past_deadline() else reply)
+            self.exchange.reply_from(
+                None, replies.DEADLINE_EXCEEDED if self._clock.is_past_deadline() else reply
+            )
         except Exception:
             self._crash()
 

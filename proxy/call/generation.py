@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 
 from config.build.snapshot import Snapshot
+from config.resources.access_log.reader import AccessLog
 from filters.core.chain.chain import Chain
 from filters.core.chain.exchange import Exchange
 from proxy.call.stats import ListenerStats
@@ -23,6 +24,15 @@ class Generation:
         self.calls = 0
         # Set once it has been replaced.
         self.on_last_call: Callable[[], None] | None = None
+
+    def write_logs(self, logs: tuple[AccessLog, ...], call: Exchange) -> None:
+        for log in logs:
+            if log.accepts is None or log.accepts(call):
+                if log.send is not None:
+                    log.send(call)
+                # A connection may outlast its listener, and so the file.
+                elif (file := self.log_files.get(log.path)) is not None:
+                    file.write(log.format(call))
 
 
 class Service:

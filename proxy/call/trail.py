@@ -4,6 +4,7 @@ Filters and routes change a request's headers, so the headers that a call has no
 """
 
 import time
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -75,6 +76,7 @@ def judge_again(call: Exchange, admission: Admission) -> Reply | None:
         _show(probe, before)
         probe.route = route if route.summary else None
         if (denial := filter.recheck(probe, after.headers)) is not None:
+            denial = replace(denial, filter=name)
             # Once a response has begun, the call no longer asks for the listener's wording itself.
             return admission.reword(denial, probe, route) if call.response_started else denial
         if after.chain is not before.chain:

@@ -39,7 +39,7 @@ class UpstreamLog:
         if self._settings.at_start:
             view = self._view()
             view.record.bytes_sent = 0
-            self._write(view)
+            self._write(view, "UpstreamPoolReady")
         self._keep_time()
 
     def on_retry(self, outcome: Headers | Failure) -> None:
@@ -62,7 +62,7 @@ class UpstreamLog:
         self._is_under_way = False
         if self._timer is not None:
             self._timer.cancel()
-        self._write(view)
+        self._write(view, "UpstreamEnd")
         self._began = monotonic()
 
     def _keep_time(self) -> None:
@@ -73,7 +73,7 @@ class UpstreamLog:
 
     def _on_interval(self) -> None:
         self._timer = None
-        self._write(self._view())
+        self._write(self._view(), "UpstreamPeriodic")
         self._keep_time()
 
     def _view(self) -> Exchange:
@@ -81,7 +81,7 @@ class UpstreamLog:
         view = Exchange(call.request_headers, False, call.connection, call.chain, NOWHERE)
         view.route, view.clusters, view.protocol = call.route, call.clusters, call.protocol
         view.remote_address, view.local_reply = call.remote_address, call.local_reply
-        view.site = call.site
+        view.site, view.trace = call.site, call.trace
         view.start_time = time() - (monotonic() - self._began)
         view.metadata.update(call.metadata)
         record = view.record
@@ -98,10 +98,9 @@ class UpstreamLog:
             view.response_headers_only = call.response_headers_only
         return view
 
-    def _write(self, view: Exchange) -> None:
+    def _write(self, view: Exchange, occasion: str) -> None:
+        view.record.occasion = occasion
         try:
-            for log in self._settings.logs:
-                if log.accepts is None or log.accepts(view):
-                    self._service.generation.log_files[log.path].write(log.format(view))
+            self._service.generation.write_logs(self._settings.logs, view)
         except Exception:
             self._service.network.report_bug("a try is missing from the upstream log")

@@ -17,5 +17,7 @@ def load_offline(config_path: Path, flags: ConfigFlags) -> tuple[Bootstrap, Snap
 
 def build_offline(bootstrap: Bootstrap, flags: ConfigFlags) -> Snapshot:
     node = bootstrap.message.node
-    environment = replace(flags.suited_to(bootstrap).environment(), node=node)
+    environment = replace(
+        flags.suited_to(bootstrap).environment(), node=node, tracing=bootstrap.message.tracing
+    )
     return bootstrap.build_static(Builder(environment, bootstrap.cluster_defaults))

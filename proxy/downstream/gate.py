@@ -40,6 +40,7 @@ class Gate:
         self._entry = Exchange(Headers([]), True, info, _NO_HOOKS, NOWHERE)
         self._entry.site = listener.greeting.site
         self.record = self._entry.record
+        self.record.occasion = "TcpConnectionEnd"
 
     def take_header(self, data: bytes, info: Connection) -> tuple[bytes, Connection]:
         """What follows the header, and the connection as the header tells it. Until then, `wants_header`."""
@@ -107,7 +108,4 @@ class Gate:
         entry.connection, entry.remote_address = info, info.source_address
         for namespace, key, value in info.metadata:
             entry.metadata.setdefault(namespace, {})[key] = value
-        for log in (listener.greeting.screening or Screening()).logs:
-            # The file is closed if a swap has taken the listener away.
-            if log.path in generation.log_files and (log.accepts is None or log.accepts(entry)):
-                generation.log_files[log.path].write(log.format(entry))
+        generation.write_logs((listener.greeting.screening or Screening()).logs, entry)

@@ -10,8 +10,9 @@ from functools import partial
 from config.build.snapshot import Snapshot
 from config.resources.listeners.listener import Listener
 from filters.core.base.channel import Channel, GrpcTarget, HttpClient
+from filters.core.base.export import Destination
 from filters.core.base.metrics import Metrics
-from filters.core.chain.context import Health, Shared
+from filters.core.chain.context import Exporter, Health, Shared
 from filters.core.reading.addresses import Address
 from proxy.call.generation import Generation
 from proxy.call.replies import SHUTTING_DOWN
@@ -76,6 +77,11 @@ class Runtime:
         from proxy.upstream.http_client import ClusterHttpClient
 
         return ClusterHttpClient(self.clusters, cluster)
+
+    def exporter(self, destination: Destination) -> Exporter:
+        from proxy.telemetry.exporter import BatchExporter
+
+        return BatchExporter(destination, self, self._metrics)
 
     async def install(self, snapshot: Snapshot) -> None:
         """Raises ResourceErrors, and then nothing has changed."""
@@ -145,7 +151,7 @@ class Runtime:
         for port in self._closed_ports:
             for connection in list(port.connections):
                 for call in connection.calls():
-                    call.exchange.reply(SHUTTING_DOWN)
+                    call.exchange.reply_from(None, SHUTTING_DOWN)
         await self._until_closed(0.25)
 
     async def close(self) -> None:

@@ -37,15 +37,22 @@ def serve(bootstrap: Bootstrap, flags: ConfigFlags, options: ServeOptions) -> No
 
 async def _serve(bootstrap: Bootstrap, flags: ConfigFlags, options: ServeOptions) -> None:
     metrics = Metrics()
-    node = bootstrap.message.node
+    node, tracing = bootstrap.message.node, bootstrap.message.tracing
     workers: Supervisor | SingleProcess
     if options.concurrency > 1:
         workers = Supervisor(
-            WorkerSettings(flags, options, node.SerializeToString(), bootstrap.cluster_defaults), metrics
+            WorkerSettings(
+                flags,
+                options,
+                node.SerializeToString(),
+                bootstrap.cluster_defaults,
+                tracing.SerializeToString(),
+            ),
+            metrics,
         )
     else:
         workers = SingleProcess(options, metrics)
-    environment = replace(flags.environment(workers.services), metrics=metrics, node=node)
+    environment = replace(flags.environment(workers.services), metrics=metrics, node=node, tracing=tracing)
     manager = ConfigManager(bootstrap, environment, workers.install, options.state_dir)
     stops: asyncio.Queue[None] = asyncio.Queue()
     hangup, draining = asyncio.Event(), asyncio.Event()

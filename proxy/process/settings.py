@@ -60,3 +60,4 @@ class WorkerSettings:
     options: ServeOptions
     node: bytes  # the bootstrap's
     cluster_defaults: "ClusterDefaults | None" = None
+    tracing: bytes = b""  # the bootstrap's

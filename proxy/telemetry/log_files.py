@@ -191,11 +191,11 @@ def own_log_handler(path: str | None) -> logging.Handler:
 def _logs_of(snapshot: Snapshot) -> Iterator[tuple[str, AccessLog]]:
     for name, listener in snapshot.listeners.items():
         if listener.greeting.screening is not None:
-            yield from ((name, log) for log in listener.greeting.screening.logs)
+            yield from ((name, log) for log in listener.greeting.screening.logs if log.path)
         for chain in listener.chains:
             settings = chain.manager.settings
             of_tries = () if settings.upstream_logs is None else settings.upstream_logs.logs
-            yield from ((name, log) for log in (*settings.access_logs, *of_tries))
+            yield from ((name, log) for log in (*settings.access_logs, *of_tries) if log.path)
 
 
 def _open(path: str) -> int:

@@ -136,6 +136,10 @@ class SideCall(Receiver):
         else:
             asyncio.get_running_loop().call_soon(self.on_upstream_failure, failure)
 
+    @property
+    def has_left(self) -> bool:
+        return self._was_sent
+
     def send(self, message: bytes, end: bool = False) -> bool:
         if self._request is None or self._half_closed:
             return True

@@ -1,6 +1,6 @@
 """An `access_log` list."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from envoy.config.accesslog.v3 import accesslog_pb2 as logs
@@ -10,16 +10,19 @@ from envoy.config.core.v3.substitution_format_string_pb2 import SubstitutionForm
 from envoy.extensions.access_loggers.file.v3.file_pb2 import FileAccessLog
 from envoy.extensions.access_loggers.stream.v3.stream_pb2 import StderrAccessLog, StdoutAccessLog
 
+from filters.core.chain.api import BuildContext
+from filters.core.chain.exchange import Exchange
 from filters.core.reading import data_source, string_match
 from filters.core.reading.data_source import Stamps
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields
-from filters.core.reading.typed import unpack
+from filters.core.reading.typed import type_name, unpack
 from filters.core.reading.values import FRACTION_FIELDS, required
 from filters.formats.log_filters import LogFilter, read_log_filter
 from filters.formats.log_lines import Format, read_format
 
 STDOUT, STDERR = "/dev/stdout", "/dev/stderr"
+_REMOTE = ("envoy.extensions.access_loggers.grpc.", "envoy.extensions.access_loggers.open_telemetry.")
 
 FIELDS = Fields(
     {
@@ -51,29 +54,39 @@ FIELDS = Fields(
 
 @dataclass(frozen=True, slots=True)
 class AccessLog:
+    """Has lines for the file at `path`, or else `send`s entries to a collector."""
+
     path: str
     where: Where
     format: Format
     accepts: LogFilter | None
+    send: Callable[[Exchange], None] | None = None
 
 
 def read_access_logs(
-    messages: Sequence[logs.AccessLog], where: Where, stamps: Stamps
+    messages: Sequence[logs.AccessLog], where: Where, stamps: Stamps, context: BuildContext | None
 ) -> tuple[AccessLog, ...]:
+    """Without a context, no log can go to a collector."""
     problems = Problems()
     found = []
     for at, message in enumerate(messages):
         with problems:
             place = where / at / "typed_config"
+            accepts = (
+                read_log_filter(message.filter, where / at / "filter") if message.HasField("filter") else None
+            )
+            if context is not None and type_name(message.typed_config, place).startswith(_REMOTE):
+                from config.resources.access_log.remote import read_remote_log
+
+                send = read_remote_log(message.typed_config, place, context)
+                found.append(AccessLog("", place, lambda call: "", accepts, send))
+                continue
             sink = unpack(message.typed_config, place, [FileAccessLog, StdoutAccessLog, StderrAccessLog])
             FIELDS.check(sink, place)
             if isinstance(sink, FileAccessLog):
                 path = required(sink, "path", place)
             else:
                 path = STDOUT if isinstance(sink, StdoutAccessLog) else STDERR
-            accepts = (
-                read_log_filter(message.filter, where / at / "filter") if message.HasField("filter") else None
-            )
             found.append(AccessLog(path, place / "path", read_format(sink, place, stamps), accepts))
     problems.raise_if_any()
     return tuple(found)

@@ -7,6 +7,7 @@ from envoy.extensions.filters.http.router.v3.router_pb2 import Router
 from envoy.extensions.filters.network.http_connection_manager.v3.http_connection_manager_pb2 import HttpFilter
 
 from config.resources.access_log.reader import AccessLog, read_access_logs
+from filters.core.chain.api import BuildContext
 from filters.core.reading.data_source import Stamps
 from filters.core.reading.errors import Where
 from filters.core.reading.typed import name_of, type_name, unpack
@@ -22,7 +23,9 @@ class UpstreamLogs:
     interval: float  # and one this often while it lasts, unless zero
 
 
-def read_upstream_logs(filters: Sequence[HttpFilter], where: Where, stamps: Stamps) -> UpstreamLogs | None:
+def read_upstream_logs(
+    filters: Sequence[HttpFilter], where: Where, stamps: Stamps, context: BuildContext
+) -> UpstreamLogs | None:
     """`filters` ends with the router, whose fields its own reader checks."""
     if not (filters and filters[-1].HasField("typed_config")):
         return None
@@ -34,5 +37,5 @@ def read_upstream_logs(filters: Sequence[HttpFilter], where: Where, stamps: Stam
     interval = seconds(options, "upstream_log_flush_interval", place)
     if options.HasField("upstream_log_flush_interval") and interval < _SHORTEST_INTERVAL:
         raise (place / "upstream_log_flush_interval").error(f"this must be at least {_SHORTEST_INTERVAL}s")
-    logs = read_access_logs(router.upstream_log, where / "upstream_log", stamps)
+    logs = read_access_logs(router.upstream_log, where / "upstream_log", stamps, context)
     return UpstreamLogs(logs, options.flush_upstream_log_on_upstream_stream, interval) if logs else None

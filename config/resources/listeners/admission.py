@@ -37,6 +37,7 @@ FIELDS = Fields(
         HttpConnectionManager.InternalAddressConfig: "unix_sockets cidr_ranges",
         HttpConnectionManager.SetCurrentClientCertDetails: "subject cert chain dns uri",
         RequestIDExtension: "typed_config",
+        UuidRequestIdConfig: "pack_trace_reason use_request_id_for_trace_sampling",
         SchemeHeaderTransformation: "scheme_to_overwrite match_upstream",
         TypedExtensionConfig: "name typed_config",
     },

@@ -28,14 +28,16 @@ from filters.routing.admission import Admission, AdmissionOptions
 from filters.routing.attempt_headers import AttemptHeaders
 from filters.routing.route import Route
 from filters.routing.table import RouteTable
+from filters.routing.tracing import Tracing
 
 FIELDS = Fields(
     {
         HttpConnectionManager: "codec_type stat_prefix route_config rds http_filters "
         "common_http_protocol_options http2_protocol_options max_request_headers_kb stream_idle_timeout "
-        "http_protocol_options proxy_100_continue request_timeout access_log",
+        "http_protocol_options proxy_100_continue request_timeout tracing access_log",
         Rds: "config_source route_config_name",
         RouteConfiguration: CHECKED_BY_READER,
+        HttpConnectionManager.Tracing: CHECKED_BY_READER,
     },
     access_log.FIELDS,
     admission.FIELDS,
@@ -60,6 +62,7 @@ class ManagerSettings:
     upgrades: dict[bytes, bool] = field(kw_only=True)
     answers_expect: bool = field(kw_only=True)
     stat_prefix: str
+    tracing: Tracing | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, slots=True)
@@ -118,6 +121,10 @@ def read_connection_manager(
         else:
             raise where.error("one of route_config and rds is required")
     problems.raise_if_any()
+    if message.HasField("tracing"):
+        from config.resources.tracing.manager import read_tracing
+
+        settings = replace(settings, tracing=read_tracing(message, where, context, site.direction))
     return ManagerPlan(replace(settings, admission=replace(settings.admission, site=site)), slots, routes)
 
 
@@ -142,9 +149,9 @@ def _read_settings(
     with problems:
         request_timeout = seconds(message, "request_timeout", where)
     with problems:
-        access_logs = access_log.read_access_logs(message.access_log, where / "access_log", stamps)
+        access_logs = access_log.read_access_logs(message.access_log, where / "access_log", stamps, context)
     with problems:
-        upstream_logs = read_upstream_logs(message.http_filters, where / "http_filters", stamps)
+        upstream_logs = read_upstream_logs(message.http_filters, where / "http_filters", stamps, context)
     problems.raise_if_any()
     follows_upstream = message.scheme_header_transformation.match_upstream and not options.origin.scheme
     return ManagerSettings(

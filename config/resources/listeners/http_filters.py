@@ -28,7 +28,7 @@ FIELDS = Fields(
         ExtensionConfigSource: "config_source default_config apply_default_config_without_warming type_urls",
         ConfigSource: CHECKED_BY_READER,
         # The router adds no x-envoy headers, so suppress_envoy_headers always holds.
-        Router: "suppress_envoy_headers upstream_log upstream_log_options",
+        Router: "suppress_envoy_headers upstream_log upstream_log_options start_child_span",
         Router.UpstreamAccessLogOptions: "flush_upstream_log_on_upstream_stream upstream_log_flush_interval",
     },
     access_log.FIELDS,

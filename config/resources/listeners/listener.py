@@ -138,7 +138,7 @@ def read_listener(
     with problems:
         header, inspection = read_listener_filters(message.listener_filters, where / "listener_filters")
     with problems:
-        logs = access_log.read_access_logs(message.access_log, where / "access_log", stamps)
+        logs = access_log.read_access_logs(message.access_log, where / "access_log", stamps, context)
     with problems:
         filters_timeout = seconds(message, "listener_filters_timeout", where, 15.0)
     site = Site(context.environment.node, own_metadata(message), message.traffic_direction)

@@ -16,10 +16,11 @@ FIELDS = Fields({Runtime: "name layer"})
 _HONOURED = re.compile(
     r"re2\.max_program_size\.(error|warn)_level|overload\.global_downstream_max_connections"
     r"|envoy\.resource_limits\.listener\..+\.connection_limit"
+    r"|tracing\.(client_enabled|random_sampling|global_enabled|opentelemetry\.flush_interval_ms)"
 )
 _UNSEEN_BY_PEERS = re.compile(
     r"envoy\.deprecated_features:.*|envoy\.features\.enable_all_deprecated_features"
-    r"|envoy\.restart_features\.use_eds_cache_for_ads|http\.max_requests_per_io_cycle|tracing\.\w+"
+    r"|envoy\.restart_features\.use_eds_cache_for_ads|http\.max_requests_per_io_cycle|tracing\..+"
 )
 _ENVOYS_OWN = re.compile(
     r"envoy\.(reloadable_features|restart_features|features|resource_limits|http|network|ratelimit)\..+"

@@ -45,7 +45,9 @@ FIELDS = Fields(
         "request_mirror_policies include_request_attempt_count include_attempt_count_in_response"
         + _LEVEL
         + _BODY_LIMIT,
-        components.Route: "name match route redirect direct_response metadata" + _LEVEL + _BODY_LIMIT,
+        components.Route: "name match route redirect direct_response tracing decorator metadata"
+        + _LEVEL
+        + _BODY_LIMIT,
         components.RouteAction: "cluster cluster_header weighted_clusters cluster_not_found_response_code "
         "prefix_rewrite regex_rewrite host_rewrite_literal host_rewrite_header auto_host_rewrite "
         "append_x_forwarded_host timeout idle_timeout max_stream_duration max_grpc_timeout "
@@ -54,6 +56,8 @@ FIELDS = Fields(
         components.WeightedCluster: "clusters total_weight runtime_key_prefix header_name use_hash_policy",
         components.WeightedCluster.ClusterWeight: "name cluster_header weight host_rewrite_literal" + _LEVEL,
         components.FilterConfig: "config is_optional disabled",
+        components.Tracing: CHECKED_BY_READER,
+        components.Decorator: CHECKED_BY_READER,
         components.RateLimit: CHECKED_BY_READER,
         components.CorsPolicy: CHECKED_BY_READER,
         Metadata: "filter_metadata typed_filter_metadata",
@@ -177,6 +181,10 @@ class _Reader:
         levels = [*outer, self._read_level(message, where, scope)]
         # A part with a mistake is left out, so that the others are still read.
         route = replace(base, name=message.name)
+        if message.HasField("tracing") or message.HasField("decorator"):
+            from config.resources.tracing.shared import read_route_tracing
+
+            route = replace(route, tracing=read_route_tracing(message, where))
         if message.HasField("metadata"):
             route = replace(route, metadata=Metadata.FromString(message.metadata.SerializeToString()))
         with self._problems:

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 from envoy.config.core.v3.base_pb2 import Metadata
 from mypy_extensions import mypyc_attr
 
+from filters.core.base.channel import Channel, HttpClient
 from filters.core.base.headers import Headers, to_text
 from filters.core.base.verdict import Reply
 
@@ -54,6 +55,20 @@ class Connection:
     direct: "Connection | None" = None
 
 
+class Trace(Protocol):
+    """A call's place in a trace. Ids are in hex."""
+
+    @property
+    def trace_id(self) -> bytes: ...
+
+    @property
+    def span_id(self) -> bytes: ...
+
+    def through(self, channel: Channel) -> Channel: ...
+
+    def through_http(self, client: HttpClient, cluster: str) -> HttpClient: ...
+
+
 @mypyc_attr(allow_interpreted_subclasses=True)
 class Call:
     """One request and its response. This base holds data alone, which is all that a matcher needs."""
@@ -77,6 +92,7 @@ class Call:
         self.local_reply: Reply | None = None
         # When the first of its verified tokens stops being good, as `time.time` counts.
         self.token_expires_at = math.inf
+        self.trace: Trace | None = None
         self._metadata_is_lent = False
         self._state: dict[object, Any] | None = None
         self._metadata: dict[str, dict[str, Any]] | None = None
@@ -102,6 +118,13 @@ class Call:
         if self._metadata is None:
             self._metadata = {}
         return self._metadata
+
+    def traced(self, channel: Channel) -> Channel:
+        """The channel for side calls on this call's behalf, which then belong to its trace."""
+        return channel if self.trace is None else self.trace.through(channel)
+
+    def traced_http(self, client: HttpClient, cluster: str) -> HttpClient:
+        return client if self.trace is None else self.trace.through_http(client, cluster)
 
     def share_metadata(self, namespace: str, values: dict[str, Any]) -> None:
         """Adds values that other calls hold too. A filter may replace one, but not change its inside."""
@@ -173,6 +196,9 @@ class Record:
         self.upstream: Upstream | None = None
         self.wanted_host: WantedHost | None = None
         self.flags: tuple[str, ...] = ()  # Envoy's response flags, where no reply implies them
+        self.refused_by = ""  # the name of the filter that refused it
+        self.refusing_rule = ""  # where that filter's rules have names
+        self.occasion = "DownstreamEnd"  # of the line, as Envoy's `AccessLogType` names it
 
     @property
     def milliseconds(self) -> int:

@@ -76,6 +76,10 @@ class SideStreamHandler(Protocol):
 class SideStream(Protocol):
     """A gRPC stream of serialized messages. Every method is harmless once the stream has closed."""
 
+    @property
+    def has_left(self) -> bool:
+        """Whether it has had a connection to go out on."""
+
     def send(self, message: bytes, end: bool = False) -> bool:
         """Never drops a message. False asks the caller to wait for `on_writable` before it sends more."""
 

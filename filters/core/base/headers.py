@@ -122,6 +122,18 @@ class Headers:
         else:
             self._put(key, raw)
 
+    def put(self, key: bytes, value: bytes) -> None:
+        """A cheap `set`, for the proxy's own values under ordinary names, which need no check."""
+        fields = self.fields
+        if key not in self.index or len(fields) != len(self.index):
+            self._put(key, value)
+            return
+        at = len(fields) - 1
+        while fields[at][0] != key:
+            at -= 1
+        fields[at] = (key, value, False)
+        self.index[key] = value
+
     def remove(self, name: Text) -> None:
         key = lookup_name(name)
         if key == b":authority" and key not in self.index:

@@ -1,7 +1,7 @@
 """What a hook returns."""
 
 from collections.abc import Awaitable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from filters.core.base.headers import Field, HeaderPairs, Headers, Text, to_bytes
 from filters.core.base.status import Status, encode_grpc_message, status_from_http, status_to_http
@@ -23,13 +23,22 @@ class Reply:
     reason: str = "filter_reply"
     grpc_status: Status | None = None  # None: mapped from `http_status`
     headers: tuple[Field, ...] = ()
+    # For logs and spans. `filter` is needed only in a reply that no request hook or request tap gives.
+    rule: str = field(default="", compare=False)
+    filter: str = field(default="", compare=False)
 
     @classmethod
     def grpc(
-        cls, status: Status, message: Text = "", *, reason: str = "filter_reply", headers: HeaderPairs = ()
+        cls,
+        status: Status,
+        message: Text = "",
+        *,
+        reason: str = "filter_reply",
+        headers: HeaderPairs = (),
+        rule: str = "",
     ) -> "Reply":
         fields = tuple(Headers.of(headers).fields)
-        return cls(status_to_http(status), to_bytes(message), reason, status, fields)
+        return cls(status_to_http(status), to_bytes(message), reason, status, fields, rule)
 
     @property
     def status(self) -> Status:
@@ -39,8 +48,8 @@ class Reply:
         fields = [(b"grpc-status", b"%d" % self.status, False)]
         if self.body:
             fields.append((b"grpc-message", encode_grpc_message(self.body[:MAX_GRPC_MESSAGE_BYTES]), False))
-        own = {b"content-type", b"content-length", *(field[0] for field in fields)}
-        return fields + [field for field in self.headers if field[0] not in own and field[0][0] != 0x3A]
+        own = {b"content-type", b"content-length", *(each[0] for each in fields)}
+        return fields + [each for each in self.headers if each[0] not in own and each[0][0] != 0x3A]
 
     def as_trailers(self) -> Headers:
         return Headers(self._status_fields())
@@ -50,10 +59,10 @@ class Reply:
             start = [(b":status", b"200", False), (b"content-type", b"application/grpc", False)]
             return Headers(start + self._status_fields())
         fields = [(b":status", b"%d" % self.http_status, False)]
-        fields += [field for field in self.headers if field[0] != b"content-length" and field[0][0] != 0x3A]
+        fields += [each for each in self.headers if each[0] != b"content-length" and each[0][0] != 0x3A]
         if self.body:
             fields.append((b"content-length", b"%d" % len(self.body), False))
-            if all(field[0] != b"content-type" for field in fields):
+            if all(each[0] != b"content-type" for each in fields):
                 fields.append((b"content-type", b"text/plain", False))
         return Headers(fields)
 

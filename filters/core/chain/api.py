@@ -14,6 +14,7 @@ from weakref import WeakValueDictionary
 from envoy.config.core.v3.base_pb2 import Node
 from envoy.config.core.v3.grpc_service_pb2 import GrpcService
 from envoy.config.route.v3.route_components_pb2 import CorsPolicy, RateLimit
+from envoy.config.trace.v3.http_tracer_pb2 import Tracing
 from google.protobuf import any_pb2
 from google.protobuf.message import Message
 
@@ -183,6 +184,7 @@ class Environment:
     shared: WeakValueDictionary[Hashable, Shared] = field(default_factory=WeakValueDictionary)
     compiled: WeakValueDictionary[Hashable, Any] = field(default_factory=WeakValueDictionary)
     node: Node = field(default_factory=Node)  # the bootstrap's
+    tracing: Tracing = field(default_factory=Tracing)  # likewise
     reloads: Reloads = field(default_factory=Reloads)
 
 

@@ -20,7 +20,7 @@ from filters.core.base.verdict import Reply, Verdict
 class FlowOwner(Protocol):
     """The call that a flow belongs to."""
 
-    def reply(self, reply: Reply) -> None: ...
+    def reply_from(self, origin: object, reply: Reply) -> None: ...
 
     def fail(self, error: BaseException) -> None: ...
 
@@ -40,6 +40,7 @@ class Tap:
     def __init__(self) -> None:
         self._flow: Flow
         self._next: Tap
+        self.origin: object = None  # the request hook that added it
         self._queued: bytearray | None = None  # None when nothing at all waits
         self._queued_end = False
         self._queued_trailers: Headers | None = None
@@ -131,7 +132,7 @@ class Tap:
             if self._queued is not None:
                 self._drain()
         else:
-            self._flow.obey(verdict, self._stop_waiting)
+            self._flow.obey(verdict, self._stop_waiting, self.origin)
 
     def _stop_waiting(self) -> None:
         self._waiting = False
@@ -244,11 +245,11 @@ class Flow:
             except Exception as error:
                 self.call.fail(error)
 
-    def obey(self, verdict: object, go_on: Callable[[], None]) -> None:
+    def obey(self, verdict: object, go_on: Callable[[], None], origin: object = None) -> None:
         """Carries out a hook's verdict, waiting for it first if it is awaitable."""
         if not hasattr(verdict, "__await__"):
             if not self.closed:
-                self._conclude(verdict, go_on)
+                self._conclude(verdict, go_on, origin)
             return
         pause: asyncio.Future[object] = asyncio.ensure_future(verdict)
         if self.closed:
@@ -261,18 +262,18 @@ class Flow:
                 return
             self._pauses.remove(pause)
             if error is None:
-                self._conclude(pause.result(), go_on)
+                self._conclude(pause.result(), go_on, origin)
             else:
                 self.call.fail(error)
 
         self._pauses.append(pause)
         pause.add_done_callback(settle)
 
-    def _conclude(self, verdict: object, go_on: Callable[[], None]) -> None:
+    def _conclude(self, verdict: object, go_on: Callable[[], None], origin: object) -> None:
         if verdict is None:
             go_on()
         elif isinstance(verdict, Reply):
-            self.call.reply(verdict)
+            self.call.reply_from(origin, verdict)
         else:
             self.call.fail(TypeError(f"a hook returned {type(verdict).__name__}, not None or a reply"))
 

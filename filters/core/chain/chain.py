@@ -29,6 +29,13 @@ class Chain(Hooks):
             tuple(dict.fromkeys(f.on_done for f in members if uses(f, "on_done"))),
         )
 
+    def name_of(self, request_hook: object) -> str:
+        if request_hook is not None:
+            for name, filter in self.filters:
+                if filter.on_request_headers == request_hook:
+                    return name
+        return ""
+
     def continued_by(self, other: Hooks, hooks_run: int, new_metadata: bool) -> Hooks:
         assert isinstance(other, Chain)
         hooked = [entry for entry in self.filters if uses(entry[1], "on_request_headers")]

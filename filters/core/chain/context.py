@@ -10,6 +10,7 @@ from envoy.config.cluster.v3.cluster_pb2 import Cluster
 from envoy.extensions.transport_sockets.tls.v3.secret_pb2 import SdsSecretConfig
 
 from filters.core.base.channel import Channel, GrpcTarget, HttpClient
+from filters.core.base.export import Destination
 from filters.core.reading.errors import Where
 
 Profile = Literal["envoy", "grpc"]
@@ -67,6 +68,8 @@ class Services(Protocol):
 
     def http_client(self, cluster: str) -> HttpClient: ...
 
+    def exporter(self, destination: Destination) -> "Exporter": ...
+
 
 class Shared:
     """State that outlasts swaps: buckets, caches, side streams. Its constructor must not touch the loop."""
@@ -82,6 +85,13 @@ class Shared:
 
     async def flush(self) -> None:
         """Runs before the process exits, for a bounded time: the last chance to report to a server."""
+
+
+class Exporter(Shared):
+    """Takes spans or log entries to a collector. This base sends nothing."""
+
+    def add(self, entry: bytes) -> None:
+        """Takes one that is encoded. It never waits and never raises."""
 
 
 @dataclass(slots=True)

@@ -39,6 +39,10 @@ class Hooks:
     def __init__(self, request: tuple[Hook, ...], response: tuple[Hook, ...], done: tuple[Hook, ...]) -> None:
         self.request_hooks, self.response_hooks, self.done_hooks = request, response, done
 
+    def name_of(self, request_hook: object) -> str:
+        """The name of the filter that it belongs to."""
+        return ""
+
     def continued_by(self, other: "Hooks", hooks_run: int, new_metadata: bool) -> "Hooks":
         """For a re-routed call: the filters that have run, then those of `other` that are owed a say."""
         raise NotImplementedError
@@ -121,6 +125,7 @@ class Exchange(Call):
         self._converted_chain: Hooks | None = None
         self._deferred: list[Callable[[], object]] | None = None
         self._reroutes = 0
+        self._judge: object = None  # the request hook that runs or is paused, or whose tap replies
 
     # For filters.
 
@@ -153,6 +158,7 @@ class Exchange(Call):
         return len(fields) > limits.max_header_count or size > limits.max_header_bytes
 
     def tap_request(self, tap: Tap) -> None:
+        tap.origin = self._judge
         self._flow_of_request().add(tap)
 
     def tap_response(self, tap: Tap) -> None:
@@ -192,6 +198,9 @@ class Exchange(Call):
         # Response hooks run once: a reply that replaces a response under way goes straight out.
         first_hook = len(self.chain.response_hooks) if self.phase is Phase.RESPONSE_FILTERS else 0
         is_in_time = self._enter(Phase.RESPONSE_FILTERS)
+        if self.local_reply is None and (reply.http_status >= 300 or reply.grpc_status):
+            self.record.refused_by = reply.filter or self.chain.name_of(self._judge)
+            self.record.refusing_rule = reply.rule
         self.local_reply = reply
         self._sink.drop_upstream()
         self._close_flows()
@@ -206,6 +215,11 @@ class Exchange(Call):
             self.outlet.forward_response_trailers(reply.as_trailers())
         else:
             self._sink.abort()
+
+    def reply_from(self, origin: object, reply: Reply) -> None:
+        """`origin` is the request hook of the filter that replies, or None for the proxy itself."""
+        self._judge = origin
+        self.reply(reply)
 
     def fail(self, error: BaseException) -> None:
         """Ends the call with INTERNAL, because a filter's code raised."""
@@ -226,18 +240,19 @@ class Exchange(Call):
         verdict: object = None
         try:
             while verdict is None and hooks_run < len(hooks) and self.phase is Phase.REQUEST_FILTERS:
-                verdict = hooks[hooks_run](self)
+                self._judge = hook = hooks[hooks_run]
+                verdict = hook(self)
                 hooks_run += 1
         except Exception as error:
             self.fail(error)
             return
         if verdict is not None:
             if type(verdict) is not Reply:
-                self._flow_of_request().obey(verdict, partial(self.run_request_hooks, hooks_run))
+                self._flow_of_request().obey(verdict, partial(self.run_request_hooks, hooks_run), self._judge)
             elif self.local_reply is None:
                 self.reply(verdict)
         elif self._enter(Phase.UPSTREAM):
-            flow = self.request_flow
+            flow, self._judge = self.request_flow, None
             self._sink.forward_request_headers(self.request_headers_only and not (flow and flow.has_output))
             if flow is not None:
                 flow.open()

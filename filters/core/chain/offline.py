@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import NoReturn
 
 from filters.core.base.channel import Channel, GrpcTarget, HttpClient
-from filters.core.chain.context import Health
+from filters.core.base.export import Destination
+from filters.core.chain.context import Exporter, Health
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,3 +27,6 @@ class OfflineServices:
 
     def http_client(self, cluster: str) -> HttpClient:
         return _Unreachable(GrpcTarget(cluster, b""))
+
+    def exporter(self, destination: Destination) -> Exporter:
+        return Exporter()

@@ -1,8 +1,10 @@
 """Socket addresses."""
 
+import contextlib
 import ipaddress
 import re
 from typing import NamedTuple
+from urllib.parse import urlsplit
 
 from envoy.config.core.v3 import address_pb2
 
@@ -137,3 +139,13 @@ def is_host_name(name: str) -> bool:
             0 < len(label) < 64 and label.replace("-", "a").replace("_", "a").isalnum() for label in labels
         )
     )
+
+
+def split_url(uri: str, where: Where) -> tuple[str, str]:
+    """Its authority, and its path with the query."""
+    with contextlib.suppress(ValueError):
+        parts = urlsplit(uri if "://" in uri else f"//{uri}")
+        if parts.hostname and uri.isascii() and uri.isprintable() and " " not in uri:
+            query = f"?{parts.query}" if parts.query else ""
+            return parts.netloc.rpartition("@")[2], (parts.path or "/") + query
+    raise where.error("this is not a URL, such as https://id.example/keys")

@@ -35,6 +35,14 @@ _NEW_FIELDS = {
     _MATCHER + "AddressMatcher": [_Field("invert_match", 2, "bool")],
     "envoy.extensions.common.ratelimit.v3.LocalRateLimitDescriptor": [_Field("shadow_mode", 3, "bool")],
     "envoy.extensions.filters.http.ext_authz.v3.HttpService": [_Field("path_override", 10, "string")],
+    "envoy.extensions.access_loggers.open_telemetry.v3.OpenTelemetryAccessLogConfig": [
+        _Field("http_service", 8, "envoy.config.core.v3.HttpService"),
+        _Field("grpc_service", 9, "envoy.config.core.v3.GrpcService"),
+        _Field("log_name", 10, "string"),
+        _Field("buffer_flush_interval", 11, "google.protobuf.Duration"),
+        _Field("buffer_size_bytes", 12, "google.protobuf.UInt32Value"),
+        _Field("custom_tags", 14, "envoy.type.tracing.v3.CustomTag", is_repeated=True),
+    ],
 }
 NEW_TYPES = {
     COOKIE_MATCHER: [
@@ -94,6 +102,7 @@ def wide_class(descriptor: Any) -> type[Message] | None:
     ]
     if not missing:
         return None
+    importlib.import_module("envoy.config.core.v3.http_service_pb2")  # which its user's file does not import
     twin = DescriptorProto()
     descriptor.CopyToProto(twin)
     for part in ("nested_type", "enum_type", "options", "reserved_range"):

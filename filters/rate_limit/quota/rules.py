@@ -91,7 +91,10 @@ def read_rule(
     with problems:
         deny, place = settings.deny_response_settings, where / "deny_response_settings"
         http_refusal = Reply(
-            read_status(deny, "http_status", place, 429), deny.http_body.value, "rate_limited_by_quota"
+            read_status(deny, "http_status", place, 429),
+            deny.http_body.value,
+            "rate_limited_by_quota",
+            rule=name,
         )
         grpc_refusal = _read_grpc_refusal(deny, place, http_refusal)
         headers = read_added_headers(deny, "response_headers_to_add", place)

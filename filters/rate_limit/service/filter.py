@@ -207,14 +207,18 @@ class GlobalRateLimitFilter(Filter):
         if (request := build_request(self._domain, self._done_rules, call)) is not None:
             timeout = self.settings.timeout or DONE_REPORT_TIMEOUT
             metadata = self.settings.metadata_for(call)
-            _Report(self.settings.channel, METHOD, request.SerializeToString(), timeout, metadata)
+            _Report(
+                call.traced(self.settings.channel), METHOD, request.SerializeToString(), timeout, metadata
+            )
 
 
 class _Check(UnaryCall):
     def __init__(self, filter: GlobalRateLimitFilter, call: Exchange, request: bytes) -> None:
         self._filter, self._call = filter, call
         settings = filter.settings
-        super().__init__(settings.channel, METHOD, request, settings.timeout, settings.metadata_for(call))
+        super().__init__(
+            call.traced(settings.channel), METHOD, request, settings.timeout, settings.metadata_for(call)
+        )
 
     def on_reply(self, reply: bytes) -> Reply | None:
         try:

@@ -14,6 +14,7 @@ from typing import Any
 
 import uvloop
 from envoy.config.core.v3.base_pb2 import Node
+from envoy.config.trace.v3.http_tracer_pb2 import Tracing
 
 from config.build.builder import Builder
 from config.build.snapshot import Snapshot
@@ -55,6 +56,7 @@ class Worker:
                 environment,
                 metrics=self._metrics,
                 node=Node.FromString(settings.node),
+                tracing=Tracing.FromString(settings.tracing),
             ),
             settings.cluster_defaults,
         )
