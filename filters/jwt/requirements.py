@@ -39,8 +39,8 @@ def read_requirement(
     if kind == "provider_name":
         return _read_provider(config.provider_name, (), where, providers)
     if kind == "provider_and_audiences":
-        both = config.provider_and_audiences
-        return _read_provider(both.provider_name, both.audiences, where / "provider_name", providers)
+        pair = config.provider_and_audiences
+        return _read_provider(pair.provider_name, pair.audiences, where / "provider_name", providers)
     if kind in _EXCUSES:
         return _by_issuer(providers, kind == "allow_missing_or_failed")
     members, where = getattr(config, kind).requirements, where / "requirements"
@@ -60,6 +60,21 @@ def read_requirement(
     excused = frozenset(Failure if allows_failed else [Failure.MISSING] if excuses else [])
     texts = [part.text for part in parts] + [_EXCUSES[each] for each in excuses[-1:]]
     return Requirement(partial(_check_any, parts, excused), f"({' or '.join(texts)})", parts[0].shortcut)
+
+
+def both(first: Requirement, second: Requirement) -> Requirement:
+    """Those of two rules. Unlike in `requires_all`, one token can meet both."""
+
+    def check(attempt: Attempt) -> Failure | None:
+        if (failure := first.check(attempt)) is not None:
+            return failure
+        earlier, attempt.passed = attempt.passed, []
+        failure = second.check(attempt)
+        known = {(text, verified.provider) for _, text, verified in earlier}
+        attempt.passed = earlier + [new for new in attempt.passed if (new[1], new[2].provider) not in known]
+        return failure
+
+    return Requirement(check, f"{first.text} and {second.text}")
 
 
 def _read_provider(

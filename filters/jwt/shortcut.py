@@ -3,7 +3,7 @@
 It only ever lets a call through, and only one that an `Attempt` would. Any other call takes the long way.
 """
 
-from time import time
+import time
 
 from filters.core.base.call import Call
 from filters.core.base.credentials import InQuery
@@ -29,7 +29,7 @@ class Shortcut:
         if (
             known is None
             or known.keys is not provider.keys.current
-            or not known.starts <= time() < known.ends
+            or not known.starts <= time.time() < known.ends
         ):
             return None
         if self._audiences and self._audiences.isdisjoint(known.audiences):

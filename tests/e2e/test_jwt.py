@@ -1,6 +1,7 @@
 """Tokens and claims through gRPC calls, the commands and the admin server, none of which shows a secret."""
 
 import json
+import signal
 import urllib.parse
 import urllib.request
 
@@ -117,6 +118,7 @@ def test_a_running_proxy(tmp_path):
 
             from_file = config(*ports, jwt_cache_config={}, local_jwks={"filename": str(keys)})
             proxy.write_config(from_file)
+            proxy.popen.send_signal(signal.SIGHUP)
             wait_until(lambda: "keys.json" in admin("/config_dump"), "the new config")
             assert status(GOOD) == "OK"
             keys.write_text(key_set("ES256"))

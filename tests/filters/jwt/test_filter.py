@@ -208,3 +208,14 @@ def test_a_cached_token_excuses_nothing_else(path, extra, text):
     for _ in range(2):
         assert "authorization" not in start_call(filter, headers=headers).backend.headers
     assert refusal(start_call(filter, path=path, headers=headers + extra)).startswith(text)
+
+
+def test_one_token_meets_the_rules_for_a_url_and_for_its_method():
+    config = jwt_filter(claim_to_headers=USER)["typed_config"]
+    config["rules"] = [
+        {"match": {"prefix": at}, "requires": {"provider_name": "id"}} for at in ("/v1", "/a.B")
+    ]
+    call = RecordedCall(Chain([("jwt", build_filter(config))]), grpc_headers("/a.B/C", bearer()))
+    call.as_sent = {b":path": b"/v1/c"}
+    call.run_request_hooks()
+    assert call.backend.headers.get_all("x-user") == ["ann"]
