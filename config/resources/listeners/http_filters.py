@@ -37,7 +37,7 @@ FIELDS = Fields(
 # These hand their routes' overrides on to the filters inside them.
 _WRAPPERS = ("ExtensionWithMatcher", "Composite")
 
-_CORS = "envoy.filters.http.cors"
+_READ_CORS = ("envoy.filters.http.cors", "envoy.filters.http.match_delegate")
 _TRANSCODER = "envoy.filters.http.grpc_json_transcoder"
 _READ_BOTH_PATHS = (".rbac", ".jwt_authn", ".health_check", ".MessagePolicy")
 
@@ -180,7 +180,7 @@ class ChainMaker:
             return None
         overrides = [entry.override for entry in entries if entry.override is not None]
         limits = settings.route_rate_limits, settings.host_rate_limits
-        cors = settings.cors if slot.built and slot.built[0].name == _CORS else ()
+        cors = settings.cors if slot.built and slot.built[0].name in _READ_CORS else ()
         key = (
             id(slot),
             *map(id, overrides),

@@ -64,3 +64,15 @@ def test_explain_shows_the_conversion_the_message_and_the_new_route():
     ):
         assert shown in lines('{"page_count": 2}')
     assert "INVALID_ARGUMENT: page_count: expected an integer" in lines('{"page_count": []}')
+
+
+def test_a_wrapped_cors_filter_reads_the_older_fields():
+    anyone = {"allow_origin_string_match": [{"exact": "*"}]}
+    skip = configs.extension("skip", "envoy.extensions.filters.common.matcher.action.v3.SkipFilter")
+    source = configs.extension("h", "envoy.type.matcher.v3.HttpRequestHeaderMatchInput", header_name="x-skip")
+    matcher = {"matcher_tree": {"input": source, "exact_match_map": {"map": {"1": {"action": skip}}}}}
+    kind = "envoy.extensions.common.matching.v3.ExtensionWithMatcher"
+    wrapped = configs.extension("cors", kind, extension_config=CORS, xds_matcher=matcher)
+    snapshot = build(wrapped, route_config=configs.route_config(cors=anyone))
+    asked = [(":method", "OPTIONS"), ("origin", "https://a.test"), ("access-control-request-method", "POST")]
+    assert explain(snapshot, Request("/a/b", asked))[-1].facts["reason"] == "cors_response"
