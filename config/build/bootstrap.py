@@ -15,6 +15,7 @@ from envoy.config.trace.v3.http_tracer_pb2 import Tracing
 from envoy.extensions.transport_sockets.tls.v3.secret_pb2 import Secret
 
 from config.build.builder import Builder
+from config.build.parsing import SILENT_ON_HTTP2
 from config.build.snapshot import Snapshot
 from config.loading.document import BINARY_SUFFIXES, TEXT_FORMAT_SUFFIXES, Document, parse_document, read_file
 from config.loading.kinds import Key, Kind, Resource, Resources
@@ -100,8 +101,10 @@ class Bootstrap:
         """Puts the file and line before each problem whose place is in this file."""
         own = tuple(self.message.DESCRIPTOR.fields_by_name)
         found = [self.document.locate(p) if p.path.startswith(own) else p for p in problems]
-        # What a short file says once may stand in its expansion several times.
-        return found if self.short is None else list(dict.fromkeys(found))
+        if self.short is None:
+            return found
+        # What it says once may stand in its expansion several times. Its `protocol: http1` is no oversight.
+        return [problem for problem in dict.fromkeys(found) if problem.cause != SILENT_ON_HTTP2]
 
     def reword(self, steps: list[Step]) -> list[Step]:
         """An explanation or a description, in the words that the file used."""
@@ -126,6 +129,10 @@ def load_bootstrap(path: Path, target: "Target" = "matchgate") -> Bootstrap:
 def parse_bootstrap(data: bytes, path: Path, target: "Target" = "matchgate") -> Bootstrap:
     if (short := as_short_file(data, path, target)) is None:
         return read_bootstrap(parse_document(data, str(path), bootstrap_pb2.Bootstrap), path)
+    return read_short(short, path)
+
+
+def read_short(short: "ShortDocument", path: Path | None = None) -> Bootstrap:
     bootstrap = read_bootstrap(short, path)
     return replace(bootstrap, short=short, warnings=short.warnings + bootstrap.warnings)
 

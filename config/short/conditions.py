@@ -38,9 +38,17 @@ class Condition:
     headers: set[str] = field(default_factory=set)
     reads_any_header: bool = False
     claims: set[str] = field(default_factory=set)
-    # Set if it is no more than a header or a claim: the header, or the keys that lead to the claim.
-    sole_header: str = ""
-    sole_claim: tuple[str, ...] = ()
+    is_collection: bool = False  # a literal list or map
+    path: tuple[str, ...] = ()  # if it is no more than `a.b['c']`, those names
+
+    @property
+    def sole_header(self) -> str:
+        return self.path[2].lower() if self.path[:-1] == ("request", "headers") else ""
+
+    @property
+    def sole_claim(self) -> tuple[str, ...]:
+        """The keys that lead to it."""
+        return self.path[1:] if self.path[:1] == ("jwt",) else ()
 
     @property
     def negated(self) -> str:
@@ -87,11 +95,7 @@ class _Rewriter:
     def run(self) -> Condition:
         found, root = self._found, self._root
         found.cel = unparse(Tree(self._rewrite(root, 0), self._literals))
-        path = self._path(root)
-        if path[:2] == ["request", "headers"] and len(path) == 3:
-            found.sole_header = path[2].lower()
-        elif path[:1] == ["jwt"]:
-            found.sole_claim = tuple(path[1:])
+        found.path, found.is_collection = tuple(self._path(root)), root.kind in (tree.LIST, tree.MAP)
         return found
 
     def _path(self, node: Node) -> list[str]:

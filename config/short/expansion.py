@@ -121,7 +121,7 @@ def _web_filters(form: Form, web: Web, protos: Protos | None, source: Source) ->
 
 def _cors(web: Web) -> At:
     origins = [
-        {"safe_regex": {"regex": as_regex(origin, "[^/]*")["regex"]}}
+        {"safe_regex": {"regex": as_regex(origin, "[^/]*")}}
         if "*" in origin and origin != "*"
         else {"exact": origin}
         for origin in web.origins

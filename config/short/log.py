@@ -33,6 +33,8 @@ def access_log(target: Text, form: Form, rules: Sequence[Rule], for_envoy: bool)
     headers |= {name.lower() for route in form.routes for name in route.headers or ()}
     claims = {name for condition in conditions for name in condition.claims}
     fields: Json = dict(_FIELDS)
+    if not for_envoy:
+        fields["rule"] = "%REFUSING_FILTER%"
     if names := _fit_to_log(headers):
         fields["headers"] = {name: f"%REQ({name})%" for name in names}
     if any(rule.entry.jwt for rule in rules):

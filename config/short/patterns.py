@@ -10,8 +10,8 @@ def fits(pattern: str, text: str) -> bool:
     return fnmatchcase(text, re.sub(r"[\[?]", r"[\g<0>]", pattern))
 
 
-def as_regex(pattern: str, anything: str) -> Json:
-    return {"google_re2": {}, "regex": anything.join(map(re.escape, pattern.split("*")))}
+def as_regex(pattern: str, anything: str) -> str:
+    return anything.join(map(re.escape, pattern.split("*")))
 
 
 def path_matchers(pattern: str) -> list[Json]:
@@ -20,5 +20,4 @@ def path_matchers(pattern: str) -> list[Json]:
         return [{"exact": str(pattern)}, {"prefix": f"{pattern}?"}]
     if pattern.find("*") == len(pattern) - 1:
         return [{"prefix": pattern[:-1] or "/"}]
-    regex = as_regex(pattern, "[^?]*")
-    return [{"safe_regex": regex | {"regex": regex["regex"] + r"(\?.*)?"}}]
+    return [{"safe_regex": {"google_re2": {}, "regex": as_regex(pattern, "[^?]*") + r"(\?.*)?"}}]

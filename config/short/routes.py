@@ -30,8 +30,8 @@ def routes_of(form: Form, clusters: Clusters, source: Source) -> tuple[Route, ..
 
 
 def expand_route(route: Route, clusters: Clusters, protos: Protos | None, source: Source) -> list[At]:
-    """One of Envoy's routes for each `method`."""
-    headers = [_host_matcher(route)] if route.host else []
+    """One of Envoy's routes for each `method` and `host`."""
+    headers = []
     for written, value in (route.headers or {}).items():
         if (name := header_name(written, source)) and value is not None:
             headers.append(At(name.spot, {"name": name, "string_match": {"exact": value}}))
@@ -44,21 +44,25 @@ def expand_route(route: Route, clusters: Clusters, protos: Protos | None, source
         return []
     matches = [_path_match(pattern) for pattern in route.method] or [{"prefix": route.path or "/"}]
     name = Text(route_name(route), route.spot)
+    hosts = [[_host_matcher(host)] for host in route.host] or [[]]
     return [
-        At(route.spot, {"name": name, "match": match | {"headers": headers or None}, "route": action})
+        At(route.spot, {"name": name, "match": match | {"headers": host + headers}, "route": action})
         for match in matches
+        for host in hosts
     ]
 
 
 def _path_match(pattern: Text) -> Json:
     ((kind, value),) = path_matchers(pattern)[0].items()
+    if isinstance(value, dict):
+        # The matcher's regex must name its engine, and a route's is warned about if it does.
+        value = {"regex": value["regex"]}
     return {"path" if kind == "exact" else kind: At(pattern.spot, value)}
 
 
-def _host_matcher(route: Route) -> At:
-    hosts = "|".join(as_regex(host, ".*")["regex"] for host in route.host)
-    match = {"safe_regex": {"regex": f"(?i)({hosts})(:[0-9]*)?"}}
-    return At(route.spot_of("host"), {"name": ":authority", "string_match": match})
+def _host_matcher(host: Text) -> At:
+    match = {"safe_regex": {"regex": f"(?i){as_regex(host, '.*')}(:[0-9]*)?"}}
+    return At(host.spot, {"name": ":authority", "string_match": match})
 
 
 def _action(route: Route, clusters: Clusters, source: Source) -> Json | None:

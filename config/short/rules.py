@@ -10,6 +10,7 @@ from config.short.shapes import Source, Text
 from config.short.values import Endpoint
 
 _MAX_NAME_LENGTH = 80
+_CLIENT_IP = "source.address.substring(0, source.address.lastIndexOf(':'))"
 # Of the filters that the expansion adds by itself.
 _RESERVED_PREFIX = "envoy.filters."
 _OTHER_METHODS = " (methods outside the schema)"
@@ -47,16 +48,27 @@ def read_rules(form: Form, protos: Protos | None, source: Source) -> list[Rule]:
                 source.fail(
                     entry.spots[option], f"this goes with {' or '.join(verbs)}, not with {entry.verb}"
                 )
-        for pattern in entry.method if protos else ():
-            assert protos is not None
-            protos.check(pattern, source)
+        if protos is not None:
+            for pattern in entry.method:
+                protos.check(pattern, source)
         reader = _ConditionReader(form, entry, protos, source, has_jwt)
         when, unless = reader.read(entry.when), reader.read(entry.unless)
         per = tuple(filter(None, (reader.read(text, is_key=True) for text in entry.per)))
+        for key in per:
+            _check_key(key, source)
         has_jwt |= "jwt" in entry.spots
         if entry.verb:
             rules.append(Rule(name, entry, when, unless, per))
     return rules
+
+
+def _check_key(key: Condition, source: Source) -> None:
+    if key.is_collection or key.path in (("jwt",), ("request", "headers")):
+        cause = "all lists and maps would share one bucket; for several keys, make per a list of expressions"
+        source.fail(key.written.spot, cause)
+    elif key.path == ("source", "address"):
+        cause = "this ends with the port, so each connection has a bucket; the IP address alone is"
+        source.warn(key.written.spot, f"{cause} {_CLIENT_IP}")
 
 
 @dataclass(frozen=True, slots=True)

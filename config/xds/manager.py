@@ -57,6 +57,7 @@ class ConfigManager:
         self._tasks: list[asyncio.Task[None]] = []
         self._warned: frozenset[Problem] = frozenset()
         self._reload_error: Failure | None = None
+        self._is_watching = False
         self._gauges: dict[tuple[Kind, str], Gauge] = {}
         self._bootstrap_changes = FileChanges()
         self._bootstrap_changes.poll(filter(None, [bootstrap.path]))
@@ -118,6 +119,7 @@ class ConfigManager:
 
     def watch(self) -> None:
         """From now on, reloads when the bootstrap file changes."""
+        self._is_watching = True
         if self.bootstrap.path is not None:
             self._tasks.append(asyncio.create_task(self._watch_bootstrap(self.bootstrap.path)))
 
@@ -281,7 +283,8 @@ class ConfigManager:
             if self.bootstrap.short is None or not (files := self.bootstrap.short.files):
                 continue
             if await asyncio.to_thread(changes.poll, files) and changes.latest != files:
-                await self.reload(same_text=True)
+                # Under --watch, an edit that was refused may have been waiting for this schema.
+                await self.reload(unasked=True, same_text=not self._is_watching)
 
     async def _watch_data_files(self) -> None:
         changes = FileChanges(reported={})

@@ -65,6 +65,7 @@ def command(
     changes = FileChanges()
     changes.poll(folder.files())
     catalog, warnings = folder.load()
+    changes = FileChanges(reported=folder.inlined_files | changes.latest)
     for warning in warnings:
         click.echo(f"warning: {warning}", err=True)
     count = sum(map(len, catalog.values()))
@@ -87,7 +88,7 @@ def command(
 
 def _files_or_none(folder: Folder) -> list[Path]:
     try:
-        return folder.watched_files()
+        return [*folder.files(), *map(Path, folder.inlined_files)]
     except ConfigError:
         return []  # which is a change, and the load that follows says why
 

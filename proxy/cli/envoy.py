@@ -191,10 +191,13 @@ def _load(
 ) -> "Bootstrap":
     from envoy.config.bootstrap.v3 import bootstrap_pb2
 
-    from config.build.bootstrap import read_bootstrap
-    from config.loading.document import load_document, parse_document
+    from config.build.bootstrap import as_short_file, read_bootstrap, read_short
+    from config.loading.document import parse_document, read_file
 
-    documents = [load_document(path, bootstrap_pb2.Bootstrap)] if path else []
+    documents, short = [], None
+    if path:
+        short = as_short_file(data := read_file(path), path, "matchgate")
+        documents.append(short or parse_document(data, str(path), bootstrap_pb2.Bootstrap))
     if text:
         documents.append(parse_document(os.fsencode(text), "--config-yaml", bootstrap_pb2.Bootstrap))
     first, *others = documents
@@ -205,7 +208,7 @@ def _load(
     for holder, field, value in ((own, "id", node), (own, "cluster", cluster), (own.locality, "zone", zone)):
         if value:
             setattr(holder, field, os.fsencode(value).decode(errors="replace"))
-    return read_bootstrap(first)
+    return read_bootstrap(first) if short is None else read_short(short)
 
 
 def _checked_layout(layout: str) -> str:

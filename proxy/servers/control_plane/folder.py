@@ -16,6 +16,7 @@ from config.loading.xds_types import path_of
 from config.resources.sources import FIELDS as SOURCE_FIELDS
 from filters.core.chain.api import Environment
 from filters.core.chain.context import Options
+from filters.core.reading.data_source import Stamps
 from filters.core.reading.errors import ConfigError, Problem, Problems, Where, did_you_mean
 from proxy.servers.control_plane.catalog import Catalog, Served, catalog_of, key_of, prepare
 from proxy.servers.control_plane.short_files import ShortFiles
@@ -45,7 +46,8 @@ class Folder:
         self._environment = environment
         self._schema_only = schema_only
         self._builders: dict[Options, Builder] = {}
-        self._named_files: list[Path] = []
+        # The schemas and key sets that the short files named, as they were at the last load.
+        self.inlined_files: Stamps = {}
         self._prepared: dict[tuple[str, bytes], Served] = {}
 
     def files(self) -> list[Path]:
@@ -63,10 +65,6 @@ class Folder:
             if len(files) > MAX_FILES:
                 raise ConfigError(Problem(str(self._path), f"there are more than {MAX_FILES} files"))
         return sorted(files)
-
-    def watched_files(self) -> list[Path]:
-        """With the schemas and key sets that the short files named at the last load."""
-        return self.files() + self._named_files
 
     def load(self) -> tuple[Catalog, list[Problem]]:
         """The resources and the warnings. Raises `ConfigError`, with each mistake's file and line."""
@@ -99,7 +97,7 @@ class Folder:
         problems = Problems()
         found: dict[Key, _Found] = {}
         short = ShortFiles(files)
-        self._named_files = short.inlined_files
+        self.inlined_files = short.inlined_files
         for path in files:
             with problems:
                 for each in _resources_in(path, short):

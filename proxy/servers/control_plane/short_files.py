@@ -26,7 +26,9 @@ class ShortFiles:
             # One that cannot be opened is reported with the other files.
             with contextlib.suppress(ConfigError):
                 self._read(path, read_file(path))
-        self.inlined_files = [Path(name) for each in self._documents.values() for name in each.files]
+        self.inlined_files = {
+            path: stamp for each in self._documents.values() for path, stamp in each.files.items()
+        }
         self._inlined = {os.path.realpath(path) for path in self.inlined_files}
 
     def _read(self, path: Path, data: bytes) -> None:

@@ -134,6 +134,17 @@ def test_going_over_the_budget_skips_no_entry(tmp_path, key):
     assert "the bucket: needs 1" in explained(path, "/a/b", "--claims", json.dumps({"a": [1] * 999}))
 
 
+def test_the_advice_on_a_limit_by_address_works(tmp_path):
+    form = yaml.safe_load(HEAD) | {"filters": [{"limit": "1/day", "per": "source.address"}]}
+    advice = command("check", "-c", write(tmp_path, form)).stderr.partition("the IP address alone is ")[2]
+    form["filters"][0]["per"] = advice
+    assert "per='10.1.2.3': needs 1" in explained(write(tmp_path, form), "/a/b", "--source-address=10.1.2.3")
+
+
+def test_envoys_command_line_takes_it():
+    assert command("envoy", "--mode", "validate", "-c", EXAMPLES / "short.yaml").exit_code == 0
+
+
 def test_a_message_of_an_unknown_type_rules_nothing_out(tmp_path):
     assert is_denied(tmp_path, MESSAGE, method="/shop.Orders/CreateMany")
     assert not is_denied(tmp_path, MESSAGE | {"unless": "true"}, method="/shop.Orders/CreateMany")

@@ -44,6 +44,7 @@ MISTAKES = {
     f"filters:\n{JWT}  unless: jwt.a": "5: filters[0].unless: this reads jwt",
     "filters:\n- jwt: {issuer: i,\n    jwks: shop.proto}": "5: filters[0].jwt.jwks: ",
     "filters:\n- limit: 1/huor": "4: filters[0].limit: the unit is second, minute, hour or day, not 'huor'",
+    "filters:\n- limit: 1/day\n  per: '[request.path]'": "5: filters[0].per: all lists and maps would share",
     "filters:\n- limit: 0/day": "4: filters[0].limit: a limit is from 1",
     "filters:\n- {name: a b, deny: a}\n- {name: a_b, deny: a}": "5: filters[1].name: the entry on line 4",
     "filters:\n- python: a.B": "4: filters[0].python: ",
