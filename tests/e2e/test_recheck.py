@@ -3,6 +3,7 @@
 import asyncio
 import signal
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 import pytest
@@ -13,10 +14,12 @@ from tests.support.admin import metric
 from tests.support.backend import OpenStream
 from tests.support.configs import cluster, extension, route, typed
 from tests.support.in_process import InProcess
+from tests.support.library import WEB, Library, transcoder
 from tests.support.policies import cel_rule, deny_if
 from tests.support.processes import run_matchgate
 from tests.support.tokens import bearer, jwt_filter
 from tests.support.waiting import free_port, wait_until
+from tests.support.web_client import rest, send, web
 
 ON = ServeOptions(recheck_open_calls=True)
 HTTP = "envoy.extensions.filters.http."
@@ -131,10 +134,10 @@ def test_claims_count_on_the_route_that_they_chose(backend):
     jwt = jwt_filter(claim_to_headers=[{"header_name": "who", "claim_name": "sub"}], clear_route_cache=True)
 
     def routes(rbac):
-        chosen, rest = per_route(rbac)
+        chosen, other = per_route(rbac)
         return [
             {**chosen, "match": {"prefix": "/", "headers": [{"name": "who", "present_match": True}]}},
-            rest,
+            other,
         ]
 
     with InProcess(upstream, options=ON, filters=[jwt, NOBODY], routes=routes(NOBODY)) as proxy:
@@ -167,6 +170,24 @@ def test_a_revoked_call_is_worded_as_a_new_one(backend):
         proxy.swap(upstream, filters=[NOT_BOB], local_reply_config={"mappers": [mapper]})
         new = proxy.call(metadata={"user": "bob"})
         assert ending(bob) == (new.status, new.details) == ("UNAUTHENTICATED", "who?")
+
+
+@pytest.mark.parametrize(
+    ("converter", "ask", "ending"),
+    [
+        (WEB, web("/lib.Books/List", hang=1, user="bob"), b"grpc-status:7"),
+        (transcoder(), rest("GET /v1/books?name=a", hang=1, fail_with=1, user="bob"), b"RBAC: access denied"),
+    ],
+    ids=["gRPC-Web", "JSON"],
+)
+def test_a_converted_call_is_judged_as_its_method(converter, ask, ending):
+    with Library() as library, ThreadPoolExecutor(1) as client:
+        upstream = cluster("backend", library.port)
+        with InProcess(upstream, options=ON, filters=[NOBODY, converter]) as proxy:
+            answer = client.submit(send, proxy.port, ask)
+            wait_until(lambda: library.calls)
+            proxy.swap(upstream, filters=[NOBODY, converter], routes=per_route(NOT_BOB, "/lib.Books/"))
+            assert ending in answer.result(30).body
 
 
 class Echo(grpc.GenericRpcHandler):
