@@ -8,7 +8,15 @@ import aiohttp
 import pytest
 from aiohttp import web
 
-from tests.support.configs import bootstrap, cluster, http2_options, listener, load_assignment, route
+from tests.support.configs import (
+    bootstrap,
+    cluster,
+    extension,
+    http2_options,
+    listener,
+    load_assignment,
+    route,
+)
 from tests.support.http1_peers import OK, Backend, Client, echo
 from tests.support.processes import PROXIES, run_matchgate
 from tests.support.waiting import free_port, wait_until
@@ -133,3 +141,34 @@ async def test_real_websocket_peers_meet_across_http2(engine):
                     await socket.send_bytes(bytes(3 << 20))
                     assert await socket.receive_bytes(timeout=30) == bytes(3 << 20)
     await runner.cleanup()
+
+
+PAUSING = """
+import asyncio
+
+async def on_request_headers(call):
+    await asyncio.sleep(0.01)
+    if call.path.startswith("/plain/"):
+        del call.request_headers["upgrade"]
+
+async def on_response_headers(call):
+    await asyncio.sleep(0.02)
+    if call.path.startswith("/denied/"):
+        call.deny("PERMISSION_DENIED", "no")
+"""
+
+
+def test_filters_have_their_say_before_a_tunnel_opens(tmp_path):
+    (tmp_path / "pausing.py").write_text(PAUSING)
+    port, pausing = free_port(), extension("pausing", "xds.type.v3.TypedStruct", type_url="test.Pausing")
+    with Backend({"ws": agree}) as backend:
+        main = listener(port, [pausing], upgrade_configs=WEBSOCKET)
+        config = bootstrap([main], [http1_cluster("backend", backend.port)])
+        with run_matchgate(config, "--filter", f"test.Pausing={tmp_path / 'pausing.py'}"):
+            with Client(port) as client:
+                assert (client.ask(upgrade("/ws") + b"early").start, client.read(10)) == (101, b"helloearly")
+            with Client(port) as client:
+                assert (client.ask(upgrade("/denied/ws")).start, client.read(1)) == (403, b"")
+            with Client(port) as client:
+                assert client.ask(upgrade("/plain/ws")).start == 502
+                assert backend.seen[-1].get(b"connection") is None
