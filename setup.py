@@ -16,7 +16,7 @@ COMPILED = {
     "proxy/http2": "*",
     "proxy/upstream": "attempts balancers cancellations cluster fetch hashing "
     "policies grpc_timeout host connection pool "
-    "replay request side_call stats",
+    "receiver replay request side_call stats",
     "proxy/net": "buffers connection handshakes lifetime network tls",
     "proxy/downstream": "connection opening",
     "proxy/call": "call clock generation mirror stats tunnel",

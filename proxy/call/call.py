@@ -31,7 +31,8 @@ from proxy.stream.stream import Reset, Stream
 from proxy.telemetry.trace import CallTrace
 from proxy.upstream.host import Host
 from proxy.upstream.pool import Pool
-from proxy.upstream.request import Failure, Receiver, UpstreamRequest
+from proxy.upstream.receiver import Failure, Receiver
+from proxy.upstream.request import UpstreamRequest
 
 _NO_FILTERS: Final = Hooks((), (), ())
 # Not allowed in trailers (RFC 9110, 6.5.1). Envoy answers them by closing the connection, which others share.

@@ -16,7 +16,8 @@ from proxy.net.buffers import Holding
 from proxy.stream.stream import Reset
 from proxy.upstream.cluster import Cluster
 from proxy.upstream.host import Host
-from proxy.upstream.request import Failure, Receiver, UpstreamRequest
+from proxy.upstream.receiver import Failure, Receiver
+from proxy.upstream.request import UpstreamRequest
 
 MAX_UNSENT_BYTES: Final = 5 << 20
 # A longer request is not kept once it has been sent, so a backend that refuses it does not get it again.

@@ -5,7 +5,7 @@ from dataclasses import replace
 from filters.core.base.status import Status
 from filters.core.base.verdict import Reply
 from proxy.stream.stream import Reset
-from proxy.upstream.request import UNSENDABLE, Failure, reset_kind
+from proxy.upstream.receiver import UNSENDABLE, Failure, reset_kind
 
 DEADLINE_EXCEEDED = Reply.grpc(Status.DEADLINE_EXCEEDED, "deadline exceeded", reason="grpc_timeout")
 RESPONSE_TIMEOUT = Reply(504, b"upstream request timeout", "response_timeout")

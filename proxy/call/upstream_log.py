@@ -11,7 +11,7 @@ from filters.core.base.timers import Timer
 from filters.core.chain.exchange import NOWHERE, Exchange
 from proxy.call import replies
 from proxy.call.generation import Service
-from proxy.upstream.request import Failure
+from proxy.upstream.receiver import Failure
 
 
 class _Try(NamedTuple):

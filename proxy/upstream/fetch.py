@@ -6,7 +6,8 @@ from filters.core.base.headers import Field, Headers
 from proxy.stream.stream import Reset
 from proxy.upstream.cluster import Cluster
 from proxy.upstream.host import Host
-from proxy.upstream.request import Failure, Receiver, UpstreamRequest
+from proxy.upstream.receiver import Failure, Receiver
+from proxy.upstream.request import UpstreamRequest
 
 
 class Fetch(Receiver):

@@ -20,7 +20,7 @@ from filters.core.reading.addresses import authority_for
 from proxy.stream.engine import CUT_SHORT, NOT_HTTP
 from proxy.upstream.cluster import Cluster
 from proxy.upstream.fetch import Fetch
-from proxy.upstream.request import UNSENDABLE
+from proxy.upstream.receiver import UNSENDABLE
 
 # Large enough for a control plane that is polled over REST.
 MAX_RESPONSE_BYTES = 64 << 20

@@ -10,9 +10,7 @@ Invariants:
 import asyncio
 from functools import partial
 from time import monotonic
-from typing import Final, NamedTuple
-
-from mypy_extensions import trait
+from typing import Final
 
 from filters.core.base.call import UpstreamDetails
 from filters.core.base.headers import Field, Headers
@@ -25,51 +23,12 @@ from proxy.upstream.cluster import Cluster
 from proxy.upstream.host import Host
 from proxy.upstream.pool import Pool, PooledConnection
 from proxy.upstream.probing import probe
+from proxy.upstream.receiver import UNSENDABLE, Failure, Receiver, reset_kind
 from proxy.upstream.replay import Ending, Replay
 
 MAX_REFUSALS = 16
 _REFUSAL_PAUSE_SECONDS = 0.01  # times the refusals past the second: about a second in all
-
-
-class Failure(NamedTuple):
-    cause: str  # a label of `matchgate_upstream_failures_total`
-    detail: str = ""
-    kind: str = ""  # for the client, where the cause does not say enough
-    was_retried: bool = False
-
-
-_RESET_KINDS: Final = {
-    Reset.CONNECTION_LOST: "connection_termination",
-    Reset.PROTOCOL_ERROR: "protocol_error",
-    Reset.OVERLOADED: "protocol_error",  # the backend went over one of our limits
-    Reset.INTERNAL: "local_reset",
-}
-UNSENDABLE: Final = "unsendable"
 _TOO_LARGE: Final = Failure("overflow", "the headers are over the backend's limit", "headers_too_large")
-
-
-def reset_kind(cause: Reset) -> str:
-    return _RESET_KINDS.get(cause, "remote_reset")
-
-
-@trait
-class Receiver(Handler):
-    __slots__ = ()
-
-    def fields_for(self, host: Host) -> list[Field]:
-        """The request's headers, asked for again at each attempt."""
-        raise NotImplementedError
-
-    def on_retry(self, outcome: Headers | Failure) -> None:
-        """A try came to this, and the policy allows another."""
-
-    def branch_of(self, host: Host) -> Pool:
-        """Where connections say who calls or whom, the pool of those that fit this request."""
-        return host.pool.branch_for(Headers(self.fields_for(host)), None)
-
-    def on_upstream_failure(self, failure: Failure) -> None:
-        """There will be no response."""
-        raise NotImplementedError
 
 
 class UpstreamRequest(Handler):

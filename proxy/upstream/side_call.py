@@ -23,7 +23,8 @@ from proxy.stream.stream import Reset
 from proxy.upstream.cluster import Cluster
 from proxy.upstream.grpc_timeout import format_timeout
 from proxy.upstream.host import Host
-from proxy.upstream.request import Failure, Receiver, UpstreamRequest
+from proxy.upstream.receiver import Failure, Receiver
+from proxy.upstream.request import UpstreamRequest
 
 # A channel keeps the headers of this many combinations of method and timeout.
 _MAX_PREPARED = 16
