@@ -19,11 +19,11 @@ COMPILED = {
     "receiver replay request side_call stats",
     "proxy/net": "buffers connection handshakes lifetime network tls",
     "proxy/downstream": "connection opening",
-    "proxy/call": "call clock generation mirror stats tunnel",
+    "proxy/call": "call clock generation mirror refusals stats tunnel",
     "proxy/telemetry": "spans trace",
     "filters/routing": "admission origin paths request_ids route table tracing",
     "filters/core/chain": "body exchange",
-    "filters/core/base": "call headers metrics otlp phase timers",
+    "filters/core/base": "call headers message_counts metrics otlp phase timers",
 }
 # The build's environment lacks most dependencies, and only the compiled modules' own errors matter.
 TYPE_CHECK = ["--config-file=", "--ignore-missing-imports", "--follow-imports=silent"]

@@ -21,6 +21,7 @@ BUILT_IN = (
     _http("ext_authz.filter", "ext_authz", "ExtAuthz", "ExtAuthzPerRoute"),
     _http("ext_proc.filter", "ext_proc", "ExternalProcessor", "ExtProcPerRoute"),
     _http("fault.filter", "fault", "HTTPFault", "HTTPFault"),
+    _http("grpc_stats.filter", "grpc_stats", "FilterConfig"),
     _http("header_mutation.filter", "header_mutation", "HeaderMutation", "HeaderMutationPerRoute"),
     _http("header_to_metadata.filter", "header_to_metadata", "Config", "Config"),
     _http("health_check.filter", "health_check", "HealthCheck"),

@@ -9,7 +9,7 @@ import config
 import filters
 from filters.core.chain.api import FilterType
 from filters.core.reading.fields import Fields
-from filters.core.reading.harmless import HARMLESS, HARMLESS_FILTERS
+from filters.core.reading.harmless import HARMLESS
 
 # By the start of a message's full name. The first that fits counts.
 _SECTIONS = {
@@ -83,7 +83,6 @@ def render() -> str:
         "## Ignored with a warning",
         "These concern stats, labels and tuning. None changes a call's verdict or its route.",
         _table(ignored),
-        f"These HTTP filters are left out of the chain: {_code(sorted(HARMLESS_FILTERS))}.",
     ]
     return "\n\n".join(parts) + "\n"
 

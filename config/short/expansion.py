@@ -51,6 +51,8 @@ def expand(
         "typed_per_filter_config": {_CORS: _cors(form.web)} if form.web and form.web.origins else None,
         "request_headers_to_remove": list(dict.fromkeys(filters.inner_headers)),
     }
+    # Envoy's table of methods has no bound, so any client could fill its memory.
+    stats = _http_filter("grpc_stats", "FilterConfig", stats_for_all_methods=not for_envoy)
     manager = extension(
         "filters.network.http_connection_manager.v3.HttpConnectionManager",
         stat_prefix=LISTENER,
@@ -61,7 +63,7 @@ def expand(
         merge_slashes=True,
         path_with_escaped_slashes_action="REJECT_REQUEST",
         early_header_mutation_extensions=_removal(filters.own_headers),
-        http_filters=[*chain, _http_filter("router", "Router")],
+        http_filters=[*chain, stats, _http_filter("router", "Router")],
         route_config={"name": LISTENER, "virtual_hosts": [host]},
         local_reply_config={"mappers": filters.reply_mappers} if filters.reply_mappers else None,
         access_log=form.log and [access_log(form.log, form, rules, for_envoy)],

@@ -77,6 +77,8 @@ class _Wording:
 
     def _filter(self, step: Step) -> None:
         name = step.facts.get("name") or step.text.removeprefix("filter ")
+        if name == "envoy.filters.http.grpc_stats":
+            step.text = "metrics by method"
         if name in _WEB_NAMES:
             step.text = f"filter {_WEB_NAMES[name]} (line {self._form.spot_of('web').line})"
         if (rule := self._rules.get(name)) is None:

@@ -111,6 +111,7 @@ class AdminServer:
             web.get("/page.css", self._style),
             web.get("/ready", self._ready),
             web.get("/stats/prometheus", self._stats),
+            web.get("/metrics", self._stats),
             web.get("/clusters", self._clusters),
             web.get("/xds", self._xds),
             web.get("/config_dump", self._config_dump),

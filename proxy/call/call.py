@@ -59,6 +59,7 @@ class ProxyCall(Sink, Receiver):
         headers: Headers,
         end: bool,
     ) -> None:
+        self._arrived = headers.fields.copy()  # filters change them, and a refusal is explained from these
         self._tunnel: Tunnel | None = None
         if b"upgrade" in headers.index:
             self._tunnel, end = Tunnel(stream, headers, end), True
@@ -234,6 +235,8 @@ class ProxyCall(Sink, Receiver):
             self._trace.on_retry(self.exchange, self._route.tracing, told)
 
     def forward_request_data(self, data: bytes, end: bool) -> None:
+        if (messages := self.exchange.record.messages) is not None:
+            messages.on_request_data(data)
         if self._upstream is not None and not self._upstream.send_data(data, end):
             self.exchange.set_backend_full(True)
         if self._mirrors is not None:
@@ -275,6 +278,8 @@ class ProxyCall(Sink, Receiver):
             self._note_bytes(len(data))
         try:
             if self._tunnel is None or self._tunnel.backend is None:
+                if (messages := self.exchange.record.messages) is not None:
+                    messages.on_response_data(data)
                 self.exchange.on_response_data(data, end)
             else:
                 self.exchange.record.bytes_sent += len(data)
@@ -351,6 +356,8 @@ class ProxyCall(Sink, Receiver):
         generation = service.generation
         try:
             service.stats.count_end(call)
+            if call.local_reply is not None:
+                service.stats.refusals.note(call, call.local_reply, self._arrived)
             if self._upstream_log is not None:
                 self._upstream_log.on_end()
             generation.write_logs(self._logs, call)

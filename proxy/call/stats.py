@@ -2,12 +2,11 @@
 
 from time import monotonic
 
-from filters.core.base.metrics import Counter, Metrics
+from filters.core.base.metrics import DURATION_BOUNDS, Counter, Metrics
 from filters.core.base.status import Status
 from filters.core.chain.exchange import Exchange
+from proxy.call.refusals import Refusals
 
-_MILLISECONDS = (1, 2.5, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000, 30_000, 60_000, 300_000)
-DURATION_BOUNDS = tuple(bound / 1000 for bound in _MILLISECONDS)
 # Filters choose the reasons of their replies. Past this many, the rest are counted as "other".
 MAX_REASONS = 256
 
@@ -18,6 +17,7 @@ class ListenerStats:
         self._listener = listener
         self._series: dict[tuple[str, str], Counter] = {}
         self._reasons: set[str] = set()
+        self.refusals = Refusals()
         self.ok_calls = self.calls(Status.OK.name)
         self.active_calls = metrics.gauge("matchgate_active_calls", "Open calls.", listener=listener)
         self.durations = metrics.histogram(

@@ -14,7 +14,6 @@ from filters.core.chain.chain import Chain
 from filters.core.chain.order import blocked_converter, converters_first
 from filters.core.reading.errors import MAX_PROBLEMS, Problem, Problems, Where, did_you_mean
 from filters.core.reading.fields import CHECKED_BY_READER, Fields
-from filters.core.reading.harmless import HARMLESS_FILTERS
 from filters.core.reading.typed import name_of, type_name, unpack
 from filters.core.reading.values import required
 from filters.routing.own_filters import ResponseChanges, Unconfigured
@@ -110,9 +109,6 @@ def _read_slot(message: HttpFilter, where: Where, context: BuildContext) -> Slot
     if not message.HasField("config_discovery"):
         where = where / "typed_config"
         kind = type_name(message.typed_config, where)
-        if kind in HARMLESS_FILTERS:
-            where.warn("this filter has no effect in Matchgate")
-            return None
         if message.is_optional and not context.environment.registry.knows(kind):
             where.warn("this optional filter is of an unsupported type, and is left out")
             return None

@@ -11,6 +11,7 @@ from mypy_extensions import mypyc_attr
 
 from filters.core.base.channel import Channel, HttpClient
 from filters.core.base.headers import Headers, to_text
+from filters.core.base.message_counts import MessageCounts
 from filters.core.base.verdict import Reply
 
 
@@ -188,6 +189,7 @@ class Record:
         self.started = time.monotonic()
         self.bytes_received = 0
         self.bytes_sent = 0
+        self.messages: MessageCounts | None = None  # if a filter counts them
         self.is_health_check = False
         self.client_left = False
         self.connection_lost = False  # which is how it left

@@ -14,6 +14,9 @@ from mypy_extensions import mypyc_attr
 Kind = Literal["counter", "gauge", "histogram"]
 Labels = tuple[tuple[str, str], ...]
 
+_MILLISECONDS = (1, 2.5, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000, 30_000, 60_000, 300_000)
+DURATION_BOUNDS = tuple(bound / 1000 for bound in _MILLISECONDS)
+
 
 @mypyc_attr(weakrefs=True)
 class Counter:
@@ -76,9 +79,10 @@ class Metrics:
     def histogram(self, name: str, help: str, bounds: tuple[float, ...], /, **labels: str) -> Histogram:
         return self._register(name, "histogram", help, labels, Histogram(bounds))
 
-    def samples(self) -> list[Sample]:
+    def samples(self, names: tuple[str, ...] = ()) -> list[Sample]:
+        """Of all series, or of those with these names."""
         with self._lock:
-            live = list(self._series.items())
+            live = [entry for entry in self._series.items() if not names or entry[0][0] in names]
         samples = []
         for (name, labels), series in live:
             kind, help = self._families[name]

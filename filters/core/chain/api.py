@@ -80,6 +80,7 @@ class Role(Enum):
 
     JUDGES = auto()  # may refuse a call, or decide something by its method
     EDITS = auto()  # only changes headers
+    COUNTS = auto()  # changes nothing, and also meets the calls that are refused on arrival
     ADMITS_PAGES = auto()  # CORS
     WRAPS = auto()  # works on the client's own HTTP, as compression does, if it stands before a converter
     CONVERTS = auto()

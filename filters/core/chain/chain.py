@@ -51,7 +51,7 @@ class Chain(Hooks):
         return Chain(ran + owed)
 
     def for_refusal(self) -> "Chain":
-        return self.only(Role.CONVERTS, Role.ADMITS_PAGES)
+        return self.only(Role.CONVERTS, Role.ADMITS_PAGES, Role.COUNTS)
 
     def only(self, *roles: Role) -> "Chain":
         return Chain(entry for entry in self.filters if entry[1].role in roles)

@@ -23,9 +23,7 @@ _BY_MESSAGE = {
     "envoy.config.core.v3.Http2ProtocolOptions": "use_oghttp2_codec",
     "envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor": "stat_prefix filter_metadata",
     "envoy.config.core.v3.GrpcService.GoogleGrpc": "per_stream_buffer_limit_bytes",
+    "envoy.extensions.filters.http.grpc_stats.v3.FilterConfig": "emit_filter_state",
 }
-
-# HTTP filters that only count, and are left out of the chain.
-HARMLESS_FILTERS = frozenset({"envoy.extensions.filters.http.grpc_stats.v3.FilterConfig"})
 
 HARMLESS = frozenset(f"{message}.{name}" for message, names in _BY_MESSAGE.items() for name in names.split())

@@ -72,7 +72,7 @@ def weighted(**weights):
 
 def test_common_tuning_loads_and_only_what_is_ignored_warns():
     stats = extension(
-        "stats", "envoy.extensions.filters.http.grpc_stats.v3.FilterConfig", enable_upstream_stats=True
+        "stats", "envoy.extensions.filters.http.grpc_stats.v3.FilterConfig", emit_filter_state=True
     )
     main = {
         **listener(1, [stats], request_headers_timeout="5s"),
@@ -83,9 +83,8 @@ def test_common_tuning_loads_and_only_what_is_ignored_warns():
     layers = [{"name": "a", "admin_layer": {}}, {"name": "b", "static_layer": {}}]
     snapshot = build(main, backend, layered_runtime={"layers": layers})
     assert sorted(warning.path.rpartition(".")[2] for warning in snapshot.warnings) == [
-        "typed_config",
+        "emit_filter_state",
     ]
-    assert not admit(snapshot).chain.filters
 
 
 LEAF = CA.issue("a.test")

@@ -3,7 +3,7 @@ import ast
 from config.loading.types import find_message_class
 from config.report.supported import render, tables
 from filters.core.reading.fields import Fields
-from filters.core.reading.harmless import HARMLESS, HARMLESS_FILTERS
+from filters.core.reading.harmless import HARMLESS
 from tests.support.processes import ROOT
 
 
@@ -24,7 +24,6 @@ def test_every_table_in_the_source_is_on_the_page():
 
 
 def test_harmless_names_exist():
-    assert all(map(find_message_class, HARMLESS_FILTERS))
     for name in HARMLESS:
         message, _, field = name.rpartition(".")
         assert field in find_message_class(message).DESCRIPTOR.fields_by_name, name
