@@ -4,6 +4,7 @@ Bytes go to a reader, which gives frames to the session, which moves the table's
 writer. The fast engine and the reference engine differ only in their reader and writer.
 """
 
+import sys
 from collections.abc import Iterable
 
 from filters.core.base.headers import Field
@@ -67,6 +68,9 @@ class Http2Engine(Engine):
 
     def peer_takes(self, fields: list[Field]) -> bool:
         return _list_size(fields) <= self.table.peer_max_header_bytes
+
+    def disregard_header_limit(self) -> None:
+        self.table.peer_max_header_bytes = sys.maxsize
 
     def receive(self, data: bytes) -> None:
         if self.table.phase is not CLOSING:

@@ -126,6 +126,9 @@ class Engine:
         """Whether they are within the limit that the peer has announced, if it has."""
         return True
 
+    def disregard_header_limit(self) -> None:
+        """Until the peer announces one again."""
+
     def receive(self, data: bytes) -> None:
         """Never raises for what a peer sent."""
 

@@ -205,6 +205,8 @@ class BackendConnection(PeerConnection, PooledConnection):
             self.receive_encrypted(self.tls, b"")
 
     def on_settings(self) -> None:
+        if self._pool.is_annex:
+            self.engine.disregard_header_limit()
         if self.phase >= DRAINING:
             return
         self.room = self._full_room

@@ -23,6 +23,8 @@ _SECONDS_BETWEEN_WARNINGS = 10.0  # for a backend that takes some connections an
 _PLAIN = Preamble()
 # A cluster has as many branches as `max_connections`, within these bounds.
 MIN_BRANCHES, MAX_BRANCHES = 16, 10_000
+# Of one pool's oversized calls, this many get a connection each. Further ones share those.
+MAX_LONE_CONNECTIONS = 16
 
 
 @trait
@@ -105,7 +107,9 @@ class PoolGroup:
 class Pool:
     """Streams fill one connection and then the oldest with room. Another is opened when all are full.
 
-    A host's own pool speaks HTTP/2. It has a twin for requests that may go by HTTP/1.1.
+    A host's own pool speaks HTTP/2. It has a twin for requests that may go by HTTP/1.1, and an annex for
+    oversized calls, whose headers are over the backend's announced limit. Some backends serve those, and
+    some close the connection.
     """
 
     def __init__(
@@ -129,7 +133,8 @@ class Pool:
         )
         self._branches: dict[Preamble, Pool] = {}
         self._twin: Pool | None = None
-        self.tries_http1 = self.is_probe = False
+        self._annex: Pool | None = None
+        self.tries_http1 = self.is_probe = self.is_annex = False
         self.probe: asyncio.Task[None] | None = None
         # Only in a twin: what the backend has turned out to speak.
         self.has_spoken_http1 = self.needs_http2 = False
@@ -162,14 +167,26 @@ class Pool:
 
     @property
     def ready_count(self) -> int:
-        others = [*self._branches.values(), *([] if self._twin is None else [self._twin])]
-        return len(self.ready) + len(self.serial) + sum(other.ready_count for other in others)
+        others = [*self._branches.values(), self._twin, self._annex]
+        return len(self.ready) + len(self.serial) + sum(each.ready_count for each in others if each)
+
+    def _sibling(self) -> "Pool":
+        pool = Pool(self.group, self.address, self.hostname, self._connect, self.settings)
+        pool.preamble, pool._log, pool._retired = self.preamble, self._log, self._retired
+        return pool
+
+    def for_oversized(self) -> "Pool":
+        annex = self._annex
+        if annex is None:
+            annex = self._annex = self._sibling()
+            annex.is_annex = True
+        annex.fallbacks = self.fallbacks
+        return annex
 
     def for_http1(self) -> "Pool":
         twin = self._twin
         if twin is None:
-            twin = self._twin = Pool(self.group, self.address, self.hostname, self._connect, self.settings)
-            twin.preamble, twin._log, twin._retired = self.preamble, self._log, self._retired
+            twin = self._twin = self._sibling()
             twin.tries_http1 = True
             if self.settings.choice is not Choice.BY_ALPN:
                 twin._streams_per_connection = 1
@@ -205,11 +222,21 @@ class Pool:
         # Or each call would pass over all the connections that long streams have filled.
         if self._filling is not None and self._filling.has_room():
             return self._filling
+        if self.is_annex:
+            return self._find_lone_room()
         for connection in self.ready:
             if connection.has_room():
                 self._filling = connection
                 return connection
         return self.idle[-1] if self.idle else None
+
+    def _find_lone_room(self) -> PooledConnection | None:
+        usable = [each for each in self.ready if each.has_room()]
+        if not usable:
+            return None
+        emptiest = min(usable, key=lambda each: each.load()[0])
+        must_share = len(self.ready) >= MAX_LONE_CONNECTIONS or (self._is_at_limit() and not self._opening)
+        return emptiest if must_share or not emptiest.load()[0] else None
 
     def wait(self, waiter: Waiter) -> None:
         """The waiter hears later, never from inside this method."""
@@ -227,8 +254,9 @@ class Pool:
     def retire(self) -> None:
         """Serves those who wait, and then closes each connection after its last stream."""
         self._retired = True
-        if self._twin is not None:
-            self._twin.retire()
+        for sibling in (self._twin, self._annex):
+            if sibling is not None:
+                sibling.retire()
         while self._branches:
             branch = self._branches.popitem()[1]
             del self.group.branches[branch]
@@ -246,16 +274,17 @@ class Pool:
             waiter = next(iter(self.waiters))
             self.stop_waiting(waiter)
             waiter.on_connection(connection)
-        stats, limit = self.group.stats, self.group.spec.breakers.max_connections
-        wanted = len(self.waiters)
-        if self.settings.sockets.preconnect_ratio > 1 and not (self._retired or self._failing):
+        stats, wanted, room = self.group.stats, len(self.waiters), self._streams_per_connection
+        if self.is_annex:
+            if len(self.ready) < MAX_LONE_CONNECTIONS:
+                wanted, room = min(wanted, MAX_LONE_CONNECTIONS - len(self.ready)), 1
+        elif self.settings.sockets.preconnect_ratio > 1 and not (self._retired or self._failing):
             loads = [each.load() for each in [*self.ready, *self.serial]]
             calls, spare = sum(load[0] for load in loads), sum(load[1] for load in loads)
             wanted = math.ceil((wanted + calls) * self.settings.sockets.preconnect_ratio) - calls - spare
-        while len(self._opening) * self._streams_per_connection < wanted:
-            is_full = self.connection_count >= self.settings.sockets.max_per_host
+        while len(self._opening) * room < wanted:
             # As in Envoy, a host may always have one connection.
-            if (is_full or stats.active_connections.value >= limit) and self._has_connections():
+            if self._is_at_limit() and self._has_connections():
                 self.group.starved.add(self)
                 break
             stats.connections.value += 1
@@ -265,6 +294,12 @@ class Pool:
         if self._retired and not self.waiters:
             for connection in [*self.ready, *self.serial, *self._opening]:
                 connection.drain()
+
+    def _is_at_limit(self) -> bool:
+        return (
+            self.connection_count >= self.settings.sockets.max_per_host
+            or self.group.stats.active_connections.value >= self.group.spec.breakers.max_connections
+        )
 
     def _has_connections(self) -> bool:
         return bool(self.ready or self.serial or self._opening)

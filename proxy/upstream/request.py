@@ -231,6 +231,11 @@ class UpstreamRequest(Handler):
             self._on_reset(Reset.NEVER_RAN if self._pool.needs_http2 else Reset.CONNECTION_LOST, detail)
 
     def _on_reset(self, cause: Reset, detail: str) -> None:
+        is_oversized = self._pool is not None and self._pool.is_annex
+        if is_oversized and (cause != Reset.NEVER_RAN or self.attempt_count > 2):
+            # The headers are the likely cause, so the host is not blamed and no policy sends them again.
+            self._end_with(_TOO_LARGE)
+            return
         if cause != Reset.NEVER_RAN:
             failure = Failure("reset", detail, reset_kind(cause))
             self._fail(failure, self._retry is not None and self._retry.on_reset)
@@ -294,10 +299,10 @@ class UpstreamRequest(Handler):
                 self, fields, self._replay.ending is Ending.HEADERS, self.is_upgrade
             )
         except HeadersTooLargeError:
-            asyncio.get_running_loop().call_soon(self._on_unsent, _TOO_LARGE)
+            self._move_to_annex()
             return
         except UnsendableError as error:
-            asyncio.get_running_loop().call_soon(self._on_unsent, Failure("reset", str(error), UNSENDABLE))
+            asyncio.get_running_loop().call_soon(self._end_with, Failure("reset", str(error), UNSENDABLE))
             return
         if stream is None:
             return
@@ -309,14 +314,22 @@ class UpstreamRequest(Handler):
         if self._retry is not None and self._replay.ending is not Ending.NOT_YET:
             self._time_this_try()
 
+    def _move_to_annex(self) -> None:
+        assert self._pool is not None
+        if self.cluster.stats.pending_calls.value >= self.cluster.spec.breakers.max_pending:
+            asyncio.get_running_loop().call_soon(self._end_with, Failure("overflow"))
+            return
+        self._pool = self._pool.for_oversized()
+        self._sent_at, self._waiting_since = 0.0, self._waiting_since or monotonic()
+        self._pool.wait(self)
+
     def _send_trailers(self, stream: Stream, trailers: list[Field]) -> None:
         if self._connection.backend_takes(trailers):
             stream.send_trailers(trailers)
         else:
-            asyncio.get_running_loop().call_soon(self._on_unsent, _TOO_LARGE)
+            asyncio.get_running_loop().call_soon(self._end_with, _TOO_LARGE)
 
-    def _on_unsent(self, failure: Failure) -> None:
-        """They were not sent: some backends answer such headers by closing a connection that others share."""
+    def _end_with(self, failure: Failure) -> None:
         if (receiver := self._receiver) is not None:
             receiver.on_upstream_failure(self._give_up(failure))
 

@@ -198,7 +198,10 @@ class SideCall(Receiver):
 
     def on_response_headers(self, headers: Headers, end: bool) -> None:
         http_status = headers.index[b":status"]
-        if http_status != b"200" and not (end and b"grpc-status" in headers.index):
+        if http_status == b"431":
+            # grpc-java adds INTERNAL, which a failure mode would excuse.
+            self._close(Status.RESOURCE_EXHAUSTED, "the headers are over the server's limit")
+        elif http_status != b"200" and not (end and b"grpc-status" in headers.index):
             self._close(status_from_http(int(http_status)), f"HTTP status {http_status.decode()}")
         elif end:
             self.on_response_trailers(headers)

@@ -10,6 +10,7 @@ import pytest
 from filters.core.base.framing import frame as grpc_message
 from proxy.net import network
 from proxy.net.limits import ServeOptions
+from proxy.upstream.pool import MAX_LONE_CONNECTIONS
 from tests.support import configs, frames, scripted
 from tests.support.backend import OpenStream
 from tests.support.certificates import Pki, downstream_tls
@@ -27,20 +28,49 @@ def engine(request):
     return ServeOptions(engine=request.param)
 
 
-def test_headers_over_the_backends_limit_fail_alone(engine):
+def close_with_an_error(peer, stream_id):
+    peer.send(frames.goaway(0, 1))
+
+
+@pytest.mark.parametrize("answer", [close_with_an_error, scripted.hang_up, scripted.reset])
+def test_headers_over_the_backends_limit_fail_alone(engine, answer):
+    retrying = [configs.route(action={"retry_policy": {"retry_on": "reset,5xx", "num_retries": 3}})]
+    outliers = {"consecutive_5xx": 1, "max_ejection_percent": 100}
     with (
-        Scripted(max_header_list_size=8192) as backend,
-        InProcess(configs.cluster("backend", backend.port), options=engine) as proxy,
+        Scripted([None, None, answer], max_header_list_size=8192) as backend,
+        InProcess(
+            configs.cluster("backend", backend.port, outlier_detection=outliers),
+            options=engine,
+            routes=retrying,
+        ) as proxy,
         RawClient(proxy.port) as client,
     ):
+        bystanders = []
+        for metadata in ([], [("authorization", TOKEN[:9000])]):
+            bystanders.append(OpenStream(proxy.channel, metadata=metadata))
+            wait_until(lambda: len(backend.requests) == len(bystanders))
         assert proxy.call(metadata=BIG).status == "RESOURCE_EXHAUSTED"
-        bystander = OpenStream(proxy.channel)
-        assert proxy.call(metadata=BIG).status == "RESOURCE_EXHAUSTED"
+        assert proxy.metric("upstream_ejections_total") == 0
+        assert [each.finish() for each in bystanders] == ["OK", "OK"]
+        assert (len(backend.peers), len(backend.requests)) == (3, 3)
         client.send(frames.headers(1, grpc_request()), frames.headers(1, BIG, end=True))
         assert client.response(1).grpc_status == 8
-        assert proxy.call(metadata=[("authorization", TOKEN[:7000])]).status == "OK"
-        assert bystander.finish() == "OK"
-        assert (len(backend.peers), len(backend.requests)) == (1, 3)
+
+
+@pytest.mark.parametrize(("max_connections", "connections"), [(1024, 1 + MAX_LONE_CONNECTIONS), (1, 2)])
+def test_a_backend_that_takes_more_than_it_announces_serves_them(max_connections, connections):
+    breakers = {"thresholds": [{"max_connections": max_connections}]}
+    with (
+        Scripted(max_header_list_size=8192) as backend,
+        InProcess(configs.cluster("backend", backend.port, circuit_breakers=breakers)) as proxy,
+    ):
+        for _ in range(3):
+            assert proxy.call(metadata=BIG, message=bytes(200_000)).status == "OK"
+        assert len(backend.peers) == 2
+        streams = [OpenStream(proxy.channel, metadata=BIG) for _ in range(20)]
+        wait_until(lambda: len(backend.requests) == 23)
+        assert {each.finish() for each in streams} == {"OK"}
+        assert len(backend.peers) == connections
 
 
 def test_a_large_token_is_huffman_coded(engine):
@@ -60,11 +90,8 @@ def test_a_large_token_is_huffman_coded(engine):
 
 
 def test_only_calls_that_an_error_cannot_be_about_are_sent_again(engine):
-    def fail(peer, stream_id):
-        peer.send(frames.goaway(0, 1))
-
     with (
-        Scripted([scripted.ignore, scripted.ignore, fail]) as backend,
+        Scripted([scripted.ignore, scripted.ignore, close_with_an_error]) as backend,
         InProcess(configs.cluster("backend", backend.port), options=engine) as proxy,
         RawClient(proxy.port) as client,
     ):
