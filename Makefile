@@ -8,7 +8,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 demo: $(VENV)/.runtime
 	$(BIN)/matchgate demo $(ARGS)
 
-test: lint $(VENV)/.envoy $(VENV)/.sovereign $(VENV)/.web-clients
+test: lint $(VENV)/.envoy $(VENV)/.sovereign $(VENV)/.otel $(VENV)/.web-clients
 	$(BIN)/pytest -n auto --dist worksteal
 
 lint: $(VENV)/.stubs
@@ -72,3 +72,10 @@ $(VENV)/.web-clients: | $(BIN)/python
 	  npm install --silent --no-package-lock --no-audit --no-fund --ignore-scripts --prefix $(VENV)/web-clients \
 	    grpc-web@1.5 @connectrpc/connect@2 @connectrpc/connect-web@2 @bufbuild/protobuf@2 && touch $@; \
 	fi
+
+# OpenTelemetry's own packages, for the tests' peers. xds-protos would overwrite opentelemetry-proto.
+$(VENV)/.otel: | $(BIN)/python
+	$(BIN)/python -m venv $(VENV)/otel
+	$(VENV)/otel/bin/python -m pip install --quiet --disable-pip-version-check opentelemetry-sdk==1.46.1 \
+		opentelemetry-exporter-otlp-proto-grpc==1.46.1 opentelemetry-instrumentation-grpc==0.67b1
+	touch $@

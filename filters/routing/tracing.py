@@ -32,7 +32,7 @@ class Sampling:
 
 
 class Sampler:
-    """One of OpenTelemetry's, which has the last word."""
+    """One of OpenTelemetry's. It chooses among the calls that `Sampling` has chosen."""
 
     def __init__(self, share: Share, follows_parent: bool) -> None:
         self.share, self.follows_parent = share, follows_parent
@@ -73,7 +73,7 @@ class Tracing:
         self.is_at_edge = False
 
     def chooses(self, headers: Headers, sampling: Sampling) -> bool:
-        """Envoy's decision, which counts for a call with no parent. It is kept in the request id."""
+        """Whether the call may be traced, whatever its parent says. That is marked in its request id."""
         if not self.samples_by_id:
             return True
         request_id = headers.index.get(b"x-request-id")

@@ -100,10 +100,15 @@ class _LogStream(Sender):
     async def send(self, entries: list[bytes]) -> int:
         message = delimited(self._field, b"".join([delimited(1, entry) for entry in entries]))
         self._news.clear()
-        if self._stream is None:
-            await self._open(self._identifier + message)
-        elif not self._stream.send(message):
-            await self._news.wait()
+        try:
+            async with asyncio.timeout(TIMEOUT_SECONDS):
+                if self._stream is None:
+                    await self._open(self._identifier + message)
+                elif not self._stream.send(message):
+                    await self._news.wait()
+        except TimeoutError:
+            self._cancel()
+            raise RpcError(Status.DEADLINE_EXCEEDED, "the server does not read") from None
         if self._stream is None and self._ending.status:
             raise self._ending
         return 0
@@ -119,9 +124,12 @@ class _LogStream(Sender):
         except TimeoutError:
             pass
         finally:
-            if self._stream is not None:
-                self._stream.cancel()
-                self._stream = None
+            self._cancel()
+
+    def _cancel(self) -> None:
+        if self._stream is not None:
+            self._stream.cancel()
+            self._stream = None
 
     async def _open(self, message: bytes) -> None:
         self._stream = stream = self._channel.open(_STREAM_METHOD, self)

@@ -1,6 +1,6 @@
 """One call's part in a trace, by W3C Trace Context. This is on the hot path of a listener that traces.
 
-A call that is not sampled makes no span, and passes its client's context on as it came.
+A call that is not sampled makes no span. If its client's context says so too, that goes on as it came.
 """
 
 import re
@@ -42,7 +42,7 @@ class CallTrace:
         self._try_started = 0  # zero unless a try's span is open
         headers = call.request_headers
         sampling = tracing.sampling if own is None or own.sampling is None else own.sampling
-        is_sampled, sampler = tracing.chooses(headers, sampling), tracing.sampler
+        is_chosen, sampler = tracing.chooses(headers, sampling), tracing.sampler
         if not tracing.is_outbound and _OPERATION in headers.index:
             self._take_name(headers)
 
@@ -50,7 +50,7 @@ class CallTrace:
         if parent is None or _match_context(parent) is None:
             self._state = b""
             trace_id = spans.new_id() + spans.new_id()
-            self._is_sampled = is_sampled if sampler is None else sampler.takes(trace_id)
+            self._is_sampled = is_chosen and (sampler is None or sampler.takes(trace_id))
             flags = _FLAGS[_SAMPLED if self._is_sampled else 0]
             self._context = b"".join([b"00-", trace_id, b"-", spans.new_id(), flags])
             return
@@ -58,8 +58,10 @@ class CallTrace:
         digit = parent[54]
         bits = digit - 0x30 if digit < 0x61 else digit - 0x57
         was_sampled = bits & _SAMPLED != 0
-        follows = sampler is None or sampler.follows_parent
-        self._is_sampled = was_sampled if follows or sampler is None else sampler.takes(parent[3:35])
+        if sampler is None or sampler.follows_parent:
+            self._is_sampled = is_chosen and was_sampled
+        else:
+            self._is_sampled = is_chosen and sampler.takes(parent[3:35])
         if self._is_sampled or was_sampled:
             self._parent_id = parent[36:52]
             flags = _FLAGS[bits & _HAS_RANDOM_ID | (_SAMPLED if self._is_sampled else 0)]

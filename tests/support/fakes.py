@@ -21,7 +21,7 @@ class FakeStream:
         self.method, self.handler, self.timeout, self.metadata = method, handler, timeout, metadata
         self.sent = []
         self.writable = True
-        self.half_closed = self.cancelled = self.closed = self.paused = False
+        self.half_closed = self.cancelled = self.closed = self.paused = self.has_left = False
 
     def send(self, message, end=False):
         if not (self.cancelled or self.closed or self.half_closed):

@@ -92,7 +92,7 @@ def read_tracing(
             FIELDS.check(config, at_provider)
         exporter = _read_exporter(config, at_provider, context)
         tracing = Tracing(read_sampling(message, place), read_labels(message, place), exporter.add)
-        with tolerated(where, "random_sampling and its like decide"):
+        with tolerated(where, "a call's parent decides"):
             if config.HasField("sampler"):
                 tracing.sampler = _read_sampler(config.sampler, at_provider / "sampler", 0)
         tracing.spans_tries = message.spawn_upstream_span.value

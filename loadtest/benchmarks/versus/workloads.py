@@ -62,7 +62,7 @@ WORKLOADS = (
         _with(policies.jwt, policies.claim_rule),
         _TOKENS,
     ),
-    Workload("sampled", "Tracing at 1%", 24_000, (), lambda: setups.traced(1), Traffic(sampled=0.01)),
+    Workload("sampled", "Tracing at 1%", 24_000, (), lambda: setups.traced(1)),
     Workload("traced", "Tracing at 100%", 12_000, (1.0,), lambda: setups.traced(100)),
     Workload("authz", "ext_authz on every call", 10_000, (1.0,), _with(policies.authorizer)),
     Workload("proc", "ext_proc on headers", 8_000, (1.25,), _with(policies.processor)),
