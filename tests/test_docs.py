@@ -32,7 +32,7 @@ BLOCKS = {
     for found in FENCE.finditer(text)
     if found[2] in ("yaml", "yml")
 }
-CLUSTERS = ("backend", "authz", "processor", "ratelimit", "quota", "xds")
+CLUSTERS = ("backend", "authz", "processor", "ratelimit", "quota", "xds", "collector")
 POLICY = ConfigFlags(python_filters=(f"acme.Tenants={EXAMPLES}/filters/tenants.py",))
 LISTS = ("http_filters", "routes", "clusters", "listeners")
 MAPPINGS = ("matcher", "bootstrap", "connection_manager", "resources", "quota-server")

@@ -61,9 +61,10 @@ class Holder(Filter):
 class Branch:
     """The filters that run for a call, if it falls within `share`."""
 
-    __slots__ = ("chain", "members", "on_request", "on_response", "share")
+    __slots__ = ("chain", "members", "on_request", "on_response", "rule", "share")
 
-    def __init__(self, members: Iterable[Member] = (), share: float = 1.0) -> None:
+    def __init__(self, members: Iterable[Member] = (), share: float = 1.0, rule: str = "") -> None:
+        self.rule = rule  # the name of the action
         self.members = tuple(members)
         self.share = share
         self.chain = Chain(converters_first((member.name, member.filter) for member in self.members))
@@ -80,7 +81,7 @@ class Branch:
             filter = member.filter.for_route(settings, context.named(member.full_name))
             if filter is not None:
                 members.append(member if filter is member.filter else replace(member, filter=filter))
-        return self if tuple(members) == self.members else Branch(members, self.share)
+        return self if tuple(members) == self.members else Branch(members, self.share, self.rule)
 
 
 class BranchReader:
@@ -108,7 +109,7 @@ class BranchReader:
         problems.raise_if_any()
         if (blocked := blocked_converter((member.name, member.filter) for member in members)) is not None:
             raise where.error("{!r} converts to gRPC, and must come before {!r}".format(*blocked))
-        return Branch(members, fraction(action, "sample_percent", where, 1.0))
+        return Branch(members, fraction(action, "sample_percent", where, 1.0), name)
 
     def _full_name(self, entry: TypedExtensionConfig) -> str:
         """Twins get names of their own, so that each has its own buckets, as in Envoy."""

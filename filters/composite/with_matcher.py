@@ -147,7 +147,7 @@ def _hooks(matcher: Matcher[Branch], default: Branch, branches: list[Branch]) ->
             branch = _SKIP
         if remembers:
             call.state[key] = branch
-        hook = branch.on_request
+        hook, call.deciding_rule = branch.on_request, branch.rule
         return None if hook is None else hook(call)
 
     def on_response_headers(call: Exchange) -> Verdict:

@@ -62,7 +62,9 @@ def seen(request):
     listener["access_log"] = [CONNECTION_LOG]
     metadata = {"x-tenant": "acme", "echo-me": "yes", "traceparent": f"00-{TRACE}-00f067aa0ba902b7-01"}
     with EchoBackend() as backend, Collector() as collector:
-        config = configs.bootstrap([listener], [configs.cluster("backend", backend.port), *collector.clusters])
+        config = configs.bootstrap(
+            [listener], [configs.cluster("backend", backend.port), *collector.clusters]
+        )
 
         def entries(kind):
             return [each for each in collector.entries if each.DESCRIPTOR.name.startswith(kind)]
@@ -103,7 +105,9 @@ def test_a_call_in_the_access_log_service(seen):
 
 def test_a_call_without_a_route(seen):
     entry = seen.calls[1]
-    assert [field.name for field, _ in entry.common_properties.response_flags.ListFields()] == ["no_route_found"]
+    assert [field.name for field, _ in entry.common_properties.response_flags.ListFields()] == [
+        "no_route_found"
+    ]
     assert entry.response.response_code_details == "route_not_found"
 
 

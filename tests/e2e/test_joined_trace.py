@@ -32,9 +32,13 @@ def peers():
     if not PYTHON.exists():
         pytest.skip("OpenTelemetry's packages are not installed; `make test` installs them")
     command = [PYTHON, "-E", "-m", "tests.support.otel_peers"]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, cwd=ROOT) as process:
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, cwd=ROOT
+    ) as process:
         process.ports, process.spans = json.loads(process.stdout.readline()), []
-        reader = threading.Thread(target=lambda: [process.spans.append(json.loads(s)) for s in process.stdout])
+        reader = threading.Thread(
+            target=lambda: [process.spans.append(json.loads(s)) for s in process.stdout]
+        )
         reader.start()
         yield process
         process.kill()

@@ -23,7 +23,10 @@ RBAC = configs.extension(
     rules={
         "action": "DENY",
         "policies": {
-            "no admins": {"permissions": [{"url_path": {"path": {"prefix": "/admin."}}}], "principals": [{"any": True}]}
+            "no admins": {
+                "permissions": [{"url_path": {"path": {"prefix": "/admin."}}}],
+                "principals": [{"any": True}],
+            }
         },
     },
 )
@@ -45,21 +48,36 @@ def log_service():
 def rig():
     authorizers = {
         "grpc": ext_authz(grpc_service={"envoy_grpc": {"cluster_name": "authz"}, "timeout": "20s"}),
-        "http": ext_authz(http_service={"server_uri": {"uri": "http://a", "cluster": "plain", "timeout": "20s"}}),
+        "http": ext_authz(
+            http_service={"server_uri": {"uri": "http://a", "cluster": "plain", "timeout": "20s"}}
+        ),
     }
-    filters = {"main": [RBAC], **{name: [{"name": "ask", "typed_config": c}] for name, c in authorizers.items()}}
+    filters = {
+        "main": [RBAC],
+        **{name: [{"name": "ask", "typed_config": c}] for name, c in authorizers.items()},
+    }
     ports = {name: free_port() for name in filters}
     tracing = {"provider": provider(), "spawn_upstream_span": True}
-    listeners = [configs.listener(ports[name], filters[name], ROUTES, name, tracing=tracing) for name in ports]
+    listeners = [
+        configs.listener(ports[name], filters[name], ROUTES, name, tracing=tracing) for name in ports
+    ]
     with EchoBackend() as backend, Collector() as collector, GrpcAuthz() as authz, HttpAuthz() as plain:
-        clusters = [configs.cluster(n, port) for n, port in (("backend", backend.port), ("authz", authz.port))]
-        clusters += [configs.cluster("dead", free_port()), http_cluster("plain", plain.port), *collector.clusters]
+        clusters = [
+            configs.cluster(n, port) for n, port in (("backend", backend.port), ("authz", authz.port))
+        ]
+        clusters += [
+            configs.cluster("dead", free_port()),
+            http_cluster("plain", plain.port),
+            *collector.clusters,
+        ]
 
         def spans_of(trace_id):
             """The call's own, and its children in order."""
             ours = lambda: [span for span in collector.spans if span.trace_id == trace_id]  # noqa: E731
             own = wait_until(lambda: next((span for span in ours() if span.kind == "server"), None))
-            return own, sorted((span for span in ours() if span.parent == own.id), key=lambda span: span.start)
+            return own, sorted(
+                (span for span in ours() if span.parent == own.id), key=lambda span: span.start
+            )
 
         def traced(method="/test.Echo/Say", listener="main", **metadata):
             trace_id = os.urandom(16).hex()
@@ -105,7 +123,9 @@ def test_the_grpc_status_decides_failure(rig, code, name, failed):
 
 def test_each_try_has_a_span(rig):
     _, tries = rig.traced("/again.Echo/Say", fail_with="14")
-    assert [call.header("traceparent")[36:52] for call in rig.backend.calls[-2:]] == [each.id for each in tries]
+    assert [call.header("traceparent")[36:52] for call in rig.backend.calls[-2:]] == [
+        each.id for each in tries
+    ]
     assert [each.failed for each in tries] == [True, True]
 
 
@@ -125,7 +145,11 @@ def test_a_refusal_names_its_filter_and_rule(rig):
 def test_a_side_call_is_a_child_span(rig):
     rig.authz.answer = deny()
     own, [check] = rig.traced(listener="grpc", tracestate="a=1")
-    assert (check.name, check.kind, check.failed) == ("envoy.service.auth.v3.Authorization/Check", "client", False)
+    assert (check.name, check.kind, check.failed) == (
+        "envoy.service.auth.v3.Authorization/Check",
+        "client",
+        False,
+    )
     told = rig.authz.metadata[-1]
     assert (told["traceparent"], told["tracestate"]) == (f"00-{own.trace_id}-{check.id}-01", "a=1")
     assert (own.attributes["matchgate.refusal.filter"], own.attributes["matchgate.reason"]) == (
@@ -137,7 +161,7 @@ def test_a_side_call_is_a_child_span(rig):
 def test_a_side_request_is_a_child_span(rig):
     own, [check, _] = rig.traced(listener="http")
     assert (check.name, check.attributes["http.response.status_code"]) == ("POST", 200)
-    assert dict(rig.plain.checks[-1].headers)["traceparent"] == f"00-{own.trace_id}-{check.id}-01"
+    assert dict(rig.plain.checks[-1].headers)[b"traceparent"].decode() == f"00-{own.trace_id}-{check.id}-01"
 
 
 def test_an_unsampled_context_reaches_side_servers_and_the_backend(rig):
@@ -149,7 +173,11 @@ def test_an_unsampled_context_reaches_side_servers_and_the_backend(rig):
 
 def test_a_custom_tag_replaces_an_attribute(rig):
     own, _ = rig.traced("/own.Echo/Say")
-    assert (own.name, own.attributes["rpc.service"], own.attributes["rpc.method"]) == ("own.Echo/Say", "mine", "Say")
+    assert (own.name, own.attributes["rpc.service"], own.attributes["rpc.method"]) == (
+        "own.Echo/Say",
+        "mine",
+        "Say",
+    )
 
 
 @pytest.mark.parametrize(
@@ -182,12 +210,19 @@ def test_a_malformed_context_starts_a_new_trace(rig, contexts, flags):
     seen = rig.backend.calls[-1]
     version, trace_id, _, sent_flags = seen.header("traceparent").split("-")
     assert (version, sent_flags, trace_id == TRACE) == ("00", flags or "01", bool(flags))
-    assert (rig.spans_of(trace_id)[0].parent, seen.header("tracestate")) == ((SPAN, "a=1") if flags else ("", None))
+    assert (rig.spans_of(trace_id)[0].parent, seen.header("tracestate")) == (
+        (SPAN, "a=1") if flags else ("", None)
+    )
 
 
 def test_a_plain_request_with_bytes_outside_utf8(rig):
     trace_id = os.urandom(16).hex()
-    headers = [(":method", "GET"), (":scheme", "http"), (":authority", "a"), (":path", "/dead.x?token=secret")]
+    headers = [
+        (":method", "GET"),
+        (":scheme", "http"),
+        (":authority", "a"),
+        (":path", "/dead.x?token=secret"),
+    ]
     headers += [("traceparent", f"00-{trace_id}-{SPAN}-01"), ("user-agent", b"\xff" + "é".encode() * 200)]
     plain_http2.request(rig.ports["main"], headers)
     own, _ = rig.spans_of(trace_id)
@@ -217,11 +252,16 @@ def test_a_silent_or_missing_collector_fails_no_call(backend):
     ports = free_port(), free_port()
     missing = provider(grpc_service={"envoy_grpc": {"cluster_name": "nowhere"}})
     listeners = [
-        configs.listener(ports[0], name="silent", tracing={"provider": provider()}, access_log=[log_service()]),
+        configs.listener(
+            ports[0], name="silent", tracing={"provider": provider()}, access_log=[log_service()]
+        ),
         configs.listener(ports[1], name="missing", tracing={"provider": missing}),
     ]
     with socket.create_server(("127.0.0.1", 0)) as silent:
-        clusters = [configs.cluster("backend", backend.port), configs.cluster("collector", silent.getsockname()[1])]
+        clusters = [
+            configs.cluster("backend", backend.port),
+            configs.cluster("collector", silent.getsockname()[1]),
+        ]
         with run_matchgate(configs.bootstrap(listeners, clusters, layered_runtime=PROMPTLY)) as proxy:
             for port in ports:
                 with channel_to(port) as channel:

@@ -38,20 +38,27 @@ def ratio_trace(number):
 
 
 TENTH = {"random_sampling": {"value": 10}}
-RATIO = sampler("trace_id_ratio_based", "TraceIdRatioBasedSamplerConfig", sampling_percentage={"numerator": 30})
+RATIO = sampler(
+    "trace_id_ratio_based", "TraceIdRatioBasedSamplerConfig", sampling_percentage={"numerator": 30}
+)
 TAGS = [
     {"tag": "team", "literal": {"value": "shop"}},
     {"tag": "path", "environment": {"name": "NOT_SET_ANYWHERE", "default_value": "none"}},
     {"tag": "tenant", "request_header": {"name": "X-Tenant"}},
     {"tag": "absent", "request_header": {"name": "x-absent"}},
     {"tag": "both", "value": "%REQ(x-tenant)%/%REQ(x-absent)%"},
-    {"tag": "tier", "metadata": {"kind": {"route": {}}, "metadata_key": {"key": "a", "path": [{"key": "b"}]}}},
+    {
+        "tag": "tier",
+        "metadata": {"kind": {"route": {}}, "metadata_key": {"key": "a", "path": [{"key": "b"}]}},
+    },
 ]
 ROUTES = [
     configs.route("/half.", tracing={"random_sampling": {"numerator": 50}}),
     configs.route("/decorated.", decorator={"operation": "checkout"}),
     configs.route("/quiet.", decorator={"operation": "checkout", "propagate": False}),
-    configs.route("/named.", decorator={"operation": "checkout"}, tracing={"operation": "for %REQ(x-tenant)%"}),
+    configs.route(
+        "/named.", decorator={"operation": "checkout"}, tracing={"operation": "for %REQ(x-tenant)%"}
+    ),
     configs.route(
         "/tagged.",
         metadata={"filter_metadata": {"a": {"b": "gold"}}},
@@ -72,7 +79,11 @@ LISTENERS = {
     "always": ({**TENTH, "provider": provider(sampler=sampler("always_on", "AlwaysOnSamplerConfig"))}, {}),
     "ratio": ({"provider": provider(sampler=RATIO)}, {}),
     "by_parent": (
-        {"provider": provider(sampler=sampler("parent_based", "ParentBasedSamplerConfig", wrapped_sampler=RATIO))},
+        {
+            "provider": provider(
+                sampler=sampler("parent_based", "ParentBasedSamplerConfig", wrapped_sampler=RATIO)
+            )
+        },
         {},
     ),
 }
@@ -82,13 +93,17 @@ LISTENERS = {
 def rig(request):
     ports = {name: free_port() for name in LISTENERS}
     listeners = {
-        name: configs.listener(ports[name], (), ROUTES, name, tracing={"provider": provider(), **tracing}, **fields)
+        name: configs.listener(
+            ports[name], (), ROUTES, name, tracing={"provider": provider(), **tracing}, **fields
+        )
         for name, (tracing, fields) in LISTENERS.items()
     }
     listeners["outbound"]["traffic_direction"] = "OUTBOUND"
     with EchoBackend() as backend, Collector() as collector:
         clusters = [configs.cluster("backend", backend.port), *collector.clusters]
-        with PROXIES[request.param](configs.bootstrap(listeners.values(), clusters, layered_runtime=PROMPTLY)):
+        with PROXIES[request.param](
+            configs.bootstrap(listeners.values(), clusters, layered_runtime=PROMPTLY)
+        ):
 
             def call(listener, metadata=(), service="test"):
                 with channel_to(ports[listener]) as channel:
@@ -101,7 +116,9 @@ def rig(request):
                     headers=outcome.headers,
                     trace_id=context[1],
                     is_sampled=context[3] == "1",
-                    span=lambda: wait_until(lambda: next((s for s in collector.spans if s.id == context[2]), None)),
+                    span=lambda: wait_until(
+                        lambda: next((s for s in collector.spans if s.id == context[2]), None)
+                    ),
                 )
 
             yield call

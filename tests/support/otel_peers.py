@@ -1,7 +1,7 @@
 """Peers built on OpenTelemetry's own packages. Runs in their environment, which has none of ours.
 
-It serves a collector, an authorizer and a backend, and prints their ports. For each port that it reads it makes
-one call from an instrumented client. It prints each span that the collector gets, as a line of JSON.
+It serves a collector, an authorizer and a backend, and prints their ports. For each port that it reads it
+makes one call from an instrumented client. It prints each span that the collector gets, as a line of JSON.
 """
 
 import json
@@ -34,7 +34,11 @@ def collect(request):
     for group in messages.ExportTraceServiceRequest.FromString(request).resource_spans:
         resource = {pair.key: pair.value.string_value for pair in group.resource.attributes}
         for span in (span for scope in group.scope_spans for span in scope.spans):
-            ids = {"trace": span.trace_id.hex(), "id": span.span_id.hex(), "parent": span.parent_span_id.hex()}
+            ids = {
+                "trace": span.trace_id.hex(),
+                "id": span.span_id.hex(),
+                "parent": span.parent_span_id.hex(),
+            }
             say(service=resource["service.name"], name=span.name, kind=span.kind, **ids)
     return b""
 

@@ -60,9 +60,11 @@ def read_layer(layer: struct_pb2.Struct, where: Where) -> Values:
 
 
 def _check_key(key: str, where: Where) -> None:
+    if _HONOURED.fullmatch(key):
+        return
     if _UNSEEN_BY_PEERS.fullmatch(key):
         where.warn("this runtime key has no effect in Matchgate")
-    elif _ENVOYS_OWN.fullmatch(key) and not _HONOURED.fullmatch(key):
+    elif _ENVOYS_OWN.fullmatch(key):
         raise where.error("this runtime key changes what Envoy does, and Matchgate does not support it")
 
 

@@ -125,6 +125,7 @@ class Exchange(Call):
         self._converted_chain: Hooks | None = None
         self._deferred: list[Callable[[], object]] | None = None
         self._reroutes = 0
+        self.deciding_rule = ""  # a request hook may name the rule that it follows, in case it refuses
         self._judge: object = None  # the request hook that runs or is paused, or whose tap replies
 
     # For filters.
@@ -200,7 +201,7 @@ class Exchange(Call):
         is_in_time = self._enter(Phase.RESPONSE_FILTERS)
         if self.local_reply is None and (reply.http_status >= 300 or reply.grpc_status):
             self.record.refused_by = reply.filter or self.chain.name_of(self._judge)
-            self.record.refusing_rule = reply.rule
+            self.record.refusing_rule = reply.rule or self.deciding_rule
         self.local_reply = reply
         self._sink.drop_upstream()
         self._close_flows()
@@ -218,7 +219,8 @@ class Exchange(Call):
 
     def reply_from(self, origin: object, reply: Reply) -> None:
         """`origin` is the request hook of the filter that replies, or None for the proxy itself."""
-        self._judge = origin
+        if origin is not self._judge:
+            self._judge, self.deciding_rule = origin, ""
         self.reply(reply)
 
     def fail(self, error: BaseException) -> None:
@@ -241,6 +243,7 @@ class Exchange(Call):
         try:
             while verdict is None and hooks_run < len(hooks) and self.phase is Phase.REQUEST_FILTERS:
                 self._judge = hook = hooks[hooks_run]
+                self.deciding_rule = ""
                 verdict = hook(self)
                 hooks_run += 1
         except Exception as error:
@@ -252,7 +255,7 @@ class Exchange(Call):
             elif self.local_reply is None:
                 self.reply(verdict)
         elif self._enter(Phase.UPSTREAM):
-            flow, self._judge = self.request_flow, None
+            flow, self._judge, self.deciding_rule = self.request_flow, None, ""
             self._sink.forward_request_headers(self.request_headers_only and not (flow and flow.has_output))
             if flow is not None:
                 flow.open()

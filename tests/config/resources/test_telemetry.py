@@ -3,8 +3,8 @@
 import json
 
 import pytest
-
 from opentelemetry.proto.resource.v1.resource_pb2 import Resource
+
 from filters.core.chain.context import Exporter
 from filters.core.reading.errors import ConfigError
 from proxy.cli.loading import load_offline
@@ -45,8 +45,16 @@ def test_another_provider_keeps_its_warning(load, kind):
         ({"random_sampling": {"value": "NaN"}}, {}, "random_sampling"),
         ({"operation": "%NO_SUCH%"}, {}, "operation"),
         ({"custom_tags": [{"tag": "a"}]}, {}, "custom_tags[0]"),
-        ({}, {"sampler": configs.extension("s", OTEL + "samplers.v3.DynatraceSamplerConfig")}, "sampler.typed_config"),
-        ({}, {"sampler": configs.extension("s", OTEL + "samplers.v3.ParentBasedSamplerConfig")}, "typed_config"),
+        (
+            {},
+            {"sampler": configs.extension("s", OTEL + "samplers.v3.DynatraceSamplerConfig")},
+            "sampler.typed_config",
+        ),
+        (
+            {},
+            {"sampler": configs.extension("s", OTEL + "samplers.v3.ParentBasedSamplerConfig")},
+            "typed_config",
+        ),
         ({}, {"resource_detectors": [{"name": "d"}]}, "resource_detectors[0].typed_config"),
         ({}, {"grpc_service": {}}, "grpc_service"),
         ({}, {"http_service": {"http_uri": {"uri": "a b", "cluster": "c"}}}, "uri"),
@@ -56,7 +64,9 @@ def test_another_provider_keeps_its_warning(load, kind):
                 "grpc_service": {
                     "google_grpc": {
                         "target_uri": "127.0.0.1:1",
-                        "channel_credentials": {"ssl_credentials": {"root_certs": {"filename": "absent.pem"}}},
+                        "channel_credentials": {
+                            "ssl_credentials": {"root_certs": {"filename": "absent.pem"}}
+                        },
                     }
                 }
             },
@@ -95,7 +105,9 @@ def test_later_resource_detectors_win(load, monkeypatch):
     detectors = [
         configs.extension("e", OTEL + "resource_detectors.v3.EnvironmentResourceDetectorConfig"),
         configs.extension(
-            "s", OTEL + "resource_detectors.v3.StaticConfigResourceDetectorConfig", attributes={"team": "billing"}
+            "s",
+            OTEL + "resource_detectors.v3.StaticConfigResourceDetectorConfig",
+            attributes={"team": "billing"},
         ),
     ]
     load(tracing={"provider": provider(resource_detectors=detectors)})

@@ -33,7 +33,9 @@ class Rig(FakeServices):
     def __init__(self, signal="spans", server=GRPC, interval=1000.0, batch_bytes=100, **fields):
         super().__init__()
         self.metrics, self.statuses = Metrics(), []
-        destination = Destination(signal, server, b"\x12\x03log" * (signal == "tcp_logs"), interval, batch_bytes, **fields)
+        destination = Destination(
+            signal, server, b"\x12\x03log" * (signal == "tcp_logs"), interval, batch_bytes, **fields
+        )
         self.queue = module.BatchExporter(destination, self, self.metrics)
 
     def http_client(self, cluster):
