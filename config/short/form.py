@@ -158,6 +158,11 @@ class Form(Written):
     log: Text | None = key(v.LOG, "An access log of JSON lines: stdout, stderr or a path.", None)
     trace: Endpoint | Text | None = key(v.SERVER, "The OTLP server that gets traces, over gRPC.", None)
 
+    @property
+    def routed_headers(self) -> set[str]:
+        """A filter that may set one of these has the route chosen again."""
+        return {name.lower() for route in self.routes for name in route.headers or ()}
+
 
 FORM = Record(Form)
 

@@ -30,7 +30,7 @@ _FIELDS = {
 def access_log(target: Text, form: Form, rules: Sequence[Rule], for_envoy: bool) -> At:
     conditions = [condition for rule in rules for condition in rule.conditions]
     headers = {name for condition in conditions for name in condition.headers}
-    headers |= {name.lower() for route in form.routes for name in route.headers or ()}
+    headers |= form.routed_headers
     claims = {name for condition in conditions for name in condition.claims}
     fields: Json = dict(_FIELDS)
     if not for_envoy:

@@ -69,9 +69,15 @@ class Filters:
                 "filters.http.ext_authz.v3.ExtAuthz",
                 transport_api_version="V3",
                 grpc_service=service | {"timeout": entry.timeout},
+                clear_route_cache=bool(self.form.routed_headers),
             )
         processor = "filters.http.ext_proc.v3.ExternalProcessor"
-        return extension(processor, grpc_service=service, message_timeout=entry.timeout)
+        return extension(
+            processor,
+            grpc_service=service,
+            message_timeout=entry.timeout,
+            route_cache_action="CLEAR" if self.form.routed_headers else None,
+        )
 
     def _deny(self, rule: Rule, text: Text, tests: list[Json]) -> list[Json]:
         if not rule.reads_message:
@@ -130,7 +136,6 @@ class Filters:
             if (name := header_name(header, self.source)) and claim
         }
         self.own_headers += claims
-        routed = {name.lower() for route in self.form.routes for name in route.headers or ()}
         spot = written.spot_of("jwks")
         if isinstance(written.jwks, URL):
             cluster = self.clusters.for_url(written.jwks, spot)
@@ -149,7 +154,7 @@ class Filters:
             "claim_to_headers": [
                 {"header_name": name, "claim_name": claim} for name, claim in claims.items()
             ],
-            "clear_route_cache": not routed.isdisjoint(claims),
+            "clear_route_cache": not self.form.routed_headers.isdisjoint(claims),
             "jwt_cache_config": {"jwt_cache_size": 10_000},
         }
 

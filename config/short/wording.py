@@ -102,9 +102,12 @@ class _Wording:
                 own = step.steps[-1:]
         if own and own[-1].kind == "reply":
             self._as_the_client_gets_it(rule, own)
-        if rule.entry.jwt and own and " requires " in own[0].text:
-            own[0].text = own[0].text[own[0].text.index("requires ") :]
-        step.steps = scope + [_bucket(rule, each) if each.kind == "bucket" else each for each in own]
+        if rule.entry.quota:
+            own = [each for each in own if each.kind != "rule"]
+        for each in own:
+            if each.kind != "reply":
+                each.text = _without_envoys_terms(rule, each.text)
+        step.steps = scope + own
 
     def _as_the_client_gets_it(self, rule: Rule, steps: list[Step]) -> None:
         facts = steps[-1].facts
@@ -220,8 +223,11 @@ def _input(step: Step, condition: Condition) -> Step:
     return Step("input", f"jwt is {claims or 'absent'}", {"input": "jwt", "value": claims})
 
 
-def _bucket(rule: Rule, step: Step) -> Step:
-    if rule.entry.limit is not None:
+def _without_envoys_terms(rule: Rule, text: str) -> str:
+    if rule.entry.jwt:
+        return text.removeprefix("prefix  ")
+    if rule.entry.limit:
         shared = "the bucket of calls whose per cannot be evaluated" if rule.per else "the bucket"
-        step.text = step.text.replace("the default bucket", shared, 1)
-    return step
+        text = re.sub(r"^(per\d*=''(, )?)+(?=: \d+ tokens)", "a bucket for each value of per", text)
+        return re.sub("^the default bucket", shared, text)
+    return text if rule.entry.envoy else text.replace("the server of cluster ", "the server ", 1)

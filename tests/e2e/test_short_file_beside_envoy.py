@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 
 from tests.support import http1_peers, tokens
-from tests.support.authz import GrpcAuthz, deny
+from tests.support.authz import GrpcAuthz, allow, deny, option
 from tests.support.backend import EchoBackend, channel_to, unary
 from tests.support.certificates import Pki
 from tests.support.processes import run_envoy
@@ -91,7 +91,7 @@ FEATURES = """
       unless: request.path == '/t.T/Open'
     - {{deny: Not here., method: [/site/private, /shop.Orders/Delete, /t.a+b(c)/*.x]}}
     - {{deny: Not you., method: /t.T/Local, unless: "source.address.startsWith('10.')"}}
-    - {{authz: authz, method: /t.T/Ask}}
+    - {{authz: authz, method: [/t.T/Ask, /t.T/Steer]}}
     - {{authz: "127.0.0.1:{closed}", method: /t.T/AskNobody}}
     - {{process: "127.0.0.1:{processor.port}", method: /t.T/Process}}
     - {{quota: "127.0.0.1:{quota.port}", per: jwt.tenant, method: /t.T/Quota, domain: {name}}}
@@ -104,6 +104,11 @@ FEATURES = """
 SWITCH = b"HTTP/1.1 101 Switching Protocols\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\n"
 
 
+def authorize(request, context):
+    steers = request.attributes.request.http.path == "/t.T/Steer"
+    yield allow(headers=[option("x-tenant", "100% (a)")]) if steers else deny()
+
+
 @pytest.fixture(scope="module", params=["matchgate", "envoy"])
 def rig(request, tmp_path_factory):
     folder, name, port = tmp_path_factory.mktemp("rig"), request.param, free_port()
@@ -112,7 +117,7 @@ def rig(request, tmp_path_factory):
         EchoBackend() as plain,
         EchoBackend(credentials=leaf.server_credentials()) as secure,
         http1_peers.Backend({"ws": lambda sock, _: (sock.sendall(SWITCH), http1_peers.echo(sock))}) as site,
-        GrpcAuthz(deny()) as authz,
+        GrpcAuthz(authorize) as authz,
         Processor(lambda request, stream: [immediate(401)]) as processor,
         QuotaService() as quota,
     ):
@@ -170,6 +175,11 @@ def test_a_claims_header_routes_and_cannot_be_forged(rig):
     )
     assert unary(rig.channel, "/t.T/Open", metadata={"x-tenant": "100% (a)"}).status == "OK"
     assert (rig.plain.calls[-1].method, rig.plain.calls[-1].header("x-tenant")) == ("/t.T/Open", None)
+
+
+def test_routes_see_what_an_authorizer_sets(rig):
+    assert unary(rig.channel, "/t.T/Steer").status == "OK"
+    assert rig.secure.calls[-1].method == "/t.T/Steer"
 
 
 def test_retries_deadlines_and_envoys_form(rig):
