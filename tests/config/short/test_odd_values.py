@@ -60,6 +60,7 @@ def test_no_value_gives_a_traceback(tmp_path):
     (tmp_path / "shop.pb").write_bytes(shop.FILES.SerializeToString())
     sound = yaml.safe_load((SAMPLES / "every_key.yaml").read_text()) | {"schema": "shop.pb"}
     sound["filters"][-1] = {"deny": "No.", "method": "/shop.Orders/C*", "when": "message.quantity > 1"}
+    sound["filters"][5]["method"] = "/shop.Orders/Import"
     sound["filters"][1]["method"] = sound["routes"][0]["method"] = "/shop.Orders/Create"
     assert command("check", "-c", write(tmp_path, sound)).exit_code == 0
     rng, outcomes = random.Random(1), set()
@@ -76,4 +77,4 @@ def test_no_value_gives_a_traceback(tmp_path):
         for line in result.stderr.splitlines():
             assert re.match(r"    |error: \S+policy.yaml:\d+: ", line), (key, line)
             assert "typed_config" not in line, (key, line)
-    assert 1 in outcomes
+    assert outcomes == {0, 1}
