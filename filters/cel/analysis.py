@@ -89,6 +89,16 @@ class Analysis:
             for branch in self._guards
         ]
 
+    def header_search(self, literals: Sequence[Any]) -> tuple[bytes, bytes] | None:
+        root = self._root
+        if root.kind not in (tree.CALL, tree.METHOD) or root.name != "matches" or len(root.children) != 2:
+            return None
+        header, pattern = self._headers.get(root.children[0].id), root.children[1]
+        if header is None or header.test_only or header.is_optional or not tree.is_string_literal(pattern):
+            return None
+        key = header.key(literals)
+        return None if key in self._hides else (key, literals[pattern.id])
+
     def hidden_headers(self, literals: Sequence[Any]) -> list[bytes]:
         """The headers that it names and the profile does not show."""
         if not self._hides:

@@ -45,8 +45,7 @@ def _query(call: Call) -> bytes:
 
 def _source(call: Call) -> tuple[str, int]:
     """As in Envoy, an address from a trusted `x-forwarded-for` counts, and has port 0."""
-    address, connection = call.remote_address, call.connection
-    return address, connection.source_port if address == connection.source_address else 0
+    return call.remote_address, call.remote_port
 
 
 def _destination(call: Call) -> tuple[str, int]:

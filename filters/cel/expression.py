@@ -76,6 +76,11 @@ class Expression:
         return self._template.analysis.guards(self._literals)
 
     @property
+    def header_search(self) -> tuple[bytes, bytes] | None:
+        """The header and the pattern, if all that it does is `HEADER.matches('PATTERN')`."""
+        return self._template.analysis.header_search(self._literals)
+
+    @property
     def is_metered(self) -> bool:
         """Whether it has a cost budget, and so may raise `OverBudgetError`."""
         return self._template.is_metered

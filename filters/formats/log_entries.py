@@ -133,8 +133,7 @@ class Entries:
 def _note_client(common: pb.AccessLogCommon, call: Exchange) -> None:
     connection = call.connection
     direct = connection.direct or connection
-    is_peer = call.remote_address == connection.source_address
-    _set_address(common.downstream_remote_address, call.remote_address, connection.source_port * is_peer)
+    _set_address(common.downstream_remote_address, call.remote_address, call.remote_port)
     _set_address(common.downstream_direct_remote_address, direct.source_address, direct.source_port)
     _set_address(common.downstream_local_address, connection.destination_address, connection.destination_port)
     if connection.tls_version:

@@ -153,13 +153,9 @@ def _peer_address(call: Exchange) -> Value:
 
 
 def _remote_address(call: Exchange) -> Value:
-    if call.remote_address == call.connection.source_address:
+    if not call.remote_is_claimed:
         return _peer_address(call)
     return f"[{call.remote_address}]:0" if ":" in call.remote_address else f"{call.remote_address}:0"
-
-
-def _remote_port(call: Exchange) -> Value:
-    return call.connection.source_port if call.remote_address == call.connection.source_address else 0
 
 
 OPERATORS: Mapping[str, Operator] = {
@@ -188,7 +184,7 @@ OPERATORS: Mapping[str, Operator] = {
     "TLS_JA4_FINGERPRINT": plain(lambda call: call.connection.ja4 or None),
     "DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT": plain(lambda call: call.remote_address),
     "DOWNSTREAM_DIRECT_REMOTE_ADDRESS_WITHOUT_PORT": _direct(lambda ends: ends.source_address),
-    "DOWNSTREAM_REMOTE_PORT": plain(_remote_port),
+    "DOWNSTREAM_REMOTE_PORT": plain(lambda call: call.remote_port),
     "DOWNSTREAM_LOCAL_ADDRESS": plain(
         lambda call: join_address(call.connection.destination_address, call.connection.destination_port)
     ),

@@ -9,6 +9,7 @@ from filters.cel.errors import EvaluationError
 from filters.cel.expression import Expression
 from filters.core.base.call import Call
 from filters.core.base.headers import Headers
+from filters.core.reading.regex_copies import some_copy_has
 
 # Past any of these limits, a part of a CEL expression is taken to be true for some pick of copies.
 # Ways to pick the copies that one part reads.
@@ -65,6 +66,10 @@ class CopySearch:
         if operator == "!":
             return self._can_give(not outcome, operands[0])
         if not operands:
+            if outcome and (search := expression.header_search) and search[0] in self._copies:
+                found = some_copy_has(search[1], self._copies[search[0]])
+                if found is not None:
+                    return found
             return self._all_give(outcome, [expression])
         if (operator == "||") == outcome:
             return any(self._can_give(outcome, operand) for operand in operands)

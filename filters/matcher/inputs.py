@@ -86,7 +86,7 @@ def _ip(address: str) -> str:
 
 def _source_port(call: Call) -> bytes | None:
     """An address from a trusted `x-forwarded-for` has port 0."""
-    if call.remote_address != call.connection.source_address:
+    if call.remote_is_claimed:
         return b"0"
     return b"%d" % port if (port := call.connection.source_port) else None
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from filters.cel.errors import EvaluationError, OverBudgetError
 from filters.core.base.call import Call
 from filters.core.chain.api import Step
+from filters.core.reading.regex_copies import some_copy_matches
 from filters.matcher.copies import Copies, CopySearch
 from filters.matcher.inputs import Input, quoted
 from filters.matcher.nodes import ListNode, Node, Rule, TreeNode
@@ -198,7 +199,9 @@ class Walk:
         # What the joined value does not contain, no copy does.
         if not copies or (not predicate.needs_a_copy if joined else predicate.kind == "contains"):
             return Truth(joined, joined)
-        some_copy = any(map(predicate.test, copies))
+        some_copy = some_copy_matches(predicate.pattern, copies) if predicate.kind == "safe_regex" else None
+        if some_copy is None:
+            some_copy = any(map(predicate.test, copies))
         return Truth(joined or some_copy, joined and some_copy)
 
     def _combine(self, predicate: Predicate, steps: Steps) -> Truth:

@@ -93,7 +93,7 @@ class OriginOptions:
         if isinstance(found, Reply):
             return found
         if found.address:
-            call.remote_address = found.address
+            call.remote_address, call.remote_is_claimed = found.address, True
         if self.at_edge:
             is_first_hop = FORWARDED_FOR not in headers.index
         else:

@@ -93,6 +93,7 @@ def judge_again(call: Exchange, admission: Admission) -> Reply | None:
 def _stand_in(call: Exchange) -> Exchange:
     probe = Exchange(call.request_headers, call.request_headers_only, call.connection, call.chain, NOWHERE)
     probe.protocol, probe.remote_address = call.protocol, call.remote_address
+    probe.remote_is_claimed = call.remote_is_claimed
     probe.token_expires_at, probe.record = call.token_expires_at, call.record
     probe.state.update(call.state)  # for the call's draw among weighted clusters
     for namespace, values in call.metadata.items():

@@ -81,6 +81,7 @@ class UpstreamLog:
         view = Exchange(call.request_headers, False, call.connection, call.chain, NOWHERE)
         view.route, view.clusters, view.protocol = call.route, call.clusters, call.protocol
         view.remote_address, view.local_reply = call.remote_address, call.local_reply
+        view.remote_is_claimed = call.remote_is_claimed
         view.site, view.trace = call.site, call.trace
         view.start_time = time() - (monotonic() - self._began)
         view.metadata.update(call.metadata)

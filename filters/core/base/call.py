@@ -88,6 +88,7 @@ class Call:
         self.as_sent_until = ""
         # The client's IP as Envoy finds it: the peer's, or the trusted entry of `x-forwarded-for`.
         self.remote_address = self.connection.source_address
+        self.remote_is_claimed = False  # by a header, even if that names the peer
         self.response_headers: Headers | None = None
         # Set when the proxy or a filter answered in the backend's place.
         self.local_reply: Reply | None = None
@@ -101,6 +102,11 @@ class Call:
     @property
     def path(self) -> str:
         return to_text(self.request_headers.index.get(b":path", b""))
+
+    @property
+    def remote_port(self) -> int:
+        """As in Envoy, an address from a header has port 0."""
+        return 0 if self.remote_is_claimed else self.connection.source_port
 
     @property
     def has_state(self) -> bool:

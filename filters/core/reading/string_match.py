@@ -13,6 +13,7 @@ from filters.core.base.headers import CONNECTION_HEADERS, Headers, is_valid_name
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.regex import AnyRegexMatcher, read_regex
+from filters.core.reading.regex_copies import some_copy_matches
 
 StringTest = Callable[[bytes], bool]
 AnyStringMatcher = string_pb2.StringMatcher | xds_string_pb2.StringMatcher
@@ -78,12 +79,16 @@ def read_header_matcher(matcher: HeaderMatcher, where: Where) -> Callable[[Heade
     name = read_header_name(matcher.name, where / "name")
     test = read_header_value_test(matcher, where)
     combine = all if matcher.invert_match else any
+    pattern = (matcher.safe_regex_match.regex or matcher.string_match.safe_regex.regex).encode()
+    invert = matcher.invert_match
 
     def matches(headers: Headers) -> bool:
         value = headers.index.get(name)
         if value is None or len(headers.fields) == len(headers.index):
             return test(value)
-        return combine(test(field[1]) for field in headers.fields if field[0] == name)
+        copies = [field[1] for field in headers.fields if field[0] == name]
+        found = some_copy_matches(pattern, copies) if pattern else None
+        return combine(map(test, copies)) if found is None else found != invert
 
     return matches
 
