@@ -1,4 +1,4 @@
-"""What a handshake agrees on, and which certificates pass. Every case runs on real Envoy too."""
+"""What a handshake agrees on, and which certificates pass. Every case on `site` runs on real Envoy too."""
 
 import contextlib
 import hashlib
@@ -12,7 +12,8 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from tests.support.backend import channel_to, unary
 from tests.support.certificates import Leaf, Pki, downstream_tls, inline, san, upstream_tls
 from tests.support.configs import bootstrap, cluster, listener, route
-from tests.support.processes import PROXIES
+from tests.support.in_process import InProcess
+from tests.support.processes import PROXIES, run_matchgate
 from tests.support.routing_scenarios import add
 from tests.support.tls_peers import HandshakeBackend, attribute, context, greet, issue
 from tests.support.waiting import free_port
@@ -349,3 +350,27 @@ def test_a_session_with_a_backend_is_resumed(site, name, resumes):
 
 def test_an_address_is_sent_as_the_server_name(site):
     assert site.reach("address").name == "127.0.0.1"
+
+
+OWN_KEYS = {"P-384": P384, "P-521": P521, "Ed25519": ED25519}
+
+
+def test_a_listener_with_an_unusual_key_serves_clients_with_the_like():
+    listeners = [listener(free_port(), name=name) for name in OWN_KEYS]
+    for each, own in zip(listeners, OWN_KEYS.values(), strict=True):
+        each["filter_chains"][0]["transport_socket"] = server(own, trusted=CA)
+    with run_matchgate(bootstrap(listeners, [cluster("backend", 1)])):
+        for each in listeners:
+            port, own = each["address"]["socket_address"]["port_value"], OWN_KEYS[each["name"]]
+            assert greet(port, own=own) and greet(port, own=own, tls12=True), each["name"]
+
+
+@pytest.mark.parametrize("tls12", [False, True])
+@pytest.mark.parametrize("own", OWN_KEYS.values(), ids=OWN_KEYS)
+def test_an_unusual_key_is_presented_to_a_backend_with_the_like(own, tls12):
+    with (
+        HandshakeBackend(own, trusted=CA, tls12=tls12) as backend,
+        InProcess(cluster("backend", backend.port, transport_socket=upstream_tls(CA, own))) as proxy,
+    ):
+        proxy.call()
+        assert backend.greeted.get(timeout=30).certificate == own.der

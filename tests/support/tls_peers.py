@@ -134,8 +134,11 @@ def shown(port, header=b"", tls=None, name="a.test", source="127.0.0.1"):
 class HandshakeBackend:
     """Puts what each connection agreed into `greeted`, or None if no HTTP/2 followed. Answers no call."""
 
-    def __init__(self, own, **options):
+    def __init__(self, own, trusted=None, **options):
         self._context = context(ssl.PROTOCOL_TLS_SERVER, own, **options)
+        if trusted:
+            self._context.load_verify_locations(cadata=trusted.pem.decode())
+            self._context.verify_mode = ssl.CERT_REQUIRED
         self._context.sni_callback = lambda sock, name, _: setattr(sock, "asked_for", name)
         self._socket = socket.create_server(("127.0.0.1", 0))
         self.port = self._socket.getsockname()[1]

@@ -13,6 +13,7 @@ from filters.core.base.call import Certificate
 _VERSION, _EXTENSIONS, _EMAIL, _DNS, _URI, _IP = 0xA0, 0xA3, 0x81, 0x82, 0x86, 0x87
 _SAN_KINDS = {_DNS: "DNS", _URI: "URI", _EMAIL: "EMAIL", _IP: "IP_ADDRESS"}
 _SUBJECT_ALT_NAME, _EC_KEY = "2.5.29.17", "1.2.840.10045.2.1"
+_RSA_KEY = "1.2.840.113549.1.1.1"
 _CURVES = {"1.2.840.10045.3.1.7": "P-256", "1.3.132.0.34": "P-384", "1.3.132.0.35": "P-521"}
 # Names go into headers and logs.
 _CONTROLS = re.compile("[\x00-\x1f\x7f]")
@@ -25,6 +26,7 @@ class Identity:
     key_digest: bytes  # SHA-256 of the SubjectPublicKeyInfo
     curve: str  # empty unless the key is for ECDSA
     server_names: tuple[str, ...]  # the DNS names, or with no SAN at all the common name
+    has_usual_key: bool  # RSA, P-256 or P-384
 
     def without_names(self) -> "Identity":
         """For a certificate that no authority vouches for: anybody could have written its names."""
@@ -52,7 +54,9 @@ def read_identity(der: bytes) -> Identity:
         ssl.DER_cert_to_PEM_cert(der),
     )
     server_names = certificate.dns_sans if names is not None else _common_names(subject)[:1]
-    return Identity(certificate, sans, hashlib.sha256(key.encoded).digest(), _curve_of(key), server_names)
+    curve = _curve_of(key)
+    is_usual = curve in ("P-256", "P-384") or read_value(key.content).parts[0].oid == _RSA_KEY
+    return Identity(certificate, sans, hashlib.sha256(key.encoded).digest(), curve, server_names, is_usual)
 
 
 def digest_of_revoked(lists: list[bytes]) -> bytes:

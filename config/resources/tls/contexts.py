@@ -151,7 +151,7 @@ class Tls:
             options |= ssl.OP_CIPHER_SERVER_PREFERENCE
         context.options = options
         context.set_alpn_protocols(plan.protocols)
-        plan.parameters.apply(context, plan.server_side)
+        plan.parameters.apply(context, plan.server_side, None if pair is None else pair.identity)
         plan.resumption.apply(context)
         if pair is not None:
             pair.load_into(context)

@@ -20,6 +20,7 @@ _Verifier = CFUNCTYPE(c_int, c_int, c_void_p)
 _ACCEPT_ANY = _Verifier(lambda is_good, store: 1)
 _SIGNATURES = {
     "OPENSSL_cipher_name": (c_char_p, c_char_p),
+    "OpenSSL_version": (c_char_p, c_int),
     "ERR_clear_error": (None,),
     "SSL_CTX_ctrl": (c_long, c_void_p, c_int, c_long, c_char_p),
     "SSL_CTX_set_ciphersuites": (c_int, c_void_p, c_char_p),
@@ -47,6 +48,11 @@ class Library:
         for name, (result, *arguments) in _SIGNATURES.items():
             function = getattr(self._c, name)
             function.restype, function.argtypes = result, arguments
+
+    @property
+    def version(self) -> str:
+        text: bytes = self._c.OpenSSL_version(0)
+        return text.decode(errors="replace")
 
     def cipher_name(self, standard_name: str) -> str:
         name: bytes = self._c.OPENSSL_cipher_name(standard_name.encode())
@@ -111,16 +117,22 @@ def library() -> Library | None:
     if sys.implementation.name != "cpython" or sys.version_info[:2] not in _KNOWN_LAYOUTS:
         return None
     try:
-        return Library()
+        found = Library()
     except (OSError, AttributeError):
         return None
+    # Where `_ssl` is built in, the names may lead to another copy. A fork numbers its controls otherwise.
+    return found if found.version == ssl.OPENSSL_VERSION and found.version.startswith("OpenSSL ") else None
 
 
 def _pointer(holder: ssl.SSLContext | ssl.SSLObject) -> c_void_p:
     """An `SSL_CTX *` is its object's first field, and an `SSL *` the second."""
-    if isinstance(holder, ssl.SSLContext):
+    # By their C types: a Python filter may import a package that puts look-alikes into `ssl`.
+    if issubclass(type(holder), vars(_ssl)["_SSLContext"]):
         return c_void_p.from_address(id(holder) + object.__basicsize__)
-    return c_void_p.from_address(id(vars(holder)["_sslobj"]) + object.__basicsize__ + sizeof(c_void_p))
+    inner = vars(holder).get("_sslobj")
+    if type(inner) is not vars(_ssl)["_SSLSocket"]:
+        raise TypeError(f"{type(holder).__name__} is not an object of Python's own ssl module")
+    return c_void_p.from_address(id(inner) + object.__basicsize__ + sizeof(c_void_p))
 
 
 def _listed(names: Sequence[str]) -> bytes:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from envoy.extensions.transport_sockets.tls.v3.common_pb2 import TlsParameters
 
 from config.resources.tls import openssl
+from config.resources.tls.certificates import Identity
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.values import enum_name
@@ -67,7 +68,7 @@ class Parameters:
             and self.signatures == earlier.signatures
         )
 
-    def apply(self, context: ssl.SSLContext, server_side: bool) -> None:
+    def apply(self, context: ssl.SSLContext, server_side: bool, identity: Identity | None) -> None:
         context.minimum_version, context.maximum_version = self.lowest, self.highest
         context.set_ciphers(_cipher_string([word for group in self.ciphers for word in group]))
         if (library := openssl.library()) is None:
@@ -75,8 +76,18 @@ class Parameters:
                 context.set_ecdh_curve(_SINGLE_CURVES[self.curves[0]])
             return
         library.set_tls13_ciphers(context, _TLS13_CIPHERS)
-        library.set_curves(context, self.curves)
-        own, peer = self.signatures or _OWN_SIGNATURES, self.signatures or _PEER_SIGNATURES
+        curves, own, peer = (
+            self.curves,
+            self.signatures or _OWN_SIGNATURES,
+            self.signatures or _PEER_SIGNATURES,
+        )
+        if identity is not None:
+            if not server_side and curves == _CURVES and identity.curve in ("P-384", "P-521"):
+                # Before TLS 1.3, a backend on OpenSSL refuses a certificate whose curve the hello lacks.
+                curves += (identity.curve,)
+            if not identity.has_usual_key:
+                peer = own  # its peers' keys are likely to be of the same kind
+        library.set_curves(context, curves)
         library.set_signatures(context, *((own, peer) if server_side else (peer, own)))
 
 
