@@ -14,14 +14,14 @@ from filters.core.reading.regex_copies import some_copy_has, some_copy_matches
 from filters.core.reading.string_match import read_header_matcher
 from tests.support import matchers as m
 
-PIECES = r"a b . .* [^a] [^b]* \s \W ^ $ | \b \B (?s) (?i) (?m) (?-m) \A \z \C \Qa \n é (a|) b? \pL".split()
+PIECES = r"a b . .* [^a] [^b]* \s \W ^ $ | \b \B (?s) (?i) (?m) (?-m) \A \z \C \Qa \n é (a|) b? \pL"
 BYTES = [b"a", b"b", b"B", b" ", b",", "é".encode(), b"\xc3", b"\xa9"]
 
 
 def test_it_agrees_with_trying_each_copy():
     pick, seen = random.Random(1), set()
     for _ in range(4000):
-        pattern = "".join(pick.choices(PIECES, k=pick.randint(1, 4)))
+        pattern = "".join(pick.choices(PIECES.split(), k=pick.randint(1, 4)))
         copies = [b"".join(pick.choices(BYTES, k=pick.randint(0, 3))) for _ in range(4)]
         try:
             whole = compile_regex(pattern, by_byte=True)
