@@ -153,6 +153,9 @@ class ScriptedServer(Server):
 
         return wait_until(matching, f"stream {number} {method}")[0]
 
+    def on_request(self, stream, request):
+        stream.on_request(request)
+
     def serve(self, method, requests, context):
         stream = Stream(method)
         request_type = discovery_pb2.DeltaDiscoveryRequest if stream.delta else discovery_pb2.DiscoveryRequest
@@ -162,7 +165,7 @@ class ScriptedServer(Server):
                 for data in requests:
                     request = request_type.FromString(data)
                     stream.requests.append(request)
-                    stream.on_request(request)
+                    self.on_request(stream, request)
             stream.ended.set()
             stream.end()
 
