@@ -73,6 +73,11 @@ class ConfigManager:
         """What the live snapshot was built from."""
         return self._swapper.snapshot.resources
 
+    @property
+    def has_whole_config(self) -> bool:
+        """As `ready`, but already during the swap that completes the first config."""
+        return self.ready.is_set() or self._store.is_complete
+
     async def start(self) -> None:
         """Returns once the static resources that need nothing from xDS are live. Raises ConfigError."""
         freeze_heap()
@@ -203,6 +208,8 @@ class ConfigManager:
         await self._after_swap(started)
 
     def _receive(self, update: Update) -> Receipt:
+        if self._saved is not None:
+            self._saved.note_answer(update.server)
         try:
             return self._take(update.server, update.read())
         except Exception as error:
@@ -231,7 +238,7 @@ class ConfigManager:
     async def _after_swap(self, inbox_emptied_at: float) -> None:
         """Subscribes and answers. An ACK is not overdue while what it waits for may be in the inbox."""
         names, counts, deadline = await in_background(self._survey)
-        self._subscriptions.update(names)
+        self._subscriptions.update(names, self._store.warming - self._store.live.keys())
         if self._store.is_complete:
             self.ready.set()
         self._update_gauges(counts)
@@ -250,7 +257,7 @@ class ConfigManager:
             self._log.warning(str(warning))
         self._warned = frozenset(warnings)
         if self._saved is not None:
-            self._saved.survey(self.ready.is_set() or store.is_complete)
+            self._saved.survey(self.has_whole_config)
         counts = Counter((key.kind, state) for key, state in states(store))
         return names_by_server(store.needed()), counts, store.start_clocks(time.monotonic())
 

@@ -43,9 +43,9 @@ class SavedState:
     def __init__(self, folder: Path, node: Node, store: Store, metrics: Metrics) -> None:
         self._folder, self._node, self._store = folder, node, store
         self._log = peer_log(logger)
-        self._latest: _State = {}
+        self._latest: _State | None = None
         self._unwritten: _State | None = None
-        self._is_urgent = False
+        self._is_urgent = self._has_heard = False
         self._hurry = asyncio.Event()
         self._writer: asyncio.Task[None] | None = None
         self._serving = metrics.gauge(
@@ -86,6 +86,10 @@ class SavedState:
             "serving %d saved resources from %s until their servers answer", count - len(saved), path
         )
 
+    def note_answer(self, server: Server) -> None:
+        """Until then the file stays as it is: what cannot serve now, as its port is taken, may next time."""
+        self._has_heard |= not isinstance(server, FileServer)
+
     def survey(self, is_ready: bool) -> None:
         """In the build thread, after a swap. Before the proxy is ready, it has only a part of its config."""
         live = self._store.live
@@ -98,8 +102,9 @@ class SavedState:
             for key, entry in live.items()
             if entry.server is not None and not isinstance(entry.server, FileServer)
         }
-        if is_ready and state != self._latest:
-            self._is_urgent = _beyond_endpoints(state) != _beyond_endpoints(self._latest)
+        if is_ready and self._has_heard and state != self._latest:
+            before = self._latest
+            self._is_urgent = before is None or _beyond_endpoints(state) != _beyond_endpoints(before)
             self._latest = self._unwritten = state
 
     async def save(self) -> None:
@@ -125,7 +130,7 @@ class SavedState:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._hurry.wait(), MINOR_CHANGE_GAP)
             self._hurry.clear()
-            state = self._latest
+            state = self._unwritten
             try:
                 await asyncio.to_thread(self._write_now, state)
             except OSError as error:

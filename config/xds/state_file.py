@@ -10,6 +10,7 @@ import fcntl
 import hashlib
 import json
 import os
+import stat
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -80,6 +81,9 @@ def read_state(folder: Path, node: Node) -> list[Saved] | None:
             return None
         if not path.is_file() or path.stat().st_size > MAX_FILE_BYTES:
             raise UnusableStateError(f"it is not a file of at most {MAX_FILE_BYTES >> 20} MiB")
+        # Not the group's bits: Kubernetes sets those on a volume.
+        if path.stat().st_uid not in (0, os.geteuid()) or path.stat().st_mode & stat.S_IWOTH:
+            raise UnusableStateError("another user could have written it")
         lines = path.read_bytes().splitlines(keepends=True)
         header = json.loads(lines[0])
         if header["format_version"] != FORMAT_VERSION:

@@ -1,6 +1,6 @@
 """The open transports: one for each server from which something is needed."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from importlib.metadata import version
 
 from envoy.config.core.v3.base_pb2 import Node
@@ -36,11 +36,16 @@ class Subscriptions:
     def lost(self) -> frozenset[Server]:
         return frozenset(server for server, transport in self.transports.items() if transport.lost)
 
-    def update(self, names: Mapping[Server, Names]) -> None:
+    def update(self, names: Mapping[Server, Names], not_yet_live: Container[Key] = ()) -> None:
         for server in self.transports.keys() - names.keys():
             self.transports.pop(server).close()
         for server, wanted in names.items():
             if server not in self.transports:
+                # A try before its cluster has its secrets would only fail, and put off the next one.
+                if isinstance(server, GrpcServer) and all(
+                    Key(Kind.CLUSTER, target.cluster) in not_yet_live for target in server.targets
+                ):
+                    continue
                 self.transports[server] = self._open(server)
             self.transports[server].subscribe(wanted)
 

@@ -39,8 +39,13 @@ class ClusterPolicies:
             mirrors=self.mirrors or route.mirrors,
         )
 
-    def hash_of_side_call(self, fields: list[Field]) -> int | None:
-        return None if self.hash_of is None else self.hash_of(Call(Headers(fields), _NO_CLIENT))
+    def for_side_call(
+        self, fields: list[Field], own_retry: RetryPolicy | None = None
+    ) -> tuple[RetryPolicy | None, int | None]:
+        """Its retry policy and its hash."""
+        headers = Headers(fields)
+        retry = own_retry if self.retry is None else self.retry.for_request(headers)
+        return retry, None if self.hash_of is None else self.hash_of(Call(headers, _NO_CLIENT))
 
 
 def read_cluster_policies(options: HttpProtocolOptions, where: Where) -> ClusterPolicies | None:

@@ -24,7 +24,6 @@ _STATES = {"LIVE": 0, "DRAINING": 1, "INITIALIZING": 3}
 
 
 class EnvoyAdminServer(AdminServer):
-    _withdrawal = Withdrawal()
     _stop_timer: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
@@ -39,6 +38,10 @@ class EnvoyAdminServer(AdminServer):
     def _envoy(self) -> EnvoyOptions:
         assert self._options.envoy is not None
         return self._options.envoy
+
+    @property
+    def _withdrawal(self) -> Withdrawal:
+        return self._workers.withdrawal
 
     @property
     def _state(self) -> str:
@@ -59,7 +62,7 @@ class EnvoyAdminServer(AdminServer):
     async def _set_health(self, request: web.Request) -> web.Response:
         _refuse_browsers(request)
         fails = request.match_info["verdict"] == "fail"
-        await self._withdraw(replace(self._withdrawal, fails_health_checks=fails))
+        await self._workers.withdraw(replace(self._withdrawal, fails_health_checks=fails))
         return web.Response(text="OK\n")
 
     async def _drain_listeners(self, request: web.Request) -> web.Response:
@@ -73,7 +76,9 @@ class EnvoyAdminServer(AdminServer):
             if "skip_exit" not in request.query:
                 self._stop_timer = asyncio.create_task(self._stop_listening(seconds))
             spread = seconds if self._envoy.drains_gradually else 0.0
-            await self._withdraw(replace(self._withdrawal, drain_began=monotonic(), drain_seconds=spread))
+            await self._workers.withdraw(
+                replace(self._withdrawal, drain_began=monotonic(), drain_seconds=spread)
+            )
         return web.Response(text="OK\n")
 
     async def _quit(self, request: web.Request) -> web.Response:
@@ -85,11 +90,7 @@ class EnvoyAdminServer(AdminServer):
 
     async def _stop_listening(self, after: float) -> None:
         await asyncio.sleep(after)
-        await self._withdraw(replace(self._withdrawal, stops_listening=True))
-
-    async def _withdraw(self, withdrawal: Withdrawal) -> None:
-        self._withdrawal = withdrawal
-        await self._workers.withdraw(withdrawal)
+        await self._workers.withdraw(replace(self._withdrawal, stops_listening=True))
 
     async def _envoy_stats(self, request: web.Request) -> web.Response:
         form, is_wanted = request.query.get("format", "text"), _name_filter(request)

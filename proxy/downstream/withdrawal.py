@@ -1,4 +1,4 @@
-"""Leaving service without exiting, as Envoy's admin routes ask for it."""
+"""Being out of service while running: at the start, or as Envoy's admin routes ask for it."""
 
 from dataclasses import dataclass
 from time import monotonic
@@ -8,6 +8,8 @@ from time import monotonic
 class Withdrawal:
     """Plain data, which every worker is sent."""
 
+    # A probe's listener may be live before the others are, and must not yet draw traffic.
+    awaits_first_config: bool = False
     fails_health_checks: bool = False
     # When connections began to be told to leave, by the monotonic clock, and how long that is spread over.
     drain_began: float | None = None

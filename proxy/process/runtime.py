@@ -137,7 +137,9 @@ class Runtime:
 
     def withdraw(self, withdrawal: Withdrawal) -> None:
         self._withdrawal = withdrawal
-        self.health.is_failing = self._is_draining or withdrawal.fails_health_checks
+        self.health.is_failing = (
+            self._is_draining or withdrawal.fails_health_checks or withdrawal.awaits_first_config
+        )
         if withdrawal.stops_listening:
             self._addresses.close()
         self._keep_withdrawing(withdrawal)

@@ -12,6 +12,7 @@ from functools import partial
 import uvloop
 
 from config.build.bootstrap import Bootstrap
+from config.build.snapshot import Snapshot
 from config.xds.manager import ConfigManager
 from filters.core.base.metrics import Metrics
 from filters.core.reading.errors import ConfigError
@@ -53,7 +54,12 @@ async def _serve(bootstrap: Bootstrap, flags: ConfigFlags, options: ServeOptions
     else:
         workers = SingleProcess(options, metrics)
     environment = replace(flags.environment(workers.services), metrics=metrics, node=node, tracing=tracing)
-    manager = ConfigManager(bootstrap, environment, workers.install, options.state_dir)
+
+    async def install(snapshot: Snapshot) -> None:
+        await _note_first_config(manager, workers)
+        await workers.install(snapshot)
+
+    manager = ConfigManager(bootstrap, environment, install, options.state_dir)
     stops: asyncio.Queue[None] = asyncio.Queue()
     hangup, draining = asyncio.Event(), asyncio.Event()
 
@@ -71,6 +77,7 @@ async def _serve(bootstrap: Bootstrap, flags: ConfigFlags, options: ServeOptions
         if not await _unless_stopped(manager.start(), stops):
             await _unless_stopped(workers.drain(options.drain_time), stops)
             return
+        cleanup.callback(asyncio.create_task(_enter_service(manager, workers)).cancel)
         if bootstrap.admin is not None:
             # Imported now, and in a thread, so that calls are served without waiting for aiohttp.
             await asyncio.to_thread(importlib.import_module, "proxy.admin.envoy_server")
@@ -93,6 +100,17 @@ async def _serve(bootstrap: Bootstrap, flags: ConfigFlags, options: ServeOptions
         draining.set()
         _log.info("draining for up to %g s", options.drain_time)
         await _unless_stopped(workers.drain(options.drain_time), stops)
+
+
+async def _note_first_config(manager: ConfigManager, workers: Supervisor | SingleProcess) -> None:
+    if not (manager.has_whole_config or workers.withdrawal.awaits_first_config):
+        await workers.withdraw(replace(workers.withdrawal, awaits_first_config=True))
+
+
+async def _enter_service(manager: ConfigManager, workers: Supervisor | SingleProcess) -> None:
+    await manager.ready.wait()
+    if workers.withdrawal.awaits_first_config:
+        await workers.withdraw(replace(workers.withdrawal, awaits_first_config=False))
 
 
 async def _unless_stopped(work: Coroutine[None, None, None], stops: asyncio.Queue[None]) -> bool:

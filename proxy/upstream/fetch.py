@@ -3,6 +3,7 @@
 import asyncio
 
 from filters.core.base.headers import Field, Headers
+from filters.routing.cluster_policies import ClusterPolicies
 from proxy.stream.stream import Reset
 from proxy.upstream.cluster import Cluster
 from proxy.upstream.host import Host
@@ -25,6 +26,7 @@ class Fetch(Receiver):
         *,
         may_use_http1: bool = False,
         refuses_more: bool = False,
+        policies: ClusterPolicies | None = None,
     ) -> None:
         self.ended = asyncio.Event()
         self.fault = ""  # why there is no whole response
@@ -37,7 +39,10 @@ class Fetch(Receiver):
         self._kept_bytes = kept_bytes
         self._request = UpstreamRequest(self, cluster, not body)
         self._request.may_use_http1 = may_use_http1
-        failure = self._request.start()
+        if policies is None:
+            failure = self._request.start()
+        else:
+            failure = self._request.start(*policies.for_side_call(fields))
         if failure is not None:
             self.on_upstream_failure(failure)
         elif body:

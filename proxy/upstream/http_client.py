@@ -48,7 +48,15 @@ class ClusterHttpClient:
         if cluster is None:
             raise RpcError(Status.UNAVAILABLE, f"there is no cluster {self._name!r}")
         fields = _fields(cluster, method, path, headers, len(body))
-        fetch = Fetch(cluster, fields, bytes(body), MAX_RESPONSE_BYTES, may_use_http1=True, refuses_more=True)
+        fetch = Fetch(
+            cluster,
+            fields,
+            bytes(body),
+            MAX_RESPONSE_BYTES,
+            may_use_http1=True,
+            refuses_more=True,
+            policies=cluster.spec.policies,
+        )
         with closing(fetch):
             try:
                 async with asyncio.timeout(timeout or None):

@@ -129,8 +129,7 @@ class SideCall(Receiver):
             if (policies := cluster.spec.policies) is None:
                 failure = request.start(retry)
             else:
-                retry = retry if policies.retry is None else policies.retry.for_request(Headers(fields))
-                failure = request.start(retry, policies.hash_of_side_call(fields))
+                failure = request.start(*policies.for_side_call(fields, retry))
         if failure is None:
             self._request = request
             request.cluster.network.buffers.changed.add(self)

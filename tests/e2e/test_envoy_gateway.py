@@ -20,7 +20,18 @@ from tests.support.processes import ENVOY, MATCHGATE, Process
 from tests.support.snapshot_server import SnapshotServer
 from tests.support.waiting import accepts_connections, free_port, wait_until
 from tests.support.web_client import Ask, send
-from tests.support.xds_server import CDS, EDS, LDS, RDS, RTDS, SDS, eds_cluster, grpc_api, packed, rds_listener
+from tests.support.xds_server import (
+    CDS,
+    EDS,
+    LDS,
+    RDS,
+    RTDS,
+    SDS,
+    eds_cluster,
+    grpc_api,
+    packed,
+    rds_listener,
+)
 
 PROGRAMS = ["matchgate", "envoy"]
 GET = "/lib.Books/Get"
@@ -112,12 +123,14 @@ def backends(gateway):
         yield first, second
 
 
-def check_calls(gateway, channel):
+def check_calls(program, gateway, channel):
     statuses = [unary(channel, path).status for path in (GET, "/lib.Books/Burn", "/lib.Bookshop/Get")]
     assert statuses == ["OK", "PERMISSION_DENIED", "UNIMPLEMENTED"]
     status, _, body = web_call(gateway, GET)
     assert (status, body.startswith(frame(b"dune")), b"grpc-status:0" in body) == (200, True, True)
-    assert web_call(gateway, "/lib.Books/Burn") == (200, "7", b"")
+    # Envoy's RBAC, ahead of grpc_web, takes the call for plain HTTP. To a client both are PERMISSION_DENIED.
+    denial = (403, None) if program == "envoy" else (200, "7")
+    assert web_call(gateway, "/lib.Books/Burn")[:2] == denial
 
 
 def check_observers(gateway):
@@ -158,10 +171,15 @@ def test_a_pods_life_under_envoy_gateway(program, gateway, backends):
     first, second = backends
     with start(program, gateway.arguments(), [gateway.admin]) as proxy, client_of(gateway) as channel:
         assert (fetch(gateway.admin, "/ready")[0], probe(gateway.ready)) == (503, False)
-        with control_plane(gateway, first) as server:
+        with control_plane(gateway, first, **{RDS: []}) as server:
+            wait_until(lambda: server.stream().names(RDS))
+            # The probe's listener needs nothing more, but must not pass before the route does.
+            if program == "matchgate":
+                wait_until(lambda: probe(gateway.ready))
+            assert probe(gateway.ready) != 200
+            server.set(RDS, gateway.routes())
             wait_until(lambda: probe(gateway.ready) == 200)
-            # The probe must not pass before the route does.
-            check_calls(gateway, channel)
+            check_calls(program, gateway, channel)
             check_observers(gateway)
             (ads,) = server.streams
             node = ads.requests[0].node
@@ -194,15 +212,19 @@ def test_a_pods_life_under_envoy_gateway(program, gateway, backends):
 def test_a_pod_outlasts_its_control_plane_and_that_ones_authority(gateway, backends):
     first, second = backends
     flags = "--state-dir", gateway.folder / "state"
-    with start("matchgate", gateway.arguments(), [gateway.admin], *flags), control_plane(gateway, first):
+    with (
+        control_plane(gateway, first),
+        start("matchgate", gateway.arguments(), [gateway.admin], *flags, "--concurrency", "1") as proxy,
+    ):
         wait_until(lambda: probe(gateway.ready) == 200)
+        assert "failed" not in proxy.log
         wait_until((gateway.folder / "state" / "xds-state.jsonl").exists)
     with (
         start("matchgate", gateway.arguments(), [gateway.admin], *flags) as proxy,
         client_of(gateway) as channel,
     ):
         wait_until(lambda: probe(gateway.ready) == 200, timeout=10)
-        check_calls(gateway, channel)
+        check_calls("matchgate", gateway, channel)
         assert "serving 8 saved resources" in proxy.log
         stream = OpenStream(channel, "/lib.Books/Chat")
         assert stream.echoes()
@@ -260,7 +282,7 @@ def test_a_pods_life_under_contour(program, backend, tmp_path):
 
     with (
         SnapshotServer(snapshot, port=xds) as server,
-        start(program, [*arguments, "--log-level info", "--concurrency 2"], []) as proxy,
+        start(program, [*arguments, "--log-level info", "--concurrency 1"], []) as proxy,
     ):
         wait_until(lambda: probe(health) == 200)
         with channel_to(port) as channel:

@@ -48,7 +48,7 @@ def options_in_force() -> Options:
 class Health:
     """How the process is, for use on the event loop."""
 
-    # It is draining, or was told to fail its health checks.
+    # It awaits its first config, is draining, or was told to fail its health checks.
     is_failing: bool = False
     # A cluster's healthy or degraded hosts, and all of them. None if there is no such cluster.
     count_hosts: Callable[[str], tuple[int, int] | None] = field(default=lambda cluster: None)

@@ -22,6 +22,7 @@ class SingleProcess:
         self.install = self.services.install
         self.drain = self.services.drain
         self.close = self.services.close
+        self.withdrawal = Withdrawal()
         self._metrics = metrics
         self._workers = metrics.gauge("matchgate_workers", "Worker processes that serve.")
 
@@ -40,6 +41,7 @@ class SingleProcess:
         ]
 
     async def withdraw(self, withdrawal: Withdrawal) -> None:
+        self.withdrawal = withdrawal
         self.services.withdraw(withdrawal)
 
     def reopen_logs(self) -> None:

@@ -57,7 +57,7 @@ class Supervisor:
         self._keepers: list[asyncio.Task[None]] = []
         self._swapping = asyncio.Lock()
         self._totals = Totals()
-        self._withdrawal = Withdrawal()
+        self.withdrawal = Withdrawal()
         self._workers = metrics.gauge("matchgate_workers", "Worker processes that serve.")
         self._restarts = metrics.counter("matchgate_worker_restarts_total", "Workers that died.")
 
@@ -103,7 +103,7 @@ class Supervisor:
 
     async def withdraw(self, withdrawal: Withdrawal) -> None:
         """A worker that does not answer in time obeys once it runs again."""
-        self._withdrawal = withdrawal
+        self.withdrawal = withdrawal
         if withdrawal.stops_listening:
             self._dealer.close()
         told = (child.ask("withdraw", withdrawal, timeout=MAX_REPORT_SECONDS) for child in self._started)
@@ -190,7 +190,7 @@ class Supervisor:
                 delay = RESTART_SECONDS[1]
 
     async def _catch_up(self, child: Child) -> None:
-        await child.ask("withdraw", self._withdrawal, timeout=MAX_SWAP_SECONDS)
+        await child.ask("withdraw", self.withdrawal, timeout=MAX_SWAP_SECONDS)
         if errors := await self._prepare(child, self._resources, self.snapshot.reloads):
             raise ResourceErrors(errors)
         await self._commit(child)

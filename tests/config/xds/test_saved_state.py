@@ -109,6 +109,32 @@ async def test_an_unusable_file_is_ignored_with_a_warning(tmp_path, change, node
         assert not rig.manager.ready.is_set()
 
 
+async def test_a_file_that_anyone_can_write_is_ignored(tmp_path, caplog):
+    Path(shutil.copy(SAMPLE, tmp_path / FILE_NAME)).chmod(0o666)
+    async with ManagerRig(config(), state_dir=tmp_path) as rig:
+        assert "is ignored, as another user could have written it" in caplog.text
+        assert not rig.snapshot.listeners
+
+
+async def test_what_cannot_serve_now_stays_saved_until_a_server_speaks(tmp_path, caplog):
+    shutil.copy(SAMPLE, tmp_path / FILE_NAME)
+    clash = configs.listener(1, name="squatter")
+    squatted = config()
+    squatted["static_resources"]["listeners"] = [clash]
+    async with ManagerRig(squatted, state_dir=tmp_path) as rig:
+        assert set(rig.snapshot.listeners) == {"squatter"}
+    async with ManagerRig(config(), state_dir=tmp_path) as rig:
+        assert_serves(rig)
+
+
+async def test_a_server_that_has_nothing_any_more_empties_the_state(tmp_path):
+    shutil.copy(SAMPLE, tmp_path / FILE_NAME)
+    write_state(tmp_path, NODE, [each for each in read_state(tmp_path, NODE) if each.key.name == "main"])
+    async with ManagerRig(ads_bootstrap(1), state_dir=tmp_path) as rig:
+        await (await rig.stream()).push(LDS)
+        assert read_state(tmp_path, NODE) == []
+
+
 async def test_a_folder_that_cannot_be_made_stops_the_start(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(ConfigError, match="--state-dir: cannot write to"):
