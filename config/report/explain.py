@@ -93,14 +93,12 @@ def rehearse(snapshot: Snapshot, request: Request) -> tuple[list[Step], Recorded
 
 
 def _follow(snapshot: Snapshot, request: Request) -> tuple[list[Step], RecordedCall]:
-    listener = _find_listener(snapshot, request.listener)
-    chain, connection = _connect(listener, request)
+    listener = find_listener(snapshot, request.listener)
+    chain, connection = connect(listener, request)
     headers = request_headers(request, connection)
     steps = [_listener_step(snapshot, listener, chain, request)]
     call = RecordedCall(Chain(), headers, connection=connection)
-    call.clusters = {
-        name: _Cluster(spec, spec.assignment.endpoints) for name, spec in snapshot.clusters.items()
-    }
+    call.clusters = cluster_views(snapshot)
     if (claims := assumed_claims(request)) is not None:
         call.state[ASSUMED_CLAIMS] = claims
     if chain is None:
@@ -153,7 +151,11 @@ def _meet_filters(
     return steps, route, new_route
 
 
-def _find_listener(snapshot: Snapshot, name: str | None) -> Listener:
+def cluster_views(snapshot: Snapshot) -> dict[str, _Cluster]:
+    return {name: _Cluster(spec, spec.assignment.endpoints) for name, spec in snapshot.clusters.items()}
+
+
+def find_listener(snapshot: Snapshot, name: str | None) -> Listener:
     if not snapshot.listeners:
         raise RequestError("the config has no listener; for those that come over xDS, ask the admin server")
     if name is None:
@@ -163,7 +165,7 @@ def _find_listener(snapshot: Snapshot, name: str | None) -> Listener:
     return snapshot.listeners[name]
 
 
-def _connect(listener: Listener, request: Request) -> tuple[FilterChain | None, Connection]:
+def connect(listener: Listener, request: Request) -> tuple[FilterChain | None, Connection]:
     source = normal_ip(request.source_address)
     if source is None:
         raise RequestError(f"the source address {request.source_address!r} is not an IP address")

@@ -12,6 +12,8 @@ _COMMANDS = {
     "envoy": ("envoy", "Run the proxy with Envoy's command line."),
     "check": ("check", "Validate a config file."),
     "explain": ("explain", "Show how a request would be routed and matched, and why."),
+    "test": ("test", "Run a file of cases through a config's filters."),
+    "replay": ("replay", "Say which calls of an access log would get another verdict."),
     "expand": ("expand", "Print the bootstrap that a short file stands for."),
     "cel": ("cel", "Try or compile a CEL expression."),
     "control-plane": ("control_plane", "Serve a folder of resources over xDS."),

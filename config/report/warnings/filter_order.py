@@ -33,7 +33,7 @@ class FilterOrder:
         self._limits: list[tuple[Earlier[str], LocalRateLimit]] = []
 
     def meet(self, stage: Stage, read: ReadRules) -> None:
-        config, scope = _unwrapped(stage, read)
+        config, scope = unwrapped(stage, read)
         name, where = repr(stage.entry.name), stage.where
         is_fixed = self._scene.knows_routes and not (stage.entry.disabled or stage.varies)
         if takers := self._refused.covering(ALWAYS if stage.has_overrides else scope):
@@ -85,7 +85,7 @@ def _is_tighter(earlier: LocalRateLimit, later: LocalRateLimit) -> bool:
     )
 
 
-def _unwrapped(stage: Stage, read: ReadRules) -> tuple[object, Condition]:
+def unwrapped(stage: Stage, read: ReadRules) -> tuple[object, Condition]:
     """A filter's own config, and the calls for which it runs."""
     config, where = stage.config, stage.where / "typed_config"
     if not isinstance(config, ExtensionWithMatcher):

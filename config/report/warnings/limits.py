@@ -29,12 +29,7 @@ class _Entry(NamedTuple):
 
 
 def check_limits(scene: Scene) -> None:
-    owners = [*scene.hosts, *((route.route, where / "route") for route, where in scene.routes)]
-    of_routes = [
-        (rule, where / "rate_limits" / at)
-        for owner, where in owners
-        for at, rule in enumerate(owner.rate_limits)  # type: ignore[attr-defined]
-    ]
+    of_routes = scene.rate_limits
     for position, stage in enumerate(scene.stages):
         reader, own = Reader(scene, position), stage.parts.of(RateLimit)
         local, remote = stage.parts.of(LocalRateLimit), stage.parts.of(GlobalRateLimit)
@@ -88,7 +83,7 @@ def _check_actions(rules: Sequence[Placed[RateLimit]], reader: Reader) -> None:
                     reader.header(matcher, place / "headers" / index)
             elif kind == "dynamic_metadata" or (kind == "metadata" and not action.metadata.source):
                 key = getattr(action, kind).metadata_key
-                reader.provenance.check(key.key, key.path[0].key if key.path else "", place / "metadata_key")
+                reader.note_metadata(key.key, [step.key for step in key.path], place / "metadata_key")
 
 
 def rate_of(bucket: TokenBucket) -> float:

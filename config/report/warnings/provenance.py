@@ -12,7 +12,6 @@ from envoy.extensions.filters.http.jwt_authn.v3.config_pb2 import JwtProvider
 from envoy.extensions.filters.http.ratelimit.v3.rate_limit_pb2 import RateLimit
 from envoy.extensions.filters.http.rbac.v3.rbac_pb2 import RBAC
 from envoy.extensions.filters.http.set_metadata.v3 import set_metadata_pb2
-from envoy.type.matcher.v3.metadata_pb2 import MetadataMatcher
 
 from config.report.warnings.conditions import Test
 from config.report.warnings.scene import Scene, Stage
@@ -34,12 +33,9 @@ class Provenance:
         self._earlier = scene.stages if position is None else scene.stages[: position + 1]
         self._later = [] if position is None else scene.stages[position + 1 :]
 
-    def check_matcher(self, matcher: MetadataMatcher, where: Where) -> None:
-        self.check(matcher.filter, matcher.path[0].key if matcher.path else _ANY_KEY, where)
-
     def check_cel(self, source: tree.Tree, where: Where) -> None:
         for node in tree.walk(source.root):
-            steps = _steps(node, source) if node.kind in (tree.SELECT, tree.CALL) else []
+            steps = steps_of(node, source)
             if len(steps) == 4 and steps[:2] == ["metadata", "filter_metadata"]:
                 self.check(steps[2], steps[3], where)
 
@@ -80,8 +76,8 @@ class Provenance:
 
     @cached_property
     def _headers_set_later(self) -> dict[str, str]:
-        earlier = {name for stage in self._earlier for name in _headers(stage)}
-        later = ((name, stage.entry.name) for stage in self._later for name in _headers(stage))
+        earlier = {name for stage in self._earlier for name in headers_set_by(stage)}
+        later = ((name, stage.entry.name) for stage in self._later for name in headers_set_by(stage))
         return {name: setter for name, setter in later if name not in earlier}
 
 
@@ -89,17 +85,20 @@ def _has(entries: set[tuple[str, str]], namespace: str, key: str) -> bool:
     return (namespace, key) in entries or (namespace, _ANY_KEY) in entries
 
 
-def _steps(node: tree.Node, source: tree.Tree) -> Sequence[str]:
-    """Those of `a.b['c']`, or nothing if the node is anything else."""
+def steps_of(node: tree.Node, source: tree.Tree) -> Sequence[str]:
+    """Those of `a.b['c']`, and of a test for it. Nothing if the node is anything else."""
     if node.kind == tree.NAME:
         return [node.name]
-    if node.kind == tree.SELECT:
-        step = node.name
-    elif node.kind == tree.CALL and node.name == tree.INDEX and tree.is_string_literal(node.children[1]):
-        step = to_text(source.literals[node.children[1].id])
+    if node.kind in (tree.SELECT, tree.HAS, tree.SELECT_IF_PRESENT):
+        owner, step = node.children[0], node.name
+    elif node.kind == tree.CALL and node.name in (tree.INDEX, tree.INDEX_IF_PRESENT, tree.IN):
+        owner, key = node.children[::-1] if node.name == tree.IN else node.children
+        if not tree.is_string_literal(key):
+            return []
+        step = to_text(source.literals[key.id])
     else:
         return []
-    before = _steps(node.children[0], source)
+    before = steps_of(owner, source)
     return before and [*before, step]
 
 
@@ -128,7 +127,7 @@ def _metadata(stage: Stage) -> Iterator[tuple[str, str]]:
             yield namespace, _ANY_KEY
 
 
-def _headers(stage: Stage) -> Iterator[str]:
+def headers_set_by(stage: Stage) -> Iterator[str]:
     """The request headers that a filter fills, so that later ones can trust them."""
     for provider, _ in stage.parts.of(JwtProvider):
         yield from (each.header_name.lower() for each in provider.claim_to_headers)

@@ -7,6 +7,7 @@ from typing import Any
 from envoy.config.core.v3.address_pb2 import CidrRange
 from envoy.config.rbac.v3.rbac_pb2 import Permission, Policy, Principal
 from envoy.config.route.v3.route_components_pb2 import HeaderMatcher, RouteMatch
+from envoy.type.matcher.v3.metadata_pb2 import MetadataMatcher
 from google.protobuf.message import Message
 
 from config.report.warnings.cel_conditions import CelReader
@@ -66,10 +67,20 @@ class Reader:
         self.inverted: list[tuple[str, Where]] = []
         self.sought: set[str] = set()  # the headers whose presence is tested
 
+    def note(self, name: str) -> None:
+        """Hears of each input that is read."""
+
+    def note_metadata(self, namespace: str, path: list[str], where: Where) -> None:
+        self.provenance.check(namespace, path[0] if path else "", where)
+
+    def note_cel(self, source: tree.Tree, where: Where) -> None:
+        self.provenance.check_cel(source, where)
+
     def see(self, test: Test, where: Where) -> Condition:
         if cause := why_futile(test, self._scene) or self.provenance.why_too_early(test):
             where.warn(cause)
         name, kind, value = test[:3]
+        self.note(name)
         if kind == "present":
             self.sought.add(name)
         if kind == "regex" and (plain := _PREFIX_AS_REGEX.fullmatch(value)):
@@ -104,7 +115,7 @@ class Reader:
         parts = [self._route_path(match, where)]
         parts += [self.header(each, where / "headers" / at) for at, each in enumerate(match.headers)]
         for at, each in enumerate(match.dynamic_metadata):
-            self.provenance.check_matcher(each, where / "dynamic_metadata" / at)
+            self._metadata(each, where / "dynamic_metadata" / at)
         parts += map(_as_it_is, (*match.query_parameters, *match.dynamic_metadata))
         if match.HasField("grpc"):
             parts.append(opaque("grpc"))
@@ -180,6 +191,7 @@ class Reader:
         custom = opened(single.custom_match.typed_config, where)
         if hasattr(custom, "expr_match"):
             return self._cel_expression(custom.expr_match, where / "expr_match")
+        self.input(single.input, where)
         for at, each in enumerate(getattr(custom, "cidr_ranges", ())):
             _check_range(each, where / "cidr_ranges" / at)
         return _as_it_is(single)
@@ -194,6 +206,10 @@ class Reader:
                 self._inputs[key] = to_text(lookup_name(config.header_name)), ""
             else:
                 self._inputs[key] = _INPUTS.get(kind, ""), repr(key)
+        if key[0].endswith(".DynamicMetadataInput"):
+            config = opened(extension.typed_config, where)
+            self.note_metadata(config.filter, [step.key for step in config.path], where / "input")
+        self.note(self._inputs[key][0])
         return self._inputs[key]
 
     def _cel_expression(self, expression: Any, where: Where) -> Condition:
@@ -207,7 +223,7 @@ class Reader:
             source = parser.parse(expression) if isinstance(expression, str) else read_tree(expression)
         except CompileError:
             return unknown()
-        self.provenance.check_cel(source, where)
+        self.note_cel(source, where)
         reader, root = CelReader(source, partial(self.see, where=where)), source.root
         # What stands inside a `!` was written to hold for some calls and not for others, too.
         inner = root.children[0] if root.kind == tree.CALL and root.name == tree.NOT else root
@@ -215,6 +231,9 @@ class Reader:
         if self.whole(_either([condition], where), where) != condition:
             return unknown()
         return condition if inner is root else reader.gives(root, True)
+
+    def _metadata(self, matcher: MetadataMatcher, where: Where) -> None:
+        self.note_metadata(matcher.filter, [step.key for step in matcher.path], where)
 
     def policy(self, policy: Policy, where: Where) -> Condition:
         parts = [
@@ -250,10 +269,11 @@ class Reader:
         if kind == "authenticated" and setting.HasField("principal_name"):
             self.text(PEER, setting.principal_name, where / "principal_name")
         elif kind == "metadata":
-            self.provenance.check_matcher(setting, where)
+            self._metadata(setting, where)
         elif kind == "sourced_metadata" and not setting.metadata_source:
-            self.provenance.check_matcher(setting.metadata_matcher, where / "metadata_matcher")
+            self._metadata(setting.metadata_matcher, where / "metadata_matcher")
         elif isinstance(setting, CidrRange):
+            self.note("" if kind == "destination_ip" else ADDRESS)
             _check_range(setting, where)
         return _as_it_is(member)
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from envoy.config.listener.v3.listener_components_pb2 import FilterChain
 from envoy.config.listener.v3.listener_pb2 import Listener
 from envoy.config.rbac.v3.rbac_pb2 import RBAC
-from envoy.config.route.v3.route_components_pb2 import FilterConfig, Route, VirtualHost
+from envoy.config.route.v3.route_components_pb2 import FilterConfig, RateLimit, Route, VirtualHost
 from envoy.extensions.filters.network.http_connection_manager.v3.http_connection_manager_pb2 import (
     HttpConnectionManager,
     HttpFilter,
@@ -20,6 +20,8 @@ from filters.core.reading.errors import ConfigError, Where
 from filters.core.reading.fields import is_map
 from filters.core.reading.typed import type_name, unpack
 from filters.matcher.messages import MATCHER_TYPES, AnyMatcher, OnMatch
+
+_MESSAGE_POLICY = "matchgate.MessagePolicy"
 
 _M = TypeVar("_M", bound=Message)
 Placed = tuple[_M, Where]
@@ -59,6 +61,7 @@ class Parts:
     def __init__(self) -> None:
         self._by_type: dict[type, list[tuple[Any, Where]]] = {}
         self._actions: set[tuple[str, bytes]] = set()
+        self.checked_methods: list[str] = []  # by message policy
         self.has_own_code = False  # a filter that has no protobuf type
 
     def of(self, kind: type[_M]) -> list[Placed[_M]]:
@@ -75,7 +78,10 @@ class Parts:
             if isinstance(message, any_pb2.Any):
                 if (inner := opened(message, where)) is not None:
                     pending.append((inner, where))
-                elif not type_name(message, where).startswith(("matchgate.MessagePolicy", "envoy.")):
+                elif (name := type_name(message, where)) == _MESSAGE_POLICY:
+                    rules = unpack(message, where, [name]).get("rules", ())
+                    self.checked_methods += [rule["method"] for rule in rules]
+                elif name and not name.startswith("envoy."):
                     self.has_own_code = True
             elif not message.DESCRIPTOR.full_name.startswith("google."):
                 self._by_type.setdefault(type(message), []).append((message, where))
@@ -135,6 +141,11 @@ class Scene:
             (route, place / "routes" / at)
             for host, place in self.hosts
             for at, route in enumerate(host.routes)
+        ]
+        owners = [(host.rate_limits, place) for host, place in self.hosts]
+        owners += [(route.route.rate_limits, place / "route") for route, place in self.routes]
+        self.rate_limits: list[Placed[RateLimit]] = [
+            (rule, place / "rate_limits" / at) for rules, place in owners for at, rule in enumerate(rules)
         ]
         self.stages = [
             _stage(entry, where / "http_filters" / at) for at, entry in enumerate(manager.http_filters)

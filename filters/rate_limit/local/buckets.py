@@ -6,6 +6,7 @@ later starts as spent as that bucket is. So no key ever gets more than its limit
 
 import hashlib
 import heapq
+from collections.abc import Callable
 from time import monotonic
 
 from filters.core.chain.context import Shared
@@ -20,6 +21,7 @@ class Buckets(Shared):
 
     def __init__(self, limit: Limit) -> None:
         self.limit = limit
+        self.clock: Callable[[], float] | None = None  # for calls that are not live
 
     def take(self, key: bytes = b"", tokens: int = 1) -> bool:
         """Spends all the tokens or none."""
@@ -29,6 +31,9 @@ class Buckets(Shared):
         """The seconds until the bucket is full."""
         raise NotImplementedError
 
+    def _now(self) -> float:
+        return monotonic() if self.clock is None else self.clock()
+
 
 class SingleBucket(Buckets):
     def __init__(self, limit: Limit) -> None:
@@ -36,14 +41,14 @@ class SingleBucket(Buckets):
         self._full_at = 0.0
 
     def take(self, key: bytes = b"", tokens: int = 1) -> bool:
-        full_at = self.limit.spend(self._full_at, monotonic(), tokens)
+        full_at = self.limit.spend(self._full_at, self._now(), tokens)
         if full_at is None:
             return False
         self._full_at = full_at
         return True
 
     def debt(self, key: bytes = b"") -> float:
-        return max(0.0, self._full_at - monotonic())
+        return max(0.0, self._full_at - self._now())
 
 
 class KeyedBuckets(Buckets):
@@ -58,7 +63,7 @@ class KeyedBuckets(Buckets):
     def take(self, key: bytes = b"", tokens: int = 1) -> bool:
         if len(key) > MAX_KEY_BYTES:
             key = _digest(key)
-        now = monotonic()
+        now = self._now()
         own = self._full_at.get(key)
         full_at = self.limit.spend(self._overflow_full_at if own is None else own, now, tokens)
         if full_at is None:
@@ -75,7 +80,7 @@ class KeyedBuckets(Buckets):
     def debt(self, key: bytes = b"") -> float:
         if len(key) > MAX_KEY_BYTES:
             key = _digest(key)
-        return max(0.0, self._full_at.get(key, self._overflow_full_at) - monotonic())
+        return max(0.0, self._full_at.get(key, self._overflow_full_at) - self._now())
 
     def _forget_a_full_bucket(self, now: float) -> bool:
         heap = self._soonest_full

@@ -1,0 +1,1 @@
+"""Trying a config before it ships: `matchgate test` and `matchgate replay`."""
