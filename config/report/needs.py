@@ -190,9 +190,9 @@ def _of_stage(stage: Stage, scene: Scene, reader: _NotingReader) -> Iterator[tup
         entries = matcher.matcher_list.matchers
         rules = [(reader.predicate(entry.predicate, where), reader.take()) for entry in entries]
         read[where.path] = [(condition, where) for condition, _ in rules]
-        for entry, (condition, inputs) in zip(entries, rules, strict=True):
+        for at, (condition, inputs) in enumerate(rules):
             # Whether a filter is skipped is open only on the paths where it may run.
-            is_skip = entry.on_match.action.typed_config.type_url.endswith(".SkipFilter")
+            is_skip = entries[at].on_match.action.typed_config.type_url.endswith(".SkipFilter")
             yield inputs, negation(condition) if is_skip and len(entries) == 1 else condition
         if matcher.HasField("matcher_tree"):
             reader.input(matcher.matcher_tree.input, where)

@@ -44,7 +44,8 @@ def command(
     from proxy.tools.trial.bench import Bench
     from proxy.tools.trial.replay import Replay
 
-    new, old = Bench(load_bootstrap(config_path), flags), old_path and Bench(load_bootstrap(old_path), flags)
+    new = Bench(load_bootstrap(config_path), flags)
+    old = None if old_path is None else Bench(load_bootstrap(old_path), flags)
     try:
         replay = Replay(new, old, listener)
     except RequestError as error:
@@ -66,7 +67,9 @@ def _unzipped(log: IO[bytes]) -> IO[bytes]:
     import gzip
 
     buffered = log if isinstance(log, io.BufferedReader) else io.BufferedReader(cast(io.RawIOBase, log))
-    return cast(IO[bytes], gzip.GzipFile(fileobj=buffered)) if buffered.peek(2)[:2] == b"\x1f\x8b" else buffered
+    return (
+        cast(IO[bytes], gzip.GzipFile(fileobj=buffered)) if buffered.peek(2)[:2] == b"\x1f\x8b" else buffered
+    )
 
 
 def _show_progress(lines: int) -> None:

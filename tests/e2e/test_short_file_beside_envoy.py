@@ -18,6 +18,7 @@ from tests.support.processor import Processor, immediate
 from tests.support.random_short_files import RandomShortFile, random_call
 from tests.support.ratelimit import QuotaService, assignment, usages
 from tests.support.short_files import expanded, run_short, web_call, write, write_certificates
+from tests.support.trials import as_case, statuses_in_turn
 from tests.support.waiting import free_port, wait_until
 from tests.support.web_client import Ask, send
 
@@ -54,10 +55,13 @@ def test_random_files_give_the_manuals_statuses_in_both(tmp_path, backend):
             proxy.popen.send_signal(signal.SIGHUP)
             wait_until(lambda seed=seed: proxy.log.count("reloaded") > seed, "the reload")
             rng = random.Random(seed)
+            calls = [random_call(rng) for _ in range(CALLS)]
+            offline = iter(statuses_in_turn(path, [as_case(call, "OK") for call in calls]))
             with channel_to(own_port) as ours, channel_to(port) as envoys:
-                for call in (random_call(rng) for _ in range(CALLS)):
+                for call in calls:
                     status, text = file.judge(call)
                     seen[status] += 1
+                    assert next(offline) == status, ("test", seed, call, path.read_text())
                     for name, channel in (("matchgate", ours), ("envoy", envoys)):
                         got = unary(channel, call.method, metadata=call.metadata)
                         context = name, seed, call, path.read_text()

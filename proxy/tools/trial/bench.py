@@ -94,7 +94,9 @@ class Bench:
         return self._chains[chain]
 
     def _build(self) -> None:
-        self.snapshot = self.bootstrap.build_static(Builder(self._environment, self.bootstrap.cluster_defaults))
+        self.snapshot = self.bootstrap.build_static(
+            Builder(self._environment, self.bootstrap.cluster_defaults)
+        )
         self.clusters = cluster_views(self.snapshot)
         self._chains: dict[Chain, Chain] = {}
         for state in self.snapshot.shared.values():

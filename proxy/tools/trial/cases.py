@@ -1,5 +1,8 @@
 """The file of cases that `matchgate test` runs."""
 
+# `key` makes a dataclass field.
+# ruff: noqa: RUF009
+
 import json
 from dataclasses import dataclass
 from pathlib import Path
@@ -168,7 +171,7 @@ def _messages(written: _Written, method: str, source: Source, bench: Bench) -> l
     return messages
 
 
-def _as_json(message: Message) -> str | None:
+def _as_json(message: Any) -> str | None:
     try:
         return json_format.MessageToJson(message, descriptor_pool=message.DESCRIPTOR.file.pool)
     except (json_format.Error, TypeError, ValueError):

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import lru_cache
 
-from config.report.needs import BEYOND_ANY_LOG, CLAIM, ROUTES, TOKEN, Needs, needs_of
+from config.report.needs import BEYOND_ANY_LOG, CLAIM, MESSAGE, ROUTES, TOKEN, Needs, needs_of
 from proxy.tools.trial.bench import Bench, Outcome
 from proxy.tools.trial.logged import LoggedCall
 
@@ -22,10 +22,16 @@ class Doubts:
         bench.left_out = {name for name, needs in self.needs.items() if needs.inputs & BEYOND_ANY_LOG}
         self._lacking = lru_cache(_MAX_REMEMBERED)(self._find_lacking)
 
-    def about(self, logged: LoggedCall, met: list[str], outcome: Outcome, passed: bool) -> tuple[str, str] | None:
+    def about(
+        self, logged: LoggedCall, met: list[str], outcome: Outcome, passed: bool
+    ) -> tuple[str, str] | None:
         """`passed` says that the log's own proxy let the call through."""
         lacking = self._lacking(logged.headers[b":path"], logged.known, logged.claims is None)
-        if outcome.reply is not None and outcome.reply.reason.startswith(_BAD_TOKEN) and logged.claims is None:
+        if (
+            outcome.reply is not None
+            and outcome.reply.reason.startswith(_BAD_TOKEN)
+            and logged.claims is None
+        ):
             # A log has claims only if a filter took the token. Else the call may well have had one.
             was_refused = logged.reason.startswith(_BAD_TOKEN)
             if not (was_refused and (self.unchanged_tokens or _NO_TOKEN in logged.reason)):
@@ -36,20 +42,25 @@ class Doubts:
                     continue
             elif name not in met or (passed and name in self.unchanged and name != outcome.filter):
                 continue
-            if missing != TOKEN or not logged.reason.startswith(_BAD_TOKEN):
+            # A call that is refused for its headers gets no further, whatever its messages hold.
+            if missing != MESSAGE or outcome.reply is None:
                 return name, missing
         return None
 
     def _find_lacking(self, path: bytes, known: frozenset[str], is_anonymous: bool) -> list[tuple[str, str]]:
         return list(self._each_lacking(path.decode(), known, is_anonymous))
 
-    def _each_lacking(self, path: str, known: frozenset[str], is_anonymous: bool) -> Iterator[tuple[str, str]]:
+    def _each_lacking(
+        self, path: str, known: frozenset[str], is_anonymous: bool
+    ) -> Iterator[tuple[str, str]]:
         for name, needs in self.needs.items():
             missing = needs.inputs - known
             if is_anonymous and TOKEN in known:
                 missing = {each for each in missing if not each.startswith(CLAIM)}
             if not self.unchanged_tokens and needs.audiences and not is_anonymous:
                 missing = missing | {CLAIM + "aud"} - known
-            found = (each for each in sorted(missing) if each not in needs.inputs or needs.applies(each, path))
+            found = (
+                each for each in sorted(missing) if each not in needs.inputs or needs.applies(each, path)
+            )
             if first := next(found, ""):
                 yield name, first

@@ -32,7 +32,8 @@ _MEANINGS = {
         "Method": "method",
         "Time": "time start_time timestamp @timestamp START_TIME",
         "Client": "client client_ip remote_address remote_addr downstream_remote_address "
-        "downstream_remote_address_without_port DOWNSTREAM_REMOTE_ADDRESS DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT",
+        "downstream_remote_address_without_port DOWNSTREAM_REMOTE_ADDRESS "
+        "DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT",
         "Local": "downstream_local_address DOWNSTREAM_LOCAL_ADDRESS",
         "Status": "status grpc_status grpc_status_number grpc_code GRPC_STATUS GRPC_STATUS_NUMBER",
         "Code": "http_status response_code status_code RESPONSE_CODE",
@@ -67,7 +68,7 @@ _REFUSING_FLAGS = frozenset({"UAEX", "RL", "RLSE", "NR", "FI"})
 _MAX_LAYOUTS = 256
 
 
-class UnreadableLine(ValueError):  # noqa: N818
+class UnreadableLine(ValueError):
     pass
 
 

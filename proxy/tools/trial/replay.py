@@ -84,10 +84,12 @@ class _Side:
         call.start(logged.claims, None)
         return call
 
-    def _arrive(self, name: str, client: str, server_name: str) -> tuple[ConnectionManager | None, Connection]:
+    def _arrive(
+        self, name: str, client: str, server_name: str
+    ) -> tuple[ConnectionManager | None, Connection]:
         request = Request("/", source_address=client, server_name=server_name)
         chain, connection = connect(self.bench.snapshot.listeners[name], request)
-        return chain and chain.manager, connection
+        return None if chain is None else chain.manager, connection
 
 
 class Replay:
@@ -126,7 +128,9 @@ class Replay:
         yield from self.changed.lines("Would get another verdict:")
         yield from self.unjudged.lines("Cannot be judged from what was logged:")
         yield from self.unreadable.lines("Skipped as unreadable:")
-        changed, unjudged, skipped = (t.counts.total() for t in (self.changed, self.unjudged, self.unreadable))
+        changed, unjudged, skipped = (
+            t.counts.total() for t in (self.changed, self.unjudged, self.unreadable)
+        )
         yield (
             f"{self.same + changed + unjudged:,} calls: {changed:,} changed, {self.same:,} unchanged, "
             f"{unjudged:,} cannot be judged; {skipped:,} lines skipped"

@@ -13,21 +13,19 @@ from envoy.type.v3.http_status_pb2 import Forbidden
 from filters.core.base.channel import GrpcTarget, HttpResponse, RpcError, SideStreamHandler
 from filters.core.base.headers import Field, Headers
 from filters.core.base.status import Status
-from filters.core.chain.context import Health
+from filters.core.chain.offline import OfflineServices
 
 _KIND_OF_METHOD = {b"Check": "authz", b"Process": "process", b"ShouldRateLimit": "ratelimit"}
 _QUOTAS = b"StreamRateLimitQuotas"
 _NOBODY = "no side server answers in a test"
 
 
-@dataclass(slots=True)
-class StandIns:
+@dataclass
+class StandIns(OfflineServices):
     """`allows` holds the answer of each kind of server. One that has none is down."""
 
     allows: dict[str, bool] = field(default_factory=dict)
     unanswered: set[str] = field(default_factory=set)
-    shared_memory_fd: int | None = None
-    health: Health = field(default_factory=Health)
 
     def channel(self, target: GrpcTarget) -> "_Client":
         return _Client(self, target)
@@ -113,14 +111,17 @@ class _Stream:
             return reply
         getattr(reply, part).SetInParent()
         if self._echoes.get(part):
-            chunk, echo = getattr(request, part), getattr(reply, part).response.body_mutation.streamed_response
+            chunk, echo = (
+                getattr(request, part),
+                getattr(reply, part).response.body_mutation.streamed_response,
+            )
             echo.SetInParent()
             for member, value in chunk.ListFields():
                 setattr(echo, member.name, value)
         return reply
 
     def _soon(self, deliver: Callable[..., None], news: bytes | Status) -> None:
-        asyncio.get_running_loop().call_soon(lambda: self._is_open and deliver(news))
+        asyncio.get_running_loop().call_soon(lambda: deliver(news) if self._is_open else None)
 
     def _close(self, status: Status) -> None:
         self._is_open = False
