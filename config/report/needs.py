@@ -43,6 +43,7 @@ from filters.cel import tree
 from filters.core.base.credentials import JWT_NAMESPACE
 from filters.core.base.headers import lookup_name, to_text
 from filters.core.reading.errors import Where
+from filters.core.reading.later_fields import widened
 
 # Anything without a space is a header's name.
 ADDRESS = "the client's address"
@@ -234,7 +235,7 @@ def _note_actions(rule: RateLimit, reader: _NotingReader) -> None:
     for expression, _ in parts.of(Descriptor):
         reader.cel(expression.text or expression.parsed, where)
     for action in rule.actions:
-        kind = action.WhichOneof("action_specifier") or ""
+        kind = widened(action).WhichOneof("action_specifier") or ""
         reader.note(action.request_headers.header_name.lower())
         for matcher in action.header_value_match.headers:
             reader.header(matcher, where)

@@ -15,6 +15,7 @@ from config.report.warnings.reading import Reader
 from config.report.warnings.scene import Placed, Scene, opened
 from filters.core.base.headers import lookup_name, to_text
 from filters.core.reading.errors import Where, did_you_mean
+from filters.core.reading.later_fields import widened
 from filters.core.reading.values import wrapped
 
 _USUAL_KEYS = {"header_value_match": "header_match", "query_parameter_value_match": "query_match"}
@@ -149,6 +150,7 @@ def _check_descriptors(
 
 
 def _entry(action: RateLimit.Action, where: Where) -> _Entry:
+    action = widened(action)
     kind = action.WhichOneof("action_specifier") or ""
     config = getattr(action, kind)
     if kind == "extension":

@@ -37,6 +37,7 @@ from filters.cel.errors import CompileError
 from filters.cel.proto_reader import read_tree
 from filters.core.base.headers import lookup_name, to_text
 from filters.core.reading.errors import Where
+from filters.core.reading.later_fields import later
 from filters.core.reading.string_match import AnyStringMatcher
 from filters.core.reading.values import wrapped
 from filters.matcher.messages import AnyExtension, AnyPredicate
@@ -116,7 +117,9 @@ class Reader:
         parts += [self.header(each, where / "headers" / at) for at, each in enumerate(match.headers)]
         for at, each in enumerate(match.dynamic_metadata):
             self._metadata(each, where / "dynamic_metadata" / at)
-        parts += map(_as_it_is, (*match.query_parameters, *match.dynamic_metadata))
+        parts += map(_as_it_is, (*match.query_parameters, *match.dynamic_metadata, *later(match, "cookies")))
+        if later(match, "cookies"):
+            self.note("cookie")
         if match.HasField("grpc"):
             parts.append(opaque("grpc"))
         if match.HasField("runtime_fraction") or match.HasField("tls_context") or match.filter_state:

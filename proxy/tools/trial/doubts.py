@@ -5,10 +5,9 @@ from functools import lru_cache
 
 from config.report.needs import BEYOND_ANY_LOG, CLAIM, MESSAGE, ROUTES, TOKEN, Needs, needs_of
 from proxy.tools.trial.bench import Bench, Outcome
-from proxy.tools.trial.logged import LoggedCall
+from proxy.tools.trial.logged import BAD_TOKEN, NO_TOKEN, LoggedCall
 
 _MAX_REMEMBERED = 4096
-_BAD_TOKEN, _NO_TOKEN = "jwt_authn_access_denied", "Jwt_is_missing"
 
 
 class Doubts:
@@ -27,14 +26,10 @@ class Doubts:
     ) -> tuple[str, str] | None:
         """`passed` says that the log's own proxy let the call through."""
         lacking = self._lacking(logged.headers[b":path"], logged.known, logged.claims is None)
-        if (
-            outcome.reply is not None
-            and outcome.reply.reason.startswith(_BAD_TOKEN)
-            and logged.claims is None
-        ):
+        if outcome.reply is not None and outcome.reply.reason.startswith(BAD_TOKEN) and logged.claims is None:
             # A log has claims only if a filter took the token. Else the call may well have had one.
-            was_refused = logged.reason.startswith(_BAD_TOKEN)
-            if not (was_refused and (self.unchanged_tokens or _NO_TOKEN in logged.reason)):
+            was_refused = logged.reason.startswith(BAD_TOKEN)
+            if not (was_refused and (self.unchanged_tokens or NO_TOKEN in logged.reason)):
                 return outcome.filter, TOKEN
         for name, missing in lacking:
             if name == ROUTES:

@@ -16,6 +16,8 @@ from filters.core.base.status import Status, status_from_http
 from filters.core.reading.addresses import normal_ip
 from proxy.tools.trial.cases import status_named
 
+BAD_TOKEN, NO_TOKEN = "jwt_authn_access_denied", "Jwt_is_missing"
+
 # What a key means, by its name in lower case with _ for -, or by the operator that fills it.
 _MEANINGS = {
     name: meaning
@@ -149,6 +151,9 @@ class LogReader:
         texts |= {name: value for name, value in names.items() if value is not None and value != "-"}
         known = _with_names(known, tuple(names), tuple(claims))
         claims = {name: value for name, value in claims.items() if value is not None}
+        reason = str(values.get("Reason", ""))
+        if reason.startswith(BAD_TOKEN) and NO_TOKEN not in reason:
+            texts.setdefault("authorization", "Bearer refused")  # so that an optional token is refused too
         return LoggedCall(_headers(texts, "Status" in values), known, claims or None, _peer(values), values)
 
     def _read_layout(self, keys: tuple[str, ...]) -> tuple[list[tuple[str, str]], frozenset[str]]:

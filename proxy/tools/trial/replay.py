@@ -14,7 +14,7 @@ from filters.core.base.headers import Headers
 from filters.core.base.sparse_log import printable
 from proxy.tools.trial.bench import CLOSED, Bench, Outcome, TrialCall
 from proxy.tools.trial.doubts import Doubts
-from proxy.tools.trial.logged import LoggedCall, LogReader, UnreadableLine
+from proxy.tools.trial.logged import BAD_TOKEN, LoggedCall, LogReader, UnreadableLine
 
 MAX_LINE_BYTES = 1 << 20
 MAX_GROUPS = 1000
@@ -161,6 +161,8 @@ class Replay:
         elif was_refused is None:
             self.unjudged.add("the line does not tell its verdict; give --against", self.lines, path)
             return
+        elif new.reply and new.reply.reason.startswith(BAD_TOKEN) and logged.reason.startswith(BAD_TOKEN):
+            status = new.status  # it depends on what is wrong with the token
         if new.status is status or (status is None and new.reply is not None):
             self.same += 1
             return

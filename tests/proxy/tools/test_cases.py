@@ -48,7 +48,7 @@ SHOP_CASES = """\
   jwt: {}
   message: {quantity: 101}
   expect: PERMISSION_DENIED
-- {call: /shop.Orders/Create, headers: {content-type: application/json}, jwt: {}, expect: OK}
+- {call: /v1/orders, headers: {content-type: application/json}, jwt: {}, message: {quantity: 101}, expect: 7}
 """
 
 

@@ -1,5 +1,6 @@
 """`matchgate replay`."""
 
+import gc
 import gzip
 import json
 import os
@@ -72,7 +73,11 @@ def test_changes_are_counted_by_rule(tmp_path):
         (JWT + ADMINS, {"jwt": token()}, "needs the claim role"),
         (JWT, {}, "needs the call's token"),
         (JWT, {"jwt": {"iss": None}}, "needs the call's token"),
-        ("- {deny: No., when: request.headers['x-a'] == 'b'}", {"headers": {"x-c": "d"}}, "the header x-a"),
+        (
+            "- {deny: No., when: \"request.headers['x-a'] == 'b'\"}",
+            {"headers": {"x-c": "d"}},
+            "the header x-a",
+        ),
         ("- {deny: No., when: \"'x-a' in request.headers\"}", {}, "the header x-a"),
         ("- {deny: No., when: 'request.headers.exists(h, h == \"a\")'}", {}, "all the headers"),
         ("- {deny: No., when: source.address == 'a'}", {"client": None}, "the client's address"),
@@ -188,6 +193,7 @@ def test_memory_does_not_grow_with_the_log(tmp_path, monkeypatch):
 
     def measure(lines):
         tracemalloc.start()
+        gc.collect()
         sizes.append(tracemalloc.get_traced_memory()[0])
 
     monkeypatch.setattr("proxy.cli.replay._show_progress", measure)
