@@ -8,7 +8,7 @@ from typing import Any
 from envoy.config.bootstrap.v3.bootstrap_pb2 import Bootstrap
 from envoy.config.core.v3.substitution_format_string_pb2 import SubstitutionFormatString
 from envoy.config.rbac.v3.rbac_pb2 import RBAC
-from envoy.config.route.v3.route_components_pb2 import RateLimit
+from envoy.config.route.v3.route_components_pb2 import HeaderMatcher, RateLimit
 from envoy.extensions.access_loggers.file.v3.file_pb2 import FileAccessLog
 from envoy.extensions.filters.http.ext_authz.v3.ext_authz_pb2 import ExtAuthz
 from envoy.extensions.filters.http.ext_proc.v3.ext_proc_pb2 import ExternalProcessor
@@ -73,6 +73,9 @@ _OF_ATTRIBUTE = {
     "connection.requested_server_name": SERVER_NAME,
 }
 _REQUEST_OPERATOR = re.compile(rb"%REQ(?:UEST_HEADER)?\(([\w:.-]+)")
+_ENTANGLING = re.compile(
+    rb"%(DYNAMIC_METADATA|METADATA|CEL|DOWNSTREAM)|engine_result|policy_id|access_log_hint"
+)
 _ASK_SERVERS = (ExtAuthz, ExternalProcessor, GlobalRateLimit, RateLimitQuotaFilterConfig)
 
 
@@ -85,6 +88,9 @@ class Needs:
     inputs: set[str] = field(default_factory=set)
     audiences: set[tuple[str, ...]] = field(default_factory=set)  # each after its issuer
     config: list[bytes] = field(default_factory=list)
+    passes_on: set[str] = field(default_factory=set)  # the claims that it puts in headers
+    only_judges: bool = True  # it answers at once, and changes nothing
+    is_entangled: bool = False  # it reads what such a filter leaves behind, or hands on values by a format
 
     def add(self, inputs: set[str], condition: Condition) -> None:
         on_path = {tuple(t for t in case if t.input in (PATH, ":path")) for case in condition}
@@ -150,11 +156,17 @@ def needs_of(bootstrap: Bootstrap) -> dict[str, Needs]:
                 needs.config.append(scene.manager.route_config.SerializeToString(deterministic=True))
             for inputs, condition in _of_stage(stage, scene, reader):
                 needs.add({filled.get(name, name) for name in inputs}, condition)
+            needs.only_judges &= _only_judges(stage)
+            needs.is_entangled |= any(_ENTANGLING.search(each) for each in needs.config[-2:])
             filled |= dict.fromkeys(headers_set_by(stage), "")
             for provider, _ in stage.parts.of(JwtProvider):
                 needs.audiences.add((provider.issuer, *sorted(provider.audiences)))
                 filled |= {c.header_name.lower(): CLAIM + c.claim_name for c in provider.claim_to_headers}
-        routes = found.setdefault(ROUTES, Needs())
+                needs.passes_on |= {CLAIM + c.claim_name.partition(".")[0] for c in provider.claim_to_headers}
+                needs.passes_on |= {CLAIM + c.claim_name for c in provider.claim_to_headers}
+                if provider.HasField("subjects"):
+                    needs.add({CLAIM + "sub"}, ALWAYS)
+        routes = found.setdefault(ROUTES, Needs(only_judges=False))
         routes.config.append(scene.manager.route_config.SerializeToString(deterministic=True))
         for inputs, condition in _of_routes(scene, reader):
             routes.add({filled.get(name, name) for name in inputs}, condition)
@@ -212,6 +224,9 @@ def _of_stage(stage: Stage, scene: Scene, reader: _NotingReader) -> Iterator[tup
         reader.note(TIME)
         for rule_of_limit, _ in parts.of(RateLimit) + scene.rate_limits:
             _note_actions(rule_of_limit, reader)
+    for header, _ in parts.of(HeaderMatcher):
+        if not parts.of(JwtAuthentication):
+            reader.header(header, Where())
     for each, _ in parts.of(ToMetadata.Rule):
         reader.note(each.header.lower() or "cookie")
     for name in _REQUEST_OPERATOR.findall(stage.entry.SerializeToString()):
@@ -223,6 +238,12 @@ def _of_stage(stage: Stage, scene: Scene, reader: _NotingReader) -> Iterator[tup
     elif parts.of(HTTPFault):
         reader.note(CHANCE)
     yield reader.take(), _scope(stage, read)
+
+
+def _only_judges(stage: Stage) -> bool:
+    inner = getattr(stage.config, "extension_config", stage.entry).typed_config.type_url
+    marks = any(each.request_headers_to_add_when_not_enforced for each, _ in stage.parts.of(LocalRateLimit))
+    return inner.endswith((".rbac.v3.RBAC", ".v3.LocalRateLimit")) and not marks
 
 
 def _scope(stage: Stage, read: ReadRules) -> Condition:

@@ -1,7 +1,7 @@
 """Takes calls through a config's admission, filters and routes as the proxy would, without sockets."""
 
 import asyncio
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
@@ -26,7 +26,6 @@ from proxy.tools.trial.stand_ins import StandIns
 
 # How long filters may hold a call up.
 MAX_SECONDS = 10.0
-_MAX_CACHED_CHAINS = 1024
 
 _NO_FILTERS = Chain()
 _HELD = Reply.grpc(Status.DEADLINE_EXCEEDED, f"a filter held the call for {MAX_SECONDS:g}s", reason="held")
@@ -48,7 +47,6 @@ class Bench:
 
     def __init__(self, bootstrap: Bootstrap, flags: ConfigFlags) -> None:
         self.bootstrap, self.servers, self.now = bootstrap, StandIns(), 0.0
-        self.left_out: Collection[str] = ()  # filters that are taken to let every call pass
         self._flags = flags.suited_to(bootstrap)
         self._environment = replace(self._flags.environment(self.servers), node=bootstrap.message.node)
         self._build()
@@ -84,21 +82,11 @@ class Bench:
         has_rule = outcome.rule and self.bootstrap.short is None
         return self.name_of(outcome.filter) + (f", rule {outcome.rule}" if has_rule else "")
 
-    def chain_to_run(self, chain: Chain) -> Chain:
-        if not self.left_out:
-            return chain
-        if chain not in self._chains:
-            if len(self._chains) >= _MAX_CACHED_CHAINS:
-                self._chains.clear()
-            self._chains[chain] = Chain((e for e in chain.filters if e[0] not in self.left_out), chain.own)
-        return self._chains[chain]
-
     def _build(self) -> None:
         self.snapshot = self.bootstrap.build_static(
             Builder(self._environment, self.bootstrap.cluster_defaults)
         )
         self.clusters = cluster_views(self.snapshot)
-        self._chains: dict[Chain, Chain] = {}
         for state in self.snapshot.shared.values():
             if isinstance(state, Buckets):
                 state.clock = lambda: self.now
@@ -108,11 +96,18 @@ class TrialCall(Sink):
     """One call. Its backend answers OK once it has the whole request. `outcome` is None until the end."""
 
     def __init__(
-        self, bench: Bench, manager: ConnectionManager, connection: Connection, headers: Headers, end: bool
+        self,
+        bench: Bench,
+        manager: ConnectionManager,
+        connection: Connection,
+        headers: Headers,
+        end: bool,
+        edit: Callable[[Chain], Chain] = lambda chain: chain,
     ) -> None:
-        self._bench, self._admission = bench, manager.admission
+        self._bench, self.admission, self._edit = bench, manager.admission, edit
         self.exchange = call = Exchange(headers, end, connection, _NO_FILTERS, self)
         call.clusters, call.header_limits = bench.clusters, manager.settings.http2
+        self.state = call.state  # which the exchange lets go of at its end
         self.outcome: Outcome | None = None
         self.was_forwarded = self._has_backend = False
         self._sent: Reply | None = None
@@ -124,10 +119,10 @@ class TrialCall(Sink):
         self._has_backend = body is not None
         if claims is not None:
             call.state[ASSUMED_CLAIMS] = claims
-        self._take(self._admission.admit(call))
+        self._take(self.admission.admit(call))
         self._admitted_path = call.request_headers.index.get(b":path")
         self.full_chain = self.route.chain
-        call.chain = self._bench.chain_to_run(self.full_chain)
+        call.chain = self._edit(self.full_chain)
         call.run_request_hooks()
         if body is not None and not (call.finished or call.request_headers_only):
             call.on_request_data(body, True)
@@ -147,11 +142,11 @@ class TrialCall(Sink):
         return names[: names.index(last) + 1] if last in names else names
 
     def choose_route_again(self) -> Hooks:
-        self._take(self._admission.find_route(self.exchange))
+        self._take(self.admission.find_route(self.exchange))
         return self._follow(self.route.chain)
 
     def on_conversion(self, changes_route: bool) -> Hooks:
-        route, chain = self._admission.after_conversion(self.exchange, self.route, changes_route)
+        route, chain = self.admission.after_conversion(self.exchange, self.route, changes_route)
         self._take(route)
         return self._follow(chain)
 
@@ -184,7 +179,7 @@ class TrialCall(Sink):
         self.forward_request_data(b"", True)
 
     def reword(self, reply: Reply) -> Reply:
-        self._sent = self._admission.reword(reply, self.exchange, self.route)
+        self._sent = self.admission.reword(reply, self.exchange, self.route)
         return self._sent
 
     def forward_response_headers(self, headers: Headers, end: bool) -> None:
@@ -224,7 +219,7 @@ class TrialCall(Sink):
 
     def _follow(self, chain: Chain) -> Chain:
         self.full_chain = chain
-        return self._bench.chain_to_run(chain)
+        return self._edit(chain)
 
     def _finish(self, outcome: Outcome) -> None:
         if self.outcome is None:

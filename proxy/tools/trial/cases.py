@@ -103,10 +103,13 @@ def read_cases(path: Path, bench: Bench) -> list[Case]:
 
 def _case(written: _Written, source: Source, bench: Bench) -> Case:
     method = "/" + written.call.strip().removeprefix("/")
-    messages = _messages(written, method, source, bench)
+    headers = _headers(written.headers, source) if written.headers else []
+    is_json = any(name.lower() == "content-type" and "/json" in value for name, value in headers)
+    descriptor = bench.input_type(method) if written.message else None
+    messages = _messages(written, descriptor or (Struct.DESCRIPTOR if is_json else None), source)
     request = Request(
         method,
-        _headers(written.headers, source) if written.headers else (),
+        headers,
         written.listener and str(written.listener),
         str(written.host),
         str(written.client),
@@ -159,11 +162,12 @@ def _with_whole_numbers(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**63 else value
 
 
-def _messages(written: _Written, method: str, source: Source, bench: Bench) -> list[Message]:
-    descriptor = bench.input_type(method) if written.message else None
+def _messages(written: _Written, descriptor: Any, source: Source) -> list[Message]:
     if descriptor is None:
         if any(source.tree.children(each.node) for each in written.message):
-            source.fail(written.spot_of("message"), f"the config has no schema with the method {method}")
+            source.fail(
+                written.spot_of("message"), f"the config has no schema with the method {written.call}"
+            )
         return []
     messages = [message_factory.GetMessageClass(descriptor)() for _ in written.message]
     for message, each in zip(messages, written.message, strict=True):

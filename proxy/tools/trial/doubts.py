@@ -18,7 +18,7 @@ class Doubts:
         # The filters that the log's own proxy had too. What it let through, they did.
         self.unchanged: set[str] = set()
         self.unchanged_tokens = True  # whether the same tokens are accepted as by that proxy
-        bench.left_out = {name for name, needs in self.needs.items() if needs.inputs & BEYOND_ANY_LOG}
+        self.left_out = {name for name, needs in self.needs.items() if needs.inputs & BEYOND_ANY_LOG}
         self._lacking = lru_cache(_MAX_REMEMBERED)(self._find_lacking)
 
     def about(

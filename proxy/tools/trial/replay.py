@@ -4,17 +4,17 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import IO, NamedTuple
+from typing import IO
 
 from config.report.explain import Request, connect, find_listener
 from config.report.needs import ADDRESS, CLAIM, ROUTES, TIME, log_formats
 from config.resources.listeners.connection_manager import ConnectionManager
 from filters.core.base.call import Connection
-from filters.core.base.headers import Headers
 from filters.core.base.sparse_log import printable
-from proxy.tools.trial.bench import CLOSED, Bench, Outcome, TrialCall
+from proxy.tools.trial.bench import CLOSED, Bench
 from proxy.tools.trial.doubts import Doubts
 from proxy.tools.trial.logged import BAD_TOKEN, LoggedCall, LogReader, UnreadableLine
+from proxy.tools.trial.passages import Passages, Verdict
 
 MAX_LINE_BYTES = 1 << 20
 MAX_GROUPS = 1000
@@ -48,41 +48,27 @@ class Tally:
             yield printable(f"{'':>9}  such as {', '.join(self.examples[group])}")
 
 
-class _Verdict(NamedTuple):
-    outcome: Outcome
-    doubt: tuple[str, str] | None
-
-
 class _Side:
     """One of the two configs."""
 
     def __init__(self, bench: Bench, listener: str | None) -> None:
         self.bench, self.doubts = bench, Doubts(bench)
+        self._passages = Passages(bench, self.doubts.needs, self.doubts.left_out)
         self._usual = find_listener(bench.snapshot, listener)
         listeners = () if listener else bench.snapshot.listeners.values()
         self._by_port = {str(each.bindings[0].address.port): each for each in listeners}
         self._arrival = lru_cache(4096)(self._arrive)
         self.cause_of = lru_cache(MAX_GROUPS)(bench.cause_of)
 
-    def start(self, logged: LoggedCall, client: str, time: float | None) -> TrialCall | None:
+    async def judge(self, logged: LoggedCall, client: str, time: float) -> Verdict:
         values = logged.values
         port = str(values["Local"]).rpartition(":")[2] if "Local" in values else ""
         listener = self._by_port.get(port, self._usual)
         source = client if len(listener.chains) > 1 else "127.0.0.1"
         manager, usual = self._arrival(listener.name, source, str(values.get("Sni", "")))
         if manager is None:
-            return None
-        ends = client, usual.source_port, usual.destination_address, usual.destination_port
-        connection = Connection(*ends, 0, usual.tls_version, usual.server_name, logged.certificate)
-        index = dict(logged.headers)
-        if usual.tls_version:
-            index[b":scheme"] = b"https"
-        headers = Headers([(name, value, False) for name, value in index.items()], index)
-        call = TrialCall(self.bench, manager, connection, headers, False)
-        if time is not None:
-            call.exchange.start_time = time
-        call.start(logged.claims, None)
-        return call
+            return Verdict(CLOSED, [])
+        return await self._passages.judge(logged, manager, usual, client, time)
 
     def _arrive(
         self, name: str, client: str, server_name: str
@@ -141,23 +127,19 @@ class Replay:
         self._advance(time)
         _forget_what_is_void(logged, time, client)
         was_refused, status = logged.verdict()
-        verdicts = []
+        verdicts, doubts = [], []
         for side in self._sides:
             side.bench.now = self._now
-            call = side.start(logged, client or "127.0.0.1", time)
-            if call is None:
-                verdicts.append(_Verdict(CLOSED, None))
-            else:
-                outcome = call.outcome or await call.end()
-                doubt = side.doubts.about(logged, call.filters_met(), outcome, was_refused is False)
-                verdicts.append(_Verdict(outcome, doubt))
-        for side, (_, doubt) in zip(self._sides, verdicts, strict=True):
-            if doubt is not None:
-                self.unjudged.add(_in_words(doubt, side.bench, side is self._sides[0]), self.lines, path)
-                return
-        new = verdicts[0].outcome
+            outcome, met = await side.judge(logged, client or "127.0.0.1", time or 0.0)
+            verdicts.append(outcome)
+            if (doubt := side.doubts.about(logged, met, outcome, was_refused is False)) is not None:
+                doubts.append(_in_words(doubt, side.bench, side is self._sides[0]))
+        if doubts:
+            self.unjudged.add(doubts[0], self.lines, path)
+            return
+        new = verdicts[0]
         if len(verdicts) > 1:
-            status = verdicts[1].outcome.status
+            status = verdicts[1].status
         elif was_refused is None:
             self.unjudged.add("the line does not tell its verdict; give --against", self.lines, path)
             return
@@ -167,9 +149,9 @@ class Replay:
             self.same += 1
             return
         if new.reply is not None:
-            cause = f"by {self._sides[0].cause_of(new._replace(reply=None) if new.filter else new)}"
+            cause = f"by {self._sides[0].cause_of(new)}"
         elif len(verdicts) > 1:
-            cause = f"no longer by {self._sides[1].cause_of(verdicts[1].outcome)}"
+            cause = f"no longer by {self._sides[1].cause_of(verdicts[1])}"
         else:
             cause = f"no longer by {str(logged.values.get('Filter') or logged.reason or 'the proxy')[:200]}"
         before = "refused" if status is None else status.name

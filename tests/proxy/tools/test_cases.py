@@ -72,8 +72,8 @@ def test_a_failure_is_explained_in_the_files_own_words(tmp_path):
     result = run(tmp_path, SHOP, cases)
     assert result.exit_code == 1
     for words in (
-        "cases.yaml:2: a clerk deletes: expected OK, got PERMISSION_DENIED from deny: Only admins may delete. "
-        "(line 8)",
+        "cases.yaml:2: a clerk deletes: expected OK, got PERMISSION_DENIED from "
+        "deny: Only admins may delete. (line 8)",
         "unless 'admin' in jwt.roles: false",
         "got PERMISSION_DENIED from deny: At most 100 of an item. (line 11)",
         "got OK: nothing refused the call",

@@ -16,7 +16,7 @@ from tests.support.backend import EchoBackend, channel_to, unary
 from tests.support.configs import bootstrap, cluster, extension, listener
 from tests.support.examples import EXAMPLES
 from tests.support.processes import MATCHGATE
-from tests.support.random_short_files import RandomShortFile, random_call
+from tests.support.random_short_files import CLAIMS, HEADERS, RandomShortFile, random_call
 from tests.support.short_files import HEAD, command, run_short, write
 from tests.support.waiting import free_port, wait_until
 
@@ -189,7 +189,7 @@ def test_a_log_may_be_zipped_and_one_with_no_call_is_an_error(tmp_path):
 def test_memory_does_not_grow_with_the_log(tmp_path, monkeypatch):
     sizes = []
     monkeypatch.setattr(replaying, "LINES_PER_REPORT", 1000)
-    monkeypatch.setattr("proxy.tools.trial.doubts._MAX_REMEMBERED", 10)
+    monkeypatch.setattr("proxy.tools.trial.passages.MAX_REMEMBERED", 10)
 
     def measure(lines):
         tracemalloc.start()
@@ -235,3 +235,17 @@ def test_a_running_proxys_log_has_the_verdicts_of_its_own_file(tmp_path):
     output = command("replay", "-c", path, log).output
     assert len(statuses) > 2
     assert "80 calls: 0 changed, 80 unchanged" in output, output
+
+
+@pytest.mark.parametrize("seed", range(200, 205))
+def test_random_files_give_the_manuals_statuses(tmp_path, seed):
+    """Calls of one kind share a passage, and must still be judged each by its own values."""
+    rng, lines = random.Random(seed), []
+    file = RandomShortFile(rng)
+    for call in (random_call(rng) for _ in range(300)):
+        if call.claims is not None and call.is_for_us:
+            status, claims = file.judge(call)[0], token(**dict.fromkeys(CLAIMS) | call.claims)
+            logged = {"headers": dict.fromkeys(HEADERS) | call.headers, "jwt": claims}
+            lines.append(line(call.method, 0, status, "via_upstream" if status == "OK" else "no", **logged))
+    output = replay(tmp_path, write(tmp_path, file.form(1, 2)), lines)
+    assert f"0 changed, {len(lines)} unchanged" in output[-1], output
