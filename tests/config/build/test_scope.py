@@ -5,9 +5,11 @@ import os
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 
 from filters.core.reading.errors import ConfigError
 from proxy.cli.loading import load_offline
+from proxy.cli.main import main
 from proxy.process.settings import ConfigFlags
 from tests.support.certificates import Pki
 from tests.support.configs import bootstrap, cluster, extension, listener, route_config
@@ -56,17 +58,17 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("feature", "main", "backend"), CASES, ids=[case[0] for case in CASES])
-def test_what_is_out_of_scope_is_refused_by_name(tmp_path, feature, main, backend):
+@pytest.mark.parametrize(("feature", "front", "backend"), CASES, ids=[case[0] for case in CASES])
+def test_what_is_out_of_scope_is_refused_by_name(tmp_path, feature, front, backend):
     path = tmp_path / "config.json"
-    path.write_text(json.dumps(bootstrap([main], [backend])))
+    path.write_text(json.dumps(bootstrap([front], [backend])))
     with pytest.raises(ConfigError, match=f"static_resources.*; {feature} is out of Matchgate's scope"):
         load_offline(path, ConfigFlags())
 
 
 @pytest.mark.skipif(not REAL_CONFIGS, reason="REAL_CONFIGS does not name a folder of other people's configs")
 def test_most_real_configs_pass_the_check(tmp_path, record_property):
-    """They name real hosts, so they are only checked. Any error but a `ConfigError` fails the test."""
+    """They name real hosts, so they are only checked. A traceback fails the test."""
     authority = Pki()
     leaf = authority.issue("localhost")
     files = {
@@ -82,9 +84,8 @@ def test_most_real_configs_pass_the_check(tmp_path, record_property):
     for case in cases:
         copy = tmp_path / f"{case.parent.name}--{case.name}"
         copy.write_text(case.read_text().replace("@CERTS@", str(tmp_path)))
-        try:
-            load_offline(copy, ConfigFlags())
-        except ConfigError as error:
-            refused[copy.name] = error.problems[0].cause
+        result = CliRunner().invoke(main, ["check", "-c", str(copy)], catch_exceptions=False)
+        if result.exit_code:
+            refused[copy.name] = result.output[-200:]
     record_property("accepted", len(cases) - len(refused))
     assert len(cases) - len(refused) >= 250, refused
