@@ -52,6 +52,9 @@ class RouteTable:
         """Every route, with a weighted one as its choices."""
         return (choice for routes in self._hosts for route in routes for choice in route.choices or (route,))
 
+    def weighted(self) -> Iterator[Route]:
+        return (route for routes in self._hosts for route in routes if route.choices)
+
     def candidates(self, authority: bytes, path: bytes) -> Routes:
         """The routes that a call to this path could take, in order. The last has no further condition."""
         found = []

@@ -4,6 +4,8 @@ import json
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from aiohttp import web
+
 from config.report.explain import Request, RequestError, split_header
 from filters.core.reading.errors import did_you_mean
 
@@ -32,7 +34,20 @@ def read_question(pairs: Iterable[tuple[str, object]]) -> Request:
     )
 
 
-def json_pairs(body: object) -> Iterable[tuple[str, object]]:
+async def parameters(request: web.Request) -> Iterable[tuple[str, object]]:
+    if request.method != "POST":
+        return request.query.items()
+    try:
+        if request.content_type == "application/json":
+            return _json_pairs(await request.json())
+        return (await request.post()).items()
+    except web.HTTPException:
+        raise
+    except Exception as error:  # aiohttp has many kinds, for bodies that are malformed or cut short
+        raise RequestError(f"cannot read the body: {error}") from None
+
+
+def _json_pairs(body: object) -> Iterable[tuple[str, object]]:
     if not isinstance(body, Mapping):
         raise RequestError("the body must be a JSON object")
     objects = [name for name in ("message", "claims") if isinstance(body.get(name), dict)]

@@ -1,16 +1,20 @@
-"""The admin server's front page. It has no script, and every text from config or a request is escaped."""
+"""The admin server's front page. Its script replaces the parts that change, and draws the charts."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from html import escape
+from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from typing import Any
 
 from filters.core.chain.api import Step
 from filters.core.reading.discretion import without_tokens
+from proxy.admin.markup import Html, badge, joined, quiet, table, tag
+from proxy.admin.reports import host_state
 
 STYLE = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
+SCRIPT = files(__package__).joinpath("page.js").read_text(encoding="utf-8")
 
-_LINKS = ("ready", "stats/prometheus", "clusters", "xds", "config_dump")
+MAX_HOST_ROWS = 200
+
+_LINKS = ("ready", "metrics", "clusters", "xds", "config_dump")
 _OPTIONAL_FIELDS = {
     "authority": "localhost",
     "source_address": "127.0.0.1",
@@ -20,26 +24,29 @@ _OPTIONAL_FIELDS = {
     "token": "a bearer token, which is not shown again",
     "claims": '{"sub": "ann"}',
 }
+_TONES = {"healthy": "good", "not connected": "quiet", "degraded": "warn", "partly reachable": "warn"}
+_WORST_FIRST = ("bad", "warn", "good", "quiet")
 
 
-class Html(str):
-    """Markup. Any other text is escaped when it goes into a tag."""
-
-
-def tag(name: str, /, *content: str, **attributes: str) -> Html:
-    opening = name + "".join(f' {key.rstrip("_")}="{escape(value)}"' for key, value in attributes.items())
-    inner = "".join(part if isinstance(part, Html) else escape(part) for part in content)
-    return Html(f"<{opening}>" if name in ("input", "meta", "link") else f"<{opening}>{inner}</{name}>")
+def live_parts(
+    state: str, listeners: list[Step], clusters: list[Step], refusals: list[Step], xds: Mapping[str, Any]
+) -> dict[str, Html]:
+    """By the ids of their places."""
+    return {
+        "state": badge(state, "good" if state == "LIVE" else "bad"),
+        "chains": joined(*map(_listener, listeners)) or quiet("No listeners."),
+        "backends": _backends(clusters),
+        "refusals": _refusals(refusals, len(listeners) > 1),
+        "xds": _xds(xds) or quiet("No updates."),
+    }
 
 
 def render_page(
-    state: str,
-    listeners: list[Step],
-    clusters: list[Step],
-    xds: Mapping[str, Any],
-    form: Mapping[str, str],
-    answer: list[Step] | str,
+    parts: Mapping[str, Html], listeners: list[str], form: Mapping[str, str], answer: Html
 ) -> str:
+    def live(title: str, id: str) -> Html:
+        return _section(title, tag("div", parts[id], id=id))
+
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -47,27 +54,41 @@ def render_page(
         tag("title", "Matchgate"),
         tag("link", rel="icon", href="data:,"),
         tag("link", rel="stylesheet", href="page.css"),
+        tag("script", src="page.js", type="module"),
     )
     header = tag(
         "header",
         tag("h1", "Matchgate"),
-        tag("span", state, class_="badge " + ("good" if state == "LIVE" else "bad")),
+        tag("span", parts["state"], id="state"),
+        tag("span", id="pulse", role="status"),
         tag("nav", *(tag("a", f"/{path}", href=path) for path in _LINKS)),
     )
+    titles = ("Listener and method", "Calls per second", "Errors", "Latency: median and 99th percentile")
+    traffic = _section("Traffic", tag("div", table(titles, []), quiet(""), id="traffic"))
     left = tag(
-        "div", _section("Listeners", *map(_listener, listeners)), _section("Clusters", *_clusters(clusters))
+        "div", live("Backends", "backends"), live("Filters and routes", "chains"), live("Config", "xds")
     )
-    right = tag("div", _section("Explain a request", _form(form, listeners), _answer(answer)), _xds(xds))
-    return "<!doctype html>" + tag("html", head, tag("body", header, tag("main", left, right)), lang="en")
+    explain = _section("Explain a request", _form(form, listeners), tag("div", answer, id="answer"))
+    main = tag("main", traffic, left, tag("div", live("Recent refusals", "refusals"), explain))
+    return "<!doctype html>" + tag("html", head, tag("body", header, main), lang="en")
+
+
+def render_answer(answer: list[Step] | str, refusal: Step | None = None) -> Html:
+    shown = tag("pre", answer) if isinstance(answer, str) else _tree(answer)
+    if refusal is None:
+        return shown
+    facts = refusal.facts
+    cause = f"filter {facts['filter']}" if facts["filter"] else "the proxy"
+    return joined(
+        tag("h3", refusal.text, tag("small", f"from {facts['client']} at {facts['time']} UTC")),
+        tag("p", f"Refused with {facts['status']} by {cause} ({facts['rule']})", class_="bad"),
+        quiet("The same headers, without the message, as the live config takes them now:"),
+        shown,
+    )
 
 
 def _section(title: str, *content: str) -> Html:
-    return tag("section", tag("h2", title), *(content or [tag("p", "None.", class_="quiet")]))
-
-
-def _table(titles: Sequence[str], rows: Iterable[Sequence[object]]) -> Html:
-    body = (tag("tr", *(tag("td", c if isinstance(c, str) else str(c)) for c in row)) for row in rows)
-    return tag("table", tag("tr", *(tag("th", title) for title in titles)), *body)
+    return tag("section", tag("h2", title), *content)
 
 
 def _listener(step: Step) -> Html:
@@ -80,68 +101,96 @@ def _tree(steps: Sequence[Step]) -> Html:
 
 def _branch(step: Step) -> Html:
     counts = [
-        tag(
-            "span",
-            f"{step.facts[name]:,} {name}",
-            class_=f"count {name}{' some' if step.facts[name] else ''}",
-        )
+        tag("span", f"{count:,} {name}", class_=f"count {name}{' some' if count else ''}")
         for name in ("hits", "errors")
-        if name in step.facts
+        if (count := step.facts.get(name)) is not None
     ]
+    place = tag("span", str(step.facts["position"]), class_="position") if "position" in step.facts else ""
     kind = step.kind + (" quiet" if step.facts.get("matched") is False else "")
-    return tag("li", tag("div", tag("span", step.text), *counts, class_=f"step {kind}"), _tree(step.steps))
+    line = tag("div", place, tag("span", step.text, class_="text"), *counts, class_=f"step {kind}")
+    return tag("li", line, _tree(step.steps))
 
 
-def _clusters(clusters: list[Step]) -> list[Html]:
-    def health(flags: list[str]) -> Html:
-        return tag("span", ", ".join(flags) or "healthy", class_="badge " + ("bad" if flags else "good"))
+def _refusals(refusals: list[Step], names_listener: bool) -> Html:
+    def row(step: Step) -> Sequence[object]:
+        facts = step.facts
+        origin = facts["client"] + (f" on {facts['listener']}" if names_listener else "")
+        link = tag("a", step.text or "(no path)", href=f"?refusal={facts['id']}", title="Explain this call")
+        return (
+            facts["time"],
+            joined(link, tag("small", f"{facts['status']}, {origin}")),
+            joined(facts["filter"] or "the proxy", tag("small", facts["rule"])),
+            f"{facts['count']:,}",
+        )
 
-    rows: list[Sequence[object]] = []
-    for cluster in clusters:
-        rows += [
-            (
-                cluster.text,
-                h.text,
-                health(h.facts["health_flags"]),
-                h.facts["connections"],
-                h.facts["active_calls"],
-            )
-            for h in cluster.steps
-        ] or [(cluster.text, "", health(["no hosts"]), "", "")]
-    return [_table(("Cluster", "Host", "Health", "Connections", "Open calls"), rows)] if rows else []
+    titles = ("Last, UTC", "Call", "Filter and rule", "Times")
+    return table(titles, map(row, refusals)) if refusals else quiet("None.")
+
+
+def _backends(clusters: list[Step]) -> Html:
+    hosts = [
+        (cluster.text, host, "no hosts" if host is None else host_state(host))
+        for cluster in clusters
+        for host in list[Step | None](cluster.steps) or [None]
+    ]
+    left_out = len(hosts) - MAX_HOST_ROWS
+    if left_out > 0:
+        hosts.sort(key=lambda entry: _WORST_FIRST.index(_TONES.get(entry[2], "bad")))
+    titles = ("Cluster", "Host", "State", "Weight", "Connections", "Open calls")
+    return joined(
+        table(titles, (_host(*entry) for entry in hosts[:MAX_HOST_ROWS])) if hosts else quiet("None."),
+        quiet(f"The worst come first. {left_out:,} more are in /clusters.") if left_out > 0 else "",
+    )
+
+
+def _host(cluster: str, host: Step | None, state: str) -> Sequence[object]:
+    mark = badge(state, _TONES.get(state, "bad"))
+    if host is None:
+        return cluster, "", mark, "", "", ""
+    facts = host.facts
+    causes = (tag("small", cause) for cause in (*facts["health_flags"], facts["last_error"]) if cause)
+    address = joined(host.text, tag("small", f"priority {facts['priority']}") if facts["priority"] else "")
+    return (
+        cluster,
+        address,
+        joined(mark, *causes),
+        facts["weight"],
+        facts["connections"],
+        facts["active_calls"],
+    )
 
 
 def _xds(status: Mapping[str, Any]) -> Html:
     parts = []
     for server in status["servers"]:
         state = "connected" if server["connected"] else f"not connected: {server['last_error'] or 'starting'}"
-        badge = tag("span", state, class_="badge " + ("good" if server["connected"] else "bad"))
-        parts.append(tag("p", f"{server['name']} ({server['protocol']}) ", badge))
+        mark = badge(state, "good" if server["connected"] else "bad")
+        parts.append(tag("p", f"{server['name']} ({server['protocol']}) ", mark))
     types = {name.upper(): t for name, t in status["types"].items() if t["updated"] or t["last_nack"]}
     if types:
         rows = [
             (name, t["version"] or "", len(t["resources"]), t["updated"] or "") for name, t in types.items()
         ]
-        parts.append(_table(("Type", "Version", "Resources", "Updated"), rows))
+        parts.append(table(("Type", "Version", "Resources", "Updated"), rows))
     failures = {f"Last NACK of {name}": each["last_nack"] for name, each in types.items()}
     for title, failure in {**failures, "The last reload failed": status["reload_error"]}.items():
         if failure:
             version = f"version {failure['version']}, " if failure["version"] else ""
             parts += tag("h3", title, tag("small", version + failure["time"])), tag("pre", failure["error"])
-    return _section("xDS", *parts)
+    return joined(*parts)
 
 
-def _form(given: Mapping[str, str], listeners: list[Step]) -> Html:
+def _form(given: Mapping[str, str], listeners: list[str]) -> Html:
     values = {name: without_tokens(value) for name, value in given.items() if name != "token"}
 
     def field(name: str, hint: str) -> Html:
-        box = tag("input", name=name, value=values.get(name, ""), placeholder=hint)
+        kind = "password" if name == "token" else "text"
+        box = tag("input", name=name, type=kind, value=values.get(name, ""), placeholder=hint)
         return tag("label", name.replace("_", " ").capitalize(), box)
 
     chosen = values.get("listener")
     options = [
-        tag("option", each.text, value=each.text, **({"selected": ""} if each.text == chosen else {}))
-        for each in listeners
+        tag("option", name, value=name, **({"selected": ""} if name == chosen else {})) for name in listeners
     ]
     headers = tag("textarea", values.get("header", ""), name="header", rows="2", placeholder="x-tenant: acme")
     more = [field(name, hint) for name, hint in _OPTIONAL_FIELDS.items()]
@@ -154,8 +203,5 @@ def _form(given: Mapping[str, str], listeners: list[Step]) -> Html:
         tag("details", tag("summary", "More"), *more, **is_open),
         tag("button", "Explain"),
         method="post",
+        autocomplete="off",
     )
-
-
-def _answer(answer: list[Step] | str) -> Html:
-    return tag("div", tag("pre", answer) if isinstance(answer, str) else _tree(answer), id="answer")

@@ -4,19 +4,22 @@ import asyncio
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from typing import Literal, TypeVar
 
 from config.resources.listeners.http_filters import ROUTER_NAME
 from config.resources.listeners.listener import FilterChain, Listener
 from filters.core.base.metrics import Metrics, Sample
-from filters.core.chain.api import Step
+from filters.core.chain.api import Role, Step
 from filters.routing.route import Route
+from proxy.admin import traffic
 from proxy.admin.envoy_stats import count_connections
+from proxy.admin.refusals import Refused, latest_of
 from proxy.call.generation import Generation
 from proxy.downstream.port import Port
 from proxy.upstream.host import Host
 
-Topic = Literal["metrics", "clusters", "listeners", "connections"]
+Topic = Literal["metrics", "clusters", "listeners", "connections", "traffic", "refusals"]
 
 MAX_DESCRIBED_ROUTES = 500
 # Steps are pickled, merged and drawn by recursion.
@@ -37,8 +40,12 @@ async def off_the_loop(job: Callable[[], _Result]) -> _Result:
 
 def inspect(
     topic: Topic, generation: Generation, ports: list[Port], metrics: Metrics
-) -> list[Sample] | list[Step]:
-    """Samples for "metrics", and steps for the others. Runs in a thread, beside the event loop."""
+) -> list[Sample] | list[Step] | list[Refused]:
+    """Runs in a thread, beside the event loop."""
+    if topic == "traffic":
+        return metrics.samples(traffic.METRICS)
+    if topic == "refusals":
+        return latest_of(ports)
     if topic == "metrics":
         return metrics.samples()
     if topic == "connections":
@@ -68,7 +75,7 @@ def prune(steps: list[Step]) -> list[Step]:
 
 
 def merge(reports: Sequence[list[Step]]) -> list[Step]:
-    """One tree from each worker's. A host has every health flag that some worker gives it."""
+    """One tree from each worker's. A host has every health flag, and an error, that some worker has."""
     twins: dict[tuple[str, str, int], list[Step]] = {}
     for steps in reports:
         seen: Counter[tuple[str, str]] = Counter()
@@ -83,8 +90,22 @@ def merge(reports: Sequence[list[Step]]) -> list[Step]:
         )
         if "health_flags" in facts:
             facts["health_flags"] = sorted({flag for step in steps for flag in step.facts["health_flags"]})
+            facts["last_error"] = max(step.facts["last_error"] for step in steps)
         merged.append(Step(kind, text, facts, merge([step.steps for step in steps])))
     return merged
+
+
+def host_state(host: Step) -> str:
+    """Healthy takes evidence: an open connection, or a health check that has passed."""
+    facts = host.facts
+    faults = [flag for flag in facts["health_flags"] if flag != "pending_dynamic_removal"]
+    if any("degraded" not in flag for flag in faults):
+        return "awaiting its check" if faults == ["pending_active_hc"] else "unhealthy"
+    if facts["last_error"]:
+        return "partly reachable" if facts["connections"] else "unreachable"
+    if faults:
+        return "degraded"
+    return "healthy" if facts["connections"] or facts["checked"] else "not connected"
 
 
 def _host(host: Host) -> Step:
@@ -105,6 +126,8 @@ def _host(host: Host) -> Step:
         "health_flags": [flag for flag, is_set in flags.items() if is_set],
         "connections": host.pool.ready_count,
         "active_calls": host.active_calls,
+        "last_error": host.last_error,
+        "checked": host.fail_check is not None,
     }
     return Step("host", str(host.endpoint.address), facts)
 
@@ -120,32 +143,42 @@ def _chain(position: int, chain: FilterChain) -> Step:
     names = ", ".join(sorted(chain.match.server_names)) if chain.match else ""
     text = f"filter chain {name}, {'TLS' if chain.tls else 'plaintext'}" + (f", for {names}" if names else "")
     routes = list(chain.manager.admission.routes)
-    shown = [Step("route", _route(route)) for route in routes[:MAX_DESCRIBED_ROUTES]]
+    shares = {
+        id(choice): f", {100 * (after - before) / route.cumulative_weights[-1]:.4g}%"
+        for route in chain.manager.admission.routes.weighted()
+        for choice, (before, after) in zip(
+            route.choices, pairwise((0, *route.cumulative_weights)), strict=True
+        )
+    }
+    order = {slot.name: at + 1 for at, slot in enumerate(chain.manager.slots)}
+    shown = [
+        Step("route", _route(route) + shares.get(id(route), "")) for route in routes[:MAX_DESCRIBED_ROUTES]
+    ]
     if len(routes) > len(shown):
         shown.append(Step("omitted", f"{len(routes) - len(shown)} more routes are not shown"))
     return Step(
         "filter_chain",
         text,
         {},
-        [*_filters(routes[:MAX_DESCRIBED_ROUTES]), Step("routes", "routes", {}, shown)],
+        [*_filters(routes[:MAX_DESCRIBED_ROUTES], order), Step("routes", "routes", {}, shown)],
     )
 
 
-def _filters(routes: list[Route]) -> Iterator[Step]:
-    """Each distinct form that the routes give to a filter."""
+def _filters(routes: list[Route], order: dict[str, int]) -> Iterator[Step]:
+    """Each distinct form that the routes give to a filter, in the order of the config."""
     uses: dict[tuple[str, int], list[Route]] = {}
     filters = {}
     for route in routes:
         for name, filter in route.chain.filters:
-            if name != ROUTER_NAME:
+            if name != ROUTER_NAME and filter.role is not Role.MARKS_PLACE:
                 uses.setdefault((name, id(filter)), []).append(route)
                 filters[name, id(filter)] = filter
-    for key, users in uses.items():
+    for key, users in sorted(uses.items(), key=lambda use: order[use[0][0]]):
         scope = ""
         if len(users) < len(routes):
             scope = f", on route {users[0].name or users[0].summary}"
             scope += f" and {len(users) - 1} more" if len(users) > 1 else ""
-        yield Step("filter", f"filter {key[0]}{scope}", {}, filters[key].describe())
+        yield Step("filter", f"filter {key[0]}{scope}", {"position": order[key[0]]}, filters[key].describe())
 
 
 def _route(route: Route) -> str:

@@ -5,7 +5,7 @@ import contextlib
 import json
 import logging
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
@@ -14,7 +14,7 @@ from aiohttp.typedefs import Handler
 
 from config.build.snapshot import Snapshot
 from config.report.dump import config_dump
-from config.report.explain import RequestError, explain
+from config.report.explain import Request, RequestError, explain
 from config.resources.admin import Admin
 from config.xds.background import in_background
 from config.xds.manager import ConfigManager
@@ -22,9 +22,9 @@ from filters.core.base.metrics import Metrics
 from filters.core.chain.api import Step
 from filters.core.chain.explanation import as_json
 from proxy.admin.access_log import AdminLog
-from proxy.admin.explaining import json_pairs, read_question
-from proxy.admin.page import STYLE, render_page
-from proxy.admin.reports import Topic, merge, off_the_loop, prune
+from proxy.admin.explaining import parameters, read_question
+from proxy.admin.front import FrontPage, Sources
+from proxy.admin.reports import Topic, host_state, merge, off_the_loop
 from proxy.admin.secrecy import Secrets
 from proxy.downstream.listening import HeldAddress
 from proxy.downstream.sockets import describe_socket, reserved_descriptors
@@ -36,8 +36,8 @@ MAX_REQUEST_BYTES = 1 << 20
 MAX_CONNECTIONS = 256
 
 _HEADERS = {
-    "content-security-policy": "default-src 'none'; style-src 'self'; img-src data:; form-action 'self'; "
-    "frame-ancestors 'none'",
+    "content-security-policy": "default-src 'none'; style-src 'self'; script-src 'self'; connect-src 'self'; "
+    "img-src data:; base-uri 'none'; form-action 'self'; frame-ancestors 'none'",
     "x-content-type-options": "nosniff",
     "cache-control": "no-store",
     # In a restart two processes answer on the port.
@@ -105,10 +105,11 @@ class AdminServer:
         self._access_log.close()
 
     def _routes(self) -> list[web.RouteDef]:
+        sources = Sources(
+            self._manager, lambda: self._state, self._workers.inspect, self._answer, self._discreetly
+        )
         return [
-            web.get("/", self._page),
-            web.post("/", self._page),
-            web.get("/page.css", self._style),
+            *FrontPage(sources).routes(),
             web.get("/ready", self._ready),
             web.get("/stats/prometheus", self._stats),
             web.get("/metrics", self._stats),
@@ -171,9 +172,6 @@ class AdminServer:
     async def _ready(self, request: web.Request) -> web.Response:
         return web.Response(text=f"{self._state}\n", status=200 if self._state == "LIVE" else 503)
 
-    async def _style(self, request: web.Request) -> web.Response:
-        return web.Response(text=STYLE, content_type="text/css")
-
     async def _stats(self, request: web.Request) -> web.Response:
         (samples,) = await self._workers.inspect("metrics")
         body = await off_the_loop(partial(prometheus.exposition, samples))
@@ -192,40 +190,23 @@ class AdminServer:
 
     async def _explain(self, request: web.Request) -> web.Response:
         try:
-            steps = await self._answer(await _parameters(request))
+            steps = await self._answer(read_question(await parameters(request)))
         except RequestError as error:
             return _json({"error": str(error)}, 400)
         return await off_the_loop(lambda: _json({"result": steps[-1].facts, "steps": as_json(steps)}))
 
-    async def _page(self, request: web.Request) -> web.Response:
-        form: dict[str, str] = {}
-        answer: list[Step] | str = []
-        try:
-            if request.method == "POST":
-                pairs = list(await _parameters(request))
-                form = {name: value for name, value in pairs if isinstance(value, str)}
-                answer = prune(await self._answer(pairs))
-        except RequestError as error:
-            answer = str(error)
+    async def _answer(self, question: Request) -> list[Step]:
+        snapshot = self._workers.snapshot
+        steps = self._manager.bootstrap.reword(explain(snapshot, question))
+        await self._read_config(partial(self._secrets.hide, steps, snapshot.resources.values()))
+        return steps
+
+    async def _discreetly(self, report: Callable[[], Awaitable[list[Step]]]) -> list[Step]:
         before = self._workers.snapshot.resources
-        reports = await asyncio.gather(self._workers.inspect("listeners"), self._workers.inspect("clusters"))
-        listeners, clusters = await off_the_loop(lambda: [merge(each) for each in reports])
-        listeners = self._manager.bootstrap.reword(listeners)
+        steps = await report()
         # A swap may have come between the question and a worker's answer.
         resources = [*before.values(), *self._workers.snapshot.resources.values()]
-        await self._read_config(partial(self._secrets.hide, listeners, resources))
-        status = await off_the_loop(self._manager.status)
-        page = await off_the_loop(
-            partial(render_page, self._state, listeners, clusters, status, form, answer)
-        )
-        return web.Response(
-            body=page.encode(errors="backslashreplace"), content_type="text/html", charset="utf-8"
-        )
-
-    async def _answer(self, pairs: Iterable[tuple[str, object]]) -> list[Step]:
-        snapshot = self._workers.snapshot
-        steps = self._manager.bootstrap.reword(explain(snapshot, read_question(pairs)))
-        await self._read_config(partial(self._secrets.hide, steps, snapshot.resources.values()))
+        await self._read_config(partial(self._secrets.hide, steps, resources))
         return steps
 
     async def _read_config(self, job: Callable[[], _Result]) -> _Result:
@@ -234,22 +215,13 @@ class AdminServer:
             return await in_background(job)
 
 
-async def _parameters(request: web.Request) -> Iterable[tuple[str, object]]:
-    if request.method != "POST":
-        return request.query.items()
-    try:
-        if request.content_type == "application/json":
-            return json_pairs(await request.json())
-        return (await request.post()).items()
-    except web.HTTPException:
-        raise
-    except Exception as error:  # aiohttp has many kinds, for bodies that are malformed or cut short
-        raise RequestError(f"cannot read the body: {error}") from None
-
-
 def _clusters_as_json(reports: list[list[Step]]) -> web.Response:
     clusters = [
-        {"name": each.text, **each.facts, "hosts": [{"address": h.text, **h.facts} for h in each.steps]}
+        {
+            "name": each.text,
+            **each.facts,
+            "hosts": [{"address": h.text, **h.facts, "state": host_state(h)} for h in each.steps],
+        }
         for each in merge(reports)
     ]
     return _json({"clusters": clusters})

@@ -18,7 +18,9 @@ class Refusal:
         self.path, self.count = path, count
         self.time, self.connection, self.client = call.start_time, call.connection, call.remote_address
         self.filter, self.rule, self.reason = call.record.refused_by, call.record.refusing_rule, reply.reason
-        self.status = reply.status.name if call.is_grpc else f"HTTP {reply.http_status}"
+        status, response = call.grpc_status, call.response_headers
+        code = reply.http_status if response is None else int(response.index[b":status"])
+        self.status = f"HTTP {code}" if status is None else status.name
         size = 0
         for field in fields:
             size += len(field[0]) + len(field[1])

@@ -14,7 +14,7 @@ MAX_REASONS = 256
 class ListenerStats:
     def __init__(self, metrics: Metrics, listener: str) -> None:
         self._metrics = metrics
-        self._listener = listener
+        self.listener = listener
         self._series: dict[tuple[str, str], Counter] = {}
         self._reasons: set[str] = set()
         self.refusals = Refusals()
@@ -66,6 +66,6 @@ class ListenerStats:
     def _counter(self, name: str, help: str, label: str, value: str) -> Counter:
         counter = self._series.get((name, value))
         if counter is None:
-            labels = {"listener": self._listener, label: value}
+            labels = {"listener": self.listener, label: value}
             counter = self._series[name, value] = self._metrics.counter(name, help, **labels)
         return counter

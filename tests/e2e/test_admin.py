@@ -143,7 +143,7 @@ def test_the_page_shows_rules_counts_and_the_last_nack_with_markup_as_text(admin
     assert "<b>bold</b>" in browser.find_element("tag name", "pre").text
     assert (browser.title, browser.find_elements("css selector", "img, b")) == ("Matchgate", [])
     loaded = browser.execute_script("return performance.getEntriesByType('resource').map(r => r.name)")
-    assert loaded == [f"http://127.0.0.1:{admin}/page.css"]
+    assert {name.rpartition("/")[0] for name in loaded} == {f"http://127.0.0.1:{admin}"}
 
 
 def test_the_pages_form_explains_a_request(admin, browser):
