@@ -30,6 +30,7 @@ _REQUEST_ID = "00000000-0000-4000-8000-000000000000"
 _SOURCE_PORT = 50000
 # The kinds of step with which a filter says that another server, or a user's code, has the last word.
 _NOT_RUN = ("side_call", "descriptor", "python")
+_SILENT = (Role.CONVERTS, Role.MARKS_PLACE, Role.COUNTS)
 _CONVERTING = (Role.CONVERTS, Role.CONVERTS_AND_JUDGES)
 
 
@@ -139,7 +140,7 @@ def _meet_filters(
         met.append(entry)
         was_converted = bool(call.converted_from)
         (step,) = explain_filters([entry], call)
-        if name != ROUTER_NAME and (step.steps or filter.role not in (Role.CONVERTS, Role.MARKS_PLACE)):
+        if name != ROUTER_NAME and (step.steps or filter.role not in _SILENT):
             steps.append(step)
         if call.converted_from and not was_converted:
             before = route

@@ -130,7 +130,8 @@ function trafficRow({ listener, method, points }) {
 }
 
 function drawTraffic() {
-  const rows = [...series.values()].filter((row) => !row.method || sum(row.buckets));
+  const isUsed = (row) => (row.method === "(other)" ? callsIn(row.points) : sum(row.buckets));
+  const rows = [...series.values()].filter((row) => !row.method || isUsed(row));
   const busiest = rows.toSorted((a, b) => callsIn(b.points) - callsIn(a.points));
   const shown = new Set(busiest.slice(0, MAX_ROWS));
   patch(byId("traffic").querySelector("tbody"), rows.filter((row) => shown.has(row)).map(trafficRow));

@@ -201,7 +201,8 @@ class Pool:
 
     @property
     def latest_error(self) -> str:
-        return self.last_error or ("" if self._twin is None else self._twin.last_error)
+        others = [*self._branches.values(), *([] if self._twin is None else [self._twin])]
+        return self.last_error or max([other.latest_error for other in others], default="")
 
     def branch_for(self, headers: Headers, client: Connection | None) -> "Pool":
         preamble, in_use = preamble_of(self.settings, headers, client), self.group.branches
