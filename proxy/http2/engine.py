@@ -7,7 +7,7 @@ writer. The fast engine and the reference engine differ only in their reader and
 import sys
 from collections.abc import Iterable
 
-from filters.core.base.headers import Field
+from filters.core.base.headers import Field, size_of
 from proxy.http2 import limits, wire
 from proxy.http2.messages import UNKNOWN_LENGTH, as_extended_connect
 from proxy.http2.session import NOT_READING, Session, cause_of
@@ -34,10 +34,7 @@ def stream_of_cut_headers(frame_start: bytearray) -> int:
 
 def _list_size(fields: list[Field]) -> int:
     """As SETTINGS_MAX_HEADER_LIST_SIZE counts."""
-    size = wire.FIELD_OVERHEAD * len(fields)
-    for name, value, _ in fields:
-        size += len(name) + len(value)
-    return size
+    return size_of(fields) + wire.FIELD_OVERHEAD * len(fields)
 
 
 class Http2Engine(Engine):
@@ -83,6 +80,15 @@ class Http2Engine(Engine):
         if not self.table.paused:
             self.table.unsent_replies = 0
         return self.table.writer.take()
+
+    @property
+    def has_bulk_output(self) -> bool:
+        return self.table.writer.has_bulk
+
+    def take_pieces(self) -> list[bytes | memoryview]:
+        if not self.table.paused:
+            self.table.unsent_replies = 0
+        return self.table.writer.take_pieces()
 
     def pause_output(self) -> None:
         self.table.paused = True

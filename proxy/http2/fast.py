@@ -6,6 +6,8 @@ unsure of goes, untouched, to the general path in `framing` and `session`.
 
 from typing import Final
 
+from librt.strings import read_i32_be
+
 from filters.core.base.headers import Field, Headers
 from proxy.http2 import messages, wire
 from proxy.http2.engine import Http2Engine, Reader, stream_of_cut_headers
@@ -102,10 +104,12 @@ class FastReader(Reader):
         # No frame is short enough for a shortcut while only one kind may come next.
         longest = DEFAULT_FRAME_SIZE if session.greeted and general.open_block is None else -1
         while at <= last_head:
-            high, length, kind, flags, stream_id = _unpack_head(data, at)
+            length = data[at] << 16 | data[at + 1] << 8 | data[at + 2]
+            kind, flags = data[at + 3], data[at + 4]
+            stream_id: int = read_i32_be(data, at + 5)  # negative if the reserved bit is set
             start = at + 9
             at = start + length
-            if length <= longest and at <= size and not high:
+            if length <= longest and at <= size:
                 if kind == HEADERS and flags | END_STREAM == _LAST_HEADERS:
                     if client:
                         self._on_response_block(stream_id, data[start:at], flags == _LAST_HEADERS)
@@ -140,8 +144,7 @@ class FastReader(Reader):
                             continue
             if self._table.phase is CLOSING:
                 return
-            at += high << 16
-            self._session.check_head(at - start, kind, flags)
+            self._session.check_head(length, kind, flags)
             if at > size:
                 at = start - 9
                 break

@@ -2,11 +2,14 @@
 
 from typing import Final
 
+from librt.strings import BytesWriter, write_i32_be
+from mypy_extensions import i64
+
 from filters.core.base.headers import Field
 from proxy.http2 import limits, wire
 from proxy.http2.hpack_decoder import HpackDecoder
 from proxy.http2.hpack_encoder import HpackEncoder
-from proxy.http2.output import Writer
+from proxy.http2.output import SMALL_CHUNK, Writer
 from proxy.http2.session import Session
 from proxy.http2.wire import (
     DATA,
@@ -19,8 +22,7 @@ from proxy.http2.wire import (
 )
 from proxy.stream.engine import Owner
 
-_pack_head: Final = wire.FRAME_HEAD.pack
-_LOW_31_BITS = (1 << 31) - 1
+_LOW_31_BITS: Final = (1 << 31) - 1
 
 _FIXED_SIZES: Final = {wire.PRIORITY: 5, wire.RST_STREAM: 4, wire.PING: 8, wire.WINDOW_UPDATE: 4}
 _ON_A_STREAM: Final = frozenset({DATA, HEADERS, wire.PRIORITY, wire.RST_STREAM})
@@ -138,41 +140,55 @@ class FrameWriter(Writer):
     def __init__(self, owner: Owner, encoder: HpackEncoder) -> None:
         super().__init__(owner)
         self._encoder = encoder
-        # The last fully indexed block that did not end a stream and the last that did, each with its
-        # fields and the encoder's version.
-        self._sent: list[tuple[list[Field], bytes, int]] = [([], b"", -1)] * 2
 
     def write_headers(self, stream_id: int, fields: list[Field], end: bool) -> int:
-        earlier, block, version = self._sent[end]
-        if version != self._encoder.version or fields != earlier:
-            block = self._encoder.encode(fields)
-            if len(block) == len(fields):
-                self._sent[end] = (fields.copy(), block, self._encoder.version)
-        size = len(block)
+        out = self._buffer
+        start = len(out)
+        _write_head(out, 0, HEADERS, END_HEADERS | END_STREAM if end else END_HEADERS, stream_id)
+        try:
+            self._encoder.encode(fields, out)
+        except BaseException:
+            out.truncate(start)
+            raise
+        size = len(out) - start - 9
         if size <= DEFAULT_FRAME_SIZE:
-            self.write(_pack_head(0, size, HEADERS, END_HEADERS + end, stream_id) + block)
+            out[start + 1], out[start + 2] = size >> 8, size & 0xFF
         else:
-            kind, flags = HEADERS, int(end)
-            for start in range(0, size, DEFAULT_FRAME_SIZE):
-                piece = block[start : start + DEFAULT_FRAME_SIZE]
-                if start + DEFAULT_FRAME_SIZE >= size:
-                    flags |= END_HEADERS
-                self.write(_pack_head(0, len(piece), kind, flags, stream_id) + piece)
-                kind, flags = wire.CONTINUATION, 0
+            written = self._take_buffer()
+            self._pieces.append(written[:start])
+            self._write_in_parts(stream_id, written[start + 9 :], end)
+        self._announce()
         return size
 
+    def _write_in_parts(self, stream_id: int, block: bytes, end: bool) -> None:
+        kind, flags = HEADERS, int(end)
+        for start in range(0, len(block), DEFAULT_FRAME_SIZE):
+            if start + DEFAULT_FRAME_SIZE >= len(block):
+                flags |= END_HEADERS
+            self._buffer.write(wire.frame(kind, flags, stream_id, block[start : start + DEFAULT_FRAME_SIZE]))
+            kind, flags = wire.CONTINUATION, 0
+
     def write_data(self, stream_id: int, data: bytes | memoryview, end: bool) -> None:
-        output = self._pieces
-        if len(data) > DEFAULT_FRAME_SIZE:
+        size = len(data)
+        if size > DEFAULT_FRAME_SIZE:
             view = memoryview(data)
-            head = _pack_head(0, DEFAULT_FRAME_SIZE, DATA, 0, stream_id)
-            last = (len(data) - 1) // DEFAULT_FRAME_SIZE * DEFAULT_FRAME_SIZE
+            last = (size - 1) // DEFAULT_FRAME_SIZE * DEFAULT_FRAME_SIZE
             for start in range(0, last, DEFAULT_FRAME_SIZE):
-                output.append(head)
-                output.append(view[start : start + DEFAULT_FRAME_SIZE])
-            data = view[last:]
-        output.append(_pack_head(0, len(data), DATA, end, stream_id))
-        self.write(data)
+                _write_head(self._buffer, DEFAULT_FRAME_SIZE, DATA, 0, stream_id)
+                self._write_piece(view[start : start + DEFAULT_FRAME_SIZE])
+            data, size = view[last:], size - last
+        _write_head(self._buffer, size, DATA, END_STREAM if end else 0, stream_id)
+        if size >= SMALL_CHUNK:
+            self._write_piece(data)
+        else:
+            self._buffer.write(data if isinstance(data, bytes) else bytes(data))
+        self._announce()
+
+
+def _write_head(out: BytesWriter, length: int, kind: int, flags: i64, stream_id: int) -> None:
+    write_i32_be(out, length << 8 | kind)
+    out.append(flags)
+    write_i32_be(out, stream_id)
 
 
 def _unpadded(payload: bytes, fixed_size: int) -> bytes:

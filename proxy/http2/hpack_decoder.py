@@ -7,15 +7,19 @@ its value, and a block that expands enormously is only a list of references.
 from typing import Any, Final
 
 from hpack.table import HeaderTable
+from mypy_extensions import i64
 
-from filters.core.base.headers import Field, is_valid_value
-from proxy.http2.huffman import HuffmanDecoder
+from filters.core.base.headers import Field, is_valid_value, size_of
+from proxy.http2.huffman import decode_huffman
 from proxy.http2.limits import Settings, max_expanded_bytes, too_much
 from proxy.http2.wire import DEFAULT_TABLE_SIZE, FIELD_OVERHEAD, ConnectionFault, ErrorCode
 
 MAX_INTEGER_BYTES: Final = 5
 MAX_SIZE_UPDATE_BYTES: Final = 128
-MAX_CACHED_TOKENS: Final = 1024
+# Long values, such as tokens and cookies, come again and again, but soon fall out of a peer's table.
+MIN_CACHED_BYTES: Final = 127
+MAX_CACHED_BYTES: Final = 8 << 10
+MAX_CACHE_BYTES: Final = 4 << 20
 
 # An indexed field's byte is 0x80 plus its index, so the table starts there and the byte is the position.
 _INDEXED: Final = 0x80
@@ -27,38 +31,35 @@ _LARGEST_STATIC: Final = max(len(name) + len(value) for name, value, _ in _STATI
 # Changes exactly the bytes that need a closer look.
 _PLAIN: Final = bytes(byte if is_valid_value(bytes([byte])) and byte != 0x09 else 0x3F for byte in range(256))
 
-_NAME_FOLLOWS: Final = 0
-_NAME_CONTINUES: Final = -1
-_NOT_A_LITERAL: Final = -2
 
-# nghttp2 never indexes these, though they repeat. Their decoded values are kept, by their Huffman strings.
-_OFTEN_UNINDEXED: Final = frozenset({b":path", b"content-length"})
-_tokens: Final[dict[bytes, bytes]] = {}
+class LongValues:
+    """Plain values by their Huffman strings, for all connections. It starts afresh when it is full."""
+
+    def __init__(self) -> None:
+        self.values: dict[bytes, bytes] = {}
+        self.size = 0
+
+    def keep(self, coded: bytes, value: bytes) -> None:
+        size = len(coded) + len(value)
+        if self.size + size > MAX_CACHE_BYTES:
+            self.values.clear()
+            self.size = 0
+        self.values[coded] = value
+        self.size += size
 
 
-def _name_position(first: int) -> int:
-    """Where a literal that begins with this byte has its name."""
-    if first == _INDEXED or 0x20 <= first < 0x40:
-        return _NOT_A_LITERAL
-    prefix = 0x3F if first >= 0x40 else 0x0F
-    number = first & prefix
-    return _NAME_CONTINUES if number == prefix else _INDEXED + number if number else _NAME_FOLLOWS
-
-
-_NAME_POSITIONS: Final = [_name_position(first) for first in range(_INDEXED + 1)]
+_long_values: Final = LongValues()
 
 
 class HpackDecoder:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._huffman = HuffmanDecoder()
         # Of fields. Typed as such, mypyc would take each apart and build it again at every use.
         self._table: list[Any] = _STATIC.copy()
-        self._sizes: list[int] = []
-        self._used = 0
-        self._capacity = DEFAULT_TABLE_SIZE
-        self._allowed = max(settings.header_table_size, DEFAULT_TABLE_SIZE)
-        self._largest = _LARGEST_STATIC
+        self._used: i64 = 0
+        self._capacity: i64 = DEFAULT_TABLE_SIZE
+        self._allowed: i64 = max(settings.header_table_size, DEFAULT_TABLE_SIZE)
+        self._largest: i64 = _LARGEST_STATIC
         # Whether the table has ever held a value that is not plain.
         self._tainted = False
         # While this stays the same, a block decodes to the same fields.
@@ -75,67 +76,55 @@ class HpackDecoder:
         fields: list[Any] = []
         index: dict[bytes, bytes] = {}
         plain = not self._tainted
-        at, size = 0, len(block)
+        at: i64 = 0
+        size: i64 = len(block)
         try:
             while at < size:
-                first = block[at]
+                first: i64 = block[at]
                 at += 1
-                if first > 0x80:
+                if first > _INDEXED:
                     if first == 0xFF:
                         first, at = _integer(block, at, first)
-                    field = table[first]
-                    fields.append(field)
+                    shared = table[first]
+                    field: Field = shared
+                    fields.append(shared)
                     index[field[0]] = field[1]
                     continue
-
-                position = _NAME_POSITIONS[first]
-                if position > 0:
-                    name = table[position][0]
-                elif position == _NAME_CONTINUES:
-                    position, at = _integer(block, at, 0x3F if first == 0x7F else 0x0F)
-                    name = table[_INDEXED + position][0]
-                elif position == _NAME_FOLLOWS:
-                    if (length := block[at]) < 0x7F:
-                        start = at + 1
-                        at = start + length
-                        name = block[start:at]
-                    else:
-                        name, at = self._string(block, at)
-                elif first == _INDEXED or fields:
-                    raise ValueError("index 0, or a table size update after a field")
-                else:
+                if first == _INDEXED or 0x20 <= first < 0x40:
+                    if first == _INDEXED or fields:
+                        raise ValueError("index 0, or a table size update after a field")
                     at = self._resize(block, at, first - 0x20)
                     continue
 
-                start = at
-                length = block[at]
-                value = None
-                if length < 0x7F:
-                    at += 1 + length
-                    value = block[start + 1 : at]
-                    if value.translate(_PLAIN).strip() != value:
-                        value = None
-                elif 0x80 < length < 0xFF and (at := at + length - 0x7F) <= size:
-                    string = block[start:at]
-                    if first >= 0x10:
-                        value = self._huffman.decode_token(string, length - 0x80)
-                    else:
-                        value = _tokens.get(string) or self._cache_token(name, string)
-                if value is None:
-                    value, at = self._string(block, start)
-                    if value.translate(_PLAIN).strip() != value:
-                        plain = False
-                        self._tainted |= first >= 0x40
-
-                if first >= 0x40:
-                    field = (name, value, False)
-                    self._insert(field, len(name) + len(value) + FIELD_OVERHEAD)
+                to_index, never_index = first >= 0x40, 0x10 <= first < 0x20
+                prefix: i64 = 0x3F if to_index else 0x0F
+                position = first & prefix
+                if position == prefix:
+                    position, at = _integer(block, at, position)
+                if position:
+                    field = table[_INDEXED + position]
+                    name = field[0]
                 else:
-                    field = (name, value, first >= 0x10)
-                fields.append(field)
+                    name, is_coded, at = _string(block, at)
+                    if is_coded:
+                        name = decode_huffman(name)
+
+                value, is_coded, at = _string(block, at)
+                if is_coded and not never_index and MIN_CACHED_BYTES <= len(value) <= MAX_CACHED_BYTES:
+                    value, is_plain = _long_value(value)
+                else:
+                    if is_coded:
+                        value = decode_huffman(value)
+                    is_plain = _is_plain(value)
+                if not is_plain:
+                    plain = False
+                    self._tainted |= to_index
+
+                shared = (name, value, never_index)
+                if to_index:
+                    self._insert(shared, len(name) + len(value) + FIELD_OVERHEAD)
+                fields.append(shared)
                 index[name] = value
-            if at > size:
-                raise ValueError("a string is cut short")
             if self._capacity > self._allowed:
                 raise ValueError("the table is larger than allowed")
         except IndexError:
@@ -147,46 +136,27 @@ class HpackDecoder:
         settings = self._settings
         # Huffman codes are at least five bits long, so this is more than the fields can add up to.
         if count > settings.max_header_count or count * self._largest + 2 * size > settings.max_header_bytes:
-            total = sum(len(name) + len(value) for name, value, _ in fields)
+            total = size_of(fields)
             if total + count * FIELD_OVERHEAD > max_expanded_bytes(settings):
                 raise too_much("a header block expands too far")
             if count > settings.max_header_count or total > settings.max_header_bytes:
                 plain = False
         return fields, index if plain and len(index) == count and index.get(b"cookie") != b"" else None
 
-    def _string(self, block: bytes, at: int) -> tuple[bytes, int]:
-        first = block[at]
-        length, start = first & 0x7F, at + 1
-        if length == 0x7F:
-            length, start = _integer(block, start, length)
-        stop = start + length
-        if stop > len(block):
-            raise ValueError("a string is cut short")
-        if first < 0x80:
-            return block[start:stop], stop
-        return self._huffman.decode(block[at:stop], length), stop
-
-    def _cache_token(self, name: bytes, string: bytes) -> bytes | None:
-        token = self._huffman.decode_token(string, len(string) - 1)
-        if token is not None and name in _OFTEN_UNINDEXED:
-            if len(_tokens) >= MAX_CACHED_TOKENS:
-                _tokens.clear()
-            _tokens[string] = token
-        return token
-
-    def _insert(self, field: Any, size: int) -> None:
+    def _insert(self, field: Any, size: i64) -> None:
         self.version += 1
         self._table.insert(_NEWEST, field)
-        self._sizes.insert(0, size)
         if size > self._largest:
             self._largest = size
-        used = self._used + size
-        while used > self._capacity:
-            self._table.pop()
-            used -= self._sizes.pop()
-        self._used = used
+        self._used += size
+        self._evict()
 
-    def _resize(self, block: bytes, at: int, capacity: int) -> int:
+    def _evict(self) -> None:
+        while self._used > self._capacity:
+            oldest: Field = self._table.pop()
+            self._used -= len(oldest[0]) + len(oldest[1]) + FIELD_OVERHEAD
+
+    def _resize(self, block: bytes, at: i64, capacity: i64) -> i64:
         if at > MAX_SIZE_UPDATE_BYTES:
             raise ValueError("too many table size updates")
         if capacity == 0x1F:
@@ -195,18 +165,42 @@ class HpackDecoder:
             raise ValueError("the table is larger than allowed")
         self.version += 1
         self._capacity = capacity
-        while self._used > capacity:
-            self._table.pop()
-            self._used -= self._sizes.pop()
+        self._evict()
         return at
 
 
-def _integer(block: bytes, at: int, number: int) -> tuple[int, int]:
+def _string(block: bytes, at: i64) -> tuple[bytes, bool, i64]:
+    """As it was sent, whether that is in Huffman codes, and where it ends."""
+    first: i64 = block[at]
+    length, start = first & 0x7F, at + 1
+    if length == 0x7F:
+        length, start = _integer(block, start, length)
+    stop = start + length
+    if stop > len(block):
+        raise ValueError("a string is cut short")
+    return block[start:stop], first >= 0x80, stop
+
+
+def _is_plain(value: bytes) -> bool:
+    return not value or (value[0] != 0x20 and value[-1] != 0x20 and value.translate(_PLAIN) == value)
+
+
+def _long_value(coded: bytes) -> tuple[bytes, bool]:
+    """Decoded, and whether it is plain."""
+    value = _long_values.values.get(coded)
+    if value is None:
+        value = decode_huffman(coded)
+        if not _is_plain(value):
+            return value, False
+        _long_values.keep(coded, value)
+    return value, True
+
+
+def _integer(block: bytes, at: i64, number: i64) -> tuple[i64, i64]:
     """Adds the continuation bytes at `at` to a full prefix."""
-    if (byte := block[at]) < 0x80:
-        return number + byte, at + 1
+    count: i64
     for count in range(MAX_INTEGER_BYTES):
-        byte = block[at + count]
+        byte: i64 = block[at + count]
         number += (byte & 0x7F) << (7 * count)
         if byte < 0x80:
             return number, at + count + 1

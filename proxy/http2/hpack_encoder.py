@@ -6,9 +6,11 @@ peers close the connection at an encoded size that they expect only of an attack
 """
 
 from collections import deque
-from typing import Any, Final
+from typing import Final
 
 from hpack.table import HeaderTable
+from librt.strings import BytesWriter, read_i64_le
+from mypy_extensions import i64
 
 from filters.core.base.headers import Field
 from proxy.http2.huffman import huffman_string
@@ -16,122 +18,146 @@ from proxy.http2.limits import LARGE_HEADER_BYTES
 from proxy.http2.wire import DEFAULT_TABLE_SIZE, FIELD_OVERHEAD
 
 MAX_CANDIDATES: Final = 256
-MAX_CACHED_NAMES: Final = 1024
-MAX_CACHED_NAME_BYTES: Final = 64
+MAX_NAMES: Final = 256
+MAX_NAME_BYTES: Final = 128
+# From this size a value costs too much to hash, and is indexed only if it comes twice in a row.
+LONG_VALUE_BYTES: Final = 256
 # The entries whose index fits in one byte. The peer may keep older ones, which are never referred to.
 MAX_ENTRIES: Final = 65
 
+_MARK_BITS: Final = (1 << 30) - 1  # a larger int costs more to make
 _NEWEST_BYTE: Final = 0x80 + len(HeaderTable.STATIC_TABLE) + 1
-_STATIC_FIELDS: Final = {
-    (name, value, False): -(0x80 + number) for number, (name, value) in enumerate(HeaderTable.STATIC_TABLE, 1)
-}
 _STATIC_NAMES: Final = {name: number for number, (name, _) in enumerate(HeaderTable.STATIC_TABLE, 1)}
+_STATIC_VALUES: Final[dict[bytes, dict[bytes, int]]] = {}
+for _number, (_name, _value) in enumerate(HeaderTable.STATIC_TABLE, 1):
+    if _value:
+        _STATIC_VALUES.setdefault(_name, {})[_value] = -(0x80 + _number)
 
-# How a literal begins that is not to be indexed, or never to be, by name.
-_openings: Final[dict[bytes, bytes]] = {}
-_never_openings: Final[dict[bytes, bytes]] = {}
+
+class _Name:
+    """What the tables hold under one name."""
+
+    def __init__(self, name: bytes) -> None:
+        self.static_index: i64 = _STATIC_NAMES.get(name, 0)
+        # A dynamic entry's byte is `_top` less its number. A static one's is its number, negated.
+        self.numbers: dict[bytes, int] = _STATIC_VALUES.get(name, {}).copy()
+        # The one that was used last, since most names keep their value. Zero if there is none.
+        self.usual_number: i64 = 0
+        self.usual_value = b""
+        self.long_mark: i64 = 0
+        self.salt = hash(name) & _MARK_BITS
 
 
 class HpackEncoder:
     def __init__(self) -> None:
-        # A dynamic entry's byte is `_top` less its number here. A static entry's is its number, negated.
-        self._known: dict[Any, int] = _STATIC_FIELDS.copy()
-        self._top = _NEWEST_BYTE
-        self._entries: deque[Field] = deque()
+        self._names: dict[bytes, _Name] = {}
+        self._top: i64 = _NEWEST_BYTE
+        self._entries: deque[tuple[_Name, bytes, int]] = deque()  # each with its size
         self._used = 0
         self._capacity = DEFAULT_TABLE_SIZE
         # The smallest capacity since the last block, if the peer has yet to be told of a change.
         self._lowest: int | None = None
         self._candidates: set[int] = set()
-        # While this stays the same, a block that was encoded earlier means the same.
-        self.version = 0
 
     def resize(self, allowed: int) -> None:
         capacity = min(allowed, DEFAULT_TABLE_SIZE)
         if capacity != self._capacity:
-            self.version += 1
             self._capacity = capacity
             self._lowest = capacity if self._lowest is None else min(capacity, self._lowest)
             self._evict()
 
-    def encode(self, fields: list[Any]) -> bytes:
-        """Takes fields. Typed as such, mypyc would take each apart and build it again for its look-up."""
-        block = bytearray() if self._lowest is None else self._size_updates(self._lowest)
-        known, candidates, top = self._known, self._candidates, self._top
-        for field in fields:
-            number = known.get(field)
-            if number is not None:
-                block.append(top - number if number > 0 else -number)
-                continue
-            name, value, never_index = field
+    def encode(self, fields: list[Field], out: BytesWriter) -> None:
+        start = len(out)
+        if self._lowest is not None:
+            for size in sorted({self._lowest, self._capacity}):
+                _write_integer(out, size, 0x20, 0x1F)
+            self._lowest = None
+        names = self._names
+        for name, value, never_index in fields:
+            known = names.get(name) or self._learn(name)
             if never_index:
-                block += _never_openings.get(name) or _cache_opening(_never_openings, name, 0x10)
-            elif (mark := hash(field)) in candidates and self._insert(field):
-                block += _opening(name, 0x40, 0x3F)
-                top += 1
-            else:
-                candidates.add(mark)
-                block += _openings.get(name) or _cache_opening(_openings, name, 0)
-            if len(value) < 0x7F:
-                block.append(len(value))
-            elif len(block) + len(value) > LARGE_HEADER_BYTES and len(coded := huffman_string(value)) < len(
-                value
-            ):
-                block += coded
+                _write_name(out, name, known.static_index, 0x10, 0x0F)
+            elif number := _number_of(known, value):
+                out.append(self._top - number if number > 0 else -number)
                 continue
+            elif self._repeats(known, value) and self._insert(known, name, value):
+                _write_name(out, name, known.static_index, 0x40, 0x3F)
             else:
-                block += _integer(len(value), 0, 0x7F)
-            block += value
-        if len(candidates) > MAX_CANDIDATES:
+                _write_name(out, name, known.static_index, 0, 0x0F)
+            if len(value) >= 0x7F and len(out) - start + len(value) > LARGE_HEADER_BYTES:
+                coded = huffman_string(value)
+                if len(coded) < len(value):
+                    out.write(coded)
+                    continue
+            _write_integer(out, len(value), 0, 0x7F)
+            out.write(value)
+
+    def _learn(self, name: bytes) -> _Name:
+        known = _Name(name)
+        if len(name) <= MAX_NAME_BYTES:
+            if len(self._names) >= MAX_NAMES:
+                self._names.clear()
+            self._names[name] = known
+        return known
+
+    def _repeats(self, known: _Name, value: bytes) -> bool:
+        """A guess, which decides only whether to index it."""
+        size: i64 = len(value)
+        if size >= LONG_VALUE_BYTES:
+            earlier = known.long_mark
+            known.long_mark = read_i64_le(value, size - 8) ^ (read_i64_le(value, size >> 1) >> 1)
+            return known.long_mark == earlier
+        candidates = self._candidates
+        count = len(candidates)
+        candidates.add((hash(value) & _MARK_BITS) ^ known.salt)
+        if count >= MAX_CANDIDATES:
             candidates.clear()
-        return bytes(block)
+        return len(candidates) == count
 
-    def _size_updates(self, lowest: int) -> bytearray:
-        self._lowest = None
-        self.version += 1
-        sizes = sorted({lowest, self._capacity})
-        return bytearray().join(_integer(size, 0x20, 0x1F) for size in sizes)
-
-    def _insert(self, field: Field) -> bool:
-        size = len(field[0]) + len(field[1]) + FIELD_OVERHEAD
-        if size > self._capacity // 2:
+    def _insert(self, known: _Name, name: bytes, value: bytes) -> bool:
+        size = len(name) + len(value) + FIELD_OVERHEAD
+        if size > self._capacity // 2 or len(name) > MAX_NAME_BYTES:
             return False
-        self.version += 1
         self._top += 1
-        self._known[field] = self._top - _NEWEST_BYTE
-        self._entries.append(field)
+        known.numbers[value] = self._top - _NEWEST_BYTE
+        self._entries.append((known, value, size))
         self._used += size
         self._evict()
         return True
 
     def _evict(self) -> None:
         while self._used > self._capacity or len(self._entries) > MAX_ENTRIES:
-            field = self._entries.popleft()
-            del self._known[field]
-            self._used -= len(field[0]) + len(field[1]) + FIELD_OVERHEAD
+            known, value, size = self._entries.popleft()
+            if known.numbers.pop(value) == known.usual_number:
+                known.usual_number, known.usual_value = 0, b""
+            self._used -= size
 
 
-def _cache_opening(cache: dict[bytes, bytes], name: bytes, pattern: int) -> bytes:
-    opening = _opening(name, pattern, 0x0F)
-    if len(name) <= MAX_CACHED_NAME_BYTES:
-        if len(cache) >= MAX_CACHED_NAMES:
-            cache.clear()
-        cache[name] = opening
-    return opening
+def _number_of(known: _Name, value: bytes) -> i64:
+    """Zero if neither table holds it."""
+    if known.usual_number and value == known.usual_value:
+        return known.usual_number
+    number = known.numbers.get(value) if known.numbers else None
+    if number is None:
+        return 0
+    known.usual_number, known.usual_value = number, value
+    return number
 
 
-def _opening(name: bytes, pattern: int, prefix: int) -> bytes:
-    if number := _STATIC_NAMES.get(name):
-        return _integer(number, pattern, prefix)
-    return bytes([pattern]) + _integer(len(name), 0, 0x7F) + name
+def _write_name(out: BytesWriter, name: bytes, static_index: i64, pattern: i64, prefix: i64) -> None:
+    _write_integer(out, static_index, pattern, prefix)
+    if not static_index:
+        _write_integer(out, len(name), 0, 0x7F)
+        out.write(name)
 
 
-def _integer(number: int, pattern: int, prefix: int) -> bytes:
+def _write_integer(out: BytesWriter, number: i64, pattern: i64, prefix: i64) -> None:
     if number < prefix:
-        return bytes([pattern | number])
-    encoded = [pattern | prefix]
+        out.append(pattern | number)
+        return
+    out.append(pattern | prefix)
     number -= prefix
     while number >= 0x80:
-        encoded.append(0x80 | (number & 0x7F))
+        out.append(0x80 | (number & 0x7F))
         number >>= 7
-    return bytes([*encoded, number])
+    out.append(number)

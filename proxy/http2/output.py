@@ -1,13 +1,16 @@
 """What waits to be sent: a connection's frames, and a stream's data that has no window yet."""
 
 from collections import deque
+from typing import Final
+
+from librt.strings import BytesWriter
 
 from filters.core.base.headers import Field
 from proxy.http2 import wire
 from proxy.stream.engine import Owner
 
 # Chunks smaller than this are queued in a shared buffer, not as objects of their own.
-SMALL_CHUNK = 2048
+SMALL_CHUNK: Final = 2048
 
 
 class Writer:
@@ -15,17 +18,45 @@ class Writer:
 
     def __init__(self, owner: Owner) -> None:
         self._owner = owner
+        # The output is the pieces and then the buffer. Only large data is a piece of its own.
         self._pieces: list[bytes | memoryview] = []
+        self._buffer = BytesWriter()
         self._quiet = False  # whether the owner has to be told of the next output
 
+    @property
+    def has_bulk(self) -> bool:
+        return bool(self._pieces)
+
     def take(self) -> bytes:
-        output = b"".join(self._pieces)
-        self._pieces.clear()
+        if self._pieces:
+            return b"".join(self.take_pieces())
         self._quiet = True
+        return self._take_buffer()
+
+    def take_pieces(self) -> list[bytes | memoryview]:
+        pieces, self._pieces = self._pieces, []
+        if len(self._buffer):
+            pieces.append(self._take_buffer())
+        self._quiet = True
+        return pieces
+
+    def write(self, data: bytes) -> None:
+        self._buffer.write(data)
+        self._announce()
+
+    def _write_piece(self, data: bytes | memoryview) -> None:
+        self._pieces.append(self._take_buffer())
+        self._pieces.append(data)
+
+    def _take_buffer(self) -> bytes:
+        output = self._buffer.getvalue()
+        if len(output) > SMALL_CHUNK:
+            self._buffer = BytesWriter()  # it never shrinks
+        else:
+            self._buffer.truncate(0)
         return output
 
-    def write(self, data: bytes | memoryview) -> None:
-        self._pieces.append(data)
+    def _announce(self) -> None:
         if self._quiet:
             self._quiet = False
             self._owner.on_output()

@@ -180,7 +180,10 @@ class PeerConnection(Owner):
     def flush(self) -> None:
         if self.phase is CLOSING:
             return
-        self.write(self.engine.take_output())
+        if self.tls is None and self.engine.has_bulk_output:
+            self._write_pieces(self.engine.take_pieces())
+        else:
+            self.write(self.engine.take_output())
         self._check_idle()
 
     def _check_idle(self) -> None:
@@ -202,6 +205,15 @@ class PeerConnection(Owner):
         if self._unsent:
             self._unsent += len(data)
         self.transport.write(data)
+
+    def _write_pieces(self, pieces: list[bytes | memoryview]) -> None:
+        if self.transport.is_closing():
+            return
+        size = sum(map(len, pieces))
+        self.bytes_sent += size
+        if self._unsent:
+            self._unsent += size
+        self.transport.writelines(pieces)
 
     def drain(self) -> None:
         """Takes no more streams, and closes after the last one."""

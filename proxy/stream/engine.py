@@ -135,6 +135,15 @@ class Engine:
     def take_output(self) -> bytes:
         return b""
 
+    @property
+    def has_bulk_output(self) -> bool:
+        """Whether `take_pieces` would save much copying."""
+        return False
+
+    def take_pieces(self) -> list[bytes | memoryview]:
+        """What `take_output` would join."""
+        return [self.take_output()]
+
     def pause_output(self) -> None:
         """The socket is full: data queues on its stream, and replies that a peer provokes are capped."""
 

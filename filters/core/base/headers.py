@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TypeVar, overload
+from typing import Final, TypeVar, overload
 
 from filters.core.base.inline_headers import inline_names
 
@@ -11,11 +11,12 @@ Field = tuple[bytes, bytes, bool]
 Text = str | bytes
 _Default = TypeVar("_Default")
 
-_NAME = re.compile(rb":?[a-z0-9!#$%&'*+.^_`|~-]+")
-_BAD_VALUE = re.compile(rb"[\x00-\x08\x0a-\x1f\x7f]")
+_NAME: Final = re.compile(rb":?[a-z0-9!#$%&'*+.^_`|~-]+")
+# Changes exactly the bytes that a value may not hold, which is quicker than searching for them.
+_WITHOUT_CONTROLS: Final = bytes(0x3F if (n < 0x20 and n != 0x09) or n == 0x7F else n for n in range(256))
 
 # RFC 9113, 8.2.2: a message with one of these is malformed.
-CONNECTION_HEADERS = frozenset(
+CONNECTION_HEADERS: Final = frozenset(
     {b"connection", b"keep-alive", b"proxy-connection", b"transfer-encoding", b"upgrade"}
 )
 
@@ -34,7 +35,15 @@ def is_valid_name(name: bytes) -> bool:
 
 
 def is_valid_value(value: bytes) -> bool:
-    return _BAD_VALUE.search(value) is None
+    return value.translate(_WITHOUT_CONTROLS) == value
+
+
+def size_of(fields: list[Field]) -> int:
+    """Of their names and values."""
+    size = 0
+    for name, value, _ in fields:
+        size += len(name) + len(value)
+    return size
 
 
 def lookup_name(name: Text) -> bytes:
@@ -182,11 +191,12 @@ class Headers:
     def _put(self, key: bytes, value: bytes) -> None:
         fields = self.fields
         if key in self.index:
-            position = next(at for at, field in enumerate(fields) if field[0] == key)
-            fields[position:] = [
-                (key, value, fields[position][2]),
-                *(field for field in fields[position + 1 :] if field[0] != key),
-            ]
+            at = 0
+            while fields[at][0] != key:
+                at += 1
+            fields[at] = (key, value, fields[at][2])
+            if len(fields) != len(self.index):
+                fields[at + 1 :] = [field for field in fields[at + 1 :] if field[0] != key]
         elif key[0] == 0x3A:
             fields.insert(sum(field[0][0] == 0x3A for field in fields), (key, value, False))
         else:

@@ -4,7 +4,9 @@ import random
 
 import hpack
 import pytest
+from librt.strings import BytesWriter
 
+from proxy.http2 import hpack_decoder, hpack_encoder, huffman
 from proxy.http2.hpack_decoder import HpackDecoder
 from proxy.http2.hpack_encoder import HpackEncoder
 from proxy.http2.limits import Settings
@@ -27,6 +29,12 @@ def random_fields(rng):
 
 def as_fields(decoded):
     return [(bytes(field[0]), bytes(field[1]), not field.indexable) for field in decoded]
+
+
+def encode(encoder, fields):
+    out = BytesWriter()
+    encoder.encode(fields, out)
+    return out.getvalue()
 
 
 def damaged(rng, block):
@@ -77,6 +85,57 @@ def test_every_short_huffman_string_is_judged_alike():
             assert ours.decode(block)[0] == expected
 
 
+@pytest.mark.parametrize("decode", [huffman.decode_by_table, huffman.decode_by_jh2])
+def test_both_huffman_decoders_agree_on_whole_and_damaged_strings(decode):
+    rng, encode_text = random.Random(0), hpack.Encoder().huffman_coder.encode
+    strings = [n.to_bytes(size) for size in (1, 2) for n in range(0, 1 << 8 * size, 1 + 10 * (size - 1))]
+    strings += [b"", b"\xff" * 4, b"\x07" + b"\xff" * 4, b"\xff\xff\xff\xfc", encode_text(b"0" * 30_000)]
+    for _ in range(400):
+        alphabet = rng.choice([b"012", range(0x20, 0x7F), range(256)])
+        coded = encode_text(bytes(rng.choices(alphabet, k=rng.choice([1, 2, 3, 7, 8, 9, 40, 210]))))
+        strings += [coded, damaged(rng, coded), coded + b"\xff"]
+    for coded in strings:
+        try:
+            expected = hpack.huffman_table.decode_huffman(coded)
+        except hpack.HPACKError:
+            with pytest.raises(ValueError, match="Huffman"):
+                decode(coded)
+        else:
+            assert decode(coded) == expected
+
+
+def test_long_values_are_kept_within_a_bound_unless_never_indexed_or_not_plain():
+    kept, decoder = hpack_decoder._long_values, HpackDecoder(Settings())
+    for value, is_secret in [(b"k" * 300, False), (b"s" * 300, True), (b"\n" + b"n" * 300, False)]:
+        for _ in range(2):
+            fields, index = HpackDecoder(Settings()).decode(
+                hpack.Encoder().encode([(b"a", value, is_secret)])
+            )
+            assert fields == [(b"a", value, is_secret)]
+            assert (index is None) == value.startswith(b"\n")
+        assert (value in kept.values.values()) == value.startswith(b"k")
+    for number in range(600):
+        decoder.decode(b"\x04" + huffman.huffman_string(b"%08000d" % number))
+    assert (
+        0
+        < sum(len(coded) + len(value) for coded, value in kept.values.items())
+        <= hpack_decoder.MAX_CACHE_BYTES
+    )
+
+
+def test_the_encoder_stays_right_when_it_forgets_its_names():
+    encoder, decoder = HpackEncoder(), hpack.Decoder()
+    for number in range(3 * hpack_encoder.MAX_NAMES):
+        fields = [(b"x-%d" % number, b"v", False), (b"token", b"t" * 300, False), (b"a", b"b", False)]
+        assert as_fields(decoder.decode(encode(encoder, fields), raw=True)) == fields
+    assert len(encoder._names) <= hpack_encoder.MAX_NAMES
+
+
+def test_a_long_value_is_indexed_once_it_comes_twice_in_a_row():
+    encoder, fields = HpackEncoder(), [(b"authorization", b"t" * 800, False)]
+    assert [len(encode(encoder, fields)) > 800 for _ in range(3)] == [True, True, False]
+
+
 def test_indexes_of_more_than_one_byte():
     encoder, decoder = hpack.Encoder(), HpackDecoder(Settings())
     fields = [(b"%d" % n, b"", False) for n in range(100)]
@@ -99,21 +158,21 @@ def test_what_the_encoder_writes_decodes_to_the_same(seed):
             decoder.max_allowed_table_size = rng.choice([0, 40, 100, 1000, 4096, 1 << 30])
             encoder.resize(decoder.max_allowed_table_size)
         fields = random_fields(rng) * rng.choice([1, 1, 3])
-        assert as_fields(decoder.decode(encoder.encode(fields), raw=True)) == fields
+        assert as_fields(decoder.decode(encode(encoder, fields), raw=True)) == fields
 
 
 def test_one_off_values_leave_the_table_alone():
     encoder = HpackEncoder()
     steady = [(b":path", b"/a.B/C", False), (b"x-tenant", b"acme", False)]
     for number in range(2000):
-        encoder.encode([*steady, (b"x-request-id", b"%036d" % number, False)])
-    assert encoder.encode(steady) == b"\xbf\xbe"
+        encode(encoder, [*steady, (b"x-request-id", b"%036d" % number, False)])
+    assert encode(encoder, steady) == b"\xbf\xbe"
 
 
 def test_a_table_that_shrank_and_grew_is_announced_twice():
     encoder = HpackEncoder()
     encoder.resize(0), encoder.resize(100)
-    assert encoder.encode([(b":method", b"GET", False)]) == b"\x20\x3f\x45\x82"
+    assert encode(encoder, [(b":method", b"GET", False)]) == b"\x20\x3f\x45\x82"
 
 
 @pytest.mark.parametrize("sizes", [[0], [0, 0], [100, 100], [0, 4096], [1 << 30]])

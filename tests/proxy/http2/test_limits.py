@@ -3,7 +3,7 @@
 import hpack
 import pytest
 
-from proxy.http2 import fast, hpack_decoder, hpack_encoder, limits
+from proxy.http2 import fast, hpack_encoder, limits
 from proxy.http2.wire import ErrorCode as Code
 from proxy.stream.stream import Reset
 from tests.proxy.http2.rig import REQUEST, RESPONSE, TRAILERS, Rig
@@ -237,6 +237,5 @@ def test_the_fast_engines_caches_are_bounded():
     assert len(server.handlers) == 1100
     assert 0 < len(fast._request_shapes) <= fast.MAX_SHAPES
     assert 0 < len(client.engine.reader._received) <= fast.MAX_REPEATED_BLOCKS
-    assert 0 < len(hpack_decoder._tokens) <= hpack_decoder.MAX_CACHED_TOKENS
-    assert 0 < len(hpack_encoder._openings) <= hpack_encoder.MAX_CACHED_NAMES
+    assert 0 < len(client.engine.table.writer._encoder._names) <= hpack_encoder.MAX_NAMES
     assert len(client.engine.table.writer._encoder._candidates) <= hpack_encoder.MAX_CANDIDATES
