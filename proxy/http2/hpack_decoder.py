@@ -6,13 +6,12 @@ its value, and a block that expands enormously is only a list of references.
 
 from typing import Any, Final
 
-from hpack.table import HeaderTable
 from mypy_extensions import i64
 
 from filters.core.base.headers import Field, is_valid_value, size_of
 from proxy.http2.huffman import decode_huffman
 from proxy.http2.limits import Settings, max_expanded_bytes, too_much
-from proxy.http2.wire import DEFAULT_TABLE_SIZE, FIELD_OVERHEAD, ConnectionFault, ErrorCode
+from proxy.http2.wire import DEFAULT_TABLE_SIZE, FIELD_OVERHEAD, STATIC_TABLE, ConnectionFault, ErrorCode
 
 MAX_INTEGER_BYTES: Final = 5
 MAX_SIZE_UPDATE_BYTES: Final = 128
@@ -24,7 +23,7 @@ MAX_CACHE_BYTES: Final = 4 << 20
 # An indexed field's byte is 0x80 plus its index, so the table starts there and the byte is the position.
 _INDEXED: Final = 0x80
 _UNUSED: Final = [(b"", b"", False)] * (_INDEXED + 1)
-_STATIC: Final = _UNUSED + [(name, value, False) for name, value in HeaderTable.STATIC_TABLE]
+_STATIC: Final = _UNUSED + [(name, value, False) for name, value in STATIC_TABLE]
 _NEWEST: Final = len(_STATIC)
 _LARGEST_STATIC: Final = max(len(name) + len(value) for name, value, _ in _STATIC)
 

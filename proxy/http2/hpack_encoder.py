@@ -8,14 +8,13 @@ peers close the connection at an encoded size that they expect only of an attack
 from collections import deque
 from typing import Final
 
-from hpack.table import HeaderTable
 from librt.strings import BytesWriter, read_i64_le
 from mypy_extensions import i64
 
 from filters.core.base.headers import Field
 from proxy.http2.huffman import huffman_string
 from proxy.http2.limits import LARGE_HEADER_BYTES
-from proxy.http2.wire import DEFAULT_TABLE_SIZE, FIELD_OVERHEAD
+from proxy.http2.wire import DEFAULT_TABLE_SIZE, FIELD_OVERHEAD, STATIC_TABLE
 
 MAX_CANDIDATES: Final = 256
 MAX_NAMES: Final = 256
@@ -26,10 +25,10 @@ LONG_VALUE_BYTES: Final = 256
 MAX_ENTRIES: Final = 65
 
 _MARK_BITS: Final = (1 << 30) - 1  # a larger int costs more to make
-_NEWEST_BYTE: Final = 0x80 + len(HeaderTable.STATIC_TABLE) + 1
-_STATIC_NAMES: Final = {name: number for number, (name, _) in enumerate(HeaderTable.STATIC_TABLE, 1)}
+_NEWEST_BYTE: Final = 0x80 + len(STATIC_TABLE) + 1
+_STATIC_NAMES: Final = {name: number for number, (name, _) in enumerate(STATIC_TABLE, 1)}
 _STATIC_VALUES: Final[dict[bytes, dict[bytes, int]]] = {}
-for _number, (_name, _value) in enumerate(HeaderTable.STATIC_TABLE, 1):
+for _number, (_name, _value) in enumerate(STATIC_TABLE, 1):
     if _value:
         _STATIC_VALUES.setdefault(_name, {})[_value] = -(0x80 + _number)
 

@@ -1,8 +1,11 @@
 """The numbers and layouts of RFC 9113, and the two ways in which a peer can be at fault."""
 
+from collections.abc import Sequence
 from enum import IntEnum
 from struct import Struct
 from typing import Final
+
+from hpack.table import HeaderTable
 
 PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 
@@ -40,6 +43,8 @@ LARGEST_STREAM_ID: Final = (1 << 31) - 1
 
 # What a field costs in an HPACK table or a header list, beyond its name and value.
 FIELD_OVERHEAD: Final = 32
+# Typed as a tuple of 61, mypyc would write out each use of it 61 times.
+STATIC_TABLE: Final[Sequence[tuple[bytes, bytes]]] = HeaderTable.STATIC_TABLE
 
 # A frame's first nine bytes: the length's top byte, the rest of it, the type, the flags and the stream.
 FRAME_HEAD = Struct(">BHBBI")
