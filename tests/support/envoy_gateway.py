@@ -124,8 +124,6 @@ class Gateway:
                 tls_params={"tls_maximum_protocol_version": "TLSv1_3"},
                 tls_certificate_sds_secret_configs=[from_file("own")],
                 validation_context_sds_secret_config=from_file("ca"),
-                # grpcio, which serves xDS here, insists on it.
-                alpn_protocols=["h2"],
             ),
         )
         fleet = {
@@ -237,7 +235,7 @@ class Gateway:
             "default_validation_context": san("DNS", exact="backend.test"),
             "validation_context_sds_secret_config": {"name": BACKEND_CA, "sds_config": ADS},
         }
-        socket = tls("Upstream", alpn_protocols=["h2"], combined_validation_context=checked)
+        socket = tls("Upstream", combined_validation_context=checked)
         return {
             "name": RULE,
             "type": "EDS",

@@ -16,6 +16,8 @@ FIELDS = Fields({Runtime: "name layer"})
 _HONOURED = re.compile(
     r"re2\.max_program_size\.(error|warn)_level|overload\.global_downstream_max_connections"
     r"|envoy\.resource_limits\.listener\..+\.connection_limit"
+    r"|fault\.http\.(max_active_faults|delay\.fixed_(duration_ms|delay_percent)"
+    r"|abort\.(abort_percent|(http|grpc)_status)|rate_limit\.response_percent)"
     r"|tracing\.(client_enabled|random_sampling|global_enabled|opentelemetry\.flush_interval_ms)"
 )
 _UNSEEN_BY_PEERS = re.compile(

@@ -94,3 +94,38 @@ async def test_an_interval_compares_the_hosts(settings, ejected):
         rig.note(number, [200, 200 if number else 500] * 50)
     rig.end_interval()
     assert rig.ejected == ejected
+
+
+async def test_jitter_spreads_the_returns(monkeypatch):
+    clock, still_out = [0], []
+    monkeypatch.setattr(outliers, "monotonic", lambda: clock[0])
+    rig = Rig(50, base_ejection_time="30s", max_ejection_time_jitter="20s", max_ejection_percent=100)
+    for number in range(50):
+        rig.note(number, [500] * 5)
+    for clock[0] in (29, 40, 50):
+        rig.end_interval()
+        still_out.append(len(rig.ejected))
+    assert still_out[0] == 50 > still_out[1] > 0 == still_out[2]
+
+
+BY_SHARE = {"enforcing_local_origin_success_rate": 0, "failure_percentage_threshold": 50}
+
+
+@pytest.mark.parametrize(
+    ("settings", "ejected"),
+    [
+        ({}, [0]),
+        ({"enforcing_success_rate": 0}, [0]),
+        ({"enforcing_local_origin_success_rate": 0}, []),
+        (BY_SHARE | {"enforcing_failure_percentage_local_origin": 100}, [0]),
+        (BY_SHARE | {"enforcing_failure_percentage": 100}, []),
+    ],
+)
+async def test_local_failures_have_rate_rules_of_their_own(settings, ejected):
+    rig = Rig(split_external_local_origin_errors=True, **settings)
+    for _ in range(50):
+        rig.cluster.outliers.note_failure(rig.hosts[0], 503)
+        for number in range(10):
+            rig.note(number, [200, 200] if number else [200])
+    rig.end_interval()
+    assert rig.ejected == ejected
