@@ -30,12 +30,29 @@ RBAC = configs.extension(
         },
     },
 )
+SIDE = {"envoy_grpc": {"cluster_name": "backend"}}
+# The backend stands in for both servers. Its echo is no verdict on a rate, so the call goes on.
+OTHERS = [
+    configs.extension(
+        "limit",
+        "envoy.extensions.filters.http.ratelimit.v3.RateLimit",
+        domain="shop",
+        timeout="20s",
+        rate_limit_service={"grpc_service": SIDE},
+    ),
+    configs.extension(
+        "process",
+        "envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor",
+        grpc_service={**SIDE, "initial_metadata": [{"key": "fail-with", "value": "13"}]},
+        message_timeout="20s",
+    ),
+]
 ROUTES = [
     configs.route("/old.", action={"prefix_rewrite": "/new."}),
     configs.route("/again.", action={"retry_policy": {"retry_on": "unavailable", "num_retries": 1}}),
     configs.route("/dead.", "dead"),
     configs.route("/own.", tracing={"custom_tags": [{"tag": "rpc.service", "literal": {"value": "mine"}}]}),
-    configs.route(),
+    configs.route(action={"rate_limits": [{"actions": [{"generic_key": {"descriptor_value": "a"}}]}]}),
 ]
 
 
@@ -56,6 +73,7 @@ def rig():
         "main": [RBAC],
         **{name: [{"name": "ask", "typed_config": c}] for name, c in authorizers.items()},
     }
+    filters["others"] = OTHERS
     ports = {name: free_port() for name in filters}
     tracing = {"provider": provider(), "spawn_upstream_span": True}
     listeners = [
@@ -164,6 +182,14 @@ def test_a_side_request_is_a_child_span(rig):
     assert dict(rig.plain.checks[-1].headers)[b"traceparent"].decode() == f"00-{own.trace_id}-{check.id}-01"
 
 
+def test_so_are_those_of_the_rate_limit_and_a_processor(rig):
+    own, children = rig.traced(listener="others")
+    methods = [(each.attributes["rpc.method"], each.failed) for each in children]
+    assert methods == [("ShouldRateLimit", False), ("Process", True)]
+    assert [call.header("traceparent")[36:52] for call in rig.backend.calls[-2:]] == [c.id for c in children]
+    assert own.attributes["matchgate.refusal.filter"] == "process"
+
+
 def test_an_unsampled_context_reaches_side_servers_and_the_backend(rig):
     rig.authz.answer, context = b"", f"00-{TRACE}-{SPAN}-00"
     with channel_to(rig.ports["grpc"]) as channel:
@@ -246,6 +272,18 @@ def test_what_waits_is_sent_at_exit(backend, workers):
             proxy.popen.send_signal(signal.SIGTERM)
             assert proxy.popen.wait(30) == 0
         assert (len(collector.spans), len(collector.entries)) == (4, 4)
+
+
+def test_a_swap_sends_what_the_old_config_held(backend):
+    port = free_port()
+    with Collector() as collector:
+        clusters = [configs.cluster("backend", backend.port), *collector.clusters]
+        config = configs.bootstrap([configs.listener(port, access_log=[log_service()])], clusters)
+        with run_matchgate(config) as proxy, channel_to(port) as channel:
+            assert unary(channel).status == "OK"
+            proxy.write_config(configs.bootstrap([configs.listener(port)], clusters))
+            proxy.popen.send_signal(signal.SIGHUP)
+            wait_until(lambda: collector.entries, "the entry")
 
 
 def test_a_silent_or_missing_collector_fails_no_call(backend):

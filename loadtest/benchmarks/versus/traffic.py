@@ -25,19 +25,17 @@ class Traffic:
     protocol: Protocol = "grpc"
     tls: bool = False
     long_tokens: bool = False  # otherwise each connection has one short token
-    sampled: float = 1.0  # the share of calls whose traceparent asks for a trace
 
     def requests(self, connection: int, count: int) -> list[bytes]:
         """A connection's first header blocks, or over HTTP/1.1 its whole requests. Made ahead of time."""
-        return _requests_of(connection, self.protocol, self.long_tokens, self.sampled).first(count)
+        return _requests_of(connection, self.protocol, self.long_tokens).first(count)
 
 
 class _Requests:
-    def __init__(self, seed: int, protocol: Protocol, long_tokens: bool, sampled: float) -> None:
+    def __init__(self, seed: int, protocol: Protocol, long_tokens: bool) -> None:
         self._random = random.Random(seed)
         self._protocol = protocol
         self._tokens = credentials.tokens() if long_tokens else [self._random.randbytes(24).hex()]
-        self._sampled = sampled
         self._encoder = Encoder()
         self._made: list[bytes] = []
 
@@ -75,7 +73,7 @@ class _Requests:
 
     def _metadata(self) -> list[Field]:
         dice = self._random
-        parent = f"00-{dice.randbytes(16).hex()}-{dice.randbytes(8).hex()}-0{dice.random() < self._sampled:d}"
+        parent = f"00-{dice.randbytes(16).hex()}-{dice.randbytes(8).hex()}-01"
         return [
             (b"grpc-timeout", b"%du" % dice.randrange(90_000_000, 99_999_999)),
             (b"authorization", f"Bearer {dice.choice(self._tokens)}".encode()),
