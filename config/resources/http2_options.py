@@ -10,7 +10,14 @@ from envoy.type.v3.percent_pb2 import Percent
 
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields
-from filters.core.reading.values import bounded, positive_seconds, seconds, wrapped
+from filters.core.reading.values import (
+    bounded,
+    lenient_seconds,
+    or_default,
+    positive_seconds,
+    seconds,
+    wrapped,
+)
 
 _MAX_WINDOW = 2**31 - 1
 
@@ -120,9 +127,9 @@ def read_client_options(manager: HttpConnectionManager, where: Where) -> Http2Op
         closes_on_malformed=not wrapped(
             http2, "override_stream_error_on_invalid_http_message", spares_connection
         ),
-        headers_timeout=seconds(manager, "request_headers_timeout", where),
-        drain_timeout=time_if_set("drain_timeout"),
-        close_delay=time_if_set("delayed_close_timeout"),
+        headers_timeout=lenient_seconds(manager, "request_headers_timeout", where),
+        drain_timeout=or_default(lambda: time_if_set("drain_timeout"), None, where),
+        close_delay=or_default(lambda: time_if_set("delayed_close_timeout"), None, where),
     )
 
 

@@ -147,7 +147,11 @@ class SideCall(Receiver):
         self._note_activity()
         if not end and self._request.kept_bytes > MAX_STREAM_REPLAY_BYTES:
             self._request.stop_keeping()
-        if self._request.send_data(frame(message), end):
+        request = self._request
+        if request.send_data(frame(message), end):
+            return True
+        queued = request.kept_bytes if request.stream is None else request.stream.queued_bytes
+        if 0 < queued <= self._target.send_buffer_bytes:
             return True
         self._wants_writable = True
         return False

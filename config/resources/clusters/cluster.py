@@ -57,6 +57,7 @@ FIELDS = Fields(
         "http_protocol_options typed_extension_protocol_options http2_protocol_options "
         "common_http_protocol_options "
         "ignore_health_on_host_removal wait_for_warm_on_init metadata alt_stat_name",
+        Metadata: "filter_metadata typed_filter_metadata",
         Cluster.CustomClusterType: "name typed_config",
         Cluster.EdsClusterConfig: "eds_config service_name",
         HttpProtocolOptions: "common_http_protocol_options explicit_http_config "

@@ -18,7 +18,7 @@ from filters.core.reading import addresses
 from filters.core.reading.errors import Where, read_each
 from filters.core.reading.fields import Fields
 from filters.core.reading.typed import unpack
-from filters.core.reading.values import bounded, enum_name, seconds
+from filters.core.reading.values import bounded, enum_name, lenient_seconds, or_default
 
 _SHARED = (
     "dns_refresh_rate dns_lookup_family dns_failure_refresh_rate respect_dns_ttl dns_jitter "
@@ -68,14 +68,17 @@ def read_dns(settings: Cluster | DnsCluster, where: Where, *, logical: bool) -> 
     backoff = None
     if settings.HasField("dns_failure_refresh_rate"):
         rate, at_rate = settings.dns_failure_refresh_rate, where / "dns_failure_refresh_rate"
-        base = read_period(rate, "base_interval", at_rate, 5.0)
-        backoff = base, read_period(rate, "max_interval", at_rate, 10 * base)
+        base = or_default(lambda: read_period(rate, "base_interval", at_rate, 5.0), 5.0, where)
+        backoff = (
+            base,
+            or_default(lambda: read_period(rate, "max_interval", at_rate, 10 * base), 10 * base, where),
+        )
     return Dns(
         read_period(settings, "dns_refresh_rate", where, 5.0),
         enum_name(settings, "dns_lookup_family", where).replace("UNSPECIFIED", "AUTO"),
         logical,
         settings.respect_dns_ttl,
-        seconds(settings, "dns_jitter", where),
+        lenient_seconds(settings, "dns_jitter", where),
         backoff,
         read_resolver(settings, where),
     )

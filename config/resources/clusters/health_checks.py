@@ -21,7 +21,14 @@ from filters.core.reading.fields import Fields
 from filters.core.reading.format_strings import read_constant
 from filters.core.reading.string_match import StringTest, read_header_name, read_string_matcher
 from filters.core.reading.typed import unpack
-from filters.core.reading.values import enum_name, positive_seconds, required, seconds, wrapped
+from filters.core.reading.values import (
+    enum_name,
+    lenient_seconds,
+    positive_seconds,
+    required,
+    seconds,
+    wrapped,
+)
 from filters.formats import header_changes
 from filters.formats.header_edits import action_of, edit_header
 
@@ -115,7 +122,7 @@ def read_health_checks(cluster: Cluster, where: Where) -> HealthChecks | None:
     check, where = cluster.health_checks[0], where / "health_checks" / 0
     interval = read_period(check, "interval", where)
     unhealthy_interval = read_period(check, "unhealthy_interval", where, interval)
-    no_traffic_interval = seconds(check, "no_traffic_interval", where)
+    no_traffic_interval = lenient_seconds(check, "no_traffic_interval", where)
     event_logs = read_each(check.event_logger, where / "event_logger", _read_event_log)
     return HealthChecks(
         _read_probe(check, where, cluster.name),

@@ -13,7 +13,7 @@ from filters.core.reading import addresses
 from filters.core.reading.addresses import Address, read_address
 from filters.core.reading.errors import Problems, Where, read_each
 from filters.core.reading.fields import Fields
-from filters.core.reading.values import bounded, enum_name, required, wrapped
+from filters.core.reading.values import enum_name, or_default, required, wrapped
 
 # The kernel lowers it to net.core.somaxconn.
 MAX_BACKLOG = 65535
@@ -71,11 +71,9 @@ def read_bindings(listener: Listener, where: Where) -> tuple[Binding, ...]:
             bindings.append(read_binding(holder, place))
         with problems:
             options.append(_options(listener, where, holder, place))
-    with problems:
-        accepts = bounded(listener, "max_connections_to_accept_per_socket_event", where, ACCEPTS_PER_TURN, 1)
-    with problems:
-        drain_type = enum_name(listener, "drain_type", where)
     problems.raise_if_any()
+    accepts = listener.max_connections_to_accept_per_socket_event.value or ACCEPTS_PER_TURN
+    drain_type = or_default(lambda: enum_name(listener, "drain_type", where), "DEFAULT", where)
     balance = listener.connection_balance_config
     if balance.HasField("extend_balance"):
         place = where / "connection_balance_config" / "extend_balance"

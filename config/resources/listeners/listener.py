@@ -36,7 +36,7 @@ from filters.core.reading.data_source import Stamps
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.typed import unpack
-from filters.core.reading.values import own_metadata, required, seconds
+from filters.core.reading.values import lenient_seconds, own_metadata, required, seconds
 from filters.routing import chain_match
 from filters.routing.chain_match import ChainMatch, best_match, read_chain_match
 
@@ -140,7 +140,7 @@ def read_listener(
     with problems:
         logs = access_log.read_access_logs(message.access_log, where / "access_log", stamps, context)
     with problems:
-        filters_timeout = seconds(message, "listener_filters_timeout", where, 15.0)
+        filters_timeout = lenient_seconds(message, "listener_filters_timeout", where, 15.0)
     site = Site(context.environment.node, own_metadata(message), message.traffic_direction)
     with problems:
         chains, dead_ends = _read_chains(message, where, context, stamps, site)

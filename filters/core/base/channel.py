@@ -50,6 +50,7 @@ class GrpcTarget:
     # As Envoy's own gRPC client does: `x-envoy-expected-rq-timeout-ms`; `x-envoy-internal` and our address.
     tells_timeout: bool = False
     tells_origin: bool = False
+    send_buffer_bytes: int = 0  # how much a stream may queue before its sender is asked to wait
 
 
 class RpcError(Exception):

@@ -31,7 +31,7 @@ FIELDS = Fields(
     {
         GrpcService: "envoy_grpc google_grpc timeout initial_metadata retry_policy",
         GrpcService.EnvoyGrpc: "cluster_name authority max_receive_message_length skip_envoy_headers",
-        _Google: "target_uri stat_prefix channel_credentials",
+        _Google: "target_uri stat_prefix channel_credentials per_stream_buffer_limit_bytes",
         _Google.ChannelCredentials: "ssl_credentials",
         _Google.SslCredentials: "root_certs private_key cert_chain",
         DataSource: "filename inline_bytes inline_string environment_variable",
@@ -84,6 +84,7 @@ def read_grpc_service(service: GrpcService, where: Where) -> tuple[GrpcTarget, C
         max_message_bytes,
         retries=retries if is_envoy else None,
         tells_timeout=is_envoy,
+        send_buffer_bytes=service.google_grpc.per_stream_buffer_limit_bytes.value,
         tells_origin=is_envoy and not service.envoy_grpc.skip_envoy_headers,
     )
     return target, cluster

@@ -22,7 +22,6 @@ _BY_MESSAGE = {
     "envoy.config.core.v3.Http1ProtocolOptions": "use_balsa_parser",
     "envoy.config.core.v3.Http2ProtocolOptions": "use_oghttp2_codec",
     "envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor": "stat_prefix filter_metadata",
-    "envoy.config.core.v3.GrpcService.GoogleGrpc": "per_stream_buffer_limit_bytes",
     "envoy.extensions.filters.http.grpc_stats.v3.FilterConfig": "emit_filter_state",
 }
 

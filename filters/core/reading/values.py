@@ -1,6 +1,7 @@
 """Readers for the small messages that config uses everywhere."""
 
 import random
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from envoy.config.core.v3.base_pb2 import Metadata, RuntimeFractionalPercent
@@ -8,7 +9,7 @@ from envoy.type.v3.percent_pb2 import FractionalPercent
 from google.protobuf.message import Message
 
 from filters.core.reading import runtime
-from filters.core.reading.errors import Where
+from filters.core.reading.errors import ConfigError, Problem, Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.out_of_scope import scope_note
 
@@ -38,6 +39,20 @@ def seconds(message: Message, field: str, where: Where, default: float = 0.0) ->
     if duration.seconds > _LONGEST_SECONDS or duration.nanos >= 10**9:
         raise (where / field).error("this duration is out of range")
     return float(duration.seconds + duration.nanos / 1e9)
+
+
+def or_default(read: Callable[[], _Default], default: _Default, where: Where) -> _Default:
+    """For a setting that has loaded with any value: a bad one only warns."""
+    try:
+        return read()
+    except ConfigError as error:
+        for problem in error.problems:
+            where.warnings.append(Problem(problem.path, f"{problem.cause}; the default is used"))
+        return default
+
+
+def lenient_seconds(message: Message, field: str, where: Where, default: float = 0.0) -> float:
+    return or_default(lambda: seconds(message, field, where, default), default, where)
 
 
 def wrapped(message: Message, field: str, default: _Default) -> _Default:
