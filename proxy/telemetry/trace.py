@@ -22,6 +22,9 @@ _IDS: Final = rb"-(?!0{32})[0-9a-f]{32}-(?!0{16})[0-9a-f]{16}-[0-9a-f]{2}"
 _match_context: Final = re.compile(
     rb"00" + _IDS + rb"|(?!00|ff)[0-9a-f]{2}" + _IDS + rb"(?:-[^,]*)?"
 ).fullmatch
+_TO_SHAPE: Final = bytes.maketrans(b"0123456789abcdef", b"0" * 16)
+_USUAL_SHAPE: Final = b"00-" + b"0" * 32 + b"-" + b"0" * 16 + b"-00"
+_ZERO: Final = 0x30
 _SAMPLED: Final = 1
 _HAS_RANDOM_ID: Final = 2
 _FLAGS: Final = (b"-00", b"-01", b"-02", b"-03")
@@ -47,7 +50,7 @@ class CallTrace:
             self._take_name(headers)
 
         parent = headers.index.get(b"traceparent")
-        if parent is None or _match_context(parent) is None:
+        if parent is None or not _is_valid(parent):
             self._state = b""
             trace_id = spans.new_id() + spans.new_id()
             self._is_sampled = is_chosen and (sampler is None or sampler.takes(trace_id))
@@ -62,8 +65,9 @@ class CallTrace:
             self._is_sampled = is_chosen and was_sampled
         else:
             self._is_sampled = is_chosen and sampler.takes(parent[3:35])
-        if self._is_sampled or was_sampled:
+        if self._is_sampled:
             self._parent_id = parent[36:52]
+        if self._is_sampled or was_sampled:
             flags = _FLAGS[bits & _HAS_RANDOM_ID | (_SAMPLED if self._is_sampled else 0)]
             self._context = b"".join([b"00", parent[2:36], spans.new_id(), flags])
         else:
@@ -207,6 +211,15 @@ class CallTrace:
 
     def _as_parent(self) -> Parent:
         return Parent(self._context, self._state, self._tracing.export if self._is_sampled else None)
+
+
+def _is_valid(context: bytes) -> bool:
+    """The usual one is known by its shape, at a fraction of the pattern's cost."""
+    is_usual = context.translate(_TO_SHAPE) == _USUAL_SHAPE and context[0] == _ZERO and context[1] == _ZERO
+    # An id with one digit other than zero is not all zeros.
+    if is_usual and context[3] != _ZERO and context[36] != _ZERO:
+        return True
+    return _match_context(context) is not None
 
 
 def _decorate(headers: Headers, own: RouteTracing) -> None:

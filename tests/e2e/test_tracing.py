@@ -14,7 +14,7 @@ from tests.support.collector import GRPC_SERVICE, PROMPTLY, Collector, provider
 from tests.support.processes import run_matchgate
 from tests.support.waiting import free_port, wait_until
 
-SPAN = "00f067aa0ba902b7"
+SPAN = "b7ad6b7169203331"
 TRACE = "4bf92f3577b34da6a3ce929d0e0e4736"
 LOGGERS = "envoy.extensions.access_loggers."
 RBAC = configs.extension(
