@@ -1,6 +1,6 @@
 # The full image has a C compiler, so the path of a call is compiled.
 FROM python:3.13 AS build
-COPY pyproject.toml setup.py README.md LICENSE /src/
+COPY pyproject.toml setup.py _matchgate.py README.md LICENSE /src/
 COPY config /src/config
 COPY filters /src/filters
 COPY proxy /src/proxy

@@ -24,7 +24,7 @@ bench-all: bench
 	for name in cel matcher swaps quota stalls soak; do $(BIN)/python -m loadtest.benchmarks.$$name || exit 1; done
 
 loadtest: $(VENV)/.loadtest
-	$(BIN)/python -m loadtest.run $(ARGS)
+	$(BIN)/matchgate loadtest $(ARGS)
 
 clean:
 	rm -rf $(VENV) build dist reports *.egg-info

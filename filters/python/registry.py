@@ -7,12 +7,16 @@ import re
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from google.protobuf import any_pb2
 
 from filters.core.chain.api import FilterType, Registry
 from filters.core.reading.errors import ConfigError, Problem, Problems, Where
 from filters.core.reading.typed import type_name, unsupported_type
+
+if TYPE_CHECKING:
+    from filters.python.neighbours import Neighbours
 
 ENTRY_POINT_GROUP = "matchgate.filters"
 
@@ -79,6 +83,7 @@ def _is_valid_name(name: str) -> bool:
 def _load_files(flags: Iterable[str], texts: dict[str, bytes] | None) -> list[FilterType]:
     problems = Problems()
     loaded: dict[str, FilterType] = {}
+    folders: dict[Path, Neighbours] = {}
     for flag in flags:
         from filters.python.filter import filter_type_of
         from filters.python.source import load_file
@@ -95,6 +100,6 @@ def _load_files(flags: Iterable[str], texts: dict[str, bytes] | None) -> list[Fi
                 )
             if name in loaded:
                 raise where.error(f"the name {name} is used twice")
-            loaded[name] = filter_type_of(load_file(name, Path(path), texts))
+            loaded[name] = filter_type_of(load_file(name, Path(path), texts, folders))
     problems.raise_if_any()
     return list(loaded.values())

@@ -13,6 +13,7 @@ from types import ModuleType
 from typing import Any
 
 from filters.core.reading.errors import ConfigError, Problem, Problems, did_you_mean
+from filters.python.neighbours import Neighbours, without_package
 
 # Each hook, and its parameters.
 HOOKS = {
@@ -38,8 +39,16 @@ class Source:
     declared: Mapping[str, Any] | None
 
 
-def load_file(name: str, path: Path, texts: dict[str, bytes] | None = None) -> Source:
-    """`texts` remembers the files that have been read, and stands in for them from then on."""
+def load_file(
+    name: str,
+    path: Path,
+    texts: dict[str, bytes] | None = None,
+    folders: dict[Path, Neighbours] | None = None,
+) -> Source:
+    """`texts` remembers the files that have been read, and stands in for them from then on.
+
+    Filters that are given the same `folders` share their neighbours.
+    """
     file = str(path)
     texts = {} if texts is None else texts
     try:
@@ -49,6 +58,10 @@ def load_file(name: str, path: Path, texts: dict[str, bytes] | None = None) -> S
         raise ConfigError(Problem(file, f"cannot read the filter {name}: {error.strerror}")) from None
     module = ModuleType("matchgate_filter_" + name.replace(".", "_"))
     module.__file__ = file
+    # Not resolved: a mounted file is a link into a folder that each update replaces.
+    folder = path.absolute().parent
+    neighbours = ({} if folders is None else folders).setdefault(folder, Neighbours(folder, texts))
+    vars(module)["__builtins__"] = neighbours.builtins_for(file)
     # Dataclasses and pickle look a class's module up by name.
     sys.modules[module.__name__] = module
     try:
@@ -79,7 +92,8 @@ def place_of(error: BaseException, file: str) -> str:
 
 
 def describe(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error.msg if isinstance(error, SyntaxError) else error}"
+    text = f"{type(error).__name__}: {error.msg if isinstance(error, SyntaxError) else error}"
+    return without_package(text)
 
 
 def _inspect(name: str, module: ModuleType, file: str) -> Source:

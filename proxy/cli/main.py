@@ -18,6 +18,7 @@ _COMMANDS = {
     "cel": ("cel", "Try or compile a CEL expression."),
     "control-plane": ("control_plane", "Serve a folder of resources over xDS."),
     "quota-server": ("quota_server", "Share rate limits among proxies over RLQS."),
+    "loadtest": ("loadtest", "Load a proxy with locust, and check every status."),
     "demo": ("demo", "Run a whole stack on loopback and show it working."),
 }
 

@@ -1,9 +1,18 @@
 import re
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
-from tests.support.processes import ROOT
+import grpc
+import pytest
+from envoy.service.auth.v3.external_auth_pb2 import DESCRIPTOR
+from grpc_reflection.v1alpha import reflection
+
+from tests.support.processes import MATCHGATE, ROOT
+from tests.support.short_files import SAMPLES, command
 from tests.support.waiting import free_port
+
+CHECK = "/envoy.service.auth.v3.Authorization/Check"
 
 
 def load_test(tmp_path, *flags):
@@ -67,3 +76,41 @@ def test_an_unexpected_status_fails_the_run(tmp_path, backend):
     status, output = load_test(tmp_path, "--seconds", "2", *flags)
     assert status == 1
     assert "PERMISSION_DENIED as asked" in output
+
+
+def test_the_installed_command_leads_a_worker_and_takes_json_with_a_schema(tmp_path, backend):
+    (tmp_path / "config.py").write_text("raise SystemExit('imported the config.py of the working directory')")
+    port, start = str(free_port()), [MATCHGATE, "loadtest"]
+    master = ["--master", "--master-bind-host", "127.0.0.1", "--master-bind-port", port, "--seconds", "2"]
+    master += ["--host", f"127.0.0.1:{backend.port}", "--grpc-method", "/shop.Orders/Create", "--users", "2"]
+    master += ["--schema", SAMPLES / "shop.proto", "--grpc-message", '{"quantity": 3}']
+    worker = subprocess.Popen([*start, "--worker", "--master-port", port], cwd=tmp_path)
+    try:
+        done = subprocess.run([*start, *master], cwd=tmp_path, capture_output=True, text=True, timeout=100)
+        assert (done.returncode, worker.wait(30)) == (0, 0), done.stderr
+    finally:
+        worker.terminate()
+    assert backend.calls[-1].messages == [b"\x10\x03"]
+
+
+@pytest.mark.parametrize(
+    ("method", "message", "outcome"),
+    [
+        (CHECK, '{"attributes": {"source": {"service": "a"}}}', "--grpc-message=0a050a03120161"),
+        (CHECK, '{"atributes": {}}', 'no field named "atributes"'),
+        (CHECK, "{", "this is not a envoy.service.auth.v3.CheckRequest"),
+        (CHECK + "s", "{}", f"did you mean '{CHECK}'"),
+        ("/a.B/C", "{}", "it does not know a.B; give --schema"),
+    ],
+)
+def test_json_is_encoded_by_server_reflection(monkeypatch, method, message, outcome):
+    monkeypatch.setattr("proxy.cli.loadtest._run", lambda flags, *_: print(*flags))
+    server = grpc.server(ThreadPoolExecutor(1))
+    reflection.enable_server_reflection([DESCRIPTOR.services_by_name["Authorization"].full_name], server)
+    host = f"127.0.0.1:{server.add_insecure_port('127.0.0.1:0')}"
+    server.start()
+    try:
+        result = command("loadtest", "--host", host, "--grpc-method", method, "--grpc-message", message)
+    finally:
+        server.stop(None)
+    assert outcome in result.output

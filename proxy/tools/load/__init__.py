@@ -1,0 +1,1 @@
+"""`matchgate loadtest`. Only locust may import `scenario/`: that patches the standard library."""
