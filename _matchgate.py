@@ -5,7 +5,7 @@ import sys
 
 
 def start() -> None:
-    # `proxy/__init__.py` puts a user's folders behind ours, but a proxy.py on PYTHONPATH would be found first.
+    # `proxy/__init__.py` puts a user's folders behind ours, but a proxy.py on PYTHONPATH would come first.
     sys.path[:] = [folder for folder in sys.path if not _has_another_proxy(folder)]
     from proxy.cli.__main__ import start
 

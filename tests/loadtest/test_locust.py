@@ -90,7 +90,7 @@ def test_the_installed_command_leads_a_worker_and_takes_json_with_a_schema(tmp_p
         assert (done.returncode, worker.wait(30)) == (0, 0), done.stderr
     finally:
         worker.terminate()
-    assert backend.calls[-1].messages == [b"\x10\x03"]
+    assert [b"\x10\x03"] in [call.messages for call in backend.calls if call.method.endswith("/Create")]
 
 
 @pytest.mark.parametrize(

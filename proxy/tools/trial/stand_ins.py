@@ -72,6 +72,10 @@ class _Stream:
         if allows is None:
             self._soon(self._close, Status.UNAVAILABLE)
 
+    @property
+    def has_left(self) -> bool:
+        return self._allows is not None
+
     def send(self, message: bytes, end: bool = False) -> bool:
         reply: CheckResponse | RateLimitResponse | ProcessingResponse | None = None
         if self._kind == "authz":

@@ -12,7 +12,7 @@ from tests.support.backend import channel_to, unary
 from tests.support.short_files import run_short, write
 from tests.support.waiting import free_port
 
-SAYS = "def on_request_headers(call):\n    {}\n    call.headers['x-' + {}] = 'yes'\n"
+SAYS = "def on_request_headers(call):\n    {}\n    call.request_headers['x-' + {}] = 'yes'\n"
 
 
 def folder(path, **files):
