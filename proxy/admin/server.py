@@ -52,6 +52,8 @@ _log = logging.getLogger(__name__)
 class Workers(Protocol):
     """The processes that serve calls."""
 
+    withdrawal: Withdrawal
+
     @property
     def is_serving(self) -> bool: ...
 
