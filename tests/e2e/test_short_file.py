@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import signal
 import ssl
 from types import SimpleNamespace
@@ -92,6 +93,19 @@ def test_a_page_may_call_and_read_the_status(shop):
         status, _, got = web_call(shop.port, CREATE, b"", {"origin": origin}, context)
         assert (status, got.get(b"access-control-allow-origin")) == ("UNAUTHENTICATED", allowed)
         assert (b"grpc-status" in (got.get(b"access-control-expose-headers") or b"")) == bool(allowed)
+
+
+@pytest.mark.parametrize("protocol", ["grpc", "web"])
+def test_a_refusal_counts_under_its_method_and_is_explained_by_its_token(shop, protocol):
+    name, token = f"DeleteBy_{protocol}", tokens.bearer(roles=["visitor"])
+    assert call(shop, protocol, f"/shop.Orders/{name}", b"", tokens.bearer(roles=["admin"]))[0] == "OK"
+    assert call(shop, protocol, f"/shop.Orders/{name}", b"", token) == ADMINS
+    assert metric(shop.admin, "matchgate_grpc_calls_total", grpc_method=name, status=ADMINS[0]) == 1
+    assert metric(shop.admin, "matchgate_grpc_response_messages_total", grpc_method=name) == 1
+    answer = fetch(shop.admin, "/answer" + re.findall(r"\?refusal=\w+", fetch(shop.admin, "/")[1])[0])[1]
+    assert "(line 12) ends the call" in answer
+    assert "visitor" in answer
+    assert [part for part in dict(token)["authorization"].split(".") if part[-20:] in answer] == []
 
 
 def test_the_admin_server_and_the_log_use_the_written_words(shop):
