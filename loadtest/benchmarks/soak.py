@@ -1,5 +1,6 @@
 """Two workers under load, swaps, backend restarts and a kill: `python -m loadtest.benchmarks.soak [SECONDS]`.
 
+Calls come over TLS, by HTTP/2 and HTTP/1.1, with tokens, and a tenth of them are traced.
 Each round ends with the load stopped, so that its calls can be reconciled exactly with what the backends
 wrote down and what the proxy counted. Exits with 1 if they cannot, or if memory or descriptors grow.
 """
@@ -7,6 +8,7 @@ wrote down and what the proxy counted. Exits with 1 if they cannot, or if memory
 import asyncio
 import contextlib
 import itertools
+import os
 import re
 import signal
 import statistics
@@ -21,6 +23,7 @@ import click
 from loadtest.benchmarks import harness
 from loadtest.benchmarks.harness import MATCHGATE, Json, Processes, extension, free_port
 from loadtest.benchmarks.soak_peers import BLOCKED_TENANT, CUT, Call, Load
+from loadtest.benchmarks.versus import credentials, policies, servers, setups
 
 ROUNDS = 12
 # Early, so that the replacement has warmed up before the rounds that are compared.
@@ -104,15 +107,19 @@ def _policy(version: int) -> Json:
 
 
 class Soak:
-    def __init__(self, processes: Processes) -> None:
+    def __init__(self, processes: Processes, pause: float) -> None:
         self._processes = processes
         self._port, self._admin = free_port(), free_port()
         self._versions = itertools.count()
         self._ledger = processes.folder / "ledger"
         self._backends = {port: self._start_backend(port) for port in (free_port(), free_port())}
+        ports = {name: free_port() for name in servers.NAMES}
+        processes.start([sys.executable, "-m", servers.__name__, *ports.values()], ports["backend"])
+        self._collector = harness.cluster("collector", ports["collector"])
+        credentials.tokens()
         command = [MATCHGATE, "run", "-c", self._write_config(), "--concurrency", 2, "--log-level", "error"]
         self._proxy = processes.start(command, self._admin)
-        self._load = Load(self._port)
+        self._load = Load(self._port, pause)
 
     async def run(self, seconds: float) -> list[str]:
         problems: list[str] = []
@@ -144,6 +151,10 @@ class Soak:
         restarts = (await self._metric("worker_restarts_total")).total()
         print(f"sent {answered.total()} calls: {dict(answered)}")
         print(f"swaps {dict(swaps)}; backend restarts {ROUNDS}; worker restarts {restarts}")
+        exported = (await self._metric("exported_total")).total()
+        print(f"spans exported {exported}")
+        if not exported:
+            problems.append("no span was exported")
         if list(+swaps) != ["accepted"] or restarts != 1:
             problems.append("every swap should be accepted, and exactly one worker should restart")
         for what, samples, limit in (
@@ -182,7 +193,11 @@ class Soak:
         cluster = harness.cluster(
             "backend", *self._backends, connect_timeout=f"{10 + version // 4}s", outlier_detection=outliers
         )
-        resources = {"listeners": [harness.listener(self._port, [_policy(version)])], "clusters": [cluster]}
+        filters = [policies.web(), policies.jwt(), _policy(version)]
+        log = setups.json_log(os.devnull)
+        listener = harness.listener(self._port, filters, access_log=[log], **setups.traced(10).manager)
+        listener["filter_chains"][0]["transport_socket"] = setups.server_tls()
+        resources = {"listeners": [listener], "clusters": [cluster, self._collector]}
         config = {"admin": {"address": harness.address(self._admin)}, "static_resources": resources}
         self._processes.write("draft", config)
         return str((self._processes.folder / "draft").replace(self._processes.folder / "soak.json"))
@@ -211,9 +226,9 @@ class Soak:
     async def _comes_to_rest(self) -> bool:
         for _ in range(200):
             gauges = [(await self._metric(name)).total() for name in ("workers", *_GAUGES)]
-            # One connection from each worker to each backend; those of replaced pools must have closed.
+            # One from each worker to each backend and the collector; replaced pools must have closed.
             pooled = (await self._metric("upstream_active_connections")).total()
-            if gauges[0] == 2 and not any(gauges[1:]) and pooled <= 4:
+            if gauges[0] == 2 and not any(gauges[1:]) and pooled <= 6:
                 return True
             await asyncio.sleep(0.1)
         return False
@@ -236,9 +251,12 @@ class Soak:
 
 @click.command(help=__doc__)
 @click.argument("seconds", type=click.FloatRange(ROUNDS, 86400), default=120)
-def main(seconds: float) -> None:
+@click.option(
+    "--pause", type=click.FloatRange(0, 1), default=0, help="Seconds that each caller rests after a call."
+)
+def main(seconds: float, pause: float) -> None:
     with Processes() as processes:
-        problems = asyncio.run(Soak(processes).run(seconds))
+        problems = asyncio.run(Soak(processes, pause).run(seconds))
     print("\n".join(f"FAILED: {each}" for each in problems) or "every call is accounted for")
     sys.exit(bool(problems))
 

@@ -39,11 +39,11 @@ class Setup:
     backend: str = "backend"
 
     def bootstrap(self, port: int, admin: int, servers: dict[str, int], traffic: Traffic, log: str) -> Json:
-        manager = self.manager | ({"access_log": [_json_log(log)]} if self.logs else {})
+        manager = self.manager | ({"access_log": [json_log(log)]} if self.logs else {})
         routes = self.routes or [{"match": {"prefix": "/"}, "route": {"cluster": self.backend}}]
         listener = harness.listener(port, self.filters, routes, **manager)
         if traffic.tls:
-            listener["filter_chains"][0]["transport_socket"] = _tls()
+            listener["filter_chains"][0]["transport_socket"] = server_tls()
         extra = _ROOM_FOR_IDLE_STREAMS if traffic.connections * traffic.streams > 1024 else {}
         clusters = [harness.cluster(name, at, **extra) for name, at in servers.items()]
         for cluster in clusters:
@@ -55,15 +55,15 @@ class Setup:
         }
 
 
-def _json_log(path: str) -> Json:
+def json_log(path: str) -> Json:
     kind = "envoy.extensions.access_loggers.file.v3.FileAccessLog"
     return extension("file", kind, path=path, log_format={"json_format": _LOG_FIELDS})
 
 
-def _tls() -> Json:
+def server_tls() -> Json:
     chain, key = credentials.certificate_and_key()
     pair = {"certificate_chain": {"inline_string": chain}, "private_key": {"inline_string": key}}
-    context = {"tls_certificates": [pair], "alpn_protocols": ["h2"]}
+    context = {"tls_certificates": [pair], "alpn_protocols": ["h2", "http/1.1"]}
     kind = "envoy.extensions.transport_sockets.tls.v3.DownstreamTlsContext"
     return extension("tls", kind, common_tls_context=context)
 
