@@ -79,9 +79,10 @@ def render_answer(answer: list[Step] | str, refusal: Step | None = None) -> Html
         return shown
     facts = refusal.facts
     cause = f"filter {facts['filter']}" if facts["filter"] else "the proxy"
+    cause += f" ({facts['rule']})" if facts["rule"] else ""
     return joined(
         tag("h3", refusal.text, tag("small", f"from {facts['client']} at {facts['time']} UTC")),
-        tag("p", f"Refused with {facts['status']} by {cause} ({facts['rule']})", class_="bad"),
+        tag("p", f"Refused with {facts['status']} by {cause}", class_="bad"),
         quiet("The same headers, without the message, as the live config takes them now:"),
         shown,
     )

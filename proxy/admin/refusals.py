@@ -54,7 +54,9 @@ class Refused:
             name: getattr(self, name) for name in ("id", "listener", "filter", "status", "client", "count")
         }
         clock = datetime.fromtimestamp(self.time, UTC).strftime("%H:%M:%S")
-        return Step("refusal", self.path, facts | {"rule": self.rule or self.reason, "time": clock})
+        # A short file's filter has one rule, which is named after it.
+        rule = "" if self.rule and self.rule == "_".join(self.filter.split()) else self.rule or self.reason
+        return Step("refusal", self.path, facts | {"rule": rule, "time": clock})
 
 
 def latest_of(ports: list[Port]) -> list[Refused]:
