@@ -14,6 +14,7 @@ from config.report.warnings.limits import rate_of
 from config.report.warnings.scene import Scene, Stage, opened
 from config.report.warnings.shadows import MAX_COMPARED, Earlier, shadowed_by
 from filters.core.reading.errors import Where
+from filters.core.reading.later_fields import later as later_field
 from filters.matcher.messages import OnMatch
 
 # The conditions of a filter's rules, each with its place, by the path of their matcher or policies.
@@ -69,6 +70,8 @@ def _is_tighter(earlier: LocalRateLimit, later: LocalRateLimit) -> bool:
     if any(s.runtime_key or s.default_value.denominator or s.default_value.numerator < 100 for s in shares):
         return False
     if earlier.local_rate_limit_per_downstream_connection or not earlier.HasField("token_bucket"):
+        return False
+    if any(later_field(each, "shadow_mode") for each in earlier.descriptors):
         return False
     if any(rule.HasField("hits_addend") for rule in (*earlier.rate_limits, *later.rate_limits)):
         return False

@@ -37,7 +37,7 @@ from filters.cel.errors import CompileError
 from filters.cel.proto_reader import read_tree
 from filters.core.base.headers import lookup_name, to_text
 from filters.core.reading.errors import Where
-from filters.core.reading.later_fields import later
+from filters.core.reading.later_fields import later, widened
 from filters.core.reading.string_match import AnyStringMatcher
 from filters.core.reading.values import wrapped
 from filters.matcher.messages import AnyExtension, AnyPredicate
@@ -251,7 +251,7 @@ class Reader:
         return [self._member(each, where / at) for at, each in enumerate(members)]
 
     def _member(self, member: Permission | Principal, where: Where) -> Condition:
-        ((field, setting),) = member.ListFields()
+        ((field, setting),) = widened(member).ListFields()
         kind, where = field.name, where / field.name
         operator, _, plural = kind.partition("_")
         if operator in ("and", "or"):

@@ -41,8 +41,10 @@ def check_routes(scene: Scene, unhashed: Collection[str]) -> None:
 
 def _check_domains(host: VirtualHost, where: Where, scene: Scene) -> None:
     manager = scene.manager
-    drops_port = manager.strip_any_host_port or manager.route_config.ignore_port_in_host_matching
+    drops_any = manager.strip_any_host_port or manager.route_config.ignore_port_in_host_matching
     for at, domain in enumerate(host.domains):
+        is_own_port = [domain.rpartition(":")[2]] == list(map(str, scene.ports))
+        drops_port = drops_any or (manager.strip_matching_host_port and is_own_port)
         if "*" in (domain[1:] if domain.startswith("*") else domain[:-1]):
             (where / "domains" / at).warn(
                 f"{domain!r} never matches; use a single *, at the start or the end"

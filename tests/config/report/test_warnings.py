@@ -183,6 +183,7 @@ BROKEN = [
     (with_headers(header("x", present_match=False, treat_missing_header_as_empty=True)), "x", "drop that"),
     (config(deny({"header": exact("x_id", "1")}), **NO_UNDERSCORES), "exact", "write x-id"),
     (hosts("https://a.example"), "https", "write 'a.example'"),
+    (hosts("a.example:10000", strip_matching_host_port=True), "a.example", "the port is dropped"),
     (hosts("a.*.example"), "a.*", "a single *"),
     (hosts("a.example:443", strip_any_host_port=True), "443", "write 'a.example'"),
     (config(routes=[route(action={"hash_policy": [{"header": {"header_name": "x"}}]})]), "hash", "RING_HASH"),
@@ -366,6 +367,15 @@ def test_so_it_is_in_a_short_file(tmp_path, text, words):
 def test_a_sound_config_gets_no_warning(tmp_path, text):
     result = check(tmp_path, text, "--strict")
     assert (result.exit_code, result.stderr) == (0, "")
+
+
+def test_what_envoy_would_lose_in_silence_is_an_error(tmp_path):
+    twice = as_yaml(config(tree("x", "first", "second"))).replace("second:", "first:")
+    of_response = extension("in", "envoy.type.matcher.v3.HttpResponseHeaderMatchInput", header_name="x")
+    too_early = as_yaml(config(rules(value(of_response, exact="a"))))
+    for text, words in (twice, "duplicate"), (too_early, "not supported here"):
+        result = check(tmp_path, text)
+        assert (result.exit_code, words in result.stderr) == (1, True), result.stderr
 
 
 def test_strict_makes_a_warning_fatal(tmp_path):
