@@ -161,7 +161,12 @@ def read_retry_policy(
         _read_attempts_per_priority(policy, where),
         asked_delay,
     )
-    return replace(read, for_others=replace(read, retries=0)) if read.per_try_timeout else read
+    if not read.per_try_timeout:
+        return read
+    # With no condition left, or a failure would be flagged as having used up its retries.
+    timed = replace(read, retries=0, on_reset=False, on_connect_failure=False, on_refusal=False)
+    timed = replace(timed, on_rate_limit=False, response_tests=(), http_statuses=frozenset())
+    return replace(read, for_others=replace(timed, grpc_statuses=frozenset()))
 
 
 def _read_attempts_per_priority(policy: components.RetryPolicy, where: Where) -> int:

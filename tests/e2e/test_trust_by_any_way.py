@@ -23,6 +23,7 @@ REVOKED = {name: issue(authority, "a.test") for name, authority in AUTHORITIES.i
 RBAC = "envoy.extensions.filters.http.rbac.v3.RBAC"
 BLOCKED = {"remote_ip": {"address_prefix": "192.0.2.0", "prefix_len": 24}}
 DENIED = {"permissions": [{"any": True}], "principals": [BLOCKED]}
+ONLY_MARKED = {"retry_on": "5xx", "per_try_timeout": "30s", "retriable_request_headers": [{"name": "x-mark"}]}
 PLAIN_NAMES = ["referer", "accept", "authorization", "user-agent", "origin", "via", "pragma", "x-plain"]
 
 
@@ -40,7 +41,7 @@ def from_file(socket, name, folder):
 
 
 def answer(prefix, status, **match):
-    shown = [add("x-from", "%DOWNSTREAM_REMOTE_ADDRESS%")]
+    shown = [add("x-shown", "%DOWNSTREAM_REMOTE_ADDRESS%")]
     reply = {"direct_response": {"status": status}, "response_headers_to_add": shown}
     return {"match": {"prefix": prefix, **match}, **reply}
 
@@ -61,10 +62,14 @@ def site(request, tmp_path_factory):
                 backend = backends[f"{name}-{label}"] = stack.enter_context(HandshakeBackend(own))
                 socket = from_file(upstream_tls(None), name, folder)
                 clusters.append(cluster(f"{name}-{label}", backend.port, transport_socket=socket))
-        http1 = stack.enter_context(http1_peers.Backend())
+        http1 = stack.enter_context(http1_peers.Backend({"cut": http1_peers.then_close(b"")}))
         clusters.append(cluster("http1", http1.port, typed_extension_protocol_options={}))
         half = {"default_value": {"numerator": 50}}
         routes = [answer("/draw", status, runtime_fraction=half) for status in (201, 202)]
+        shown = [add("x-shown", "%RESPONSE_FLAGS%")]
+        routes.append(
+            route("/unmarked/", "http1", {"retry_policy": ONLY_MARKED}, response_headers_to_add=shown)
+        )
         routes += [*(route(f"/{each['name']}/", each["name"]) for each in clusters), answer("/", 200)]
         deny = extension("rbac", RBAC, rules={"action": "DENY", "policies": {"blocked": DENIED}})
         listeners.append(listener(ports["plain"], [deny], routes, "plain"))
@@ -81,14 +86,14 @@ def by_http1(port, path, headers=(), tls=None):
     lines = "".join(f"{name.title()}: {value}\r\n" for name, value in headers)
     with contextlib.suppress(OSError), http1_peers.Client(port, tls) as client:
         if response := client.ask(f"GET {path} HTTP/1.1\r\nHost: a\r\n{lines}\r\n".encode()):
-            return response.start, (response.get(b"x-from") or b"").decode()
+            return response.start, (response.get(b"x-shown") or b"").decode()
     return None, ""
 
 
 def by_http2(port, path, headers=()):
     start = [(":method", "GET"), (":scheme", "http"), (":authority", "a"), (":path", path)]
     fields = dict(plain_http2.request(port, [*start, *headers]).headers)
-    return int(fields[":status"]), fields.get("x-from", "")
+    return int(fields[":status"]), fields.get("x-shown", "")
 
 
 either_protocol = pytest.mark.parametrize("ask", [by_http1, by_http2])
@@ -150,3 +155,7 @@ def test_the_copies_that_an_http1_backend_gets(site, ask):
             copies = [value.encode() for key, value in sent if key == name]
             expected = [b",".join(filter(None, copies))] if name.encode() in IN_REQUESTS else copies
             assert [value for key, value in seen.headers if key.lower() == name.encode()] == expected
+
+
+def test_a_request_that_may_not_be_retried_has_not_used_up_its_retries(site):
+    assert by_http1(site.ports["plain"], "/unmarked/cut") == (503, "UC")
