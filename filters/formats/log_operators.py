@@ -24,18 +24,19 @@ _SPELLINGS: dict[str, Callable[[Status], str | int]] = {
 def _grpc_status(form: str) -> Getter:
     if (spell := _SPELLINGS.get(form or "CAMEL_STRING")) is None:
         raise ValueError("it takes CAMEL_STRING, SNAKE_STRING or NUMBER")
+    spelled, unknown = {status: spell(status) for status in Status}, Status.UNKNOWN
 
     def get(call: Exchange) -> Value:
         if (status := call.grpc_status) is None:
             return None
         if call.response_headers_only or call.response_trailers is not None:
             # A code that has no name is shown as it came.
-            code = status_text(call) if status is Status.UNKNOWN else None
+            code = status_text(call) if status is unknown else None
             if code is not None and code.isdigit() and len(code) < 10 and int(code) != status:
                 return int(code)
         elif not call.finished:
             return None
-        return spell(status)
+        return spelled[status]
 
     return get
 
@@ -49,8 +50,9 @@ def _cluster_name(call: Exchange) -> str | None:
 
 
 def _cluster_stat_name(call: Exchange) -> str | None:
-    name = _cluster_name(call)
-    cluster = call.clusters.get(name) if name else None
+    if (name := _cluster_name(call)) is None:
+        return None
+    cluster = call.clusters.get(name)
     return (cluster and cluster.spec.alt_stat_name) or name
 
 

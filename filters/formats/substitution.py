@@ -63,7 +63,17 @@ def _header(block: Callable[[Exchange], Headers | None]) -> Callable[[str], Gett
     return operator
 
 
-_request_header = _header(lambda call: call.request_headers)
+def _request_header(argument: str) -> Getter:
+    in_general, name = _header(lambda call: call.request_headers)(argument), lookup_name(argument)
+
+    def get(call: Exchange) -> Value:
+        headers = call.request_headers
+        index = headers.index
+        if len(headers.fields) != len(index):
+            return in_general(call)
+        return index[name].decode("utf-8", "surrogateescape") if name in index else None
+
+    return in_general if "?" in argument else get
 
 
 def _path(argument: str) -> Getter:
@@ -148,13 +158,9 @@ def _protocol(call: Exchange) -> Value:
     return call.protocol if call.request_headers.fields or call.record.bytes_received else None
 
 
-def _peer_address(call: Exchange) -> Value:
-    return join_address(call.connection.source_address, call.connection.source_port)
-
-
 def _remote_address(call: Exchange) -> Value:
     if not call.remote_is_claimed:
-        return _peer_address(call)
+        return join_address(call.connection.source_address, call.connection.source_port)
     return f"[{call.remote_address}]:0" if ":" in call.remote_address else f"{call.remote_address}:0"
 
 
@@ -219,8 +225,8 @@ def parse_format(
 
 
 def render(parts: list[str | Getter], call: Exchange, missing: str = "") -> str:
-    values = (part if isinstance(part, str) else part(call) for part in parts)
-    return "".join(missing if value is None else spell(value) for value in values)
+    values = [part if isinstance(part, str) else part(call) for part in parts]
+    return "".join([missing if value is None else spell(value) for value in values])
 
 
 def render_header(parts: list[str | Getter], call: Exchange) -> bytes:

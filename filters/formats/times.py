@@ -3,6 +3,7 @@
 import re
 from datetime import UTC, datetime
 
+from filters.core.base.call import Call
 from filters.core.reading.format_strings import Getter
 
 _OWN_CODES = re.compile(r"%%|%s|%E(?:4Y|T|\*?z)|%(?:E(\*|\d{1,2})([Sf])|([1-9]?)f)")
@@ -13,7 +14,31 @@ def start_time(argument: str) -> Getter:
     layout = argument or "%Y-%m-%dT%H:%M:%S.%3fZ"
     if not layout.isprintable() or not format_time(layout, 0.0).isprintable():
         raise ValueError("a time cannot hold a control character")
-    return lambda call: format_time(layout, call.start_time)
+    fractions = [code for code in _OWN_CODES.finditer(layout) if code[0][-1] in "Sf"]
+    if len(fractions) > 1 or (fractions and fractions[0][1] and not fractions[0][1].strip("*0")):
+        return lambda call: format_time(layout, call.start_time)
+    if not fractions:
+        return _by_the_second(layout, 0, "")
+    code = fractions[0]
+    before = layout[: code.start()] + ("%S." if code[2] == "S" else "")
+    return _by_the_second(before, int(code[1] or code[3] or 9), layout[code.end() :])
+
+
+def _by_the_second(before: str, width: int, after: str) -> Getter:
+    """What stands around the `width` digits of the fraction is worked out once for each second."""
+    second, start, end = -1, "", ""
+    zeros = "0" * (width - 6)
+
+    def get(call: Call) -> str:
+        nonlocal second, start, end
+        microseconds = round((call.start_time - second) * 1e6)
+        if not 0 <= microseconds < 1_000_000:
+            second = int(call.start_time)
+            start, end = format_time(before, second), zeros + format_time(after, second)
+            return format_time(before + (f"%E{width}f" if width else "") + after, call.start_time)
+        return f"{start}{str(1_000_000 + microseconds)[1 : width + 1]}{end}"
+
+    return get
 
 
 def format_time(layout: str, seconds: float) -> str:
@@ -22,7 +47,7 @@ def format_time(layout: str, seconds: float) -> str:
 
     def expand(code: re.Match[str]) -> str:
         if code[0] == "%s":
-            return str(int(seconds))
+            return str(int(moment.timestamp()))
         if code[0] in _IN_UTC:
             return _IN_UTC[code[0]]
         width = code[1] or code[3] or "9"

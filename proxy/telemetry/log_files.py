@@ -215,7 +215,11 @@ def _check_writable(path: str) -> None:
 
 
 def _chunks(lines: list[str], limit: int) -> Iterator[bytearray]:
-    chunk = bytearray()
+    chunk = bytearray("".join(lines), "utf-8", "backslashreplace")
+    if len(chunk) <= limit:
+        yield chunk
+        return
+    chunk.clear()
     for line in lines:
         data = line.encode(errors="backslashreplace")
         if chunk and len(chunk) + len(data) > limit:

@@ -52,6 +52,8 @@ _TO_HTTP = {
     Status.UNAUTHENTICATED: 401,
 }
 
+_UNKNOWN = Status.UNKNOWN  # an enum finds its members slowly
+_BY_TEXT = {form % status: status for status in Status for form in (b"%d", b"%02d")}
 _UNESCAPED = bytes(byte for byte in range(0x20, 0x7F) if byte != ord("%"))
 
 
@@ -65,9 +67,7 @@ def status_to_http(status: Status) -> int:
 
 def parse_status(value: bytes | None) -> Status:
     """Reads a `grpc-status` value. One that is absent or not a known code is UNKNOWN."""
-    if value is not None and len(value) <= 2 and value.isdigit() and int(value) < len(Status):
-        return Status(int(value))
-    return Status.UNKNOWN
+    return _BY_TEXT.get(value or b"", _UNKNOWN)
 
 
 def encode_grpc_message(message: bytes) -> bytes:

@@ -50,7 +50,9 @@ CONSTANT_OPERATORS: Mapping[str, Operator] = {
 
 
 def spell(value: Value) -> str:
-    return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"), ensure_ascii=False)
+    if isinstance(value, str):
+        return value
+    return str(value) if type(value) is int else json.dumps(value, separators=(",", ":"), ensure_ascii=False)
 
 
 def needs_call(text: str) -> bool:
