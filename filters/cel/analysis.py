@@ -13,13 +13,15 @@ from filters.cel.values import to_python
 from filters.core.base.call import Call
 from filters.core.base.headers import lookup_name, to_text
 
-Test = Literal["exact", "prefix", "suffix"]
+Test = Literal["exact", "prefix", "suffix", "contains", "matches"]
 Guard = tuple[bytes, Test, bytes]
 
 _TESTS: dict[tuple[str, str], Test] = {
     (tree.CALL, "_==_"): "exact",
     (tree.METHOD, "startsWith"): "prefix",
     (tree.METHOD, "endsWith"): "suffix",
+    (tree.METHOD, "contains"): "contains",
+    (tree.METHOD, "matches"): "matches",
 }
 
 # Besides the pseudo-headers, the proxy sees to this one.
@@ -202,7 +204,7 @@ class Analysis:
             ):
                 yield header, test, value.id
             elif (
-                test != "suffix"
+                test in ("exact", "prefix")
                 and read.kind == tree.SELECT
                 and self._attribute_name(read) == "request.url_path"
             ):

@@ -11,7 +11,7 @@ from filters.cel.module import BUDGET, Code, Module
 from filters.cel.overloads import Overload
 from filters.cel.tree import Node
 from filters.cel.types import DYN
-from filters.core.reading.regex import RegexError, compile_regex
+from filters.core.reading.regex import RegexError, compile_regex, match_test
 
 
 def literal_regex(pattern: bytes, node_id: int, groups: bool = False) -> Any:
@@ -19,6 +19,10 @@ def literal_regex(pattern: bytes, node_id: int, groups: bool = False) -> Any:
         return compile_regex(pattern.decode(), groups=groups)
     except RegexError as error:
         raise CompileError(str(error), node=node_id) from None
+
+
+def literal_search(pattern: bytes, node_id: int) -> Callable[[bytes], bool]:
+    return match_test(literal_regex(pattern, node_id), is_whole=False)
 
 
 def library_call(

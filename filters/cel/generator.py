@@ -325,11 +325,12 @@ class _Generator:
         return self._inline(lambda one, other: emit.compare(one, comparison, other), BOOL, left, right)
 
     def _regex_search(self, literal: Node, text: Code, pattern: Code) -> Code:
-        regex = self._module.call(extension_code.literal_regex, pattern.expression, emit.constant(literal.id))
+        read = extension_code.literal_regex if self._metered else extension_code.literal_search
+        regex = self._module.call(read, pattern.expression, emit.constant(literal.id))
         operands = Code(regex, DYN, True), self._string(text)
         if self._metered:
             return self._on_budget("search", BOOL, *operands)
-        return self._apply(operators.search, BOOL, *operands)
+        return self._apply(operators.passes, BOOL, *operands)
 
     def _generic(self, overload: overloads.Overload, operands: list[Code]) -> Code:
         if overload.function == "dyn":

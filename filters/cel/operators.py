@@ -155,8 +155,8 @@ def searchable(text: bytes) -> bytes:
     return text if text.isascii() else text.decode(errors="replace").encode()
 
 
-def search(regex: Any, text: bytes) -> bool:
-    return regex.search(searchable(text)) is not None
+def passes(search: Callable[[bytes], bool], text: bytes) -> bool:
+    return search(searchable(text))
 
 
 def computed_regex(pattern: bytes, groups: bool = False) -> Any:
@@ -167,4 +167,4 @@ def computed_regex(pattern: bytes, groups: bool = False) -> Any:
 
 
 def matches(text: bytes, pattern: bytes) -> bool:
-    return search(computed_regex(pattern), text)
+    return computed_regex(pattern).search(searchable(text)) is not None

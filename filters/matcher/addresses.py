@@ -8,7 +8,7 @@ from filters.core.reading.errors import Where
 from filters.matcher.inputs import Input
 from filters.matcher.messages import AnyCidr
 from filters.matcher.predicates import Value
-from filters.matcher.prefixes import prefix_search
+from filters.matcher.prefixes import PrefixSearch
 
 MAX_CACHED_ADDRESSES = 1024
 _LONGEST_ADDRESS = 45
@@ -46,7 +46,7 @@ def range_text(cidr: AnyCidr) -> str:
 
 
 def in_ranges(source: Input, ranges: Sequence[tuple[AnyCidr, Where]]) -> Value:
-    search = prefix_search({read_range(cidr, where): True for cidr, where in ranges})
+    search = PrefixSearch({read_range(cidr, where): True for cidr, where in ranges}).find
     shown = ", ".join(range_text(cidr) for cidr, _ in ranges[:_RANGES_SHOWN])
     rest = f" or {len(ranges) - _RANGES_SHOWN} more ranges" if len(ranges) > _RANGES_SHOWN else ""
     return Value(source, lambda value: bool(search(address_bits(value))), f"is in {shown}{rest}")

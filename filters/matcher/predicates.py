@@ -16,6 +16,7 @@ from filters.core.reading.string_match import StringTest
 from filters.matcher.copies import EVERY_HEADER
 from filters.matcher.counters import ErrorCount
 from filters.matcher.inputs import Input, header_input, quoted
+from filters.matcher.lookups import SCANNING_KINDS
 
 _LONGEST_FIXED_START = 128
 
@@ -32,13 +33,15 @@ class Guard(NamedTuple):
     """Unless the input has one of `values`, the predicate is false and trying it would count no error."""
 
     input: Input
-    kind: str  # exact, prefix or suffix
+    kind: str  # exact, prefix, suffix or one of the `SCANNING_KINDS`
     ignore_case: bool
     values: tuple[bytes, ...]
     # In CEL an absent header is an error, which has to be counted, unless the expression tests for it.
     try_if_absent: bool = False
 
-    def passes(self, value: bytes) -> bool:
+    def may_pass(self, value: bytes) -> bool:
+        if self.kind in SCANNING_KINDS:
+            return True
         value = value.lower() if self.ignore_case else value
         if self.kind == "exact":
             return value in self.values
@@ -99,10 +102,9 @@ class Value(Predicate):
     def guards(self) -> list[Guard]:
         kind = self.kind
         if kind == "safe_regex":
-            return (
-                [Guard(self.input, "prefix", False, (start,))] if (start := fixed_start(self.pattern)) else []
-            )
-        if kind not in ("exact", "prefix", "suffix"):
+            whole, start = Guard(self.input, kind, False, (self.pattern,)), fixed_start(self.pattern)
+            return [Guard(self.input, "prefix", False, (start,)), whole] if start else [whole]
+        if kind not in _VERBS:
             return []
         pattern = self.pattern.lower() if self.ignore_case else self.pattern
         return [Guard(self.input, kind, self.ignore_case, (pattern,))]
@@ -176,14 +178,16 @@ class Cel(Predicate):
         return branches[0] if len(branches) == 1 else []
 
     def branches(self) -> list[list[Guard]]:
-        required = self.compiled.expression.required_headers
+        expression = self.compiled.expression
+        required = expression.required_headers
         return [
             [
                 Guard(header_input(name), kind, False, (value,), try_if_absent=name not in required)
                 for name, kind, value in branch
-                if name.isascii()
+                # A scan spends the budget, and going over that is an error.
+                if name.isascii() and not (expression.is_metered and kind in SCANNING_KINDS)
             ]
-            for branch in self.compiled.expression.guards
+            for branch in expression.guards
         ]
 
     def can_fail(self) -> bool:

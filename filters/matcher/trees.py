@@ -12,7 +12,7 @@ from filters.matcher.inputs import quoted
 from filters.matcher.large import sorted_keys
 from filters.matcher.messages import MatchMap, OnMatch
 from filters.matcher.nodes import LookUp, Rule
-from filters.matcher.prefixes import prefix_search
+from filters.matcher.prefixes import PrefixSearch
 
 # Takes an `OnMatch`, its place and the last part of its label.
 ReadRule = Callable[[OnMatch, Where, str], Rule]
@@ -23,7 +23,7 @@ def read_exact_map(table: MatchMap, where: Where, read_rule: ReadRule) -> LookUp
 
 
 def read_prefix_map(table: MatchMap, where: Where, read_rule: ReadRule) -> LookUp:
-    return prefix_search(_read_map(table, where, read_rule))
+    return PrefixSearch(_read_map(table, where, read_rule)).find
 
 
 def _read_map(table: MatchMap, where: Where, read_rule: ReadRule) -> dict[bytes, Rule]:
@@ -48,7 +48,7 @@ def read_ip_ranges(table: IPMatcher, where: Where, read_rule: ReadRule) -> LookU
             for prefix in prefixes:
                 by_range[prefix].append((rule, entry.exclusive))
     problems.raise_if_any()
-    search = prefix_search(by_range)
+    search = PrefixSearch(by_range).find
 
     def look_up(value: bytes) -> list[Rule]:
         found: list[Rule] = []
@@ -79,7 +79,7 @@ def read_server_names(table: ServerNameMatcher, where: Where, read_rule: ReadRul
     problems.raise_if_any()
     exact = {domain: rule for domain, rule in by_domain.items() if not domain.startswith(b"*")}
     # Read backwards, `*.example.com` is a prefix, and `*` is the empty one.
-    wildcards = prefix_search({d[:0:-1]: rule for d, rule in by_domain.items() if d.startswith(b"*")})
+    wildcards = PrefixSearch({d[:0:-1]: rule for d, rule in by_domain.items() if d.startswith(b"*")}).find
 
     def look_up(name: bytes) -> tuple[Rule, ...]:
         found = wildcards(name[::-1]) if name else ()

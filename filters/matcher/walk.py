@@ -228,7 +228,7 @@ class Walk:
         if value is None:
             return guard.try_if_absent
         values = (value, *self._copies.get(guard.input.header or b"", ()))
-        return any(map(guard.passes, values))
+        return any(map(guard.may_pass, values))
 
 
 def _add_evidence(step: Step, predicate: Predicate, call: Call, error: str | None) -> None:

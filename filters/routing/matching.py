@@ -13,7 +13,7 @@ from filters.core.reading.errors import Problems, Where, read_each
 from filters.core.reading.fields import Fields
 from filters.core.reading.later_fields import COOKIE_MATCHER, later, new_class
 from filters.core.reading.query_match import read_query_matcher
-from filters.core.reading.regex import read_regex
+from filters.core.reading.regex import match_test, read_regex
 from filters.core.reading.string_match import StringTest, read_header_matcher
 from filters.core.reading.values import FRACTION_FIELDS, required, wrapped
 from filters.matcher import metadata
@@ -36,8 +36,8 @@ def read_path_match(match: RouteMatch, where: Where) -> tuple[StringTest, str]:
     """A test of `:path`, and the same in words."""
     kind = match.WhichOneof("path_specifier")
     if kind == "safe_regex":
-        fullmatch = read_regex(match.safe_regex, where / kind).fullmatch
-        return lambda path: fullmatch(without_query(path)) is not None, f"regex {match.safe_regex.regex}"
+        matches = match_test(read_regex(match.safe_regex, where / kind, groups=False), is_whole=True)
+        return lambda path: matches(without_query(path)), f"regex {match.safe_regex.regex}"
     if kind not in ("prefix", "path", "path_separated_prefix"):
         raise where.error("one of prefix, path, path_separated_prefix and safe_regex is required")
     text = getattr(match, kind)
@@ -47,6 +47,15 @@ def read_path_match(match: RouteMatch, where: Where) -> tuple[StringTest, str]:
         return _path_test(kind, text.encode()), f"{kind} {text}"
     test = _path_test(kind, text.encode().lower())
     return lambda path: test(path.lower()), f"{kind} {text} (any case)"
+
+
+def path_key(match: RouteMatch) -> tuple[str, bool, bytes]:
+    """For `Route.path_key`, of a match that has been read."""
+    if match.HasField("safe_regex"):
+        return "safe_regex", False, match.safe_regex.regex.encode()
+    key = (match.path or match.prefix or match.path_separated_prefix).encode()
+    ignore_case = not wrapped(match, "case_sensitive", True)
+    return "exact" if match.HasField("path") else "prefix", ignore_case, key.lower() if ignore_case else key
 
 
 def read_conditions(match: RouteMatch, where: Where) -> tuple[Callable[[Call], bool], ...]:

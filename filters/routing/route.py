@@ -57,6 +57,8 @@ class Route:
     metadata: Metadata | None = None
     host_metadata: Metadata | None = field(default=None, kw_only=True)
     matches_path: Callable[[bytes], bool] = lambda path: True
+    # A look-up that finds every path that matches: its kind, whether it ignores case, and the key.
+    path_key: tuple[str, bool, bytes] | None = field(default=None, kw_only=True)
     conditions: tuple[Callable[[Call], bool], ...] = ()
 
     cluster: str = ""

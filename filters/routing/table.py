@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from filters.core.base.call import Call
 from filters.core.reading.errors import Problems
 from filters.routing.cluster_header import cluster_named_by
+from filters.routing.path_index import PathIndex
 from filters.routing.route import NO_ROUTE, Route
 
 Routes = tuple[Route, ...]
@@ -29,11 +30,11 @@ class RouteTable:
             return adapt(route)
 
         self._ignore_port = ignore_port
-        self._hosts: list[Routes] = []
-        self._exact: dict[bytes, Routes] = {}
-        self._suffixes: dict[bytes, Routes] = {}
-        self._prefixes: dict[bytes, Routes] = {}
-        self._default: Routes = ()
+        self._hosts: list[PathIndex] = []
+        self._exact: dict[bytes, PathIndex] = {}
+        self._suffixes: dict[bytes, PathIndex] = {}
+        self._prefixes: dict[bytes, PathIndex] = {}
+        self._default = PathIndex(())
         problems = Problems()
         with problems:
             # Filters run even without a route: one of them may supply what a route needs.
@@ -43,29 +44,31 @@ class RouteTable:
             for route in host.routes:
                 with problems:
                     bound.append(bind(route))
-            self._add(host.domains, tuple(bound))
+            self._add(host.domains, PathIndex(bound))
         problems.raise_if_any()
         self._suffix_lengths = sorted({len(suffix) for suffix in self._suffixes}, reverse=True)
         self._prefix_lengths = sorted({len(prefix) for prefix in self._prefixes}, reverse=True)
 
     def __iter__(self) -> Iterator[Route]:
         """Every route, with a weighted one as its choices."""
-        return (choice for routes in self._hosts for route in routes for choice in route.choices or (route,))
+        return (
+            choice for host in self._hosts for route in host.routes for choice in route.choices or (route,)
+        )
 
     def weighted(self) -> Iterator[Route]:
-        return (route for routes in self._hosts for route in routes if route.choices)
+        return (route for host in self._hosts for route in host.routes if route.choices)
 
     def candidates(self, authority: bytes, path: bytes) -> Routes:
         """The routes that a call to this path could take, in order. The last has no further condition."""
         found = []
-        for route in self._routes_of(authority):
+        for route in self._routes_of(authority).candidates(path):
             if route.matches_path(path):
                 found.append(route)
                 if not route.conditions:
                     return tuple(found)
         return (*found, self._not_found)
 
-    def _add(self, domains: tuple[bytes, ...], routes: Routes) -> None:
+    def _add(self, domains: tuple[bytes, ...], routes: PathIndex) -> None:
         self._hosts.append(routes)
         for domain in domains:
             if domain == b"*":
@@ -77,7 +80,7 @@ class RouteTable:
             else:
                 self._exact[domain] = routes
 
-    def _routes_of(self, authority: bytes) -> Routes:
+    def _routes_of(self, authority: bytes) -> PathIndex:
         host = authority.lower()
         if self._ignore_port and (colon := host.rfind(b":")) > host.rfind(b"]"):
             host = host[:colon]

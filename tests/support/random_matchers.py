@@ -109,6 +109,8 @@ class RandomMatchers:
                 f"'{name.lower()}' in request.headers && request.headers['{name}'] == '{word}'",
                 f"request.headers['{name}'].startsWith('{word}')",
                 f"'{name.lower()}' in request.headers",
+                f"request.headers['{name}'].contains('{word}')",
+                f"request.headers['{name}'].matches('{pick.choice(REGEXES[:5])}')",
                 f"size(request.headers['{name}']) > 2",
                 f"request.path.startsWith('{word}')",
                 f"request.url_path == '{word}'",

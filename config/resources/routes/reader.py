@@ -189,7 +189,9 @@ class _Reader:
             route = replace(route, metadata=Metadata.FromString(message.metadata.SerializeToString()))
         with self._problems:
             test, summary = matching.read_path_match(required(message, "match", where), where / "match")
-            route = replace(route, matches_path=test, summary=summary)
+            route = replace(
+                route, matches_path=test, path_key=matching.path_key(message.match), summary=summary
+            )
         with self._problems:
             route = replace(route, conditions=matching.read_conditions(message.match, where / "match"))
         match message.WhichOneof("action"):

@@ -5,6 +5,7 @@ its text, and then compiled in so little memory that RE2 gives up early on one t
 """
 
 import re
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -77,6 +78,16 @@ def read_regex(regex_matcher: AnyRegexMatcher, where: Where, *, groups: bool = T
             f"the regex has program size {regex.programsize}, over the warn_level of {level}"
         )
     return regex
+
+
+def match_test(regex: Any, *, is_whole: bool) -> Callable[[bytes], bool]:
+    """Whether it matches a whole value, or else some part. This skips re2's wrapper, which costs the most."""
+    try:
+        match, anchor = regex._regexp.Match, re2._Anchor.ANCHOR_BOTH if is_whole else re2._Anchor.UNANCHORED
+    except AttributeError:  # in a later re2
+        find = regex.fullmatch if is_whole else regex.search
+        return lambda value: find(value) is not None
+    return lambda value: match(anchor, value, 0, len(value))[0][0] >= 0
 
 
 def program_size_limit() -> int:

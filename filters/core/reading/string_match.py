@@ -12,7 +12,7 @@ from xds.type.matcher.v3 import string_pb2 as xds_string_pb2
 from filters.core.base.headers import CONNECTION_HEADERS, Headers, is_valid_name, lookup_name
 from filters.core.reading.errors import Where
 from filters.core.reading.fields import Fields
-from filters.core.reading.regex import AnyRegexMatcher, read_regex
+from filters.core.reading.regex import AnyRegexMatcher, match_test, read_regex
 from filters.core.reading.regex_copies import some_copy_matches
 
 StringTest = Callable[[bytes], bool]
@@ -133,8 +133,7 @@ def _integer(value: bytes) -> int | None:
 
 
 def _whole_match(regex_matcher: AnyRegexMatcher, where: Where) -> StringTest:
-    fullmatch = read_regex(regex_matcher, where, groups=False).fullmatch
-    return lambda value: fullmatch(value) is not None
+    return match_test(read_regex(regex_matcher, where, groups=False), is_whole=True)
 
 
 def _text_test(kind: str, text: bytes, where: Where) -> StringTest:

@@ -13,6 +13,7 @@ from google.protobuf.any_pb2 import Any
 from filters.cel import attributes
 from filters.cel.errors import EvaluationError
 from filters.cel.expression import compile_text, read_expr
+from filters.cel.operators import matches
 from filters.cel.values import UInt
 from filters.core.base.call import Call
 from filters.core.chain.context import Options
@@ -63,7 +64,8 @@ def in_cel_python(text, options):
 def fails(guard, call):
     name, test, wanted = guard
     value = call.request_headers.index.get(name)
-    passes = {"exact": bytes.__eq__, "prefix": bytes.startswith, "suffix": bytes.endswith}[test]
+    passes = {"exact": bytes.__eq__, "prefix": bytes.startswith, "suffix": bytes.endswith}
+    passes = (passes | {"contains": bytes.__contains__, "matches": matches})[test]
     return value is not None and not passes(value, wanted)
 
 

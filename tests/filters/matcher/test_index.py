@@ -4,9 +4,10 @@ import random
 
 import pytest
 
+from filters.core.reading.regex_sets import MAX_VALUE_BYTES
 from filters.matcher.index import RuleIndex
 from filters.matcher.nodes import ListNode
-from filters.matcher.prefixes import prefix_search
+from filters.matcher.prefixes import PrefixSearch
 from tests.support import matchers as m
 from tests.support.fakes import new_context
 from tests.support.random_matchers import RandomMatchers
@@ -46,7 +47,7 @@ def test_prefix_search_finds_every_prefix_longest_first():
 
     for size in (0, 1, 2, 5, 30, 300):
         keys = {word() for _ in range(size)}
-        search = prefix_search({key: key for key in keys})
+        search = PrefixSearch({key: key for key in keys}).find
         for value in (word() for _ in range(300)):
             assert list(search(value)) == sorted(filter(value.startswith, keys), reverse=True)
 
@@ -58,6 +59,11 @@ def test_prefix_search_finds_every_prefix_longest_first():
         lambda n: m.header("x", prefix=f"V{n}.", ignore_case=True),
         lambda n: m.header("x", suffix=f"v{n}."),
         lambda n: m.header("x", safe_regex=m.regex(f"v{n}\\..*")),
+        lambda n: m.header("x", safe_regex=m.regex(f"[a-z]{n}\\..*")),
+        lambda n: m.header("x", safe_regex=m.regex(f"vx?{n}\\..*")),
+        lambda n: m.header("x", contains=f"V{n}.", ignore_case=True),
+        lambda n: m.cel(f"request.headers['x'].contains('v{n}.')"),
+        lambda n: m.cel(f"request.headers['x'].matches('v{n}[.]')"),
         lambda n: m.header(f"x-{n}", exact="on"),
         lambda n: m.any_of(m.header("x", exact=f"v{n}."), m.header("x", exact=f"w{n}")),
         lambda n: m.any_of(m.header("x", suffix=f"v{n}."), m.header(f"x-{n}", exact="on")),
@@ -83,8 +89,23 @@ def test_the_fixed_start_of_a_regex_rules_out_no_value_that_matches():
         pattern = "".join(pick.choices(pieces, k=pick.randrange(1, 6)))
         root = m.compiled(m.rules((m.header("x", safe_regex=m.regex(pattern)), "a"))).program.root
         (predicate,) = root.predicates
-        for guard in predicate.guards():
+        for guard in predicate.guards()[:-1]:
             assert all(value.startswith(guard.values) for value in filter(predicate.test, values)), pattern
+
+
+@pytest.mark.parametrize("padding", [b"-" * MAX_VALUE_BYTES, b"\xff"])
+@pytest.mark.parametrize(
+    "predicate",
+    [
+        lambda n: m.header("x", contains=f"v{n}."),
+        lambda n: m.header("x", safe_regex=m.regex(f".*v{n}[.]")),
+        lambda n: m.cel(f"request.headers['x'].matches('^.*v{n}[.]')"),
+    ],
+)
+def test_padding_takes_no_value_past_a_set(predicate, padding):
+    matcher = m.compiled(m.rules(*((predicate(n), f"rule{n}") for n in range(30))))
+    assert matcher.match(m.request({"x": padding + b"v17."})) == "rule17"
+    assert matcher.match(m.request({"x": padding + b"v17"})) is None
 
 
 def test_without_its_header_a_cel_rule_is_tried_only_if_that_is_an_error():
