@@ -23,13 +23,16 @@ HIGHEST_PROGRAM_SIZE = 100_000
 MAX_PATTERN_BYTES = 8192
 MAX_REPEATS = 10_000
 MAX_UNICODE_CLASSES = 50
-# By byte, RE2 folds the case of such a class one code point at a time.
-MAX_FOLDED_UNICODE_CLASSES = 8
+# By byte a class may take one instruction, so more fit into a program.
+MAX_UNICODE_CLASSES_BY_BYTE = 200
+# But RE2 then folds its case one code point at a time, which takes 10 ms for all letters.
+MAX_FOLDED_LARGE_CLASSES = 8
 MAX_CACHED_REGEXES = 64
 # Room for a dozen times as many instructions as may be left once RE2 has tidied them.
 _TRIAL_BYTES_PER_INSTRUCTION = 160
 
 _COUNTED_REPEAT = re.compile(rb"(?<!\\x)\{(\d{1,9})(?:,(\d{0,9}))?\}")
+_LARGE_CLASS = re.compile(rb"\\[pP](?:[LCS]|\{\^?(?:[LCS][os]?|Any|Common|Han|Hangul|Tangut)\})")
 _IGNORES_CASE = re.compile(rb"\(\?[msU]*i")
 
 AnyRegexMatcher = regex_pb2.RegexMatcher | xds_regex_pb2.RegexMatcher
@@ -68,7 +71,8 @@ def read_regex(regex_matcher: AnyRegexMatcher, where: Where, *, groups: bool = T
     limit = program_size_limit()
     if isinstance(regex_matcher, regex_pb2.RegexMatcher):
         engine = regex_matcher.google_re2
-        limit = min(limit, engine.max_program_size.value) if engine.HasField("max_program_size") else limit
+        if engine.HasField("max_program_size"):  # in Envoy it replaces the runtime's, whatever the proto says
+            limit = min(engine.max_program_size.value, HIGHEST_PROGRAM_SIZE)
     try:
         regex = compile_regex(regex_matcher.regex, by_byte=True, groups=groups, limit=limit)
     except RegexError as error:
@@ -101,11 +105,13 @@ def _regex_or_fault(pattern: bytes, by_byte: bool, groups: bool, limit: int) -> 
     too_large = f"the regex has a program size far over the limit, which is {limit}"
     scale = _scale(limit)
     repeats, classes = _dear_parts(pattern)
-    is_folded = by_byte and _IGNORES_CASE.search(pattern)
     if repeats > MAX_REPEATS * scale:
         return too_large
-    if classes > (most := (MAX_FOLDED_UNICODE_CLASSES if is_folded else MAX_UNICODE_CLASSES) * scale):
+    if classes > (most := (MAX_UNICODE_CLASSES_BY_BYTE if by_byte else MAX_UNICODE_CLASSES) * scale):
         return f"the regex has {classes} Unicode classes; the limit is {most}"
+    folded = len(_LARGE_CLASS.findall(pattern)) if by_byte and _IGNORES_CASE.search(pattern) else 0
+    if folded > (most := MAX_FOLDED_LARGE_CLASSES * scale):
+        return f"the regex has {folded} large Unicode classes beside (?i); the limit is {most}"
     options = re2.Options()
     if by_byte:
         options.encoding = re2.Options.Encoding.LATIN1

@@ -16,7 +16,7 @@ from filters.core.reading.regex import RegexError, compile_regex, read_regex
         ("a{0,1000}" * 30, "far over the limit", 0),
         (r"\\x{1000}" * 30, "far over the limit", 0),
         (r"\pL" * 300, "300 Unicode classes", 0),
-        ("(?i)" + r"[\pL]" * 9, "9 Unicode classes", 0),
+        ("(?i)" + r"[\pL]" * 9, "9 large Unicode classes", 0),
         ("[[:" * 3000, "9000 bytes", 0),
         ("(a{0,30}){0,30}", "far over the limit", 1),
         ("a{150}", "program size 154", 1),
@@ -50,13 +50,26 @@ def test_exactly_the_regexes_within_the_program_size_are_taken():
     assert outcomes == {True, False}
 
 
-def test_max_program_size_can_only_lower_the_limit():
+def test_max_program_size_replaces_the_limit():
     def read(regex, size):
         return read_regex(
             RegexMatcher(regex=regex, google_re2={"max_program_size": {"value": size}}), Where()
         )
 
     assert read("a{20}", 24).fullmatch(b"a" * 20)
-    for regex, size, limit in [("a{20}", 23, 23), ("a{150}", 1000, 100)]:
-        with pytest.raises(ConfigError, match=f"the limit is {limit}"):
-            read(regex, size)
+    assert read("a{150}", 1000).fullmatch(b"a" * 150)
+    with pytest.raises(ConfigError, match="the limit is 23"):
+        read("a{20}", 23)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "value"),
+    [
+        (r"\p{Nd}" * 90, b"1" * 90),
+        ("(?i)" + r"\p{Nd}" * 9, b"1" * 9),
+        (r"[\p{L}\p{N}\p{P}\p{S}\p{Zs}\p{M}]+(?i:[\p{L}\p{N}\p{P}]+)", b"a b"),
+    ],
+    ids=range(3),
+)
+def test_many_cheap_classes_are_taken(pattern, value):
+    assert read_regex(RegexMatcher(regex=pattern), Where()).fullmatch(value)
