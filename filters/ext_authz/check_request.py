@@ -12,7 +12,9 @@ from envoy.service.auth.v3.attribute_context_pb2 import AttributeContext
 from envoy.service.auth.v3.external_auth_pb2 import CheckRequest
 
 from filters.core.base.call import Certificate, Connection
+from filters.core.base.header_messages import checked_request
 from filters.core.base.headers import to_bytes
+from filters.core.base.otlp import delimited
 from filters.core.chain.exchange import Exchange
 from filters.ext_authz.body import Body
 from filters.ext_authz.service import PARTIAL_BODY_HEADER, HeaderChoice, as_string
@@ -43,9 +45,26 @@ class CheckRequests:
         self._name_bytes = 0
 
     def encode(self, call: Exchange, body: Body | None, extensions: bytes) -> bytes:
+        """The usual check is put together from its parts. No field comes twice, as not all parsers merge."""
         peers = (self._peers.get(id(call.connection)) or self._learn_peers(call.connection))[0]
-        check = CheckRequest.FromString(peers)
+        index = call.request_headers.index
+        if (
+            body is None
+            and not (self._with_metadata or self._choice.raw or _SERVICE_HEADER in index)
+            and b"".join(index.values()).isascii()
+        ):
+            milliseconds = int(call.start_time * 1000)
+            request = checked_request(
+                index, self._names, b"%d" % next(_ids), call.protocol.encode(), milliseconds
+            )
+            if request is not None:
+                return delimited(1, peers + request + extensions)
+        return self._encode_any(call, body, extensions, peers)
+
+    def _encode_any(self, call: Exchange, body: Body | None, extensions: bytes, peers: bytes) -> bytes:
+        check = CheckRequest()
         attributes, names = check.attributes, self._names
+        attributes.MergeFromString(peers)
         if extensions or self._with_metadata:
             attributes.MergeFromString(extensions + self.metadata_of(call))
         # A string field takes valid UTF-8 as bytes too, which saves decoding every value.
@@ -130,7 +149,7 @@ class CheckRequests:
             context.source.certificate = quote(connection.peer_certificate.pem, safe="")
         if self._with_tls_session:
             context.tls_session.sni = _text(connection.server_name)
-        known = self._peers[id(connection)] = CheckRequest(attributes=context).SerializeToString(), connection
+        known = self._peers[id(connection)] = context.SerializeToString(), connection
         return known
 
 

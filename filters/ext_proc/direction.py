@@ -6,6 +6,7 @@ from envoy.config.core.v3.base_pb2 import HeaderMap
 from envoy.extensions.filters.http.ext_proc.v3.ext_proc_pb2 import ExternalProcessor
 from envoy.service.ext_proc.v3 import external_processor_pb2 as pb
 
+from filters.core.base.header_messages import header_map
 from filters.core.base.headers import Headers
 from filters.core.base.verdict import Verdict
 from filters.ext_proc.answers import MutationError, ProtocolError, change_headers, changed_body
@@ -157,13 +158,9 @@ class Direction:
                 add_attributes(request, attributes, self.conversation.call)
         return request
 
-    def _list_headers(self, headers: Headers, header_map: HeaderMap) -> None:
-        forwards = self.conversation.settings.forwards_header
-        header_map.SetInParent()
-        add = header_map.headers.add
-        for name, value, _ in headers.fields:
-            if forwards is None or forwards(name):
-                add(key=name, raw_value=value)
+    def _list_headers(self, headers: Headers, target: HeaderMap) -> None:
+        target.SetInParent()
+        target.MergeFromString(header_map(headers.fields, self.conversation.settings.forwards_header))
 
     # From the processor.
 

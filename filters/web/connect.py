@@ -25,10 +25,10 @@ from filters.web.conversion import (
     WholeBody,
     WholeResponse,
     path_refusal,
-    rewrite,
     status_details,
     status_message,
 )
+from filters.web.rewriting import rewrite
 
 _STREAMING, _UNARY = b"application/connect+", b"application/"
 _TOKEN = re.compile(rb"[a-z0-9._+-]{1,64}")

@@ -5,7 +5,6 @@ them all. So filters, routes and the proxy's own replies deal in gRPC alone.
 """
 
 import binascii
-from collections.abc import Container
 from urllib.parse import unquote_to_bytes
 
 from google.protobuf.message import DecodeError
@@ -58,19 +57,6 @@ def path_refusal(call: Exchange) -> Reply | None:
     if call.has_state and PATH_AS_SENT in call.state:
         path = call.state[PATH_AS_SENT].partition(b"?")[0]
     return None if is_plain(path) else NOT_PLAIN
-
-
-def rewrite(headers: Headers, dropped: Container[bytes], added: list[Field]) -> None:
-    """Many changes in one pass. `added` has checked values, and only names that are in `dropped`."""
-    index, kept = headers.index, []
-    for field in headers.fields:
-        if field[0] in dropped:
-            index.pop(field[0], None)
-        else:
-            kept.append(field)
-    for field in added:
-        index[field[0]] = field[1]
-    headers.fields[:] = kept + added
 
 
 def is_grpc_response(headers: Headers, end: bool) -> bool:

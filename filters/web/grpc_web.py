@@ -12,7 +12,8 @@ from filters.core.chain.api import FilterType
 from filters.core.chain.body import Tap
 from filters.core.chain.exchange import Exchange
 from filters.web.base64_stream import Base64Reader
-from filters.web.conversion import TE_TRAILERS, Converter, Outlet, path_refusal, rewrite
+from filters.web.conversion import TE_TRAILERS, Converter, Outlet, path_refusal
+from filters.web.rewriting import rewrite
 
 _BINARY, _TEXT = b"application/grpc-web+proto", b"application/grpc-web-text+proto"
 _IS_TEXT = {b"application/grpc-web": False, _BINARY: False, b"application/grpc-web-text": True, _TEXT: True}

@@ -14,8 +14,8 @@ from filters.web.conversion import (
     WholeBody,
     WholeResponse,
     path_refusal,
-    rewrite,
 )
+from filters.web.rewriting import rewrite
 
 _OF_REQUEST = frozenset({b"content-type", b"content-length", b"te"})
 

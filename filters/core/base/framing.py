@@ -1,9 +1,10 @@
 """gRPC's length-prefixed messages."""
 
 import struct
+from typing import Final
 
-_PREFIX = struct.Struct(">BI")
-PREFIX_BYTES = _PREFIX.size
+_PREFIX: Final = struct.Struct(">BI")
+PREFIX_BYTES: Final = 5
 
 
 class FramingError(Exception):
@@ -16,6 +17,11 @@ class MessageTooLargeError(FramingError):
 
 def frame(message: bytes, compressed: bool = False) -> bytes:
     return _PREFIX.pack(compressed, len(message)) + message
+
+
+def _length_at(data: bytes, start: int) -> int:
+    length: int = _PREFIX.unpack_from(data, start)[1]
+    return length
 
 
 class MessageReader:
@@ -35,7 +41,7 @@ class MessageReader:
 
     @property
     def unfinished_bytes(self) -> int:
-        return len(self._partial or b"")
+        return 0 if self._partial is None else len(self._partial)
 
     @property
     def missing_bytes(self) -> int:
@@ -45,7 +51,7 @@ class MessageReader:
     def take_unfinished(self) -> bytes:
         """Gives back the start of a message that is not complete."""
         partial, self._partial = self._partial, None
-        return bytes(partial or b"")
+        return b"" if partial is None else bytes(partial)
 
     def feed(self, data: bytes) -> list[tuple[bytes, bool]]:
         """The messages that `data` completes, each with its compressed flag."""
@@ -59,7 +65,7 @@ class MessageReader:
         while start < size:
             needed = PREFIX_BYTES
             if size - start >= needed:
-                flag, length = _PREFIX.unpack_from(data, start)
+                flag, length = data[start], _length_at(data, start)
                 if flag > 1:
                     raise FramingError(f"a message starts with flag {flag}, not 0 or 1")
                 if length > self._max_bytes:
@@ -91,7 +97,7 @@ class FrameEdges:
             data, self._prefix = self._prefix + data, b""
         at, size = self._missing, len(data)
         while at + PREFIX_BYTES <= size:
-            at += PREFIX_BYTES + _PREFIX.unpack_from(data, at)[1]
+            at += PREFIX_BYTES + _length_at(data, at)
         self._prefix, self._missing = data[at:], max(at - size, 0)
         self.is_between = at == size
         return self.is_between

@@ -18,7 +18,8 @@ from filters.core.reading.errors import Problems, Where, did_you_mean
 from filters.core.reading.fields import Fields, is_map
 from filters.core.reading.values import bounded, enum_name
 from filters.routing.paths import claims_grpc
-from filters.web.conversion import MAX_BODY_BYTES, TE_TRAILERS, Converter, rewrite
+from filters.web.conversion import MAX_BODY_BYTES, TE_TRAILERS, Converter
+from filters.web.rewriting import rewrite
 from filters.web.transcoder import responses
 from filters.web.transcoder.bindings import Binding, find_field, read_bindings
 from filters.web.transcoder.printer import Printer, UnprintableError

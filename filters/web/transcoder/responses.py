@@ -18,10 +18,10 @@ from filters.web.conversion import (
     RESPONSE_TOO_LARGE,
     STATUS_HEADERS,
     Outlet,
-    rewrite,
     status_details,
     status_message,
 )
+from filters.web.rewriting import rewrite
 from filters.web.transcoder.bindings import Binding, descend
 from filters.web.transcoder.printer import Printer, UnprintableError
 
