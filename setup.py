@@ -17,11 +17,11 @@ COMPILED = {
     "proxy/upstream": "attempts balancers cancellations cluster fetch hashing "
     "policies grpc_timeout host connection pool "
     "receiver replay request side_call stats",
-    "proxy/net": "buffers connection handshakes lifetime network tls",
+    "proxy/net": "buffers connection handshakes hello lifetime network tls",
     "proxy/downstream": "connection opening",
-    "proxy/call": "call clock generation mirror refusals stats tunnel",
+    "proxy/call": "call clock generation holdings mirror obstacles refusals stats tunnel",
     "proxy/telemetry": "spans trace",
-    "filters/routing": "admission origin paths request_ids route table tracing",
+    "filters/routing": "admission origin paths request_ids route table timeouts tracing",
     "filters/core/chain": "body exchange",
     "filters/core/base": "call headers message_counts metrics otlp phase timers",
 }

@@ -90,8 +90,13 @@ def read_chain_match(message: FilterChainMatch, where: Where) -> ChainMatch:
     )
 
 
+_ANY = ChainMatch()
+
+
 def best_match(matches: Sequence[ChainMatch | None], connection: Connection, is_tls: bool) -> int | None:
     """The position of the best fit, or else of the default, which is None."""
+    if len(matches) == 1 and matches[0] in (None, _ANY):
+        return 0
     transport = "tls" if is_tls else "raw_buffer"
     criteria: list[Callable[[ChainMatch], int]] = [
         lambda match: _rank_equal(match.port, connection.destination_port),

@@ -5,7 +5,6 @@ they let through. No exception may leave a method that the backend's side calls:
 other clients too.
 """
 
-from collections.abc import Iterator
 from functools import partial
 from time import monotonic
 from typing import Final, Protocol
@@ -15,15 +14,15 @@ from filters.core.base.call import Connection
 from filters.core.base.headers import Field, Headers
 from filters.core.base.verdict import Reply
 from filters.core.chain.exchange import Exchange, Hooks, Sink
-from filters.core.reading.values import sampled
 from filters.routing.hashing import set_cookies
-from filters.routing.paths import BAD_AUTHORITY, NOT_PLAIN, claims_grpc, is_authority, is_plain
 from filters.routing.retries import RetryPolicy
 from filters.routing.route import Route
 from proxy.call import replies
 from proxy.call.clock import Clock
 from proxy.call.generation import Service
+from proxy.call.holdings import held_by, holdings_of
 from proxy.call.mirror import Mirrors
+from proxy.call.obstacles import answer_expectation, count_in, count_out, is_dropped, recheck_target
 from proxy.call.tunnel import NOT_ALLOWED, NOT_UPGRADED, Tunnel
 from proxy.call.upstream_log import UpstreamLog
 from proxy.net.buffers import UNCOUNTED_BYTES, Holding
@@ -37,7 +36,6 @@ from proxy.upstream.request import UpstreamRequest
 _NO_FILTERS: Final = Hooks((), (), ())
 # Not allowed in trailers (RFC 9110, 6.5.1). Envoy answers them by closing the connection, which others share.
 _NOT_TRAILERS: Final = (b"host", b"content-length")
-_CONTINUE: Final[list[Field]] = [(b":status", b"100", False)]
 _BYTES_PER_CHUNK: Final = 64  # what holding a chunk may cost beside its bytes
 
 
@@ -65,54 +63,39 @@ class ProxyCall(Sink, Receiver):
             self._tunnel, end = Tunnel(stream, headers, end), True
         self.exchange = call = Exchange(headers, end, connection, _NO_FILTERS, self)
         call.protocol, call.clusters = stream.protocol, service.generation.clusters
-        call.header_limits = manager.settings.http2
+        settings = manager.settings
+        call.header_limits = settings.http2
         self._client, self._service, self._stream = client, service, stream
-        self._admission, self._logs = manager.admission, manager.settings.access_logs
-        of_tries = manager.settings.upstream_logs
+        self._admission, self._logs = manager.admission, settings.access_logs
+        of_tries = settings.upstream_logs
         self._upstream_log = None if of_tries is None else UpstreamLog(of_tries, call, service)
         self._upstream: UpstreamRequest | None = None
         self._retry: RetryPolicy | None = None
         self._mirrors: Mirrors | None = None
         self._backend_has_ended = self._has_cluster_policies = False
         stream.handler = self
-        counts = service.network.open_counts
-        counts.calls += 1
-        by_address = counts.calls_by_address
-        has_share = by_address is None or by_address.add(connection.source_address, connection.source_port)
         self._uncounted = 0
         service.network.buffers.changed.add(self)
-        service.generation.calls += 1
-        service.stats.active_calls.value += 1
+        refusal = count_in(call, service)
 
         self._route = route = self._admission.admit(call)
         call.route = route if route.summary else None
         self._trace: CallTrace | None = None
-        if (tracing := manager.settings.tracing) is not None:
+        if (tracing := settings.tracing) is not None:
             call.trace = self._trace = CallTrace(tracing, call, route.tracing)
         self._clock = Clock(route.timeouts, call.record.started, end)
         self._admitted_path = headers.index.get(b":path")
         self._admitted_authority = headers.index.get(b":authority")
         if headers.came_with_repeats:
             # Only by repeating a name can a few bytes on the wire stand for much more.
-            service.network.bytes_until_count -= _size_of(headers)
-        if counts.calls > counts.max_calls or not has_share:
-            call.refuse(replies.TOO_MANY_CALLS if has_share else replies.TOO_MANY_FROM_ADDRESS, route.chain)
+            service.network.bytes_until_count -= held_by(headers)
+        if refusal is None and self._tunnel is not None and self._tunnel.is_refused_by(route):
+            refusal = NOT_ALLOWED
+        if refusal is not None:
+            call.refuse(refusal, route.chain)
             return
-        if service.is_overloaded:
-            call.refuse(replies.OVERLOADED, route.chain)
-            return
-        if self._tunnel is not None and self._tunnel.is_refused_by(route):
-            call.refuse(NOT_ALLOWED, route.chain)
-            return
-        expectation = headers.index.get(b"expect")
-        if (
-            expectation is not None
-            and manager.settings.answers_expect
-            and expectation.lower() == b"100-continue"
-        ):
-            headers.remove(b"expect")
-            if not (call.is_grpc and call.protocol == "HTTP/2"):
-                stream.send_interim(_CONTINUE)
+        if b"expect" in headers.index and settings.answers_expect:
+            answer_expectation(call, stream)
         call.chain = route.chain if service.watch is None else service.watch(call, route.chain)
         self._clock.start(call, call.record.started, self._on_timer)
         call.run_request_hooks()
@@ -122,7 +105,7 @@ class ProxyCall(Sink, Receiver):
     def on_request_data(self, data: bytes, end: bool) -> None:
         self.exchange.record.bytes_received += len(data)
         self._note_bytes(len(data))
-        self._clock.last_activity = now = monotonic()
+        now = self._note_activity()
         if self._tunnel is not None:
             self._tunnel.from_client(data, end)
             return
@@ -134,7 +117,7 @@ class ProxyCall(Sink, Receiver):
         if self._tunnel is not None:
             self.on_request_data(b"", True)
             return
-        self._clock.request_ended = self._clock.last_activity = monotonic()
+        self._clock.request_ended = self._note_activity()
         self.exchange.on_request_trailers(trailers)
 
     def choose_route_again(self) -> Hooks | None:
@@ -173,17 +156,13 @@ class ProxyCall(Sink, Receiver):
         except Exception as error:
             call.fail(error)
             return
-        path, authority = headers.index.get(b":path", b""), headers.index.get(b":authority", b"")
-        if path is not self._admitted_path and (call.is_grpc or claims_grpc(headers)) and not is_plain(path):
-            call.reply(NOT_PLAIN)
-        elif authority is not self._admitted_authority and not is_authority(authority):
-            call.reply(BAD_AUTHORITY)
+        if (refusal := recheck_target(call, self._admitted_path, self._admitted_authority)) is not None:
+            call.reply(refusal)
         elif self._tunnel is not None and self._tunnel.is_refused_by(route):
             call.reply(NOT_ALLOWED)
         elif self._clock.has_no_time:
             self._on_timer()
-        elif cluster.spec.assignment.drop_share and sampled(cluster.spec.assignment.drop_share):
-            cluster.stats.failures["dropped"].value += 1
+        elif is_dropped(cluster):
             call.reply(replies.DROPPED)
         else:
             named: list[Host] | None = None
@@ -260,7 +239,8 @@ class ProxyCall(Sink, Receiver):
             self._crash()
 
     def on_response_headers(self, headers: Headers, end: bool) -> None:
-        self._backend_has_ended, self._clock.last_activity = end, monotonic()
+        self._backend_has_ended = end
+        self._note_activity()
         self._service.network.buffers.changed.add(self)
         try:
             if self._has_cluster_policies:
@@ -273,7 +253,8 @@ class ProxyCall(Sink, Receiver):
             self._crash()
 
     def on_response_data(self, data: bytes, end: bool) -> None:
-        self._backend_has_ended, self._clock.last_activity = end, monotonic()
+        self._backend_has_ended = end
+        self._note_activity()
         if self.exchange.response_flow is not None or self.exchange.converted_from:
             self._note_bytes(len(data))
         try:
@@ -349,10 +330,7 @@ class ProxyCall(Sink, Receiver):
         self.drop_upstream()
         call.finish()
         service.network.buffers.forget(self)
-        counts = service.network.open_counts
-        counts.calls -= 1
-        if counts.calls_by_address is not None:
-            counts.calls_by_address.remove(call.connection.source_address, call.connection.source_port)
+        count_out(call, service)
         generation = service.generation
         try:
             service.stats.count_end(call)
@@ -459,31 +437,17 @@ class ProxyCall(Sink, Receiver):
         if self._upstream is not None:
             self._upstream.hold_response(hold)
 
+    def _note_activity(self) -> float:
+        self._clock.last_activity = now = max(self._clock.last_activity, self._service.network.read_at)
+        return now
+
     def _note_bytes(self, size: int) -> None:
         self._uncounted += size + _BYTES_PER_CHUNK
         if self._uncounted > UNCOUNTED_BYTES and not self.exchange.finished:
             self._uncounted = 0
             self._service.network.buffers.changed.add(self)
 
-    def holdings(self) -> Iterator[Holding]:
-        call, upstream = self.exchange, self._upstream
-        held = call.outlet.buffered_bytes + sum(
-            flow.buffered_bytes for flow in (call.request_flow, call.response_flow) if flow is not None
+    def holdings(self) -> list[Holding]:
+        return holdings_of(
+            self.exchange, self._upstream, self._tunnel, self._clock.last_activity, self.on_shed
         )
-        if self._tunnel is not None:
-            held += self._tunnel.held_bytes
-        if upstream is not None and upstream.stream is None:
-            held += upstream.kept_bytes
-        elif upstream is not None and upstream.kept_bytes:
-            yield Holding(upstream.kept_bytes, upstream.stop_keeping, harmless=True)
-        # Headers stay for the life of a call, so they do not show that it is stuck.
-        moved_at = self._clock.last_activity if held > UNCOUNTED_BYTES else 0.0
-        for headers in (call.request_headers, call.response_headers):
-            if headers is not None and (size := _size_of(headers)) > UNCOUNTED_BYTES:
-                held += size
-        if held:
-            yield Holding(held, self.on_shed, False, moved_at)
-
-
-def _size_of(headers: Headers) -> int:
-    return sum(map(len, headers.index)) + sum(map(len, headers.index.values()))

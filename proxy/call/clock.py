@@ -84,7 +84,7 @@ class Clock:
         if per_try and self._capped_response is not None:
             left = min(left, per_try)
         if left != _NEVER:
-            headers.set(b"grpc-timeout", format_timeout(left))
+            headers.put(b"grpc-timeout", format_timeout(left))
             self._header = headers.index[b"grpc-timeout"]
 
     def check(self, call: Exchange, on_timer: Callable[[], object]) -> Reply | None:

@@ -27,6 +27,7 @@ _NOT_TRAILERS: Final = _OF_THIS_HOP | {b"content-length"}
 _COMPRESSED: Final = re.compile(rb"(?:gzip|deflate|compress|br)[ \t]*,[ \t]*chunked")
 # httptools refuses bytes beyond ASCII in a target, which curl sends and Envoy takes.
 AS_ASCII: Final = bytes(range(0x80)) + b"-" * 0x80
+_FILLER: Final = b"-" * (16 << 10)
 _NO_OPTIONS: Final[list[bytes]] = []
 
 
@@ -169,7 +170,7 @@ class HeadParser:
         listener.has_ended, head.keeps_case = False, keeps_case
         is_reusable = False
         try:
-            is_reusable = feed(self._parser, text) and listener.has_ended
+            is_reusable = feed(self._parser, text) and (listener.has_ended or self._skip_body(head.length))
         finally:
             if not is_reusable:  # it waits for a body, or has failed
                 self._parser = new_parser(listener, self._of_requests)
@@ -179,6 +180,17 @@ class HeadParser:
         if text.count(b"\n") != count + 2:
             raise MessageError("a header line is folded, or lacks its CR")
         return head
+
+    def _skip_body(self, length: int) -> bool:
+        """Gives the parser a stand-in for a short body, which costs less than a new parser."""
+        try:
+            return (
+                0 < length <= len(_FILLER)
+                and feed(self._parser, _FILLER[:length])
+                and self._listener.has_ended
+            )
+        except MessageError:  # it is chunked as well
+            return False
 
 
 REQUESTS: Final = HeadParser(True)

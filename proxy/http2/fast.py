@@ -22,8 +22,6 @@ from proxy.http2.streams import Http2Stream
 from proxy.http2.wire import DATA, DEFAULT_FRAME_SIZE, END_HEADERS, END_STREAM, HEADERS, StreamFault
 from proxy.stream.engine import CLOSING, Owner
 
-MAX_SHAPES: Final = 1024
-MAX_SHAPE_BYTES: Final = 1024
 MAX_REPEATED_BLOCKS: Final = 16
 MAX_REPEATED_BLOCK_BYTES: Final = 256
 
@@ -36,12 +34,6 @@ _NO_SHORTCUT: Final[Transitions] = {}
 
 # A block's fields, their index, the body's length, and the states in which a stream expects it.
 Response = tuple[list[Field], dict[bytes, bytes], int, Transitions]
-
-# A shape is a block's names, in order. These have passed the full check, on any connection.
-Shape = tuple[bytes, ...]
-_request_shapes: Final[set[Shape]] = set()
-_response_shapes: Final[set[Shape]] = set()
-_trailer_shapes: Final[set[Shape]] = set()
 
 
 def fast_engine(owner: Owner, settings: Settings, client: bool) -> Http2Engine:
@@ -183,7 +175,7 @@ class FastReader(Reader):
             and stream_id & 1
             and len(table.streams) < self._session.settings.max_concurrent_streams
             and not table.paused
-            and (tuple(index) in _request_shapes or self._learn_request(fields, index))
+            and (self._decoder.shape.suits_request or self._learn_request(fields, index))
             and index[b":method"] in _METHODS
             and index[b":scheme"] in _SCHEMES
             and (path := index[b":path"])
@@ -206,11 +198,12 @@ class FastReader(Reader):
             messages.read_request(fields, self._session.settings)
         except StreamFault:
             return False
-        return b":path" in index and b":protocol" not in index and _remember(_request_shapes, index)
+        self._decoder.shape.suits_request = b":path" in index and b":protocol" not in index
+        return self._decoder.shape.suits_request
 
     def _on_response_block(self, stream_id: int, block: bytes, end: bool) -> None:
-        known = self._received.get(block)
-        if known is not None and self._received_version == self._decoder.version:
+        known = self._received.get(block) if self._received_version == self._decoder.version else None
+        if known is not None:
             fields, index, length, expected = known
             fields, index = fields.copy(), index.copy()
         else:
@@ -239,12 +232,12 @@ class FastReader(Reader):
         if index is None or b"te" in index:
             return fields, {}, 0, _NO_SHORTCUT
         status = index.get(b":status")
-        shapes = _trailer_shapes if status is None else _response_shapes
+        shape = self._decoder.shape
         try:
-            if tuple(index) not in shapes:
+            if not shape.suits_response:
                 read = messages.read_trailers if status is None else messages.read_response
                 read(fields, self._session.settings)
-                _remember(shapes, index)
+                shape.suits_response = True
             length = messages.declared_length(index)
         except StreamFault:
             return fields, {}, 0, _NO_SHORTCUT
@@ -257,11 +250,3 @@ class FastReader(Reader):
                 self._received_version = version
             self._received[block] = (fields.copy(), index.copy(), length, expected)
         return fields, index, length, expected
-
-
-def _remember(shapes: set[Shape], index: dict[bytes, bytes]) -> bool:
-    if sum(map(len, index)) <= MAX_SHAPE_BYTES:
-        if len(shapes) >= MAX_SHAPES:
-            shapes.clear()
-        shapes.add(tuple(index))
-    return True

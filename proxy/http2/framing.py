@@ -169,6 +169,10 @@ class FrameWriter(Writer):
             kind, flags = wire.CONTINUATION, 0
 
     def write_data(self, stream_id: int, data: bytes | memoryview, end: bool) -> None:
+        if isinstance(data, bytes) and len(data) < SMALL_CHUNK:
+            _write_head(self._buffer, len(data), DATA, END_STREAM if end else 0, stream_id)
+            self.write(data)
+            return
         size = len(data)
         if size > DEFAULT_FRAME_SIZE:
             view = memoryview(data)
@@ -181,7 +185,7 @@ class FrameWriter(Writer):
         if size >= SMALL_CHUNK:
             self._write_piece(data)
         else:
-            self._buffer.write(data if isinstance(data, bytes) else bytes(data))
+            self._buffer.write(bytes(data))
         self._announce()
 
 

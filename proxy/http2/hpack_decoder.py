@@ -11,6 +11,7 @@ from mypy_extensions import i64
 from filters.core.base.headers import Field, is_valid_value, size_of
 from proxy.http2.huffman import decode_huffman
 from proxy.http2.limits import Settings, max_expanded_bytes, too_much
+from proxy.http2.shapes import NO_FIELDS, USUAL_NAMES, Shape, shape_of
 from proxy.http2.wire import DEFAULT_TABLE_SIZE, FIELD_OVERHEAD, STATIC_TABLE, ConnectionFault, ErrorCode
 
 MAX_INTEGER_BYTES: Final = 5
@@ -23,7 +24,7 @@ MAX_CACHE_BYTES: Final = 4 << 20
 # An indexed field's byte is 0x80 plus its index, so the table starts there and the byte is the position.
 _INDEXED: Final = 0x80
 _UNUSED: Final = [(b"", b"", False)] * (_INDEXED + 1)
-_STATIC: Final = _UNUSED + [(name, value, False) for name, value in STATIC_TABLE]
+_STATIC: Final = _UNUSED + [(USUAL_NAMES.get(name, name), value, False) for name, value in STATIC_TABLE]
 _NEWEST: Final = len(_STATIC)
 _LARGEST_STATIC: Final = max(len(name) + len(value) for name, value, _ in _STATIC)
 
@@ -63,6 +64,8 @@ class HpackDecoder:
         self._tainted = False
         # While this stays the same, a block decodes to the same fields.
         self.version = 0
+        # Of the last block that had an index, and the one before. Responses and trailers take turns.
+        self.shape = self._other_shape = NO_FIELDS
 
     def settings_acknowledged(self) -> None:
         self._allowed = self._settings.header_table_size
@@ -73,7 +76,6 @@ class HpackDecoder:
         cookie, and no control character, tab or outer space in a value. Names are not checked."""
         table = self._table
         fields: list[Any] = []
-        index: dict[bytes, bytes] = {}
         plain = not self._tainted
         at: i64 = 0
         size: i64 = len(block)
@@ -84,10 +86,7 @@ class HpackDecoder:
                 if first > _INDEXED:
                     if first == 0xFF:
                         first, at = _integer(block, at, first)
-                    shared = table[first]
-                    field: Field = shared
-                    fields.append(shared)
-                    index[field[0]] = field[1]
+                    fields.append(table[first])
                     continue
                 if first == _INDEXED or 0x20 <= first < 0x40:
                     if first == _INDEXED or fields:
@@ -101,12 +100,13 @@ class HpackDecoder:
                 if position == prefix:
                     position, at = _integer(block, at, position)
                 if position:
-                    field = table[_INDEXED + position]
+                    field: Field = table[_INDEXED + position]
                     name = field[0]
                 else:
                     name, is_coded, at = _string(block, at)
                     if is_coded:
                         name = decode_huffman(name)
+                    name = USUAL_NAMES.get(name, name)
 
                 value, is_coded, at = _string(block, at)
                 if is_coded and not never_index and MIN_CACHED_BYTES <= len(value) <= MAX_CACHED_BYTES:
@@ -119,11 +119,10 @@ class HpackDecoder:
                     plain = False
                     self._tainted |= to_index
 
-                shared = (name, value, never_index)
+                shared: object = (name, value, never_index)
                 if to_index:
                     self._insert(shared, len(name) + len(value) + FIELD_OVERHEAD)
                 fields.append(shared)
-                index[name] = value
             if self._capacity > self._allowed:
                 raise ValueError("the table is larger than allowed")
         except IndexError:
@@ -131,7 +130,7 @@ class HpackDecoder:
         except ValueError as error:
             raise _undecodable(str(error)) from None
 
-        count = len(fields)
+        count: i64 = len(fields)
         settings = self._settings
         # Huffman codes are at least five bits long, so this is more than the fields can add up to.
         if count > settings.max_header_count or count * self._largest + 2 * size > settings.max_header_bytes:
@@ -140,9 +139,22 @@ class HpackDecoder:
                 raise too_much("a header block expands too far")
             if count > settings.max_header_count or total > settings.max_header_bytes:
                 plain = False
-        return fields, index if plain and len(index) == count and index.get(b"cookie") != b"" else None
+        if not plain:
+            return fields, None
+        shape = self._shape_of(fields)
+        if shape.has_repeats or not shape.is_kept:
+            return fields, None
+        if shape is not self.shape:
+            self.shape, self._other_shape = shape, self.shape
+        index = shape.index(fields)
+        return fields, None if shape.has_cookie and not index[b"cookie"] else index
 
-    def _insert(self, field: Any, size: i64) -> None:
+    def _shape_of(self, fields: list[Field]) -> Shape:
+        if self.shape.fits(fields):
+            return self.shape
+        return self._other_shape if self._other_shape.fits(fields) else shape_of(fields)
+
+    def _insert(self, field: object, size: i64) -> None:
         self.version += 1
         self._table.insert(_NEWEST, field)
         if size > self._largest:

@@ -5,7 +5,6 @@ that repeat. Huffman coding costs both ends more CPU than the bytes are worth, e
 peers close the connection at an encoded size that they expect only of an attacker.
 """
 
-from collections import deque
 from typing import Final
 
 from librt.strings import BytesWriter, read_i64_le
@@ -51,7 +50,7 @@ class HpackEncoder:
     def __init__(self) -> None:
         self._names: dict[bytes, _Name] = {}
         self._top: i64 = _NEWEST_BYTE
-        self._entries: deque[tuple[_Name, bytes, int]] = deque()  # each with its size
+        self._entries: list[tuple[_Name, bytes, int]] = []  # each with its size, the oldest first
         self._used = 0
         self._capacity = DEFAULT_TABLE_SIZE
         # The smallest capacity since the last block, if the peer has yet to be told of a change.
@@ -126,7 +125,7 @@ class HpackEncoder:
 
     def _evict(self) -> None:
         while self._used > self._capacity or len(self._entries) > MAX_ENTRIES:
-            known, value, size = self._entries.popleft()
+            known, value, size = self._entries.pop(0)
             if known.numbers.pop(value) == known.usual_number:
                 known.usual_number, known.usual_value = 0, b""
             self._used -= size

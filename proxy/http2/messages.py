@@ -4,13 +4,21 @@ Each `read_` function raises StreamFault. A reason never quotes the peer, so it 
 """
 
 import re
+from typing import Final
 
-from filters.core.base.headers import CONNECTION_HEADERS, Field, Headers, is_valid_name, is_valid_value
+from filters.core.base.headers import (
+    CONNECTION_HEADERS,
+    Field,
+    Headers,
+    is_valid_name,
+    is_valid_value,
+    size_of,
+)
 from proxy.http2.limits import Settings
 from proxy.http2.wire import ErrorCode, StreamFault
 
-UNKNOWN_LENGTH = -1
-MAX_LENGTH_DIGITS = 18
+UNKNOWN_LENGTH: Final = -1
+MAX_LENGTH_DIGITS: Final = 18
 
 _REQUEST_PSEUDO_HEADERS = frozenset({b":method", b":scheme", b":authority", b":path"})
 _WITH_PROTOCOL = _REQUEST_PSEUDO_HEADERS | {b":protocol"}
@@ -94,7 +102,7 @@ def response_length(headers: Headers, method: bytes) -> int:
 def _read(fields: list[Field], pseudo_headers: frozenset[bytes], settings: Settings) -> Headers:
     if len(fields) > settings.max_header_count:
         raise StreamFault(f"more than {settings.max_header_count} headers", ErrorCode.ENHANCE_YOUR_CALM)
-    if sum(len(name) + len(value) for name, value, _ in fields) > settings.max_header_bytes:
+    if size_of(fields) > settings.max_header_bytes:
         raise StreamFault(f"headers of over {settings.max_header_bytes} bytes", ErrorCode.ENHANCE_YOUR_CALM)
     allowed = set(pseudo_headers)
     accepted = []

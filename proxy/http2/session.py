@@ -32,11 +32,13 @@ class Session:
         self.owner = owner
         self.client = client
         # A peer may use the default windows before it has seen our settings, so none is smaller.
-        self.settings = replace(
-            settings,
-            stream_window=max(settings.stream_window, wire.DEFAULT_WINDOW),
-            connection_window=max(settings.connection_window, wire.DEFAULT_WINDOW),
-        )
+        if min(settings.stream_window, settings.connection_window) < wire.DEFAULT_WINDOW:
+            settings = replace(
+                settings,
+                stream_window=max(settings.stream_window, wire.DEFAULT_WINDOW),
+                connection_window=max(settings.connection_window, wire.DEFAULT_WINDOW),
+            )
+        self.settings = settings
         self.table = StreamTable(writer, self.settings.stream_window, client)
         self.greeted = False
         self.receive_window = self.settings.connection_window

@@ -84,6 +84,7 @@ class PeerConnection(Owner):
             return
         self.lifetime.has_heard = True
         network = self.network
+        network.read_at = monotonic()
         network.bytes_until_count -= len(data)
         try:
             if self.tls is not None:

@@ -101,7 +101,7 @@ def _read_hello(body: bytes, size: int) -> Hello:
     listed, position = _vector(body, position, 2)[0], 0
     extensions: dict[int, bytes] = {}
     while position < len(listed):
-        kind = int.from_bytes(listed[position : position + 2])
+        kind = _number(listed[position : position + 2])
         content, position = _vector(listed, position + 2, 2)
         extensions.setdefault(kind, content)
     return Hello(size, int.from_bytes(body[:2]), ciphers, extensions)
@@ -110,8 +110,15 @@ def _read_hello(body: bytes, size: int) -> Hello:
 def _vector(data: bytes, position: int, length_bytes: int) -> tuple[bytes, int]:
     """What follows a length, and the position after it."""
     start = position + length_bytes
-    end = start + int.from_bytes(data[position:start])
+    end = start + _number(data[position:start])
     return data[start:end], end
+
+
+def _number(data: bytes) -> int:
+    number = 0
+    for byte in data:
+        number = number << 8 | byte
+    return number
 
 
 def _numbers(data: bytes) -> tuple[int, ...]:

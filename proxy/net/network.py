@@ -43,6 +43,21 @@ class OpenCounts:
         self.connections_by_address = AddressCounts(connections) if connections else None
 
 
+def _settings_of(options: Http2Options) -> Settings:
+    return Settings(
+        max_concurrent_streams=options.max_concurrent_streams,
+        stream_window=options.stream_window,
+        connection_window=options.connection_window,
+        header_table_size=options.header_table_size,
+        max_header_bytes=options.max_header_bytes,
+        max_header_count=options.max_header_count,
+        max_unsent_frames=options.max_unsent_frames,
+        max_unsent_replies=options.max_unsent_replies,
+        closes_on_malformed=options.closes_on_malformed,
+        allows_connect=options.allows_connect,
+    )
+
+
 class Network:
     def __init__(self, options: ServeOptions, metrics: Metrics) -> None:
         self.loop = asyncio.get_running_loop()
@@ -51,25 +66,19 @@ class Network:
         self.connections: set[Member] = set()
         self.buffers = Buffers(options.max_buffered_mib << 20, metrics)
         self._uses_h2 = options.engine == "h2"
+        self._options = Http2Options()  # of the latest connection, as most likely of the next
+        self._settings = _settings_of(self._options)
         self._unflushed: list[Member] = []
         # Whatever is buffered was read first. So the total needs a count only when this has run out.
         self.bytes_until_count = self.buffers.limit
+        self.read_at = monotonic()  # of the latest read, which stands for the time of each frame in it
         self._bugs = SparseLog(logging.getLogger(__name__), seconds=TICK_SECONDS)
         self._clock: asyncio.Handle = self.loop.call_later(TICK_SECONDS, self._tick)
 
     def new_http2_engine(self, owner: Owner, options: Http2Options, *, client: bool) -> Engine:
-        settings = Settings(
-            max_concurrent_streams=options.max_concurrent_streams,
-            stream_window=options.stream_window,
-            connection_window=options.connection_window,
-            header_table_size=options.header_table_size,
-            max_header_bytes=options.max_header_bytes,
-            max_header_count=options.max_header_count,
-            max_unsent_frames=options.max_unsent_frames,
-            max_unsent_replies=options.max_unsent_replies,
-            closes_on_malformed=options.closes_on_malformed,
-            allows_connect=options.allows_connect,
-        )
+        if options is not self._options:
+            self._options, self._settings = options, _settings_of(options)
+        settings = self._settings
         if self._uses_h2:
             from proxy.http2.reference import h2_engine
 

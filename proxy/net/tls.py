@@ -6,16 +6,24 @@ by SNI later keeps the first one's rules for client certificates.
 
 import contextlib
 import ssl
+from collections.abc import Callable
+from typing import Final
 
-_READ_BYTES = 16 << 10  # one record
+_READ_BYTES: Final = 16 << 10  # one record
 # OpenSSL's memory buffers never shrink, so they are given no more than this at once.
-_SLICE_BYTES = 32 << 10
+_SLICE_BYTES: Final = 32 << 10
 
 
 class TlsSession:
     def __init__(self, context: ssl.SSLContext, server_side: bool, server_name: str = "") -> None:
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._ssl = context.wrap_bio(self._incoming, self._outgoing, server_side, server_name or None)
+        # Past the methods of `SSLObject`, which only pass each record on to these.
+        inner = vars(self._ssl)["_sslobj"]
+        self._read: Callable[[int], bytes] = inner.read
+        self._write: Callable[[bytes | memoryview], int] = inner.write
+        self._feed = self._incoming.write
+        self._take = self._outgoing.read
         self.established = False
         self.peer_closed = False
 
@@ -41,17 +49,17 @@ class TlsSession:
             view = memoryview(data)
             for start in range(0, len(data), _SLICE_BYTES):
                 self._decrypt_into(chunks, view[start : start + _SLICE_BYTES])
-        return b"".join(chunks)
+        return chunks[0] if len(chunks) == 1 else b"".join(chunks)
 
     def _decrypt_into(self, chunks: list[bytes], data: bytes | memoryview) -> None:
         incoming = self._incoming
-        incoming.write(data)
+        self._feed(data)
         try:
             if not self.established:
                 self._ssl.do_handshake()
                 self.established = True
             while incoming.pending and not self.peer_closed:
-                chunks.append(self._ssl.read(_READ_BYTES))
+                chunks.append(self._read(_READ_BYTES))
                 self.peer_closed = not chunks[-1]
         except ssl.SSLWantReadError:
             pass
@@ -63,12 +71,12 @@ class TlsSession:
         if len(data) > _SLICE_BYTES:
             view, records = memoryview(data), []
             for start in range(0, len(data), _SLICE_BYTES):
-                self._ssl.write(view[start : start + _SLICE_BYTES])
-                records.append(self._outgoing.read())
+                self._write(view[start : start + _SLICE_BYTES])
+                records.append(self._take())
             return b"".join(records)
         if data:
-            self._ssl.write(data)
-        return self._outgoing.read()
+            self._write(data)
+        return self._take()
 
     def shut_down(self) -> bytes:
         with contextlib.suppress(ssl.SSLError):

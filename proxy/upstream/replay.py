@@ -6,7 +6,7 @@ from typing import Final
 from filters.core.base.headers import Field
 
 # A request that has sent more than this can no longer be sent again. It fits gRPC's default largest message.
-MAX_REPLAY_BYTES = 5 << 20
+MAX_REPLAY_BYTES: Final = 5 << 20
 _BYTES_PER_CHUNK: Final = 64  # what keeping a chunk costs beside its bytes
 
 

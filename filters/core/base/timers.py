@@ -6,32 +6,53 @@ later. So it fires on time, and a quick call never touches the loop's timer heap
 
 import asyncio
 from collections.abc import Callable
+from threading import get_ident
 from time import monotonic
 from typing import Final
 
 _TICK: Final = 0.02
 
-# For each loop that has any, the timers made since its last tick.
-_nurseries: Final[dict[asyncio.AbstractEventLoop, set["Timer"]]] = {}
+
+class _Nursery:
+    """The timers made on one loop since its last tick."""
+
+    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        self.loop = loop
+        self.timers: set[Timer] = set()
+        self.is_running = loop.is_running
+        loop.call_later(_TICK, self._close)
+
+    def _close(self) -> None:
+        for thread, nursery in list(_nurseries.items()):
+            if nursery is self:
+                del _nurseries[thread]
+        self.loop.call_later(_TICK, self._arm_survivors)
+
+    def _arm_survivors(self) -> None:
+        for timer in self.timers:
+            timer._arm(self.loop)
+        self.timers.clear()
+
+
+# By thread, since asking for the running loop costs a system call.
+_nurseries: Final[dict[int, _Nursery]] = {}
 
 
 class Timer:
     """Calls `callback` after `delay` seconds, unless cancelled."""
 
     def __init__(self, delay: float, callback: Callable[[], object]) -> None:
-        loop = asyncio.get_running_loop()
         self._callback = callback
         self._due = monotonic() + delay
         self._handle: asyncio.Handle | None = None
-        nursery = _nurseries.get(loop)
-        if nursery is None:
-            nursery = _nurseries[loop] = set()
-            loop.call_later(_TICK, _close_nursery, loop)
-        self._nursery = nursery
+        nursery = _nurseries.get(get_ident())
+        if nursery is None or not nursery.is_running():
+            nursery = _nurseries[get_ident()] = _Nursery(asyncio.get_running_loop())
+        self._nursery = nursery.timers
         if delay > 2 * _TICK:
-            nursery.add(self)
+            self._nursery.add(self)
         else:
-            self._arm(loop)
+            self._arm(nursery.loop)
 
     def cancel(self) -> None:
         if self._handle is None:
@@ -50,13 +71,3 @@ class Timer:
             self._arm(asyncio.get_running_loop())
         else:
             self._callback()
-
-
-def _close_nursery(loop: asyncio.AbstractEventLoop) -> None:
-    loop.call_later(_TICK, _arm_survivors, loop, _nurseries.pop(loop))
-
-
-def _arm_survivors(loop: asyncio.AbstractEventLoop, nursery: set[Timer]) -> None:
-    for timer in nursery:
-        timer._arm(loop)
-    nursery.clear()

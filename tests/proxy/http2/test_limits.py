@@ -3,7 +3,7 @@
 import hpack
 import pytest
 
-from proxy.http2 import fast, hpack_encoder, limits
+from proxy.http2 import fast, hpack_encoder, limits, shapes
 from proxy.http2.wire import ErrorCode as Code
 from proxy.stream.stream import Reset
 from tests.proxy.http2.rig import REQUEST, RESPONSE, TRAILERS, Rig
@@ -235,7 +235,7 @@ def test_the_fast_engines_caches_are_bounded():
         client.open([*REQUEST, (f"x{n}", "v")], end=True)
         client.feed(headers(n, [*RESPONSE, (f"x{n}", "v")], end=True))
     assert len(server.handlers) == 1100
-    assert 0 < len(fast._request_shapes) <= fast.MAX_SHAPES
+    assert 0 < len(shapes._shapes) <= shapes.MAX_SHAPES
     assert 0 < len(client.engine.reader._received) <= fast.MAX_REPEATED_BLOCKS
     assert 0 < len(client.engine.table.writer._encoder._names) <= hpack_encoder.MAX_NAMES
     assert len(client.engine.table.writer._encoder._candidates) <= hpack_encoder.MAX_CANDIDATES
