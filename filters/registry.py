@@ -41,5 +41,7 @@ BUILT_IN = (
     _http("web.transcoder.filter", "grpc_json_transcoder", "GrpcJsonTranscoder", "GrpcJsonTranscoder"),
     ("filters.composite.with_matcher", _MATCHING, _MATCHING + "PerRoute"),
     ("filters.ext_authz.cache.filter", "matchgate.CachedAuthz"),
+    ("filters.single_headers.filter", "matchgate.SingleHeaders"),
+    ("filters.web.connect_json", "matchgate.ConnectJson"),
     ("filters.message_policy.filter", "matchgate.MessagePolicy", "matchgate.MessagePolicy"),
 )

@@ -36,6 +36,7 @@ class Condition:
     is_restricted: bool = True  # whether it does without --cel-unrestricted
     may_concatenate: bool = False
     headers: set[str] = field(default_factory=set)
+    header_values: set[str] = field(default_factory=set)  # those of which it asks more than presence
     reads_any_header: bool = False
     claims: set[str] = field(default_factory=set)
     is_collection: bool = False  # a literal list or map
@@ -146,10 +147,13 @@ class _Rewriter:
             found.claims.add(path[1])
         elif path[:2] == ["request", "headers"] and len(path) == 3:
             found.headers.add(path[2].lower())
+            if node.kind != tree.HAS and node.name != tree.IN:
+                found.header_values.add(path[2].lower())
         elif path[:1] == ["request"] and len(path) == 2 and path[1] in _HEADER_OF_ATTRIBUTE:
             found.headers.add(_HEADER_OF_ATTRIBUTE[path[1]])
-        elif node.kind == tree.MACRO and self._path(node.children[0]) == ["request", "headers"]:
-            found.reads_any_header = True
+        elif not path and node.name not in (tree.IN, "size"):
+            # Such as a macro over them all, an optional look-up by a computed key, or `cel.bind`.
+            found.reads_any_header |= any(self._path(n) == ["request", "headers"] for n in node.children)
 
     def _header(self, name: str) -> Node:
         return self._guarded(self._string(name))

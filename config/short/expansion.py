@@ -17,6 +17,7 @@ from config.short.verbs import Filters
 from filters.core.reading.addresses import Address
 
 LISTENER = "main"
+CONNECT_JSON = "envoy.filters.http.connect_json"
 # For the regexes that patterns become. Envoy's 100 is less than one long method name needs.
 MAX_REGEX_SIZE = 10_000
 
@@ -41,6 +42,10 @@ def expand(
     clusters = Clusters(form, source)
     filters = Filters(form, source, clusters, protos, for_envoy, read_keys)
     chain = _web_filters(form, form.web, protos, source) if form.web else []
+    if form.web and protos is not None and not for_envoy:
+        schema = {"descriptor_set_base64": protos.encoded}
+        codec = typed("xds.type.v3.TypedStruct", type_url="matchgate.ConnectJson", value=schema)
+        chain.append(At(form.web.spot, named(CONNECT_JSON, codec)))
     chain += [each for rule in rules for each in filters.expand(rule)]
     tracing = form.trace and _tracing(form, clusters.grpc_service(form.trace))
     routes = routes_of(form, clusters, source)
@@ -117,6 +122,8 @@ def _web_filters(form: Form, web: Web, protos: Protos | None, source: Source) ->
     elif web.json and protos is not None:
         settings = {"proto_descriptor_bin": protos.encoded, "services": protos.services, "auto_mapping": True}
         settings["convert_grpc_status"] = True
+        # By default the body could name another resource than the URL does.
+        settings["request_validation_options"] = {"reject_binding_body_field_collisions": True}
         filters.append(_http_filter("grpc_json_transcoder", "GrpcJsonTranscoder", **settings))
     return [At(web.spot, each) for each in filters]
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from config.short.form import Form
 from config.short.limits import MAX_BUCKETS
+from config.short.repeats import repeatable
 from config.short.rules import Rule
-from config.short.scope import reads_copies
 from config.short.shapes import Source, Text
 
 
@@ -14,6 +14,8 @@ def check_for_envoy(form: Form, rules: Sequence[Rule], source: Source) -> None:
         source.warn(form.tls.spot, "Envoy reads these files once, at its start")
     if form.log:
         source.warn(form.log.spot, "Envoy's lines have no `rule`; for a deny, `reason` names it")
+    if form.web and "schema" in form.spots:
+        source.warn(form.web.spot, "Envoy passes a Connect client's JSON on, so pages need useBinaryFormat")
     for rule in rules:
         _check_entry(rule, source)
         for condition in rule.conditions:
@@ -26,10 +28,10 @@ def check_for_envoy(form: Form, rules: Sequence[Rule], source: Source) -> None:
                 source.warn(
                     spot, "Envoy cannot join strings or lists, so there + works only on numbers and times"
                 )
-            elif rule.entry.deny and reads_copies(condition):
-                source.warn(
-                    spot, "if a header is repeated, Envoy tests only the joined value, and not each copy"
-                )
+            elif condition.reads_any_header:
+                source.warn(spot, "if a header is repeated, Envoy tests only the joined value")
+            elif rule.entry.deny and not condition.header_values.isdisjoint(repeatable(rule)):
+                source.warn(spot, "if a header is repeated, Envoy refuses the call, whatever the copies say")
 
 
 def _check_entry(rule: Rule, source: Source) -> None:

@@ -12,7 +12,10 @@ from config.short.shapes import Json, Text
 
 # What can stand between an operator's brackets without being read as its syntax.
 _PLAIN_NAME = re.compile(r"[\w./-]+", re.ASCII)
-_CREDENTIAL = re.compile(r"auth(?!or(?!iz))|cookie|session|signature|jwt|bearer|(^|[-_])key($|[-_])")
+# The original path or URL has the query, which may hold one.
+_CREDENTIAL = re.compile(
+    r"auth(?!or(?!iz))|cookie|session|signature|jwt|bearer|(^|[-_])key($|[-_])|original-(path|ur[il])"
+)
 _FIELDS = {
     "time": "%START_TIME%",
     "method": "%PATH(NQ:PATH)%",

@@ -7,7 +7,11 @@ from config.short.shapes import Json
 
 
 def fits(pattern: str, text: str) -> bool:
-    return fnmatchcase(text, re.sub(r"[\[?]", r"[\g<0>]", pattern))
+    return fnmatchcase(text, as_glob(pattern))
+
+
+def as_glob(pattern: str) -> str:
+    return re.sub(r"[\[?]", r"[\g<0>]", pattern)
 
 
 def as_regex(pattern: str, anything: str) -> str:

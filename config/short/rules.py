@@ -14,6 +14,8 @@ _CLIENT_IP = "source.address.substring(0, source.address.lastIndexOf(':'))"
 # Of the filters that the expansion adds by itself.
 _RESERVED_PREFIX = "envoy.filters."
 _OTHER_METHODS = " (methods outside the schema)"
+_REPEATS = " (repeated header)"
+_SUFFIXES = (_OTHER_METHODS, _REPEATS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +40,11 @@ class Rule:
     def name_for_other_methods(self) -> str:
         """Of the second filter of a deny that reads `message`, for the methods whose type is unknown."""
         return self.name + _OTHER_METHODS
+
+    @property
+    def name_for_repeats(self) -> str:
+        """Of the filter that refuses a call which repeats a header that the entry reads."""
+        return self.name + _REPEATS
 
 
 def read_rules(form: Form, protos: Protos | None, source: Source) -> list[Rule]:
@@ -116,7 +123,7 @@ def _names(form: Form, source: Source) -> list[str]:
     for given in filter(None, (entry.name for entry in form.filters)):
         if policy_id(given) in lines:
             source.fail(given.spot, f"the entry on line {lines[policy_id(given)]} has this name too")
-        elif given.startswith(_RESERVED_PREFIX) or policy_id(given).endswith(policy_id(_OTHER_METHODS)):
+        elif given.startswith(_RESERVED_PREFIX) or policy_id(given).endswith((*map(policy_id, _SUFFIXES),)):
             source.fail(given.spot, "this name is kept for the filters that Matchgate adds")
         lines.setdefault(policy_id(given), given.spot.line)
     names, seen = [], Counter[str]()
@@ -139,4 +146,4 @@ def _usual_name(entry: Entry) -> str:
     if not isinstance(value, str):
         return entry.verb
     words = "".join(c if c.isprintable() else " " for c in value[:_MAX_NAME_LENGTH]).split()
-    return " ".join([f"{entry.verb}:", *words]).removesuffix(_OTHER_METHODS)
+    return " ".join([f"{entry.verb}:", *words]).removesuffix(_OTHER_METHODS).removesuffix(_REPEATS)

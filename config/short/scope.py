@@ -67,10 +67,13 @@ def only_if(tests: list[Json], rule: Rule, config: object) -> Json:
     )
 
 
-def _holds(condition: Condition, cel: str) -> Json:
+def cel_holds(cel: str) -> Json:
     matcher = typed("xds.type.matcher.v3.CelMatcher", expr_match={"cel_expr_string": cel})
-    test = {"input": _ATTRIBUTES, "custom_match": named("cel", matcher)}
-    return {"single_predicate": At(condition.written.spot, test)}
+    return {"single_predicate": {"input": _ATTRIBUTES, "custom_match": named("cel", matcher)}}
+
+
+def _holds(condition: Condition, cel: str) -> Json:
+    return {"single_predicate": At(condition.written.spot, cel_holds(cel)["single_predicate"])}
 
 
 def _joined(operator: str, tests: list[Json]) -> Json:

@@ -6,7 +6,7 @@ from typing import Any
 
 from yarl import URL
 
-from config.short import limits, scope
+from config.short import limits, repeats, scope
 from config.short.backends import Clusters
 from config.short.conditions import JWT_KEY
 from config.short.form import Form, Issuer
@@ -37,11 +37,11 @@ class Filters:
     def expand(self, rule: Rule) -> list[At]:
         entry = rule.entry
         tests = [scope.method_is(entry.method)] if entry.method else []
+        found = self._guard(rule, tests)
         if entry.deny is not None:
-            found = self._deny(rule, entry.deny, tests)
+            found += self._deny(rule, entry.deny, tests)
         else:
             tests += scope.not_ruled_out(rule.when, rule.unless)
-            found = []
             if entry.quota and rule.per and self.for_envoy:
                 headers, mutation = limits.keys_as_headers(rule, self.source)
                 self.inner_headers += headers
@@ -49,6 +49,16 @@ class Filters:
             if (config := self._config(rule)) is not None:
                 found.append(scope.only_if(tests, rule, At(entry.spot_of(entry.verb), config)))
         return [At(entry.spot, each) for each in found]
+
+    def _guard(self, rule: Rule, tests: list[Json]) -> list[Json]:
+        if not self.for_envoy:
+            return repeats.guard(rule)
+        if not (names := repeats.repeatable(rule)):
+            return []
+        headers, setter, is_repeated = repeats.first_copies(rule)
+        self.inner_headers += headers
+        text = Text(f"the header {' or '.join(names)} may be sent only once", rule.entry.spot)
+        return [setter, self._rbac(rule.name_for_repeats, text, [*tests, is_repeated])]
 
     def _config(self, rule: Rule) -> Any:
         entry = rule.entry

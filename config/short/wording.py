@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from config.short.conditions import JWT_KEY, JWT_METADATA, Condition
 from config.short.document import ShortDocument
+from config.short.expansion import CONNECT_JSON
 from config.short.routes import route_name
 from config.short.rules import Rule
 from config.short.scope import SEES_RESPONSES
@@ -17,6 +18,7 @@ _WEB_NAMES = {
     "envoy.filters.http.cors": "web.origins",
     "envoy.filters.http.grpc_web": "web (gRPC-Web)",
     "envoy.filters.http.connect_grpc_bridge": "web (Connect)",
+    CONNECT_JSON: "web (Connect's JSON)",
     "envoy.filters.http.grpc_json_transcoder": "web.json",
 }
 _IDLE = ("the request is left as it is", "the request has no origin")
@@ -34,6 +36,7 @@ class _Wording:
         self._form = document.form
         self._rules = {rule.name: rule for rule in document.rules}
         self._rules |= {rule.name_for_other_methods: rule for rule in document.rules}
+        self._guards = {rule.name_for_repeats: rule for rule in document.rules}
         self._routes = {route_name(route): route for route in document.routes}
         self._refusal: tuple[str, Step] | None = None
 
@@ -50,8 +53,12 @@ class _Wording:
             else:
                 step.steps = self.of(step.steps)
         # The web filters say nothing of a plain gRPC call, and a route with several methods is several.
-        shown = (step for step in steps if not _is_idle_web_filter(step))
+        shown = (step for step in steps if not (_is_idle_web_filter(step) or self._is_idle_guard(step)))
         return list({(step.kind, step.text): step for step in shown}.values())
+
+    def _is_idle_guard(self, step: Step) -> bool:
+        name = step.facts.get("name") or step.text.removeprefix("filter ")
+        return step.kind == "filter" and name in self._guards and not _all_of(step.steps, "reply")
 
     def _route(self, step: Step) -> None:
         if "name" not in step.facts:
@@ -66,7 +73,7 @@ class _Wording:
 
     def _result(self, step: Step) -> None:
         step.text = step.text.replace("forward to cluster ", "forward to backend ", 1)
-        if (rule := self._rules.get(step.facts.get("filter", ""))) is None:
+        if (rule := (self._rules | self._guards).get(step.facts.get("filter", ""))) is None:
             return
         line = step.facts["line"] = rule.entry.spot.line
         step.text = step.text.replace(" ends the call; ", f" (line {line}) ends the call; ", 1)

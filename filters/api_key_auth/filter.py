@@ -33,6 +33,7 @@ class ApiKeyFilter(Filter):
     allowed: frozenset[str] = frozenset()
     client_header: bytes = b""
     hides_key: bool = False
+    query_credentials: frozenset[bytes] = frozenset()
 
     def for_route(self, route: RouteSettings, context: BuildContext) -> Filter:
         if not route.overrides:
@@ -47,6 +48,8 @@ class ApiKeyFilter(Filter):
             clients=_read_clients(config, where / "credentials") or self.clients,
             places=tuple(read_each(config.key_sources, where / "key_sources", _read_place)) or self.places,
         )
+        names = frozenset(place.name for place in merged.places if isinstance(place, InQuery))
+        merged = replace(merged, query_credentials=names)
         if not config.HasField("forwarding"):
             return merged
         name = config.forwarding.header
@@ -68,7 +71,7 @@ class ApiKeyFilter(Filter):
     def _admit(self, call: Call) -> Reply | None:
         headers = call.request_headers
         for place in self.places:
-            if key := place.find(headers):
+            if key := place.find(place.holder(call)):
                 break
         else:
             return _NO_KEY
@@ -80,7 +83,7 @@ class ApiKeyFilter(Filter):
             return _FORBIDDEN
         if self.hides_key:
             for each in self.places:
-                each.keep(headers, 0)
+                each.take_out(call, 0)
         if self.client_header:
             headers.set(self.client_header, client)
         return None

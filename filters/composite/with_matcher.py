@@ -19,7 +19,7 @@ from filters.core.base.verdict import Reply, Verdict
 from filters.core.chain.api import BuildContext, Filter, FilterType, Override, RouteSettings, Step
 from filters.core.chain.exchange import Exchange, Hook
 from filters.core.chain.explanation import explain_filters
-from filters.core.chain.order import role_of_group
+from filters.core.chain.order import credentials_of, role_of_group
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields
 from filters.core.reading.typed import name_of, type_name
@@ -47,7 +47,8 @@ class WithMatcher(Holder):
         self.reads_route_metadata = any(
             member.filter.reads_route_metadata for branch in self._branches for member in branch.members
         )
-        self.role = role_of_group(member.filter for branch in self._branches for member in branch.members)
+        filters = [member.filter for branch in self._branches for member in branch.members]
+        self.role, self.query_credentials = role_of_group(filters), credentials_of(filters)
         if matcher is not None:
             vars(self).update(_hooks(matcher, default, self._branches))
 

@@ -5,8 +5,8 @@ import time
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+from filters.core.base.call import Call
 from filters.core.base.credentials import InCookie, Place
-from filters.core.base.headers import Headers
 from filters.core.chain.api import Step
 from filters.jwt.failures import Failure, Refused
 from filters.jwt.keys import KeySet, KeySource
@@ -29,8 +29,8 @@ class Attempt:
     removed: Mapping[Place, Sequence[bytes]] = {}
     failures: dict[str, Any] | None = None  # as metadata
 
-    def __init__(self, headers: Headers) -> None:
-        self.headers = headers
+    def __init__(self, call: Call) -> None:
+        self._call = call
         self.passed: list[Passed] = []
 
     def require(self, provider: Provider, audiences: Audiences) -> Failure | None:
@@ -47,7 +47,7 @@ class Attempt:
         for taken, _, verified in self.passed:
             if taken is place and not verified.provider.forwards and not isinstance(place, InCookie):
                 return ()
-        return self.removed[place] if place in self.removed else place.tokens(self.headers)
+        return self.removed[place] if place in self.removed else place.tokens(place.holder(self._call))
 
     def follow(self, earlier: Sequence[Passed]) -> None:
         """For a re-routed call, whose tokens may have left the request."""
@@ -101,8 +101,8 @@ class Rehearsal(Attempt):
     With `claims`, the call is taken to have one genuine token with them, wherever its provider looks.
     """
 
-    def __init__(self, headers: Headers, claims: dict[str, Any] | None, issuers: Collection[str]) -> None:
-        super().__init__(headers)
+    def __init__(self, call: Call, claims: dict[str, Any] | None, issuers: Collection[str]) -> None:
+        super().__init__(call)
         self.claims, self._issuers = claims, issuers
         self.steps: list[Step] = []
 

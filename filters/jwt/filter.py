@@ -29,6 +29,7 @@ from filters.matcher.spellings import as_sent, can_grant
 class JwtFilter(Filter):
     def __init__(self, settings: Settings, rules: Sequence[Rule]) -> None:
         self._settings, self._rules = settings, rules
+        self.query_credentials = frozenset(place.name for place in settings.parameters)
         self._variants: dict[str, JwtFilter] = {}
 
     def for_route(self, route: RouteSettings, context: BuildContext) -> Filter:
@@ -70,9 +71,9 @@ class JwtFilter(Filter):
     ) -> Verdict:
         settings, state = self._settings, call.state
         if ASSUMED_CLAIMS in state:
-            attempt: Attempt = Rehearsal(call.request_headers, state[ASSUMED_CLAIMS], settings.issuers)
+            attempt: Attempt = Rehearsal(call, state[ASSUMED_CLAIMS], settings.issuers)
         else:
-            attempt = Attempt(call.request_headers)
+            attempt = Attempt(call)
         if awaited:
             attempt.awaited = awaited
         earlier: Sequence[Passed] = state.get(settings, ())
@@ -88,7 +89,7 @@ class JwtFilter(Filter):
         if failure is not None:
             settings.denied.value += 1
             for place in settings.parameters:
-                place.keep(call.request_headers, 0)  # the path goes into the access log
+                place.take_out(call, 0)  # the path goes into the access log
             return self._refusal(call, failure)
         settings.allowed.value += 1
         state[settings] = (*earlier, *attempt.passed)
@@ -100,7 +101,7 @@ class JwtFilter(Filter):
         """Tokens are judged again only once one of them has expired."""
         if time.time() < call.token_expires_at or (rule := self._rule_for(call)) is None:
             return None
-        attempt = Attempt(call.request_headers)
+        attempt = Attempt(call)
         with contextlib.suppress(KeysPending):
             if rule.requirement.check(attempt) is None:
                 _pass_on(attempt.passed, call, False)
@@ -160,7 +161,7 @@ class JwtFilter(Filter):
         rule = self._rule_for(call)
         if rule is None:
             return [*steps, Step("note", "no rule matches, so no token is needed")]
-        attempt = Rehearsal(call.request_headers, call.state.get(ASSUMED_CLAIMS), settings.issuers)
+        attempt = Rehearsal(call, call.state.get(ASSUMED_CLAIMS), settings.issuers)
         failure = rule.requirement.check(attempt)
         steps.append(_rule_step(rule))
         steps[-1].steps = attempt.steps
@@ -201,7 +202,7 @@ def _pass_on(passed: Sequence[Passed], call: Call, is_repeat: bool) -> bool:
         provider = verified.provider
         if place is not None:
             # Of a parameter or a cookie only the first copy was judged, so no other may go on.
-            place.keep(headers, 1 if provider.forwards or isinstance(place, InCookie) else 0)
+            place.take_out(call, 1 if provider.forwards or isinstance(place, InCookie) else 0)
         for name, value in verified.headers:
             if not (is_repeat and value.decode() in headers.get_all(name)):
                 headers.add(name, value)

@@ -23,6 +23,8 @@ class Shortcut:
         value = index.get(place.name)
         if value is None or not value.startswith(place.prefix) or b"?" in index.get(b":path", b""):
             return None
+        if call.as_sent and b"?" in call.as_sent.get(b":path", b""):
+            return None
         # Joined copies have a comma, which no cached token has.
         text = value[len(place.prefix) :]
         known = provider.cache.get(text)

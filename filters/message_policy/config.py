@@ -7,19 +7,18 @@ from dataclasses import dataclass
 from typing import Any
 
 from filters.cel import messages
-from filters.cel.descriptor_sets import Schema
+from filters.cel.descriptor_sets import SCHEMA_KEYS, Schema, read_schema
 from filters.cel.environment import Environment
 from filters.cel.expression import Expression, compile_in, environment_with
 from filters.core.base.status import Status
 from filters.core.chain.api import BuildContext
 from filters.core.chain.message_tap import DEFAULT_MAX_MESSAGE_BYTES
 from filters.core.reading.errors import Problems, Where, did_you_mean
-from filters.message_policy import schema as schemas
 
 MAX_MESSAGE_BYTES_SETTING = 256 * 1024 * 1024
 MIN_MESSAGES_PER_SECOND = 0.001
 
-_KEYS = (*schemas.KEYS, "max_message_bytes", "rules")
+_KEYS = (*SCHEMA_KEYS, "max_message_bytes", "rules")
 _RATE_KEYS = ("burst", "on_excess")
 _DENY_KEYS = ("message", "on_error")
 _RULE_KEYS = ("method", "deny_if", *_DENY_KEYS, "max_messages_per_second", *_RATE_KEYS, "status")
@@ -67,7 +66,7 @@ def read_policy(
         with problems:
             max_bytes = _whole_number(config, "max_message_bytes", where, MAX_MESSAGE_BYTES_SETTING)
     with problems:
-        schema = schemas.read_schema(config, where, context) or schema
+        schema = read_schema(config, where, context) or schema
         if "rules" in config:
             rules = _RuleReader(schema, context, scope).read_all(config["rules"], where / "rules")
         elif rules and schema is not base.schema:

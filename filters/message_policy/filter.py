@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from filters.cel.descriptor_sets import turn_into_protobuf
 from filters.core.base.call import Call
 from filters.core.base.verdict import Reply
 from filters.core.chain.api import BuildContext, Filter, FilterType, RouteSettings, Step
@@ -79,6 +80,8 @@ class MessagePolicy(Filter):
         """The rules that a backend's reading of `path` could fall under, and why they cannot be applied."""
         method = self._methods.get(path) or self._methods.get(path.partition(b"?")[0])
         if method is not None:
+            if call.converted_from and self._policy.schema is not None:
+                turn_into_protobuf(call, self._policy.schema, self._policy.max_message_bytes)
             return method, spelling.refusal(call.request_headers)
         # Two declared methods may differ only in case.
         method = None if call.path in self._declared else self._loosely.get(spelling.loosest_reading(path))

@@ -18,7 +18,7 @@ MISSPELT = Reply.grpc(
 )
 _NOT_PROTOBUF = Reply(
     415,
-    b"this method takes only POST with content-type application/grpc, and no content-encoding",
+    b"this method takes only POST with content-type application/grpc, and no content-encoding or upgrade",
     "message_policy_refused",
     Status.UNIMPLEMENTED,
 )
@@ -38,5 +38,6 @@ def refusal(headers: Headers) -> Reply | None:
         index.get(b"content-type") in _PROTOBUF
         and index.get(b":method") == b"POST"
         and index.get(b"content-encoding", b"identity") == b"identity"
+        and b"upgrade" not in index  # no filter sees what goes through a tunnel
     )
     return None if is_plain else _NOT_PROTOBUF

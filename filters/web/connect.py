@@ -4,11 +4,13 @@ import base64
 import binascii
 import json
 import re
+from functools import partial
 from urllib.parse import unquote_to_bytes
 
 from envoy.extensions.filters.http.connect_grpc_bridge.v3.config_pb2 import FilterConfig
 
-from filters.core.base.framing import FrameEdges, frame
+from filters.cel.descriptor_sets import TO_PROTOBUF, Schema
+from filters.core.base.framing import FrameEdges, FramingError, MessageReader, MessageTooLargeError, frame
 from filters.core.base.headers import Headers
 from filters.core.base.query import query_pairs
 from filters.core.base.status import Status, parse_status, status_to_http
@@ -16,8 +18,11 @@ from filters.core.base.verdict import Reply
 from filters.core.chain.api import FilterType
 from filters.core.chain.body import Tap
 from filters.core.chain.exchange import Exchange
+from filters.core.chain.message_tap import MessageTap
 from filters.routing.paths import claims_grpc
 from filters.web.conversion import (
+    MAX_BODY_BYTES,
+    RESPONSE_TOO_LARGE,
     STATUS_HEADERS,
     TE_TRAILERS,
     Converter,
@@ -28,6 +33,7 @@ from filters.web.conversion import (
     status_details,
     status_message,
 )
+from filters.web.json_codec import UNPRINTABLE, JsonCodec
 from filters.web.rewriting import rewrite
 
 _STREAMING, _UNARY = b"application/connect+", b"application/"
@@ -54,7 +60,7 @@ _BAD_QUERY = Reply.grpc(
 class ConnectBridge(Converter):
     def on_request_headers(self, call: Exchange) -> Reply | None:
         headers = call.request_headers
-        if call.is_grpc or claims_grpc(headers):
+        if call.is_grpc or claims_grpc(headers) or b"upgrade" in headers.index:
             return None
         index = headers.index
         if index.get(b":method") == b"GET":
@@ -103,7 +109,7 @@ def _convert_get(call: Exchange, query: dict[bytes, bytes]) -> Reply | None:
     return None
 
 
-def _convert(call: Exchange, codec: bytes, outlet: Outlet) -> Reply | None:
+def _convert(call: Exchange, codec: bytes, outlet: "_Unary | _Stream") -> Reply | None:
     headers = call.request_headers
     rewrite(headers, _OF_REQUEST, [(b"content-type", b"application/grpc+" + codec, False), TE_TRAILERS])
     timeout = headers.index.get(b"connect-timeout-ms")
@@ -114,7 +120,17 @@ def _convert(call: Exchange, codec: bytes, outlet: Outlet) -> Reply | None:
         count = int(timeout)
         headers.set(b"grpc-timeout", b"%dm" % count if count < 10**8 else b"%dS" % (count // 1000))
     call.convert("Connect", outlet, False)
+    if codec == b"json":
+        call.state[TO_PROTOBUF] = partial(_to_protobuf, call, outlet)
     return path_refusal(call) or (None if is_valid else _BAD_TIMEOUT)
+
+
+def _to_protobuf(call: Exchange, outlet: "_Unary | _Stream", schema: Schema, max_bytes: int) -> None:
+    headers = call.request_headers
+    outlet.codec = JsonCodec(schema, call.path)
+    headers.set(b"content-type", b"application/grpc")
+    headers.set(b"grpc-accept-encoding", b"identity")
+    call.tap_request(MessageTap(headers, outlet.codec.read_request, max_bytes))
 
 
 def _rename(headers: Headers, old: bytes, new: bytes) -> None:
@@ -154,6 +170,7 @@ class _Unary(WholeResponse):
     def __init__(self, call: Exchange, content_type: bytes) -> None:
         super().__init__(call)
         self._content_type = content_type
+        self.codec: JsonCodec | None = None
 
     def end(self, headers: Headers, trailers: Headers) -> None:
         status = parse_status(trailers.index.get(b"grpc-status"))
@@ -163,6 +180,11 @@ class _Unary(WholeResponse):
             headers.set(b":status", b"%d" % status_to_http(status))
         elif (message := self.only_message()) is None:
             return
+        elif self.codec is not None:
+            if (text := self.codec.write_response(message, bool(self.held[0]))) is None:
+                self.call.reply(UNPRINTABLE)
+                return
+            kind, body = self._content_type, text
         else:
             kind, body = self._content_type, message
             encoding = headers.index.get(b"grpc-encoding") if self.held[0] else None
@@ -184,6 +206,12 @@ class _Stream(Outlet):
         super().__init__(call)
         self._content_type = content_type
         self._edges = FrameEdges()
+        self._reader = MessageReader(MAX_BODY_BYTES)  # only for a codec
+        self.codec: JsonCodec | None = None
+
+    @property
+    def buffered_bytes(self) -> int:
+        return self._reader.unfinished_bytes + self.client.buffered_bytes
 
     def begin(self, headers: Headers) -> None:
         _rename(headers, b"grpc-encoding", b"connect-content-encoding")
@@ -192,15 +220,31 @@ class _Stream(Outlet):
         self.client.forward_response_headers(headers, False)
 
     def on_data(self, data: bytes) -> None:
-        self._edges.feed(data)
-        self.client.forward_response_data(data, False)
+        if self.codec is None:
+            self._edges.feed(data)
+            self.client.forward_response_data(data, False)
+            return
+        try:
+            messages = self._reader.feed(data)
+        except FramingError as error:
+            self.call.reply(RESPONSE_TOO_LARGE if isinstance(error, MessageTooLargeError) else UNPRINTABLE)
+            return
+        for message in messages:
+            if (text := self.codec.write_response(*message)) is None:
+                self.call.reply(UNPRINTABLE)
+                return
+            self.client.forward_response_data(frame(text), False)
 
     def end(self, headers: Headers, trailers: Headers) -> None:
         if not self._edges.is_between:
             self.client.abort()  # the ending would be read as the rest of a message
             return
+        status = parse_status(trailers.index.get(b"grpc-status"))
+        if status is Status.OK and self._reader.take_unfinished():
+            self.call.reply(UNPRINTABLE)
+            return
         ending: dict[str, object] = {}
-        if (status := parse_status(trailers.index.get(b"grpc-status"))) is not Status.OK:
+        if status is not Status.OK:
             ending["error"] = _error(status, trailers)
         metadata: dict[str, list[str]] = {}
         for name, value in _metadata(trailers):

@@ -15,6 +15,7 @@ from filters.core.base.headers import Headers
 from filters.core.base.timers import Timer
 from proxy.call.call import ProxyCall
 from proxy.call.generation import Service
+from proxy.call.unreadable import unreadable_call
 from proxy.downstream.gate import Gate
 from proxy.downstream.opening import Listening, Opening
 from proxy.downstream.sockets import host_and_port
@@ -204,6 +205,11 @@ class ClientConnection(PeerConnection):
         # Nothing else can be read in the middle of a header block.
         self.engine.give_up_on_headers()
         self._refuse("headers_timeout", "a request's headers took too long")
+
+    def on_unreadable_request(self, status: int, reason: str) -> None:
+        if logs := self.chain.manager.settings.access_logs:
+            call = unreadable_call(self.info, self._port.listener.greeting.site, status, reason)
+            self._port.service.generation.write_logs(logs, call)
 
     def on_failure(self, cause: Reset, detail: str) -> None:
         self._refuse("flood" if cause is Reset.OVERLOADED else "protocol", detail)

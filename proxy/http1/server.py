@@ -80,6 +80,7 @@ class ServerEngine(Http1Engine):
 
     def give_up_on_headers(self) -> None:
         self.write(refusal(408, self.options.proper_case))
+        self.owner.on_unreadable_request(408, "request_header_timeout")
 
     def tell_writable(self, handler: Handler) -> None:
         handler.on_downstream_writable()
@@ -214,6 +215,8 @@ class ServerEngine(Http1Engine):
     def _refuse(self, status: int, reason: str) -> None:
         if self.stream is None or self.to_send == NOT_BEGUN:
             self.write(refusal(status, self.options.proper_case))
+        if self.stream is None:
+            self.owner.on_unreadable_request(status, f"http1.codec_error{{{'_'.join(reason.split())}}}")
         self.fail(Reset.PROTOCOL_ERROR, reason)
 
     # The response.
@@ -262,6 +265,7 @@ class ServerEngine(Http1Engine):
             draft.add_length(length)
             return length
         if self._is_old:
+            self.owner.reset_on_close(True)
             return UNTIL_CLOSE
         draft.add(b"transfer-encoding", b"chunked")
         return CHUNKED
@@ -269,6 +273,7 @@ class ServerEngine(Http1Engine):
     def on_sent(self) -> None:
         self.end_stream()
         if not self.keeps_alive:
+            self.owner.reset_on_close(False)
             self.shut()
         elif self._held:
             self.owner.receive_soon()

@@ -6,7 +6,10 @@ Invariants:
 """
 
 import asyncio
+import contextlib
+import socket
 import ssl
+import struct
 from collections.abc import Callable, Iterator
 from functools import partial
 from time import monotonic
@@ -39,7 +42,7 @@ class PeerConnection(Owner):
         self.headers_timeout = 0.0
         self._write_buffer = write_buffer or WRITE_BUFFER_BYTES
         self._linger: Timer | None = None
-        self._has_sent_fin = False
+        self._has_sent_fin = self._resets_on_close = False
         self._stalled_since = 0.0
         self._unsent = 0  # at the last look; if any, with all that was written since
 
@@ -161,6 +164,16 @@ class PeerConnection(Owner):
         self.write(self.engine.take_output())
         self._send_fin()
 
+    def reset_on_close(self, reset: bool) -> None:
+        if reset != self._resets_on_close:
+            self._resets_on_close = reset
+            # On the socket, so that it holds however that closes, even with the process.
+            with contextlib.suppress(OSError):
+                linger = struct.pack("ii", reset, 0)
+                self.transport.get_extra_info("socket").setsockopt(
+                    socket.SOL_SOCKET, socket.SO_LINGER, linger
+                )
+
     def hold_input(self, hold: bool) -> None:
         if self.transport.is_closing():
             return
@@ -233,6 +246,9 @@ class PeerConnection(Owner):
         if self.phase is CLOSING:
             return
         self.write(self.engine.take_output())
+        if self._resets_on_close:
+            self.abort(reason)
+            return
         delay = self.options.close_delay
         if not delay:
             self._send_fin()

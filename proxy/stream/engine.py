@@ -83,6 +83,12 @@ class Owner:
         """Whether the peer has yet to show that it speaks this one."""
         return False
 
+    def on_unreadable_request(self, status: int, reason: str) -> None:
+        """The engine has answered a request that no stream was made of."""
+
+    def reset_on_close(self, reset: bool) -> None:
+        """While it is set, an orderly close would pass for the end of a body."""
+
     def end_output(self) -> None:
         """Closes this side of a tunnel, after the output. The peer may go on sending."""
 

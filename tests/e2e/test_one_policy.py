@@ -212,12 +212,13 @@ def test_every_protocol_gets_the_same_verdict(rule, order, ports, backend):
 
 
 @pytest.mark.parametrize("rule", ["message", "python"])
-def test_a_rule_on_messages_lets_others_by_and_refuses_what_it_cannot_read(rule, ports):
+def test_a_rule_on_messages_lets_others_by_and_reads_json_if_it_has_a_schema(rule, ports):
     port = ports[rule, "rule first"]
     for protocol, ask in requests_for(DELETE, "emma").items():
         assert (protocol, status_of(protocol, send(port, ask))) == (protocol, "OK")
-    as_json = connect(DELETE, rb'{"name": "d\u0075ne"}', content_type="application/json")
-    assert status_of("Connect", send(port, as_json)) == "UNIMPLEMENTED"
+    for text, verdict in ((rb'{"name": "d\u0075ne"}', "PERMISSION_DENIED"), (b'{"name": "emma"}', "OK")):
+        answer = send(port, connect(DELETE, text, content_type="application/json"))
+        assert status_of("Connect", answer) == (verdict if rule == "message" else "UNIMPLEMENTED")
 
 
 @pytest.mark.parametrize("rule", URL_RULES)

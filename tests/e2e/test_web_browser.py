@@ -43,6 +43,8 @@ def call():
             expose_headers="grpc-status,grpc-message",
         )
         filters = [CORS, rbac("DENY", url_path(suffix="/Delete")), WEB, CONNECT]
+        schema = {"type_url": "matchgate.ConnectJson", "value": {"descriptor_set_base64": DESCRIPTORS}}
+        filters.append(configs.extension("json", "xds.type.v3.TypedStruct", **schema))
         listener = configs.listener(
             port, filters, route_config=configs.route_config(typed_per_filter_config=policy)
         )
@@ -56,7 +58,14 @@ def call():
 
 
 @pytest.mark.parametrize(
-    "client", ["grpc-web text", "grpc-web binary", "connect-web connect", "connect-web grpc-web"]
+    "client",
+    [
+        "grpc-web text",
+        "grpc-web binary",
+        "connect-web default",
+        "connect-web connect",
+        "connect-web grpc-web",
+    ],
 )
 def test_a_page_makes_calls_and_reads_their_errors(client, call):
     assert call(client, "Get", {}) == [["dune"], 0, ""]

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import unquote_to_bytes
 
+from filters.core.base.call import Call
 from filters.core.base.headers import Headers
 from filters.core.base.query import query_pairs
 
 # A key of `Call.state`. Its value, a dict, is taken for the claims of a genuine token. For offline tools.
 ASSUMED_CLAIMS = "jwt.assumed_claims"
 JWT_NAMESPACE = "envoy.filters.http.jwt_authn"
+# A key of `Call.state`, for a converter: the `query_credentials` of the filters that stand before it.
+QUERY_CREDENTIALS = "query credentials"
 
 MAX_REALM_BYTES = 256
 
@@ -31,6 +34,14 @@ class Place:
     def keep(self, headers: Headers, count: int) -> None:
         """Removes the values there, but for the first `count`."""
         raise NotImplementedError
+
+    def holder(self, call: Call) -> Headers:
+        """The headers in which to look."""
+        return call.request_headers
+
+    def take_out(self, call: Call, count: int) -> None:
+        """As `keep`, wherever the call has the values."""
+        self.keep(call.request_headers, count)
 
 
 class InHeader(Place):
@@ -59,6 +70,21 @@ class InQuery(Place):
         path, _, query = headers.index.get(b":path", b"").partition(b"?")
         if (rest := _without(query.split(b"&"), self.name, count)) is not None:
             headers.set(b":path", path + b"?" + b"&".join(rest) if rest else path)
+
+    def holder(self, call: Call) -> Headers:
+        """A filter that config placed before a converter reads the URL as it was sent."""
+        if call.as_sent and b":path" in call.as_sent:
+            return Headers([(b":path", call.as_sent[b":path"], False)])
+        return call.request_headers
+
+    def take_out(self, call: Call, count: int) -> None:
+        headers, holder = call.request_headers, self.holder(call)
+        before = holder.index.get(b":path")
+        self.keep(holder, count)
+        if call.as_sent and holder is not headers:
+            call.as_sent[b":path"] = holder.index[b":path"]
+            if headers.index.get(b"x-envoy-original-path") == before:
+                headers.set(b"x-envoy-original-path", holder.index[b":path"])
 
     def __str__(self) -> str:
         return f"query parameter {self.name.decode()}"

@@ -92,6 +92,8 @@ class Filter:
     role = Role.JUDGES
     # True if its verdict rests on the route's metadata. It then runs again when a re-route changes that.
     reads_route_metadata = False
+    # The query parameters in which it looks for one. A later transcoder does not take them for unknown.
+    query_credentials: frozenset[bytes] = frozenset()
 
     def on_request_headers(self, call: Exchange) -> Verdict:
         """Runs in chain order, before the backend is chosen."""

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from filters.core.base.call import Call
+from filters.core.base.credentials import QUERY_CREDENTIALS
 from filters.core.base.verdict import Reply, Verdict
 from filters.core.chain.api import Filter, Role, Step
 from filters.core.chain.exchange import Exchange
@@ -42,12 +43,13 @@ class _Early(Filter):
     converter: Filter
     place: Place
     passes_rules: bool
+    credentials: frozenset[bytes]
     role = Role.CONVERTS
 
     def on_request_headers(self, call: Exchange) -> Verdict:
         if call.converted_from:
             return None
-        before = call.request_headers.index.copy() if self.passes_rules else None
+        before = self._prepare(call)
         verdict = self.converter.on_request_headers(call)
         if call.converted_from:
             self._keep(before, call)
@@ -59,13 +61,18 @@ class _Early(Filter):
     def explain(self, call: Call) -> list[Step]:
         if call.converted_from:
             return []
-        before = call.request_headers.index.copy() if self.passes_rules else None
+        before = self._prepare(call)
         steps = self.converter.explain(call)
         if call.converted_from:
             self._keep(before, call)
         elif final_reply(steps):
             call.state[self.place] = [steps.pop()]
         return steps
+
+    def _prepare(self, call: Call) -> dict[bytes, bytes] | None:
+        if self.credentials and not call.is_grpc:
+            call.state[QUERY_CREDENTIALS] = self.credentials
+        return call.request_headers.index.copy() if self.passes_rules else None
 
     def _keep(self, before: dict[bytes, bytes] | None, call: Call) -> None:
         if before is not None:
@@ -89,9 +96,14 @@ def converters_first(entries: Iterable[Entry]) -> list[Entry]:
         else:
             place = Place(name)
             passes_rules = any(each.role is Role.JUDGES for _, each in rest)
-            first.append((name, _Early(filter, place, passes_rules)))
+            credentials = credentials_of(each for _, each in rest)
+            first.append((name, _Early(filter, place, passes_rules, credentials)))
             rest.append((name, place))
     return first + rest
+
+
+def credentials_of(filters: Iterable[Filter]) -> frozenset[bytes]:
+    return frozenset(name for filter in filters for name in filter.query_credentials)
 
 
 def role_of_group(filters: Iterable[Filter]) -> Role:

@@ -1,5 +1,6 @@
 """Finding the method that a request is for, and making it a gRPC call."""
 
+from collections.abc import Container
 from typing import Any
 from urllib.parse import unquote_to_bytes
 
@@ -7,6 +8,7 @@ from envoy.extensions.filters.http.grpc_json_transcoder.v3.transcoder_pb2 import
 
 from filters.cel.descriptor_sets import read_descriptor_file, schema_of
 from filters.core.base.call import Call
+from filters.core.base.credentials import QUERY_CREDENTIALS
 from filters.core.base.headers import Field
 from filters.core.base.query import query_pairs
 from filters.core.base.status import Status
@@ -148,7 +150,8 @@ class Transcoder(Converter):
                 else None
             )
         request = Request(binding, self._reader, content_type, self._refuses_collisions)
-        if query and (unknown := self._read_query(target, request)) is not None:
+        credentials = call.state.get(QUERY_CREDENTIALS, ()) if query and call.has_state else ()
+        if query and (unknown := self._read_query(target, request, credentials)) is not None:
             return bad_request(f"{unknown}: no field has this name") if self._refuses_parameters else None
         if binding.variables:
             request.values += zip(
@@ -156,17 +159,22 @@ class Transcoder(Converter):
             )
         return request
 
-    def _read_query(self, target: bytes, request: Request) -> str | None:
+    def _read_query(self, target: bytes, request: Request, credentials: Container[bytes]) -> str | None:
         """Returns the name of a parameter that has no place."""
         descriptor = request.binding.request_class.DESCRIPTOR
+        judged = set()  # only the first copy of a credential is
         for raw_name, raw in query_pairs(target):
             name = unquote_to_bytes(raw_name)
-            if name in self._ignored:
+            if name in self._ignored or name in judged:
                 continue
+            if name in credentials:
+                judged.add(name)
             value = unquote_to_bytes(raw.replace(b"+", b" ") if self._plus_is_space else raw)
             fields = find_field(descriptor, name.decode(errors="replace"))
             if fields is not None and not is_map(fields[-1]):
                 request.values.append((fields, value))
+            elif name in credentials:
+                continue
             elif not self._takes_unknown:
                 return name.decode(errors="replace")
             elif self._captures:

@@ -35,9 +35,9 @@ class Printer:
         self._messages: dict[Any, Show] = {}
 
     def text(self, value: Any) -> bytes:
-        if self.is_spaced:
-            return json.dumps(value, indent=1, ensure_ascii=False).encode() + b"\n"
         try:
+            if self.is_spaced:
+                return json.dumps(value, indent=1, ensure_ascii=False).encode() + b"\n"
             return orjson.dumps(value)
         except TypeError as error:
             raise UnprintableError(str(error)) from None

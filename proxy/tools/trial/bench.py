@@ -72,7 +72,7 @@ class Bench:
     def name_of(self, filter_name: str) -> str:
         """A filter in the file's own words."""
         for rule in self.bootstrap.short.rules if self.bootstrap.short else ():
-            if filter_name in (rule.name, rule.name_for_other_methods):
+            if filter_name in (rule.name, rule.name_for_other_methods, rule.name_for_repeats):
                 return f"{rule.name} (line {rule.entry.spot.line})"
         return f"filter {filter_name}"
 

@@ -1,0 +1,1 @@
+"""Headers that a call may not repeat."""
