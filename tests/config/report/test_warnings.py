@@ -363,7 +363,7 @@ def test_so_it_is_in_a_short_file(tmp_path, text, words):
     assert (line, words in warning, "static_resources" in warning) == (text.splitlines()[-1], True, False)
 
 
-@pytest.mark.parametrize("text", [*map(as_yaml, SOUND), *(START + each for each in SOUND_SHORT)], ids=id)
+@pytest.mark.parametrize("text", [*map(as_yaml, SOUND), *(START + each for each in SOUND_SHORT)])
 def test_a_sound_config_gets_no_warning(tmp_path, text):
     result = check(tmp_path, text, "--strict")
     assert (result.exit_code, result.stderr) == (0, "")
