@@ -4,6 +4,7 @@ import re
 import textwrap
 from pathlib import Path
 
+import click
 import pytest
 import yaml
 
@@ -11,6 +12,7 @@ from filters.core.chain.api import BuildContext
 from filters.core.reading.errors import ConfigError
 from filters.ext_proc.counters import Counters
 from proxy.cli.loading import load_offline
+from proxy.cli.main import main
 from proxy.process.settings import ConfigFlags
 from proxy.servers.control_plane.folder import Folder
 from proxy.servers.quota.settings import load_settings
@@ -19,18 +21,15 @@ from tests.support.certificates import Pki
 from tests.support.configs import ROUTER, cluster, listener, route_config
 from tests.support.examples import EXAMPLES
 from tests.support.loading import as_yaml
+from tests.support.manual import FENCE, PAGES
 from tests.support.processes import ROOT
+from tests.support.short_files import command, write
 
-PAGES = {
-    str(path.relative_to(ROOT)): path.read_text(encoding="utf-8")
-    for path in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-}
-FENCE = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 BLOCKS = {
     f"{name}:{text.count(chr(10), 0, found.start()) + 1}": textwrap.dedent(found[3])
     for name, text in PAGES.items()
     for found in FENCE.finditer(text)
-    if found[2] in ("yaml", "yml")
+    if found[2] in ("yaml", "yml") and not found[3].startswith("# cases.yaml")  # test_recipes.py runs those
 }
 CLUSTERS = ("backend", "authz", "processor", "ratelimit", "quota", "xds", "collector")
 POLICY = ConfigFlags(python_filters=(f"acme.Tenants={EXAMPLES}/filters/tenants.py",))
@@ -91,6 +90,10 @@ def whole_bootstrap(kind, block):
 
 
 def check(block):
+    if re.search("^matchgate:", block, re.MULTILINE):
+        result = command("check", "--strict", "-c", write(Path(), block))
+        assert result.exit_code == 0, result.output
+        return
     kind = block.partition("\n")[0].removeprefix("# ")
     path = Path("block/config.yaml")
     path.parent.mkdir()
@@ -132,6 +135,27 @@ def test_a_mistake_in_any_kind_of_block_is_found(kind):
     is_list = kind in LISTS
     with pytest.raises(ConfigError, match=r'no_such_field|"@type" is missing'):
         check(f"# {kind}\n{'- ' * is_list}no_such_field: 1\n")
+
+
+@pytest.mark.parametrize("entry", ["{deny: No., whem: x}", "{deny: No., method: shop.Orders/Get}"])
+def test_a_mistake_in_a_short_file_is_found(entry):
+    with pytest.raises(AssertionError, match=r"policy\.yaml:3"):
+        check(f"matchgate: 1\nbackends: {{shop: 127.0.0.1:50051}}\nfilters: [{entry}]\n")
+
+
+def test_the_readme_links_every_page():
+    assert [page for page in PAGES if f"]({page})" not in PAGES["README.md"]] == ["README.md"]
+
+
+def test_every_flag_of_every_command_is_named():
+    """Of Envoy's own flags, the manual names only those that do something."""
+    manual = "".join(PAGES.values())
+    context = click.Context(main)
+    commands = [main.get_command(context, name) for name in main.list_commands(context) if name != "envoy"]
+    commands += [inner for each in commands for inner in getattr(each, "commands", {}).values()]
+    flags = {flag for each in commands for option in each.params for flag in option.opts if flag[0] == "-"}
+    assert "--strict" in flags
+    assert [flag for flag in sorted(flags) if not re.search(rf"(?<![\w-]){flag}(?![\w-])", manual)] == []
 
 
 def anchors(text):
