@@ -76,8 +76,8 @@ def extensions():
     )
     # mypyc puts the group's headers where only one of its C files would find them.
     built[0].include_dirs.append("build/proxy")
-    # So that a call into another C file is as direct as one within a file.
-    built[0].extra_compile_args += ["-fvisibility=hidden"]
+    # So that a call into another C file, or into Python, is as direct as it can be.
+    built[0].extra_compile_args += ["-fvisibility=hidden", "-fno-plt"]
     return built
 
 

@@ -158,7 +158,7 @@ class FastReader(Reader):
         stop = start + DEFAULT_FRAME_SIZE
         pieces = [view[start:stop]]
         for _ in range(min(room // DEFAULT_FRAME_SIZE - 1, (len(data) - stop) // stride)):
-            if not data.startswith(head, stop):
+            if data[stop : stop + 9] != head:
                 break
             stop += stride
             pieces.append(view[stop - DEFAULT_FRAME_SIZE : stop])
@@ -245,8 +245,10 @@ class FastReader(Reader):
         if status is not None:
             expected = AFTER_RESPONSE_HEADERS if status in _STATUSES_WITH_BODY else _NO_SHORTCUT
         if version == self._decoder.version and len(block) <= MAX_REPEATED_BLOCK_BYTES:
+            # Nothing is kept until the table stands still: with some peers it changes at every response.
             if version != self._received_version or len(self._received) >= MAX_REPEATED_BLOCKS:
                 self._received.clear()
                 self._received_version = version
-            self._received[block] = (fields.copy(), index.copy(), length, expected)
+            else:
+                self._received[block] = (fields.copy(), index.copy(), length, expected)
         return fields, index, length, expected

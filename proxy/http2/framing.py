@@ -3,7 +3,7 @@
 from typing import Final
 
 from librt.strings import BytesWriter, write_i32_be
-from mypy_extensions import i64
+from mypy_extensions import i64, u8
 
 from filters.core.base.headers import Field
 from proxy.http2 import limits, wire
@@ -143,16 +143,19 @@ class FrameWriter(Writer):
 
     def write_headers(self, stream_id: int, fields: list[Field], end: bool) -> int:
         out = self._buffer
-        start = len(out)
+        start: i64 = len(out)
         _write_head(out, 0, HEADERS, END_HEADERS | END_STREAM if end else END_HEADERS, stream_id)
         try:
             self._encoder.encode(fields, out)
         except BaseException:
             out.truncate(start)
             raise
-        size = len(out) - start - 9
+        size: int = len(out) - start - 9
         if size <= DEFAULT_FRAME_SIZE:
-            out[start + 1], out[start + 2] = size >> 8, size & 0xFF
+            high: u8 = size >> 8
+            low: u8 = size & 0xFF
+            out[start + 1] = high
+            out[start + 2] = low
         else:
             written = self._take_buffer()
             self._pieces.append(written[:start])
@@ -177,9 +180,12 @@ class FrameWriter(Writer):
         if size > DEFAULT_FRAME_SIZE:
             view = memoryview(data)
             last = (size - 1) // DEFAULT_FRAME_SIZE * DEFAULT_FRAME_SIZE
-            for start in range(0, last, DEFAULT_FRAME_SIZE):
-                _write_head(self._buffer, DEFAULT_FRAME_SIZE, DATA, 0, stream_id)
-                self._write_piece(view[start : start + DEFAULT_FRAME_SIZE])
+            head = wire.FRAME_HEAD.pack(0, DEFAULT_FRAME_SIZE, DATA, 0, stream_id)
+            self._write_piece(head)
+            self._pieces.append(view[:DEFAULT_FRAME_SIZE])
+            for start in range(DEFAULT_FRAME_SIZE, last, DEFAULT_FRAME_SIZE):
+                self._pieces.append(head)
+                self._pieces.append(view[start : start + DEFAULT_FRAME_SIZE])
             data, size = view[last:], size - last
         _write_head(self._buffer, size, DATA, END_STREAM if end else 0, stream_id)
         if size >= SMALL_CHUNK:
@@ -189,7 +195,7 @@ class FrameWriter(Writer):
         self._announce()
 
 
-def _write_head(out: BytesWriter, length: int, kind: int, flags: i64, stream_id: int) -> None:
+def _write_head(out: BytesWriter, length: int, kind: int, flags: u8, stream_id: int) -> None:
     write_i32_be(out, length << 8 | kind)
     out.append(flags)
     write_i32_be(out, stream_id)

@@ -8,7 +8,7 @@ peers close the connection at an encoded size that they expect only of an attack
 from typing import Final
 
 from librt.strings import BytesWriter, read_i64_le
-from mypy_extensions import i64
+from mypy_extensions import i64, u8
 
 from filters.core.base.headers import Field
 from proxy.http2.huffman import huffman_string
@@ -23,6 +23,9 @@ LONG_VALUE_BYTES: Final = 256
 # The entries whose index fits in one byte. The peer may keep older ones, which are never referred to.
 MAX_ENTRIES: Final = 65
 
+# Under a name whose values do not repeat, only the first so many of each period are looked at.
+_PATIENCE: Final = 64
+_REST_PERIOD: Final = 512
 _MARK_BITS: Final = (1 << 30) - 1  # a larger int costs more to make
 _NEWEST_BYTE: Final = 0x80 + len(STATIC_TABLE) + 1
 _STATIC_NAMES: Final = {name: number for number, (name, _) in enumerate(STATIC_TABLE, 1)}
@@ -43,7 +46,8 @@ class _Name:
         self.usual_number: i64 = 0
         self.usual_value = b""
         self.long_mark: i64 = 0
-        self.salt = hash(name) & _MARK_BITS
+        self.misses: i64 = 0  # values since the last that was indexed
+        self.salt: i64 = hash(name) & _MARK_BITS
 
 
 class HpackEncoder:
@@ -76,7 +80,7 @@ class HpackEncoder:
             if never_index:
                 _write_name(out, name, known.static_index, 0x10, 0x0F)
             elif number := _number_of(known, value):
-                out.append(self._top - number if number > 0 else -number)
+                _write_byte(out, self._top - number if number > 0 else -number)
                 continue
             elif self._repeats(known, value) and self._insert(known, name, value):
                 _write_name(out, name, known.static_index, 0x40, 0x3F)
@@ -105,9 +109,13 @@ class HpackEncoder:
             earlier = known.long_mark
             known.long_mark = read_i64_le(value, size - 8) ^ (read_i64_le(value, size >> 1) >> 1)
             return known.long_mark == earlier
+        known.misses += 1
+        if known.misses % _REST_PERIOD >= _PATIENCE:
+            return False
+        mark: i64 = hash(value)
         candidates = self._candidates
         count = len(candidates)
-        candidates.add((hash(value) & _MARK_BITS) ^ known.salt)
+        candidates.add((mark & _MARK_BITS) ^ known.salt)
         if count >= MAX_CANDIDATES:
             candidates.clear()
         return len(candidates) == count
@@ -117,6 +125,7 @@ class HpackEncoder:
         if size > self._capacity // 2 or len(name) > MAX_NAME_BYTES:
             return False
         self._top += 1
+        known.misses = 0
         known.numbers[value] = self._top - _NEWEST_BYTE
         self._entries.append((known, value, size))
         self._used += size
@@ -151,11 +160,16 @@ def _write_name(out: BytesWriter, name: bytes, static_index: i64, pattern: i64, 
 
 def _write_integer(out: BytesWriter, number: i64, pattern: i64, prefix: i64) -> None:
     if number < prefix:
-        out.append(pattern | number)
+        _write_byte(out, pattern | number)
         return
-    out.append(pattern | prefix)
+    _write_byte(out, pattern | prefix)
     number -= prefix
     while number >= 0x80:
-        out.append(0x80 | (number & 0x7F))
+        _write_byte(out, 0x80 | (number & 0x7F))
         number >>= 7
-    out.append(number)
+    _write_byte(out, number)
+
+
+def _write_byte(out: BytesWriter, number: int) -> None:
+    byte: u8 = number  # only of this type is it appended without a Python call
+    out.append(byte)

@@ -45,7 +45,8 @@ class Writer:
         self._announce()
 
     def _write_piece(self, data: bytes | memoryview) -> None:
-        self._pieces.append(self._take_buffer())
+        if len(self._buffer):
+            self._pieces.append(self._take_buffer())
         self._pieces.append(data)
 
     def _take_buffer(self) -> bytes:

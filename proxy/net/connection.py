@@ -223,7 +223,9 @@ class PeerConnection(Owner):
     def _write_pieces(self, pieces: list[bytes | memoryview]) -> None:
         if self.transport.is_closing():
             return
-        size = sum(map(len, pieces))
+        size = 0
+        for piece in pieces:
+            size += len(piece)
         self.bytes_sent += size
         if self._unsent:
             self._unsent += size

@@ -14,6 +14,7 @@ from proxy.net.tls import TlsSession
 _ECDSA_CURVES = ("P-256", "P-384", "P-521")
 # A ServerHello with these random bytes asks for a second hello (RFC 8446, 4.1.3).
 _RETRY_REQUEST = hashlib.sha256(b"HelloRetryRequest").digest()
+_USUAL_AES_SUITES = (b"\x13\x01", b"\x13\x02", b"\xc0\x2b", b"\xc0\x2f")
 _RANDOM_END = 43
 
 
@@ -28,7 +29,8 @@ def accept_tls(settings: Tls, hello: Hello) -> tuple[TlsSession, Identity]:
     session = TlsSession(settings.contexts[at], True)
     library = openssl.library()
     if library is not None and is_tls13:
-        library.prefer_chacha_if_client_does(session.connection)
+        if not hello.cipher_bytes.startswith(_USUAL_AES_SUITES):
+            library.prefer_chacha_if_client_does(session.connection)
     elif library is not None:
         if settings.plan.prefers_own_ciphers:
             _order_ciphers(library, session.connection, settings, hello)
