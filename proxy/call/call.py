@@ -26,7 +26,7 @@ from proxy.call.obstacles import answer_expectation, count_in, count_out, is_dro
 from proxy.call.tunnel import NOT_ALLOWED, NOT_UPGRADED, Tunnel
 from proxy.call.upstream_log import UpstreamLog
 from proxy.net.buffers import UNCOUNTED_BYTES, Holding
-from proxy.stream.stream import Reset, Stream
+from proxy.stream.stream import Frames, Reset, Stream
 from proxy.telemetry.trace import CallTrace
 from proxy.upstream.host import Host
 from proxy.upstream.pool import Pool
@@ -346,6 +346,40 @@ class ProxyCall(Sink, Receiver):
         generation.calls -= 1
         if generation.on_last_call is not None and not generation.calls:
             generation.on_last_call()
+
+    # At any time: large data, which is not copied unless something is to read it.
+
+    def on_request_frames(self, frames: Frames) -> None:
+        call, upstream = self.exchange, self._upstream
+        if (
+            upstream is None
+            or call.request_flow is not None
+            or self._mirrors is not None
+            or self._reads_data()
+        ):
+            self.on_request_data(frames.joined(), False)
+            return
+        call.record.bytes_received += frames.size
+        self._note_bytes(frames.size + frames.slack)
+        self._note_activity()
+        if not upstream.send_frames(frames):
+            call.set_backend_full(True)
+
+    def on_response_frames(self, frames: Frames) -> None:
+        call = self.exchange
+        if call.response_flow is not None or call.outlet is not self or self._reads_data():
+            self.on_response_data(frames.joined(), False)
+            return
+        call.record.bytes_sent += frames.size
+        self._note_activity()
+        try:
+            if not self._stream.send_frames(frames):
+                call.set_client_full(True)
+        except Exception:
+            self._crash()
+
+    def _reads_data(self) -> bool:
+        return self._tunnel is not None or self.exchange.record.messages is not None
 
     # At any time: the ways to end early.
 

@@ -21,6 +21,7 @@ from proxy.http2.states import AFTER_PEERS_END, AFTER_RESPONSE_HEADERS, AS_SERVE
 from proxy.http2.streams import Http2Stream
 from proxy.http2.wire import DATA, DEFAULT_FRAME_SIZE, END_HEADERS, END_STREAM, HEADERS, StreamFault
 from proxy.stream.engine import CLOSING, Owner
+from proxy.stream.stream import Frames
 
 MAX_REPEATED_BLOCKS: Final = 16
 MAX_REPEATED_BLOCK_BYTES: Final = 256
@@ -78,10 +79,11 @@ class FastReader(Reader):
         length += high << 16
         self._session.check_head(length, kind, flags)
         stop: int = used + 9 + length - len(partial)
-        partial += memoryview(data)[used:stop]
+        rest = memoryview(data)[used:stop]
         if stop > len(data):
+            partial += rest
             return len(data)
-        whole = bytes(partial)
+        whole = b"".join([partial, rest])
         partial.clear()
         self._read_frames(whole, 0)
         return stop
@@ -162,8 +164,11 @@ class FastReader(Reader):
                 break
             stop += stride
             pieces.append(view[stop - DEFAULT_FRAME_SIZE : stop])
-        run = b"".join(pieces)
-        self._session.on_data(stream.id, run, len(run), False)
+        size = len(pieces) * DEFAULT_FRAME_SIZE
+        if len(data) <= 2 * size and size <= room:
+            self._session.on_frames(stream, Frames(pieces, size, len(data) - size))
+        else:
+            self._session.on_data(stream.id, b"".join(pieces), size, False)
         return stop
 
     def _on_request_block(self, stream_id: int, block: bytes, end: bool) -> None:

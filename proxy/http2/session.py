@@ -17,7 +17,7 @@ from proxy.http2.states import AFTER_PEERS_END, AFTER_RESPONSE_HEADERS, AS_SERVE
 from proxy.http2.streams import Http2Stream, StreamTable
 from proxy.http2.wire import LARGEST_STREAM_ID, LARGEST_WINDOW, ConnectionFault, ErrorCode, StreamFault
 from proxy.stream.engine import RUNNING, TOO_MANY_PINGS, Owner
-from proxy.stream.stream import Reset
+from proxy.stream.stream import Frames, Reset
 
 NOT_READING = "the peer does not read what it is sent"
 _WRONG_LENGTH = "the body's length is not what the headers promised"
@@ -209,6 +209,20 @@ class Session:
                 handler.on_response_data(data, end)
             else:
                 handler.on_request_data(data, end)
+        stream.return_credit()
+
+    def on_frames(self, stream: Http2Stream, frames: Frames) -> None:
+        """Full DATA frames that the stream is known to expect, and to have room for."""
+        self.receive_window -= frames.size
+        if self.receive_window <= self.refill_at:
+            self.refill_connection()
+        stream.receive_window -= frames.size
+        if stream.remaining > 0:
+            stream.remaining -= frames.size
+        if stream.handler is not None and self.client:
+            stream.handler.on_response_frames(frames)
+        elif stream.handler is not None:
+            stream.handler.on_request_frames(frames)
         stream.return_credit()
 
     def refill_connection(self) -> None:

@@ -17,7 +17,7 @@ from proxy.http2.output import Backlog, Writer
 from proxy.http2.states import AFTER_OUR_END, AFTER_PEERS_END, AFTER_RESPONSE_HEADERS, CLOSED, State
 from proxy.http2.wire import DEFAULT_FRAME_SIZE, DEFAULT_WINDOW, LARGEST_STREAM_ID, LARGEST_WINDOW, ErrorCode
 from proxy.stream.engine import CLOSING, DRAINING, RUNNING, Phase
-from proxy.stream.stream import Reset, Stream
+from proxy.stream.stream import Frames, Reset, Stream
 
 ASSUMED_MAX_STREAMS = 100  # until the peer's settings arrive
 
@@ -96,6 +96,16 @@ class Http2Stream(Stream):
             self.write_data(data, size, end)
         if self.state is CLOSED:
             table.remove(self)
+        return True
+
+    def send_frames(self, frames: Frames) -> bool:
+        table = self._table
+        must_wait = self.backlog is not None or table.paused
+        if must_wait or frames.size > min(self.send_window, table.send_window):
+            return self.send_data(frames.joined(), False)
+        if self.state in AFTER_OUR_END:
+            for piece in frames.pieces:
+                self.write_data(piece, len(piece), False)
         return True
 
     def reset(self, cause: Reset) -> None:

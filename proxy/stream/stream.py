@@ -26,6 +26,18 @@ class Reset(IntEnum):
     OVERLOADED = auto()
 
 
+class Frames:
+    """Part of a body, where it lies in what was read."""
+
+    def __init__(self, pieces: list[memoryview], size: int, slack: int) -> None:
+        self.pieces = pieces
+        self.size = size
+        self.slack = slack  # the rest of that read, which stays in memory with them; at most `size`
+
+    def joined(self) -> bytes:
+        return b"".join(self.pieces)
+
+
 @trait
 @mypyc_attr(allow_interpreted_subclasses=True)
 class Handler:
@@ -40,6 +52,10 @@ class Handler:
 
     def on_request_data(self, data: bytes, end: bool) -> None:
         raise NotImplementedError
+
+    def on_request_frames(self, frames: Frames) -> None:
+        """A handler that only passes data on can do so without copying it."""
+        self.on_request_data(frames.joined(), False)
 
     def on_request_trailers(self, trailers: Headers) -> None:
         raise NotImplementedError
@@ -60,6 +76,9 @@ class Handler:
 
     def on_response_data(self, data: bytes, end: bool) -> None:
         raise NotImplementedError
+
+    def on_response_frames(self, frames: Frames) -> None:
+        self.on_response_data(frames.joined(), False)
 
     def on_response_trailers(self, trailers: Headers) -> None:
         raise NotImplementedError
@@ -105,6 +124,9 @@ class Stream:
     def send_data(self, data: bytes, end: bool) -> bool:
         """Takes any amount. False if some had to queue; the handler is told when it is writable again."""
         raise NotImplementedError
+
+    def send_frames(self, frames: Frames) -> bool:
+        return self.send_data(frames.joined(), False)
 
     def send_trailers(self, fields: list[Field]) -> None:
         """Ends this side, after the queued data."""

@@ -4,6 +4,7 @@ from enum import Enum, auto
 from typing import Final
 
 from filters.core.base.headers import Field
+from proxy.stream.stream import Frames
 
 # A request that has sent more than this can no longer be sent again. It fits gRPC's default largest message.
 MAX_REPLAY_BYTES: Final = 5 << 20
@@ -20,18 +21,18 @@ class Ending(Enum):
 
 
 class Replay:
-    __slots__ = ("_limit", "_size", "chunks", "ending", "trailers")
+    __slots__ = ("_limit", "_size", "_slack", "chunks", "ending", "trailers")
 
     def __init__(self, headers_only: bool) -> None:
         self.ending = Ending.HEADERS if headers_only else Ending.NOT_YET
-        self.chunks: list[bytes] | None = []  # None once the request cannot be sent again
+        self.chunks: list[bytes | memoryview] | None = []  # None once the request cannot be sent again
         self.trailers: list[Field] | None = None
-        self._size = 0
+        self._size = self._slack = 0
         self._limit = MAX_REPLAY_BYTES
 
     @property
     def size(self) -> int:
-        return 0 if self.chunks is None else self._size
+        return 0 if self.chunks is None else self._size + self._slack
 
     def make_room_for(self, body_limit: int) -> None:
         # With room for what the chunks cost.
@@ -43,6 +44,12 @@ class Replay:
             self._size += len(data) + _BYTES_PER_CHUNK
         if end:
             self.ending = Ending.DATA
+
+    def add_frames(self, frames: Frames) -> None:
+        if self.chunks is not None:
+            self.chunks.extend(frames.pieces)
+            self._size += frames.size + _BYTES_PER_CHUNK
+            self._slack += frames.slack
 
     def drop_if_too_large(self) -> None:
         """Only once it has all been sent."""

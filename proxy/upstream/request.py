@@ -17,8 +17,8 @@ from filters.core.base.headers import Field, Headers
 from filters.core.base.timers import Timer
 from filters.routing.retries import RetryPolicy
 from proxy.stream.engine import HeadersTooLargeError, UnsendableError
-from proxy.stream.stream import Handler, Reset, Stream
-from proxy.upstream.attempts import Attempts
+from proxy.stream.stream import Frames, Handler, Reset, Stream
+from proxy.upstream.attempts import MAX_REFUSALS, Attempts
 from proxy.upstream.cluster import Cluster
 from proxy.upstream.host import Host
 from proxy.upstream.pool import Pool, PooledConnection
@@ -26,35 +26,10 @@ from proxy.upstream.probing import probe
 from proxy.upstream.receiver import UNSENDABLE, Failure, Receiver, reset_kind
 from proxy.upstream.replay import Ending, Replay
 
-MAX_REFUSALS = 16
-_REFUSAL_PAUSE_SECONDS = 0.01  # times the refusals past the second: about a second in all
 _TOO_LARGE: Final = Failure("overflow", "the headers are over the backend's limit", "headers_too_large")
 
 
 class UpstreamRequest(Handler):
-    __slots__ = (
-        "_attempts",
-        "_call_hash",
-        "_connection",
-        "_duration_timer",
-        "_pool",
-        "_reading_paused",
-        "_receiver",
-        "_replay",
-        "_retry",
-        "_sent_at",
-        "_timer",
-        "_waiting_since",
-        "cluster",
-        "host",
-        "is_upgrade",
-        "local_address",
-        "may_use_http1",
-        "named_hosts",
-        "retries_used_up",
-        "stream",
-    )
-
     _connection: PooledConnection  # set with `stream`
 
     def __init__(self, receiver: Receiver, cluster: Cluster, headers_only: bool) -> None:
@@ -63,7 +38,6 @@ class UpstreamRequest(Handler):
         self.local_address: str | None = None
         self._sent_at = self._waiting_since = 0.0  # of the latest attempt
         self.named_hosts: list[Host] | None = None  # by the call; each attempt takes the first
-        self.retries_used_up = False
         self.may_use_http1 = self.is_upgrade = False  # to be set before `start`
         self.stream: Stream | None = None
         self._receiver: Receiver | None = receiver  # None once closed
@@ -79,6 +53,10 @@ class UpstreamRequest(Handler):
     @property
     def attempt_count(self) -> int:
         return 1 if self._attempts is None else 1 + self._attempts.refusals + self._attempts.retries
+
+    @property
+    def retries_used_up(self) -> bool:
+        return self._attempts is not None and self._attempts.is_used_up
 
     @property
     def host_address(self) -> str | None:
@@ -127,6 +105,14 @@ class UpstreamRequest(Handler):
         if end and self._retry is not None:
             self._time_this_try()
         return stream is not None and stream.send_data(data, end)
+
+    def send_frames(self, frames: Frames) -> bool:
+        stream = self.stream
+        if stream is None:
+            return self.send_data(frames.joined(), False)
+        self._replay.add_frames(frames)
+        self._replay.drop_if_too_large()
+        return stream.send_frames(frames)
 
     def send_trailers(self, trailers: Headers) -> None:
         self._replay.ending, self._replay.trailers = Ending.TRAILERS, trailers.fields
@@ -181,11 +167,10 @@ class UpstreamRequest(Handler):
 
     def on_connect_failure(self, reason: str, timed_out: bool) -> None:
         attempts = self._attempts
-        # A backend that sent GOAWAY has often stopped listening too, and the call is still owed its one run.
-        is_owed = attempts is not None and 0 < attempts.refusals < MAX_REFUSALS
-        if attempts is not None and is_owed and (host := attempts.another_host(self.cluster, self.host)):
+        if attempts is not None and (host := attempts.host_for_owed_run(self.cluster, self.host)):
             self._blame_host(503)
-            self._count_refusal(attempts)
+            attempts.count_refusal(self.cluster)
+            self._end_attempt()
             self._attempt_on(host)
         else:
             failure = Failure("connect", reason, "connection_timeout" if timed_out else "")
@@ -245,12 +230,12 @@ class UpstreamRequest(Handler):
         if self._replay.chunks is None or attempts.refusals >= MAX_REFUSALS:
             self._fail(Failure("refused", detail), self._retry is not None and self._retry.on_refusal)
             return
-        self._count_refusal(attempts)
-        # At once the first times, which is all that a GOAWAY or a race with the stream limit needs.
-        if attempts.refusals <= 2:
-            self._attempt_again()
+        pause = attempts.count_refusal(self.cluster)
+        self._end_attempt()
+        if pause:
+            self._timer = Timer(pause, self._attempt_again)
         else:
-            self._timer = Timer(_REFUSAL_PAUSE_SECONDS * (attempts.refusals - 2), self._attempt_again)
+            self._attempt_again()
 
     def on_interim_headers(self, headers: Headers) -> None:
         if self._receiver is not None:
@@ -349,11 +334,6 @@ class UpstreamRequest(Handler):
         replay.drop_if_too_large()
         return writable
 
-    def _count_refusal(self, attempts: Attempts) -> None:
-        attempts.refusals += 1
-        self.cluster.stats.retries["refused"].value += 1
-        self._end_attempt()
-
     def _attempt_again(self) -> None:
         assert self._attempts is not None
         self._timer = None
@@ -413,18 +393,18 @@ class UpstreamRequest(Handler):
         if not self._replay.is_whole_within(self._retry.body_limit):
             return False
         if not attempts.allow_retry(self.cluster, self._retry, self.host):
-            self.retries_used_up = attempts.retries >= self._retry.retries
             return False
         self._receiver.on_retry(outcome)
         self._end_attempt()
-        delay = self._retry.delay(attempts.retries - 1, outcome if isinstance(outcome, Headers) else None)
-        self._timer = Timer(delay, self._attempt_again)
+        self._timer = Timer(attempts.delay_of_retry(self._retry, outcome), self._attempt_again)
         return True
 
     def _time_this_try(self) -> None:
         retry = self._retry
         if retry is not None and retry.per_try_timeout and self.stream is not None and self._timer is None:
-            self._timer = Timer(retry.per_try_timeout, lambda: self._fail(Failure("timeout"), retry.on_reset))
+            self._timer = Timer(
+                retry.per_try_timeout, partial(self._fail, Failure("timeout"), retry.on_reset)
+            )
 
     def _stop_timer(self) -> None:
         if self._timer is not None:

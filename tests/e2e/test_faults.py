@@ -87,14 +87,14 @@ def test_a_refused_call_gets_past_a_host_that_has_stopped_listening(start):
         assert (len(first.runs), len(second.runs)) == (0, 1)
 
 
-@pytest.mark.parametrize(("cue", "connections"), [(refuse, 1), (go_away, request.MAX_REFUSALS + 1)])
+@pytest.mark.parametrize(("cue", "connections"), [(refuse, 1), (go_away, attempts.MAX_REFUSALS + 1)])
 def test_a_backend_that_takes_nothing_is_asked_a_bounded_number_of_times(
     start, monkeypatch, cue, connections
 ):
     monkeypatch.setattr(request, "_REFUSAL_PAUSE_SECONDS", 0.0001)
     with Scripted(always(cue)) as backend, start(backend.port) as proxy:
         assert proxy.call().status == "UNAVAILABLE"
-        assert (len(backend.requests), len(backend.peers)) == (request.MAX_REFUSALS + 1, connections)
+        assert (len(backend.requests), len(backend.peers)) == (attempts.MAX_REFUSALS + 1, connections)
 
 
 def test_a_backend_that_comes_and_goes_does_not_flood_the_log(start, caplog, monkeypatch):

@@ -26,6 +26,8 @@ class Resumption:
             context.options |= ssl.OP_NO_TICKET
             # Or TLS 1.3 would send tickets that name an entry of the cache.
             context.num_tickets = 0
+        elif context.protocol == ssl.PROTOCOL_TLS_SERVER:
+            context.num_tickets = 1  # OpenSSL would make two, and each handshake brings a new one
         if (library := openssl.library()) is not None:
             if not self.by_cache:
                 library.turn_off_session_cache(context)
