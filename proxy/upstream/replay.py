@@ -7,7 +7,7 @@ from filters.core.base.headers import Field
 from proxy.stream.stream import Frames
 
 # A request that has sent more than this can no longer be sent again. It fits gRPC's default largest message.
-MAX_REPLAY_BYTES: Final = 5 << 20
+MAX_REPLAY_BYTES = 5 << 20
 _BYTES_PER_CHUNK: Final = 64  # what keeping a chunk costs beside its bytes
 
 

@@ -11,7 +11,8 @@ from filters.core.base.framing import frame as grpc_message
 from proxy.call.call import ProxyCall
 from proxy.http2.wire import LARGEST_STREAM_ID
 from proxy.net.limits import ServeOptions
-from proxy.upstream import replay, request
+from proxy.stream.stream import Frames
+from proxy.upstream import attempts, replay
 from tests.support import configs, frames, scripted
 from tests.support.backend import EchoBackend, OpenStream, channel_to, unary
 from tests.support.frames import RawClient, RawServer
@@ -91,7 +92,7 @@ def test_a_refused_call_gets_past_a_host_that_has_stopped_listening(start):
 def test_a_backend_that_takes_nothing_is_asked_a_bounded_number_of_times(
     start, monkeypatch, cue, connections
 ):
-    monkeypatch.setattr(request, "_REFUSAL_PAUSE_SECONDS", 0.0001)
+    monkeypatch.setattr(attempts, "_REFUSAL_PAUSE_SECONDS", 0.0001)
     with Scripted(always(cue)) as backend, start(backend.port) as proxy:
         assert proxy.call().status == "UNAVAILABLE"
         assert (len(backend.requests), len(backend.peers)) == (attempts.MAX_REFUSALS + 1, connections)
@@ -236,3 +237,26 @@ def test_a_bug_in_one_call_spares_the_other_clients_of_its_backend(start, backen
         assert unary(other, "/test.Echo/Bug").status == "UNAVAILABLE"
         assert bystander.echoes() and bystander.finish() == "OK"
         assert "internal error" in proxy.errors.pop()
+
+
+def test_full_frames_are_relayed_and_sent_again_without_being_joined(monkeypatch):
+    body = random.Random(0).randbytes(4 * 16384)
+    joined = []
+    if inspect.isfunction(Frames.joined):  # compiled, it cannot be watched
+        monkeypatch.setattr(
+            Frames, "joined", lambda frames: joined.append(frames.size) or b"".join(frames.pieces)
+        )
+    with (
+        Scripted([None, after_data(3 * 16384, refuse)]) as backend,
+        InProcess(configs.cluster("backend", backend.port)) as proxy,
+        RawClient(proxy.port) as client,
+    ):
+        assert proxy.call().status == "OK"
+        client.request(1, body=b"-", end=False)
+        wait_until(lambda: len(backend.requests) == 2)
+        client.send(*(frames.data(1, body[at : at + 16384]) for at in range(0, 3 * 16384, 16384)))
+        wait_until(lambda: len(backend.requests) == 3)
+        client.send(frames.data(1, body[3 * 16384 :], end=True))
+        assert client.response(1).grpc_status == 0
+        assert backend.runs[-1] == b"-" + body
+    assert not joined
