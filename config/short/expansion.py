@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
+from operator import add
 
 from config.short.backends import Clusters, address_of, listener_tls
 from config.short.form import Form, Route, Web
@@ -22,6 +24,7 @@ CONNECT_JSON = "envoy.filters.http.connect_json"
 MAX_REGEX_SIZE = 10_000
 
 _USUAL_ADDRESS = Address("127.0.0.1", 10000)
+_MAX_MIXED_MARKS = 4  # each doubles the spellings of a header's name
 _CORS = "envoy.filters.http.cors"
 
 
@@ -67,7 +70,7 @@ def expand(
         normalize_path=True,
         merge_slashes=True,
         path_with_escaped_slashes_action="REJECT_REQUEST",
-        early_header_mutation_extensions=_removal(filters.own_headers),
+        early_header_mutation_extensions=_removal(filters.own_headers, form),
         http_filters=[*chain, stats, _http_filter("router", "Router")],
         route_config={"name": LISTENER, "virtual_hosts": [host]},
         local_reply_config={"mappers": filters.reply_mappers} if filters.reply_mappers else None,
@@ -122,8 +125,12 @@ def _web_filters(form: Form, web: Web, protos: Protos | None, source: Source) ->
     elif web.json and protos is not None:
         settings = {"proto_descriptor_bin": protos.encoded, "services": protos.services, "auto_mapping": True}
         settings["convert_grpc_status"] = True
-        # By default the body could name another resource than the URL does.
-        settings["request_validation_options"] = {"reject_binding_body_field_collisions": True}
+        settings["request_validation_options"] = {
+            # By default the body could name another resource than the URL does,
+            "reject_binding_body_field_collisions": True,
+            # and a misspelt parameter would send the request to the backend as it is.
+            "reject_unknown_query_parameters": True,
+        }
         filters.append(_http_filter("grpc_json_transcoder", "GrpcJsonTranscoder", **settings))
     return [At(web.spot, each) for each in filters]
 
@@ -146,13 +153,26 @@ def _cors(web: Web) -> At:
     return At(web.spot_of("origins"), policy)
 
 
-def _removal(headers: list[str]) -> list[Json] | None:
+def _removal(headers: list[str], form: Form) -> list[Json] | None:
     """A client must not send a claim's header itself, on a call that the jwt entry skips."""
     if not headers:
         return None
+    if any(backend and backend.protocol == "http1" for backend in (form.backends or {}).values()):
+        headers = [twin for name in headers for twin in _read_alike(name)]
     mutations = [{"remove": name} for name in dict.fromkeys(headers)]
     config = extension("http.early_header_mutation.header_mutation.v3.HeaderMutation", mutations=mutations)
     return [named("claims", config)]
+
+
+def _read_alike(name: str) -> list[str]:
+    """WSGI and PHP cannot tell `x_user` from `x-user`."""
+    first, *words = name.replace("_", "-").split("-")
+    marks = (
+        product("-_", repeat=len(words))
+        if len(words) <= _MAX_MIXED_MARKS
+        else ("-" * len(words), "_" * len(words))
+    )
+    return [name, *(first + "".join(map(add, each, words)) for each in marks)]
 
 
 def _tracing(form: Form, service: Json | None) -> At | None:

@@ -20,7 +20,7 @@ from tests.support.library import FILES, Book, Library, book
 from tests.support.processes import run_envoy
 from tests.support.short_files import command, expanded, run_short, write
 from tests.support.waiting import free_port, wait_until
-from tests.support.web_client import connect, connect_stream, rest, send
+from tests.support.web_client import Ask, connect, connect_stream, rest, send
 
 GET, DELETE, LIST = "/lib.Books/Get", "/lib.Books/Delete", "/lib.Books/List"
 PKI, STRANGER = Pki(), Pki()
@@ -63,9 +63,10 @@ def rig(tmp_path_factory):
         EchoBackend(credentials=PKI.issue("other.test").server_credentials()) as misnamed,
         key_server(PKI, folder) as keys,
         key_server(STRANGER, folder) as forged,
+        http1_peers.Backend() as plain,
     ):
         issuers = [
-            {"issuer": name, "jwks": f"https://127.0.0.1:{server.port}/keys"}
+            {"issuer": name, "jwks": f"https://127.0.0.1:{server.port}/keys", "headers": {"x-user-id": "sub"}}
             for name, server in (("known", keys), ("forged", forged))
         ]
         form = {
@@ -77,10 +78,16 @@ def rig(tmp_path_factory):
             "log": "log.json",
             "backends": {
                 "library": f"127.0.0.1:{library.port}",
+                "plain": {"addresses": f"127.0.0.1:{plain.port}", "protocol": "http1"},
                 "echo": {"addresses": f"127.0.0.1:{echo.port}", "tls": True},
                 "misnamed": {"addresses": f"127.0.0.1:{misnamed.port}", "tls": True},
             },
-            "routes": [{"path": "/lib.", "to": "library"}, {"path": "/c.", "to": "misnamed"}, {"to": "echo"}],
+            "routes": [
+                {"path": "/lib.", "to": "library"},
+                {"path": "/c.", "to": "misnamed"},
+                {"path": "/plain", "to": "plain"},
+                {"to": "echo"},
+            ],
             "filters": [
                 {"jwt": issuers, "method": "/a.B/Private"},
                 {"deny": "Not dune.", "method": DELETE, "when": "message.name == 'dune'"},
@@ -96,7 +103,9 @@ def rig(tmp_path_factory):
         }
         path, environment = write(folder, form), os.environ | {"SSL_CERT_FILE": str(folder / "ca.pem")}
         with run_short(path, port, env=environment), channel_to(port) as channel:
-            yield SimpleNamespace(port=port, admin=admin, channel=channel, library=library, path=path)
+            yield SimpleNamespace(
+                port=port, admin=admin, channel=channel, library=library, plain=plain, path=path
+            )
 
 
 def as_json(path, body, **headers):
@@ -157,6 +166,19 @@ def test_a_stream_of_connects_json_ends_with_its_status(rig):
 def test_a_body_cannot_name_another_book_than_its_url(rig):
     assert send(rig.port, rest("PUT /v1/books/emma", {"name": "emma"})).status == 200
     assert send(rig.port, rest("PUT /v1/books/emma", {"name": "dune"})).status == 400
+
+
+def test_an_unknown_parameter_is_named(rig):
+    answer = send(rig.port, rest("GET /v1/books/emma?pages=3"))
+    assert answer.status == 400 and b"pages: no field has this name" in answer.body
+
+
+def test_a_claims_header_cannot_be_sent_with_underscores(rig):
+    forged = {"x-user-id": "a", "x_user_id": "b", "x-user_id": "c", "x_user_idea": "d"}
+    assert send(rig.port, Ask("/plain", headers=forged)).status == 200
+    assert [name for name, _ in rig.plain.seen[-1].headers if b"user_" in name or b"user-" in name] == [
+        b"x_user_idea"
+    ]
 
 
 @pytest.mark.parametrize(("name", "outcome"), [("dune", "reply"), ("emma", "forward")])

@@ -1,6 +1,7 @@
 """A service with every kind of HTTP rule and field, a backend for it, and the web filters' configs."""
 
 import base64
+import re
 import threading
 
 import grpc
@@ -89,6 +90,8 @@ def _files():
           field { name: "value" number: 2 type: TYPE_STRING }
         }"""
     text_format.Parse(fields + rest, own.message_type.add())
+    for field in own.message_type[0].field:  # as protoc does; a page's client takes it as it is
+        field.json_name = re.sub("_(.)", lambda found: found[1].upper(), field.name)
     books, extras = own.service.add(name="Books"), own.service.add(name="Extras")
     for name, rule, settings in _METHODS + _EXTRAS:
         service = extras if (name, rule, settings) in _EXTRAS else books
