@@ -19,7 +19,7 @@ from tests.support.certificates import Pki
 from tests.support.library import FILES, Book, Library, book
 from tests.support.processes import run_envoy
 from tests.support.short_files import command, expanded, run_short, write
-from tests.support.waiting import free_port, wait_until
+from tests.support.waiting import accepts_connections, free_port, wait_until
 from tests.support.web_client import Ask, connect, connect_stream, rest, send
 
 GET, DELETE, LIST = "/lib.Books/Get", "/lib.Books/Delete", "/lib.Books/List"
@@ -103,6 +103,7 @@ def rig(tmp_path_factory):
         }
         path, environment = write(folder, form), os.environ | {"SSL_CERT_FILE": str(folder / "ca.pem")}
         with run_short(path, port, env=environment), channel_to(port) as channel:
+            wait_until(lambda: accepts_connections(admin), "the admin port")
             yield SimpleNamespace(
                 port=port, admin=admin, channel=channel, library=library, plain=plain, path=path
             )
