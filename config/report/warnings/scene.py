@@ -22,6 +22,8 @@ from filters.core.reading.typed import type_name, unpack
 from filters.matcher.messages import MATCHER_TYPES, AnyMatcher, OnMatch
 
 _MESSAGE_POLICY = "matchgate.MessagePolicy"
+# Built in, and they neither read a value nor leave one for a later rule.
+_INERT = ("matchgate.ConnectJson", "matchgate.SingleHeaders")
 
 _M = TypeVar("_M", bound=Message)
 Placed = tuple[_M, Where]
@@ -81,7 +83,7 @@ class Parts:
                 elif (name := type_name(message, where)) == _MESSAGE_POLICY:
                     rules = unpack(message, where, [name]).get("rules", ())
                     self.checked_methods += [rule["method"] for rule in rules]
-                elif name and not name.startswith("envoy."):
+                elif name and not name.startswith("envoy.") and name not in _INERT:
                     self.has_own_code = True
             elif not message.DESCRIPTOR.full_name.startswith("google."):
                 self._by_type.setdefault(type(message), []).append((message, where))
