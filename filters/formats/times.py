@@ -33,8 +33,10 @@ def _by_the_second(before: str, width: int, after: str) -> Getter:
         nonlocal second, start, end
         microseconds = round((call.start_time - second) * 1e6)
         if not 0 <= microseconds < 1_000_000:
-            second = int(call.start_time)
-            start, end = format_time(before, second), zeros + format_time(after, second)
+            # A long call leaves the present second in place. A clock that was set far back does not.
+            if not second - 3600 < call.start_time < second:
+                second = int(call.start_time)
+                start, end = format_time(before, second), zeros + format_time(after, second)
             return format_time(before + (f"%E{width}f" if width else "") + after, call.start_time)
         return f"{start}{str(1_000_000 + microseconds)[1 : width + 1]}{end}"
 

@@ -11,6 +11,8 @@ from filters.jwt.attempt import Passed
 from filters.jwt.places import AfterPrefix
 from filters.jwt.provider import Audiences, Provider
 
+_QUERY_MARK = ord("?")  # `in` is much quicker with a number
+
 
 class Shortcut:
     __slots__ = ("_audiences", "_place", "_provider")
@@ -21,7 +23,7 @@ class Shortcut:
     def find(self, call: Call) -> Passed | None:
         index, place, provider = call.request_headers.index, self._place, self._provider
         value = index.get(place.name)
-        if value is None or not value.startswith(place.prefix) or b"?" in index.get(b":path", b""):
+        if value is None or not value.startswith(place.prefix) or _QUERY_MARK in index.get(b":path", b""):
             return None
         if call.as_sent and b"?" in call.as_sent.get(b":path", b""):
             return None

@@ -98,7 +98,7 @@ class RetryPolicy:
         return (
             response.index[b":status"] in self.http_statuses
             or (grpc_status is not None and parse_status(grpc_status.lstrip(b"0")) in self.grpc_statuses)
-            or any(test(response) for test in self.response_tests)
+            or (bool(self.response_tests) and any(test(response) for test in self.response_tests))
         )
 
     def passes_over(self, was_tried: bool, host_metadata: Metadata | None) -> bool:

@@ -110,7 +110,8 @@ class RandomMatchers:
                 f"request.headers['{name}'].startsWith('{word}')",
                 f"'{name.lower()}' in request.headers",
                 f"request.headers['{name}'].contains('{word}')",
-                f"request.headers['{name}'].matches('{pick.choice(REGEXES[:5])}')",
+                # Unguarded, an absent header would make Envoy give up the whole expression.
+                f"('{name.lower()}' in request.headers && request.headers['{name}'].matches('a.*|^b'))",
                 f"size(request.headers['{name}']) > 2",
                 f"request.path.startsWith('{word}')",
                 f"request.url_path == '{word}'",

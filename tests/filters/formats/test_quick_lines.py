@@ -28,7 +28,7 @@ from filters.formats.times import format_time, start_time
 def test_a_time_by_the_second(layout):
     pick, get, second = random.Random(1), start_time(layout), 1_700_000_000
     for _ in range(500):
-        second += pick.choice([0, 0, 0, 0, 1, -1, 86_400])
+        second += pick.choice([0, 0, 0, 0, 1, -1, 86_400, -86_400])
         moment = second + pick.choice([pick.random(), pick.random(), 0, 0.9999994, 0.9999997, 0.0009996])
         assert get(SimpleNamespace(start_time=moment)) == format_time(layout, moment), moment
 
