@@ -23,6 +23,7 @@ def command(config_path: Path, strict: bool, flags: ConfigFlags) -> None:
 
     It also warns of policy that cannot work. It opens no port and calls no server.
     """
+    from config.build.parsing import SILENT_ON_HTTP2
     from config.report.warnings.survey import policy_warnings
     from proxy.cli.loading import load_offline
 
@@ -37,7 +38,8 @@ def command(config_path: Path, strict: bool, flags: ConfigFlags) -> None:
 
         for method in uncovered_methods(bootstrap.short):
             click.echo(f"no entry covers {method}")
-    if strict and warnings:
+    # A cluster that names no protocol is right for a plain HTTP backend, and works for a gRPC one.
+    if strict and any(warning.cause != SILENT_ON_HTTP2 for warning in warnings):
         click.echo(f"error: {config_path} has warnings, which --strict does not allow", err=True)
         raise SystemExit(1)
     click.echo(f"{config_path}: OK")

@@ -196,6 +196,15 @@ def test_a_cluster_that_gets_only_plain_http_needs_no_http2(run):
     assert "static_resources.clusters[3]: this cluster does not say" in warning
 
 
+def test_a_plain_http_backend_passes_a_strict_check(tmp_path):
+    path = tmp_path / "rest.yaml"
+    path.write_text(
+        as_yaml(configs.bootstrap([configs.listener(10000)], [authz.http_cluster("backend", 80)]))
+    )
+    done = matchgate("check", "--strict", "-c", path)
+    assert done.returncode == 0
+
+
 def test_a_port_in_use(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]

@@ -1,6 +1,7 @@
 """The short files in a control plane's folder."""
 
 import contextlib
+import json
 import os
 from collections.abc import Iterator
 from dataclasses import replace
@@ -22,6 +23,7 @@ class ShortFiles:
     def __init__(self, paths: list[Path]) -> None:
         self._documents: dict[Path, ShortDocument] = {}
         self._unreadable: dict[Path, ConfigError] = {}
+        self._key_sets: set[Path] = set()
         for path in paths:
             # One that cannot be opened is reported with the other files.
             with contextlib.suppress(ConfigError):
@@ -35,12 +37,15 @@ class ShortFiles:
         try:
             if (document := as_short_file(data, path, "fleet")) is not None:
                 self._documents[path] = document
+            elif _is_key_set(data):
+                self._key_sets.add(path)
         except ConfigError as error:
             self._unreadable[path] = error
 
     def takes(self, path: Path) -> bool:
-        """Whether it is a short file, or a key set or a schema that one names."""
-        return path in self._documents or path in self._unreadable or os.path.realpath(path) in self._inlined
+        """Whether it is a short file, a file that one names, or a key set that none names any more."""
+        is_own = path in self._documents or path in self._unreadable or path in self._key_sets
+        return is_own or os.path.realpath(path) in self._inlined
 
     def resources(self, path: Path) -> Iterator[tuple["ShortDocument", any_pb2.Any, str]]:
         """Each with its path in the expansion. Raises ConfigError."""
@@ -74,3 +79,11 @@ class ShortFiles:
             if form.tls:
                 found.append(document.at(form.tls.spot, "each proxy reads these files from its own disk"))
         return found
+
+
+def _is_key_set(data: bytes) -> bool:
+    with contextlib.suppress(ValueError, RecursionError):
+        return (
+            b'"keys"' in data and isinstance(content := json.loads(data), dict) and list(content) == ["keys"]
+        )
+    return False
