@@ -21,9 +21,12 @@ COMPILED = {
     "proxy/downstream": "connection opening",
     "proxy/call": "call clock generation holdings mirror obstacles refusals stats tunnel",
     "proxy/telemetry": "spans trace",
-    "filters/routing": "admission origin paths request_ids route table timeouts tracing",
+    "filters/matcher": "index lookups prefixes",
+    "filters/web": "rewriting",
+    "filters/core/reading": "regex_sets",
+    "filters/routing": "admission origin path_index paths request_ids route table timeouts tracing",
     "filters/core/chain": "body exchange",
-    "filters/core/base": "call headers message_counts metrics otlp phase timers",
+    "filters/core/base": "call framing header_messages headers message_counts metrics otlp phase timers",
 }
 # The build's environment lacks most dependencies, and only the compiled modules' own errors matter.
 TYPE_CHECK = ["--config-file=", "--ignore-missing-imports", "--follow-imports=silent"]

@@ -5,7 +5,6 @@ import random
 import pytest
 import re2
 
-from filters.core.reading import regex_sets
 from filters.core.reading.regex import RegexError, compile_regex, match_test
 from filters.core.reading.regex_sets import RegexSet
 
@@ -42,9 +41,10 @@ def test_a_set_agrees_with_its_patterns(kind):
     assert hits > 50
 
 
-def test_a_set_that_is_too_large_rules_nothing_out(monkeypatch):
-    monkeypatch.setattr(regex_sets, "MAX_SET_BYTES", 2000)
-    assert RegexSet("safe_regex", [b"%d[a-z]{40}" % n for n in range(50)]).matching(b"x") is None
+def test_a_set_that_is_too_large_rules_nothing_out():
+    assert (
+        RegexSet("safe_regex", [b"%d[a-z]{1000}[0-9]{1000}" % n for n in range(500)]).matching(b"x") is None
+    )
 
 
 def test_a_match_that_fails_rules_nothing_out(monkeypatch):
