@@ -1,7 +1,9 @@
 """`matchgate replay`."""
 
+import codecs
 import io
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import IO, cast
 
@@ -52,7 +54,7 @@ def command(
         raise click.UsageError(str(error)) from None
     damage = ""
     try:
-        asyncio.run(replay.run(_unzipped(log), _show_progress))
+        asyncio.run(replay.run(_line_reader(log), _show_progress))
     except (EOFError, OSError, zlib.error) as error:
         damage = f"the log cannot be read past line {replay.lines:,}: {error}"
     if sys.stderr.isatty():
@@ -63,13 +65,16 @@ def command(
         raise click.ClickException(damage or "no line could be read; the log must have a JSON object on each")
 
 
-def _unzipped(log: IO[bytes]) -> IO[bytes]:
+def _line_reader(log: IO[bytes]) -> Callable[[int], bytes]:
+    """Gives UTF-8, also of a log that is gzipped, or in UTF-16 as PowerShell writes it."""
     import gzip
 
     buffered = log if isinstance(log, io.BufferedReader) else io.BufferedReader(cast(io.RawIOBase, log))
-    return (
-        cast(IO[bytes], gzip.GzipFile(fileobj=buffered)) if buffered.peek(2)[:2] == b"\x1f\x8b" else buffered
-    )
+    start = buffered.peek(2)[:2]
+    if start in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        text = io.TextIOWrapper(buffered, "utf-16", "replace")
+        return lambda most: text.readline(most).encode()
+    return gzip.GzipFile(fileobj=buffered).readline if start == b"\x1f\x8b" else buffered.readline
 
 
 def _show_progress(lines: int) -> None:

@@ -72,14 +72,15 @@ class Bench:
     def name_of(self, filter_name: str) -> str:
         """A filter in the file's own words."""
         for rule in self.bootstrap.short.rules if self.bootstrap.short else ():
-            if filter_name in (rule.name, rule.name_for_other_methods, rule.name_for_repeats):
+            inner = f"{rule.name}/{rule.entry.verb}"  # within a composite
+            if filter_name in (rule.name, rule.name_for_other_methods, rule.name_for_repeats, inner):
                 return f"{rule.name} (line {rule.entry.spot.line})"
         return f"filter {filter_name}"
 
     def cause_of(self, outcome: Outcome) -> str:
         if not outcome.filter:
             return outcome.reply.reason.replace("_", " ") if outcome.reply else "the backend"
-        has_rule = outcome.rule and self.bootstrap.short is None
+        has_rule = outcome.rule not in ("", outcome.filter) and self.bootstrap.short is None
         return self.name_of(outcome.filter) + (f", rule {outcome.rule}" if has_rule else "")
 
     def _build(self) -> None:

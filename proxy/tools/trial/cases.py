@@ -102,7 +102,9 @@ def read_cases(path: Path, bench: Bench) -> list[Case]:
 
 
 def _case(written: _Written, source: Source, bench: Bench) -> Case:
-    method = "/" + written.call.strip().removeprefix("/")
+    call = written.call.strip()
+    # As grpcurl does, it takes shop.Orders.Get too.
+    method = "/" + (call.removeprefix("/") if "/" in call else "/".join(call.rsplit(".", 1)))
     headers = _headers(written.headers, source) if written.headers else []
     is_json = any(name.lower() == "content-type" and "/json" in value for name, value in headers)
     descriptor = bench.input_type(method) if written.message else None

@@ -57,6 +57,8 @@ _KNOWN_WITH = {"Time": TIME, "Client": ADDRESS, "Sni": SERVER_NAME, "Peer": PEER
 _KNOWN_WITH |= dict.fromkeys(("Subject", "Uri", "Dns"), PEER)
 _OPERATOR = re.compile(r"%([A-Z_]+)(?:\((.*)\))?%")
 _GRPC_METHOD = re.compile(r"/[\w.]+/[A-Z]\w*|/\w+\.[\w.]+/\w+")
+_OCTET = r"(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)"
+_IPV4 = re.compile(rf"((?:{_OCTET}\.){{3}}{_OCTET})(?::\d+)?", re.ASCII)  # quicker than parsing it
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 # The reasons of calls that policy let through, whatever came of them then.
 _PAST_POLICY = (
@@ -215,6 +217,8 @@ _status = lru_cache(64)(status_named)
 
 @lru_cache(4096)
 def _ip(address: str) -> str | None:
+    if plain := _IPV4.fullmatch(address):
+        return plain[1]
     is_bare = address.count(":") != 1 and not address.startswith("[")
     return normal_ip(address if is_bare else address.rpartition(":")[0].strip("[]"))
 

@@ -124,6 +124,7 @@ class Passages:
             )
         )
         self._passages: dict[object, tuple[list[_Check], Verdict] | None] = {}
+        self._seen: set[object] = set()
         self._remembered: dict[tuple[_Check, object], Verdict | None] = {}
 
     async def judge(
@@ -142,12 +143,13 @@ class Passages:
                 *map(logged.headers.get, self._headers),
                 repr(list(map(claims.get, self._claims))),
             )
-            if key not in self._passages:
+            passage = self._passages.get(key)
+            # Noting a passage costs more than making it, which is wasted on a kind that comes only once.
+            if passage is None and key not in self._passages and self._has_come_before(key):
                 if len(self._passages) >= MAX_PASSAGES:
                     self._passages.clear()
                 call = await self._call(logged, manager, usual, client, time, self._with_stops)
-                self._passages[key] = self._passage_of(call, logged)
-            passage = self._passages[key]
+                passage = self._passages[key] = self._passage_of(call, logged)
         if passage is None:
             return _verdict(await self._call(logged, manager, usual, client, time, self._whole))
         for check in passage[0]:
@@ -163,6 +165,13 @@ class Passages:
             if refusal is not None:
                 return refusal
         return passage[1]
+
+    def _has_come_before(self, key: object) -> bool:
+        if len(self._seen) >= MAX_PASSAGES:
+            self._seen.clear()
+        was_seen = key in self._seen
+        self._seen.add(key)
+        return was_seen
 
     def _passage_of(self, call: TrialCall, logged: LoggedCall) -> tuple[list[_Check], Verdict] | None:
         checks = [

@@ -4,13 +4,13 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import IO
 
 from config.report.explain import Request, connect, find_listener
 from config.report.needs import ADDRESS, CLAIM, ROUTES, TIME, log_formats
 from config.resources.listeners.connection_manager import ConnectionManager
 from filters.core.base.call import Connection
 from filters.core.base.sparse_log import printable
+from proxy.tools.trial.alike_paths import AlikePaths
 from proxy.tools.trial.bench import CLOSED, Bench
 from proxy.tools.trial.doubts import Doubts
 from proxy.tools.trial.logged import BAD_TOKEN, LoggedCall, LogReader, UnreadableLine
@@ -84,6 +84,9 @@ class Replay:
     def __init__(self, new: Bench, old: Bench | None, listener: str | None) -> None:
         self._sides = [_Side(bench, listener) for bench in (new, old) if bench is not None]
         self._reader = LogReader(each for s in self._sides for each in log_formats(s.bench.bootstrap.message))
+        self._paths = AlikePaths(
+            (side.bench.bootstrap.message, side.doubts.needs, side.doubts.left_out) for side in self._sides
+        )
         self.changed, self.unjudged, self.unreadable = Tally(), Tally(), Tally()
         self.lines = self.same = 0
         self._first_time: float | None = None
@@ -95,13 +98,13 @@ class Replay:
             accepted = [{a for its in each.needs.values() for a in its.audiences} for each in (ours, theirs)]
             ours.unchanged_tokens = accepted[0] == accepted[1]
 
-    async def run(self, log: IO[bytes], report: Callable[[int], None]) -> None:
-        while line := log.readline(MAX_LINE_BYTES):
+    async def run(self, read_line: Callable[[int], bytes], report: Callable[[int], None]) -> None:
+        while line := read_line(MAX_LINE_BYTES):
             self.lines += 1
             if not self.lines % LINES_PER_REPORT:
                 report(self.lines)
-            if len(line) == MAX_LINE_BYTES and not line.endswith(b"\n"):
-                while (rest := log.readline(MAX_LINE_BYTES)) and not rest.endswith(b"\n"):
+            if len(line) >= MAX_LINE_BYTES and not line.endswith(b"\n"):
+                while (rest := read_line(MAX_LINE_BYTES)) and not rest.endswith(b"\n"):
                     pass
                 self.unreadable.add(f"it is longer than {MAX_LINE_BYTES >> 20} MiB", self.lines)
             elif not line.isspace():
@@ -124,6 +127,7 @@ class Replay:
 
     async def _judge(self, logged: LoggedCall) -> None:
         time, client, path = logged.time, logged.client, logged.headers[b":path"]
+        logged.headers[b":path"] = self._paths.stand_in(logged.headers)
         self._advance(time)
         _forget_what_is_void(logged, time, client)
         was_refused, status = logged.verdict()

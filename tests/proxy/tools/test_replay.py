@@ -6,12 +6,14 @@ import json
 import os
 import pty
 import random
+import re
 import subprocess
 import tracemalloc
 
 import pytest
 
 from proxy.tools.trial import replay as replaying
+from proxy.tools.trial.bench import TrialCall
 from tests.support.backend import EchoBackend, channel_to, unary
 from tests.support.configs import bootstrap, cluster, extension, listener
 from tests.support.examples import EXAMPLES
@@ -249,3 +251,38 @@ def test_random_files_give_the_manuals_statuses(tmp_path, seed):
             lines.append(line(call.method, 0, status, "via_upstream" if status == "OK" else "no", **logged))
     output = replay(tmp_path, write(tmp_path, file.form(1, 2)), lines)
     assert f"0 changed, {len(lines)} unchanged" in output[-1], output
+
+
+def test_a_log_in_utf_16_is_read(tmp_path):
+    (log := tmp_path / "access.log").write_text(f"{json.dumps(line())}\r\n" * 2, "utf-16")
+    output = command("replay", "-c", policy(tmp_path, "- {deny: No., method: /shop.*}"), log).stdout
+    assert "2 calls: 2 changed" in output
+
+
+@pytest.mark.parametrize(
+    ("rule", "is_denied", "has_few_kinds"),
+    [
+        ("method: /v1.a/1*", lambda path: path.startswith("/v1.a/1"), True),
+        ("method: '*/1*2'", lambda path: re.fullmatch(r".*/1.*2", path.partition("?")[0]), True),
+        ("when: request.path.endsWith('7')", lambda path: path.endswith("7"), True),
+        ("when: request.url_path.endsWith('7')", lambda path: path.partition("?")[0].endswith("7"), True),
+        ("when: request.path.contains('=3')", lambda path: "=3" in path, True),
+        ("when: request.path.matches('1[0-4]')", lambda path: re.search("1[0-4]", path), True),
+        ("when: \"request.path in ['/v1.a/8', '/b/c']\"", lambda path: path == "/v1.a/8", True),
+        ("when: size(request.path) == 8", lambda path: len(path) == 8, False),
+        ("when: \"request.headers[':path'].endsWith('7')\"", lambda path: path.endswith("7"), False),
+        ("when: request.query == 'n=5'", lambda path: path.endswith("?n=5"), False),
+        ("when: \"['8'].exists(x, request.path.endsWith(x))\"", lambda path: path.endswith("8"), False),
+    ],
+)
+def test_one_path_stands_only_for_those_that_no_rule_tells_apart(
+    tmp_path, monkeypatch, rule, is_denied, has_few_kinds
+):
+    passed, start = [], TrialCall.start
+    monkeypatch.setattr(TrialCall, "start", lambda *arguments: passed.append(1) or start(*arguments))
+    paths = [f"/v1.a/{n}" + f"?n={n % 11}" * (n % 2) for n in range(150)]
+    lines = [line(path, http_method="GET") for path in paths]
+    denied = sum(bool(is_denied(path)) for path in paths)
+    assert denied
+    assert f" {denied} changed" in replay(tmp_path, f"- deny: No.\n  {rule}", lines)[-1]
+    assert (len(passed) < 20) == has_few_kinds
