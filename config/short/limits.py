@@ -100,4 +100,4 @@ def _bucket(rule: Rule, values: Json) -> Json:
             "reuse_last_assignment": {},
         },
     )
-    return named("bucket", settings)
+    return named(rule.name, settings)

@@ -56,7 +56,7 @@ def only_if(tests: list[Json], rule: Rule, config: object) -> Json:
         return named(rule.name, config)
     if rule.entry.verb in SEES_RESPONSES:
         inner = named(rule.entry.verb, config)
-        run = named("run", extension("filters.http.composite.v3.ExecuteFilterAction", typed_config=inner))
+        run = named(rule.name, extension("filters.http.composite.v3.ExecuteFilterAction", typed_config=inner))
         matcher, config = first_match(tests, run, None), extension("filters.http.composite.v3.Composite")
     else:
         skip = named("skip", extension("filters.common.matcher.action.v3.SkipFilter"))

@@ -17,10 +17,11 @@ from filters.core.base.metrics import DURATION_BOUNDS
 from filters.core.chain.api import Step
 from filters.core.chain.explanation import rewrite
 from proxy.admin import traffic
+from proxy.admin.credentials import credential_hider
 from proxy.admin.explaining import parameters, read_question
 from proxy.admin.markup import Html
 from proxy.admin.page import SCRIPT, STYLE, live_parts, render_answer, render_page
-from proxy.admin.refusals import RefusalList, credential_hider
+from proxy.admin.refusals import RefusalList
 from proxy.admin.reports import Topic, merge, off_the_loop, prune
 
 # Between updates. A large config is slow to report, and must leave the processor to the calls.
@@ -136,7 +137,8 @@ class FrontPage:
         (heading,) = await self._sources.discreetly(summary)
         if refused.question is None:
             return render_answer("Its headers were too large to keep.", heading)
-        hide = await off_the_loop(partial(credential_hider, refused.question))
+        resources = self._sources.manager.resources
+        hide = await off_the_loop(partial(credential_hider, refused.question, resources))
         try:
             steps = prune(await self._sources.explain(refused.question))
         except RequestError as error:

@@ -1,30 +1,21 @@
 """The workers' latest refusals as one list, and the question that explains each."""
 
 import hashlib
-import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
-from urllib.parse import unquote, unquote_plus
 
-from config.loading.concealing import SHORTEST_SECRET_IN_TEXT, concealer
-from config.loading.redaction import is_secret_name
 from config.report.explain import Request
 from filters.core.base.headers import to_text
 from filters.core.chain.api import Step
 from filters.core.reading.addresses import normal_ip
-from filters.core.reading.discretion import REDACTED, without_tokens
+from filters.core.reading.discretion import without_tokens
 from proxy.call.refusals import Refusal
 from proxy.downstream.port import Port
 
 MAX_LISTED = 20
 # A flood soon drives a refusal out of its worker's list, while the page still offers it.
 MAX_REMEMBERED = 400
-
-_ALSO_SECRET = re.compile(r"key|session|bearer|jwt|assertion|-bin$")
-_URL_HEADERS = (":path", "referer", "x-envoy-original-path", "x-forwarded-uri", "x-original-uri")
-_WORD = re.compile(r"[\w-]{3,}")
-_SCHEME = re.compile(r"\A(?:bearer|basic) +", re.IGNORECASE)
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,8 +45,10 @@ class Refused:
             name: getattr(self, name) for name in ("id", "listener", "filter", "status", "client", "count")
         }
         clock = datetime.fromtimestamp(self.time, UTC).strftime("%H:%M:%S")
-        # A short file's filter has one rule, which is named after it.
-        rule = "" if self.rule and self.rule == "_".join(self.filter.split()) else self.rule or self.reason
+        rule = self.rule
+        # A filter that is its own rule is named once. Its reason says more, unless that only names it again.
+        if (plain := "_".join(rule.split())) == "_".join(self.filter.split()):
+            rule = "" if self.reason.endswith(f"[{plain}]") else self.reason
         return Step("refusal", self.path, facts | {"rule": rule, "time": clock})
 
 
@@ -115,30 +108,3 @@ class RefusalList:
 
     def find(self, id: str) -> Refused | None:
         return self._shown.get(id)
-
-
-def credential_hider(question: Request) -> Callable[[str], str]:
-    """Also goes word by word, since a rule may quote a value escaped, cut short or in part."""
-    secrets = {secret for secret in _credentials(question) if secret}
-    everything = "\n".join(secrets)
-    whole, words = concealer(secrets, everything), set(_WORD.findall(everything))
-
-    def hide(found: re.Match[str]) -> str:
-        word = found[0]
-        is_secret = word in words or (len(word) >= SHORTEST_SECRET_IN_TEXT and word in everything)
-        return REDACTED if is_secret else word
-
-    return lambda text: _WORD.sub(hide, whole(text))
-
-
-def _credentials(question: Request) -> Iterator[str]:
-    """Any value in a query may be one."""
-    for name, value in question.headers:
-        if name == "cookie":
-            yield from (pair.split("=", 1)[-1].strip() for pair in value.split(";"))
-        elif is_secret_name(name) or _ALSO_SECRET.search(name):
-            yield _SCHEME.sub("", value)
-        elif name in _URL_HEADERS:
-            for pair in value.partition("?")[2].split("&"):
-                given = pair.split("=", 1)[-1]
-                yield from (given, unquote(given), unquote_plus(given))

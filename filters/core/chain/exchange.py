@@ -201,7 +201,7 @@ class Exchange(Call):
         is_in_time = self._enter(Phase.RESPONSE_FILTERS)
         if self.local_reply is None and (reply.http_status >= 300 or reply.grpc_status):
             self.record.refused_by = reply.filter or self.chain.name_of(self._judge)
-            self.record.refusing_rule = reply.rule or self.deciding_rule
+            self.record.refusing_rule = reply.rule or self.deciding_rule or self.record.refused_by
         self.local_reply = reply
         self._sink.drop_upstream()
         self._close_flows()
