@@ -10,7 +10,7 @@ from typing import Any
 
 from envoy.extensions.transport_sockets.tls.v3.secret_pb2 import SdsSecretConfig
 
-from config.build.parsing import Parsed, parse, protocol_warnings, read_own_clusters
+from config.build.parsing import Parsed, absent_collectors, parse, protocol_warnings, read_own_clusters
 from config.build.snapshot import Snapshot
 from config.loading.concealing import conceal
 from config.loading.kinds import SETTINGS, Key, Kind, Reference, Resource, ResourceErrors, Resources
@@ -205,6 +205,8 @@ class _Build:
         self.targets = {name: plan for part in parts for name, plan in part.own_clusters.items()}
         clusters |= {name: self._cluster(plan) for name, plan in self.targets.items()}
         warnings = [warning for part in parts for warning in part.where.warnings] + protocol_warnings(parts)
+        if not self._dynamic_clusters:
+            warnings += absent_collectors(parts, clusters)
         return Snapshot(
             listeners,
             clusters,

@@ -1,6 +1,6 @@
 """Reading one resource on its own: the first step of a build, and the whole check of an xDS update."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -27,7 +27,7 @@ from filters.core.chain.api import BuildContext, Environment
 from filters.core.chain.context import Needs, reading_under
 from filters.core.reading import file_copies, runtime
 from filters.core.reading.data_source import Stamps, stamp_of
-from filters.core.reading.errors import MAX_PROBLEMS, ConfigError, Problem, Problems, Where
+from filters.core.reading.errors import MAX_PROBLEMS, ConfigError, Problem, Problems, Where, did_you_mean
 from filters.core.reading.typed import decode
 
 SILENT_ON_HTTP2 = (
@@ -129,6 +129,18 @@ def read_own_clusters(parsed: Parsed, live_targets: Mapping[str, ClusterPlan]) -
     for plan in plans.values():
         parsed.files |= plan.files
     return plans
+
+
+def absent_collectors(parts: list[Parsed], clusters: Collection[str]) -> list[Problem]:
+    return [
+        Problem(
+            where.path,
+            f"spans are not sent: there is no cluster named {name!r}{did_you_mean(name, clusters)}",
+        )
+        for part in parts
+        for name, where in part.needs.collectors.items()
+        if name not in clusters
+    ]
 
 
 def protocol_warnings(parts: Sequence[Parsed]) -> list[Problem]:

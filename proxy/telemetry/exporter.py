@@ -2,7 +2,8 @@
 
 Invariants:
 - One batch is under way at a time, and stays in the queue, and within its bounds, until its fate is known.
-- Every entry is counted once: as exported or as dropped.
+- Every entry is counted once: as exported or as dropped. Only one that was in transit on a broken stream
+  of the access log service is counted again, as unconfirmed.
 """
 
 import asyncio
@@ -25,13 +26,15 @@ MAX_QUEUED_BYTES = 8 << 20
 # Well under the 4 MiB that gRPC servers take by default.
 MAX_BATCH_BYTES = 1 << 20
 LONGEST_PAUSE_SECONDS = 5.0
+# The first and the longest pause before a quick retry, as before a route's.
+QUICK_PAUSE_SECONDS = (0.025, 0.25)
 
 _log = logging.getLogger(__name__)
 
 
 class BatchExporter(Exporter):
     def __init__(self, destination: Destination, services: Services, metrics: Metrics) -> None:
-        self._sender = sender_for(destination, services)
+        self._quick_retries = destination.quick_retries
         self._interval = destination.interval
         self._batch_bytes = min(destination.batch_bytes, MAX_BATCH_BYTES)
         self._max_entries = destination.max_entries or sys.maxsize
@@ -51,6 +54,12 @@ class BatchExporter(Exporter):
             metrics.counter("matchgate_export_dropped_total", help, cause=cause, **labels)
             for cause in ("full", "error", "rejected")
         )
+        unconfirmed = metrics.counter("matchgate_export_dropped_total", help, cause="unconfirmed", **labels)
+
+        def on_doubt(count: int) -> None:
+            unconfirmed.value += count
+
+        self._sender = sender_for(destination, services, on_doubt)
 
     def add(self, entry: bytes) -> None:
         if self._bytes + len(entry) > MAX_QUEUED_BYTES or len(self._entries) >= self._max_entries:
@@ -110,7 +119,7 @@ class BatchExporter(Exporter):
         count = max(1, bisect_right(list(accumulate(map(len, self._entries))), MAX_BATCH_BYTES))
         is_last_try = self._closing.is_set()
         try:
-            rejected = min(count, await self._sender.send(self._entries[:count]))
+            rejected = min(count, await self._send(self._entries[:count]))
         except RpcError as error:
             self._warnings.warn(str(error))
             # After any other ending the collector may have them, or would refuse them again.
@@ -123,6 +132,17 @@ class BatchExporter(Exporter):
         self._rejected.value += rejected
         self._exported.value += count - rejected
         return self._take(count)
+
+    async def _send(self, batch: list[bytes]) -> int:
+        pauses = Backoff(*QUICK_PAUSE_SECONDS)
+        for _ in range(self._quick_retries):
+            try:
+                return await self._sender.send(batch)
+            except RpcError as error:
+                if error.status is not Status.UNAVAILABLE:
+                    raise
+            await asyncio.sleep(pauses.next_delay())
+        return await self._sender.send(batch)
 
     def _take(self, count: int) -> int:
         self._bytes -= sum(map(len, self._entries[:count]))

@@ -2,6 +2,9 @@
 
 import asyncio
 import contextlib
+import time
+from collections import deque
+from collections.abc import Callable
 from importlib.metadata import version
 
 from filters.core.base.channel import Channel, GrpcTarget, HttpClient, RpcError, SideStream, UnaryCall
@@ -16,6 +19,8 @@ from filters.core.chain.context import Services
 TIMEOUT_SECONDS = 10.0
 # The access log service confirms nothing. A server that will not have a stream says so within this time.
 REFUSAL_SECONDS = 0.1
+# What went this shortly before a stream broke may not have arrived.
+TRANSIT_SECONDS = 1.0
 
 _POLL_SECONDS = 0.01
 _OTLP_METHODS = {
@@ -36,13 +41,14 @@ class Sender:
         """A later `send` starts afresh."""
 
 
-def sender_for(destination: Destination, services: Services) -> Sender:
+def sender_for(destination: Destination, services: Services, on_doubt: Callable[[int], None]) -> Sender:
+    """`on_doubt` hears how many entries that had been sent may have been lost after all."""
     server = destination.server
     if isinstance(server, HttpTarget):
         return _OtlpHttp(destination, server, services.http_client(server.cluster))
     if destination.signal in _OTLP_METHODS:
         return _OtlpGrpc(destination, server, services.channel(server))
-    return _LogStream(destination, services.channel(server))
+    return _LogStream(destination, services.channel(server), on_doubt)
 
 
 def _otlp_request(resource: bytes, entries: list[bytes]) -> bytes:
@@ -90,7 +96,9 @@ class _OtlpHttp(Sender):
 class _LogStream(Sender):
     """One stream for as long as the server keeps it. Its first message says who sends."""
 
-    def __init__(self, destination: Destination, channel: Channel) -> None:
+    def __init__(self, destination: Destination, channel: Channel, on_doubt: Callable[[int], None]) -> None:
+        self._on_doubt = on_doubt
+        self._in_transit: deque[tuple[float, int]] = deque()  # each batch's time and size
         self._identifier, self._channel = delimited(1, destination.origin), channel
         self._field = 2 if destination.signal == "http_logs" else 3
         self._stream: SideStream | None = None
@@ -111,6 +119,9 @@ class _LogStream(Sender):
             raise RpcError(Status.DEADLINE_EXCEEDED, "the server does not read") from None
         if self._stream is None and self._ending.status:
             raise self._ending
+        if self._stream is not None:
+            self._forget_what_arrived()
+            self._in_transit.append((time.monotonic(), len(entries)))
         return 0
 
     async def close(self) -> None:
@@ -130,6 +141,15 @@ class _LogStream(Sender):
         if self._stream is not None:
             self._stream.cancel()
             self._stream = None
+            self._doubt()
+
+    def _forget_what_arrived(self) -> None:
+        while self._in_transit and self._in_transit[0][0] < time.monotonic() - TRANSIT_SECONDS:
+            self._in_transit.popleft()
+
+    def _doubt(self) -> None:
+        self._on_doubt(sum(count for _, count in self._in_transit))
+        self._in_transit.clear()
 
     async def _open(self, message: bytes) -> None:
         self._stream = stream = self._channel.open(_STREAM_METHOD, self)
@@ -147,4 +167,8 @@ class _LogStream(Sender):
 
     def on_close(self, status: Status, message: str) -> None:
         self._stream, self._ending = None, RpcError(status, message)
+        self._forget_what_arrived()
+        if status:
+            self._doubt()
+        self._in_transit.clear()
         self._news.set()

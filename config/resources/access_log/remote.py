@@ -1,7 +1,9 @@
 """Access logs that go to a collector: Envoy's access log service, or OTLP."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
+from envoy.config.core.v3.base_pb2 import RetryPolicy
 from envoy.config.core.v3.extension_pb2 import TypedExtensionConfig
 from envoy.config.core.v3.http_service_pb2 import HttpService
 from envoy.extensions.access_loggers.grpc.v3 import als_pb2 as als
@@ -39,7 +41,8 @@ FIELDS = Fields(
     {
         als.HttpGrpcAccessLogConfig: " ".join(("common_config", *_ADDITIONS)),
         als.TcpGrpcAccessLogConfig: "common_config",
-        als.CommonGrpcAccessLogConfig: "log_name grpc_service transport_api_version custom_tags" + _BATCHES,
+        als.CommonGrpcAccessLogConfig: "log_name grpc_service transport_api_version custom_tags "
+        "grpc_stream_retry_policy" + _BATCHES,
         OpenTelemetryAccessLogConfig: "common_config grpc_service http_service log_name custom_tags body "
         "attributes resource_attributes disable_builtin_labels formatters" + _BATCHES,
         otel.AnyValue: "string_value bool_value int_value double_value array_value kvlist_value bytes_value",
@@ -47,7 +50,7 @@ FIELDS = Fields(
         otel.KeyValueList: "values",
         otel.KeyValue: "key value",
         TypedExtensionConfig: "name typed_config",
-        **dict.fromkeys((CustomTag, HttpService), CHECKED_BY_READER),
+        **dict.fromkeys((CustomTag, HttpService, RetryPolicy), CHECKED_BY_READER),
     },
     GRPC_SERVICE,
 )
@@ -62,6 +65,10 @@ def read_remote_log(packed: Packed, where: Where, context: BuildContext) -> Call
         destination, encode = _read_otlp(sink, where, context)
     else:
         destination, encode = _read_log_service(sink, where, context)
+    if sink.common_config.HasField("grpc_stream_retry_policy"):
+        place = where / "common_config" / "grpc_stream_retry_policy"
+        retries = _read_retries(sink.common_config.grpc_stream_retry_policy, place)
+        destination = replace(destination, quick_retries=retries)
     add = exporter_for(destination, context).add
     return lambda call: add(encode(call))
 
@@ -123,6 +130,13 @@ def _resource(sink: OpenTelemetryAccessLogConfig, log_name: str, context: BuildC
 def _read_server(common: als.CommonGrpcAccessLogConfig, where: Where, context: BuildContext) -> GrpcTarget:
     enum_name(common, "transport_api_version", where, "V3 AUTO")
     return context.channel(required(common, "grpc_service", where), where / "grpc_service").target
+
+
+def _read_retries(policy: RetryPolicy, where: Where) -> int:
+    for field, _ in policy.ListFields():
+        if field.name != "num_retries":
+            (where / field.name).warn("this field has no effect here, as in Envoy")
+    return wrapped(policy, "num_retries", 1)
 
 
 def _read_batches(

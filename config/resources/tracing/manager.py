@@ -139,6 +139,7 @@ def _read_exporter(config: OpenTelemetryConfig, where: Where, context: BuildCont
             except ConfigError as error:
                 raise place.error(error.problems[0].cause) from None
         context.needs.own_clusters |= apart.needs.own_clusters
+        context.needs.collectors |= apart.needs.clusters | apart.needs.http1_clusters
         interval = runtime.number("tracing.opentelemetry.flush_interval_ms", FLUSH_MILLISECONDS) / 1000
         most = config.max_cache_size.value
         return exporter_for(Destination("spans", server, resource, interval, BATCH_BYTES, most), context)

@@ -28,3 +28,4 @@ class Destination:
     interval: float  # the longest that an entry waits for others
     batch_bytes: int  # with this much waiting, it waits no longer
     max_entries: int = 0  # that may wait; zero leaves it to the limit on bytes
+    quick_retries: int = 0  # of a batch that found no collector, before the usual pauses begin

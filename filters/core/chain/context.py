@@ -109,6 +109,8 @@ class Needs:
     clusters: dict[str, Where] = field(default_factory=dict)
     # The same, for those that are sent HTTP/1.1.
     http1_clusters: dict[str, Where] = field(default_factory=dict)
+    # Those of a tracer's collector, whose absence is only a warning.
+    collectors: dict[str, Where] = field(default_factory=dict)
     # Clusters that stand for `google_grpc` targets.
     own_clusters: dict[str, tuple[Cluster, Where]] = field(default_factory=dict)
     shared: dict[Hashable, Shared] = field(default_factory=dict)

@@ -9,7 +9,6 @@ _BY_MESSAGE = {
     "envoy.config.bootstrap.v3.Admin": "profile_path",
     "envoy.extensions.filters.listener.tls_inspector.v3.TlsInspector": "initial_read_buffer_size",
     "envoy.config.route.v3.RouteConfiguration": "metadata",
-    "envoy.extensions.access_loggers.grpc.v3.CommonGrpcAccessLogConfig": "grpc_stream_retry_policy",
     "envoy.extensions.access_loggers.open_telemetry.v3.OpenTelemetryAccessLogConfig": "stat_prefix",
     "envoy.extensions.filters.http.router.v3.Router": "dynamic_stats "
     "suppress_grpc_request_failure_code_stats",

@@ -6,6 +6,7 @@ import pytest
 from opentelemetry.proto.resource.v1.resource_pb2 import Resource
 
 from filters.core.chain.context import Exporter
+from filters.core.chain.offline import OfflineServices
 from filters.core.reading.errors import ConfigError
 from proxy.cli.loading import load_offline
 from proxy.process.settings import ConfigFlags
@@ -140,3 +141,22 @@ def made_into(destinations):
 def test_a_mistake_in_a_collectors_log(load, kind, fields, error):
     with pytest.raises(ConfigError, match=error):
         load(access_log=[configs.extension("log", LOGGERS + kind, **fields)])
+
+
+def test_a_collector_that_no_cluster_stands_for_is_a_warning(load):
+    _, [warning] = load(
+        tracing={"provider": provider(grpc_service={"envoy_grpc": {"cluster_name": "colector"}})}
+    )
+    assert warning.endswith(
+        "spans are not sent: there is no cluster named 'colector'; did you mean 'collector'?"
+    )
+
+
+@pytest.mark.parametrize(("policy", "retries"), [({}, 1), ({"num_retries": 4}, 4)])
+def test_a_log_streams_retry_policy_reaches_its_exporter(load, monkeypatch, policy, retries):
+    seen = []
+    monkeypatch.setattr(OfflineServices, "exporter", lambda _, target: seen.append(target) or Exporter())
+    common = {"log_name": "a", "grpc_service": GRPC_SERVICE, "grpc_stream_retry_policy": policy}
+    log = configs.extension("als", LOGGERS + "grpc.v3.HttpGrpcAccessLogConfig", common_config=common)
+    assert load(access_log=[log]) == (None, [])
+    assert [each.quick_retries for each in seen] == [retries]

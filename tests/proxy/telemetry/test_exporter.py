@@ -176,5 +176,26 @@ async def test_a_log_stream_that_is_not_read_is_given_up(monkeypatch):
     await rig.counted(exported=1)
     monkeypatch.setattr(senders, "TIMEOUT_SECONDS", 0.005)
     rig.queue.add(b"")
-    await rig.counted(exported=1, error=1)
+    await rig.counted(exported=1, error=1, unconfirmed=1)
     assert stream.cancelled
+
+
+@pytest.mark.parametrize(("transit", "doubted"), [(1000.0, {"unconfirmed": 1}), (-1.0, {})])
+async def test_what_was_in_transit_on_a_broken_log_stream_is_counted(monkeypatch, transit, doubted):
+    monkeypatch.setattr(senders, "TRANSIT_SECONDS", transit)
+    rig = Rig("tcp_logs", batch_bytes=0)
+    rig.queue.add(b"")
+    (stream := await rig.stream(0)).has_left = True
+    await rig.counted(exported=1)
+    stream.handler.on_close(Status.UNAVAILABLE, "")
+    assert rig.counts() == {"exported": 1, **doubted}
+
+
+async def test_a_retry_policy_adds_tries_even_at_the_exit():
+    rig = Rig("tcp_logs", quick_retries=2)
+    rig.queue.add(b"")
+    flush = asyncio.create_task(rig.queue.flush())
+    for number in range(3):
+        (await rig.stream(number)).handler.on_close(Status.UNAVAILABLE, "")
+    await flush
+    assert (rig.counts(), len(rig.streams)) == ({"error": 1}, 3)
