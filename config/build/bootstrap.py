@@ -67,6 +67,7 @@ class Bootstrap:
     warnings: tuple[Problem, ...]
     cluster_defaults: ClusterDefaults
     short: "ShortDocument | None" = None  # the document, if it is a short file
+    overlay: bootstrap_pb2.Bootstrap | None = None  # what flags merged over a short file
 
     @property
     def message(self) -> bootstrap_pb2.Bootstrap:
@@ -116,9 +117,12 @@ class Bootstrap:
 
     def renewed(self) -> "Bootstrap":
         """The same text, with what the files that it names hold now."""
-        return (
-            self if self.short is None or self.path is None else parse_bootstrap(self.short.data, self.path)
-        )
+        short = self.short and as_short_file(self.short.data, Path(self.short.name), "matchgate")
+        if short is None:
+            return self
+        if self.overlay is not None:
+            short.message.MergeFrom(self.overlay)
+        return replace(read_short(short, self.path), overlay=self.overlay)
 
 
 def load_bootstrap(path: Path, target: "Target" = "matchgate") -> Bootstrap:

@@ -39,6 +39,7 @@ class ConfigManager:
         self, bootstrap: Bootstrap, environment: Environment, install: Install, state_dir: Path | None = None
     ) -> None:
         self.ready = asyncio.Event()
+        self.loaded = asyncio.Event()  # set each time that a bootstrap has gone live
         self.bootstrap = bootstrap
         self._environment = environment
         self._builder = Builder(environment, bootstrap.cluster_defaults)
@@ -165,6 +166,8 @@ class ConfigManager:
         self._wake.set()
 
     async def _load(self, bootstrap: Bootstrap, checker: Builder) -> None:
+        if not self._environment.options.cel_unrestricted:
+            _refuse_wider_cel(bootstrap)
         store = self._store
         before = store.sources, dict(store.wanted)
         # While it is held, the matchers that it compiled are not compiled again.
@@ -185,6 +188,7 @@ class ConfigManager:
         for warning in bootstrap.locate([*bootstrap.warnings, *sources.warnings, *checked.warnings]):
             logger.warning("%s", warning)
         self._warned |= set(checked.warnings)
+        self.loaded.set()
 
     async def _run(self) -> None:
         while True:
@@ -316,6 +320,12 @@ def _refuse_losing_every_listener(old: Bootstrap, new: Bootstrap) -> None:
     if had and not (has or new.document.problems or new.message.dynamic_resources.HasField("lds_config")):
         cause = "it has no listeners, so it may be half written; SIGHUP applies it as it is"
         raise ConfigError(Problem(new.document.name, cause))
+
+
+def _refuse_wider_cel(new: Bootstrap) -> None:
+    if new.short is not None and (spots := new.short.unrestricted):
+        cause = "this needs a restart, as the proxy started on a long file and without --cel-unrestricted"
+        raise ConfigError(*(new.short.at(spot, cause) for spot in spots))
 
 
 def _refuse_fixed_changes(old: Bootstrap, new: Bootstrap) -> None:

@@ -14,7 +14,7 @@ from config.loading.xds_types import APIS
 from config.xds.watching import POLL_INTERVAL, FileChanges
 from filters.core.base.sparse_log import printable
 from filters.core.reading.addresses import join_address, split_host_and_port
-from filters.core.reading.errors import ConfigError
+from filters.core.reading.errors import ConfigError, Problem
 from proxy.cli.options import config_flags
 from proxy.process.settings import ConfigFlags
 from proxy.servers.control_plane.folder import Folder
@@ -66,8 +66,7 @@ def command(
     changes.poll(folder.files())
     catalog, warnings = folder.load()
     changes = FileChanges(reported=folder.inlined_files | changes.latest)
-    for warning in warnings:
-        click.echo(f"warning: {warning}", err=True)
+    _warn(warnings + folder.policy_warnings())
     count = sum(map(len, catalog.values()))
     if check_only:
         click.echo(f"{directory}: {count} valid resources")
@@ -101,10 +100,15 @@ def _reload(folder: Folder, plane: ControlPlane) -> None:
             click.echo(f"error: {problem}", err=True)
         _say("the change was not pushed; the last good resources stay")
         return
-    for warning in warnings:
-        click.echo(f"warning: {warning}", err=True)
+    _warn(warnings)
     _say(f"the folder changed; serving {sum(map(len, catalog.values()))} resources")
     plane.publish_catalog(catalog)
+    _warn(folder.policy_warnings())  # only now, so that the push does not wait for it
+
+
+def _warn(warnings: list[Problem]) -> None:
+    for warning in warnings:
+        click.echo(f"warning: {warning}", err=True)
 
 
 def _show(event: Event) -> None:

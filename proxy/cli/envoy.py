@@ -201,14 +201,16 @@ def _load(
     if text:
         documents.append(parse_document(os.fsencode(text), "--config-yaml", bootstrap_pb2.Bootstrap))
     first, *others = documents
+    overlay = bootstrap_pb2.Bootstrap()
     for other in others:
-        first.message.MergeFrom(other.message)
+        overlay.MergeFrom(other.message)
         first.problems += other.problems
-    own = first.message.node
+    own = overlay.node
     for holder, field, value in ((own, "id", node), (own, "cluster", cluster), (own.locality, "zone", zone)):
         if value:
             setattr(holder, field, os.fsencode(value).decode(errors="replace"))
-    return read_bootstrap(first) if short is None else read_short(short)
+    first.message.MergeFrom(overlay)
+    return read_bootstrap(first) if short is None else replace(read_short(short), overlay=overlay)
 
 
 def _checked_layout(layout: str) -> str:

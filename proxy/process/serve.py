@@ -17,6 +17,7 @@ from config.xds.manager import ConfigManager
 from filters.core.base.metrics import Metrics
 from filters.core.reading.errors import ConfigError
 from proxy.net.limits import ServeOptions
+from proxy.process.advice import warn_of_each_config
 from proxy.process.settings import ConfigFlags, WorkerSettings
 from proxy.process.setup import prepare_process
 from proxy.process.signals import STOPS, Signals, ignore_signals
@@ -91,6 +92,7 @@ async def _serve(bootstrap: Bootstrap, flags: ConfigFlags, options: ServeOptions
                 await admin.start()
             except ConfigError as error:
                 raise ConfigError(*bootstrap.locate(error.problems)) from None
+        cleanup.callback(asyncio.create_task(warn_of_each_config(manager)).cancel)
         if options.watch:
             manager.watch()
         reloading = asyncio.create_task(_reload_on(hangup, manager))

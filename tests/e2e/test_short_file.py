@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from tests.support import http1_peers, tokens
+from tests.support import configs, http1_peers, tokens
 from tests.support.admin import fetch, fetch_json, metric
 from tests.support.backend import EchoBackend, OpenStream, channel_to, unary
 from tests.support.certificates import Pki
@@ -161,7 +161,8 @@ def test_it_swaps_under_an_open_stream(tmp_path, flags):
         assert stream.finish() == "OK"
 
 
-def test_the_files_that_it_names_rotate_without_a_reload(tmp_path):
+@pytest.mark.parametrize("command", [["run"], ["envoy", "--concurrency", "1", "--service-node", "n"]])
+def test_the_files_that_it_names_rotate_without_a_reload(tmp_path, command):
     port, old, new = free_port(), Pki(), Pki()
     write_certificates(tmp_path, old)
 
@@ -180,7 +181,7 @@ def test_the_files_that_it_names_rotate_without_a_reload(tmp_path):
             {"jwt": {"issuer": tokens.ISSUER, "jwks": "keys.json"}},
             {"deny": "Too many.", "method": CREATE, "when": "message.quantity > 100"},
         ]
-        with run_short(write(tmp_path, form), port):
+        with Process([MATCHGATE, *command, "-c", write(tmp_path, form)], [port]):
             assert status(old) == "PERMISSION_DENIED"
             write(tmp_path, form | {"filters": [{"deny": "Only SIGHUP applies this."}]})
             write_certificates(tmp_path, new)
@@ -210,3 +211,19 @@ def test_the_control_plane_serves_it(tmp_path, backend):
             write(tmp_path, tokens.key_set("ES384"), "keys.json")
             token = tokens.bearer("ES384", roles=["admin"])
             wait_until(lambda: unary(channel, metadata=token).status == "OK", "the new key")
+
+
+def test_each_config_gets_its_warnings_and_wider_cel_waits_for_a_restart():
+    port, routes = free_port(), [configs.route("/"), configs.route("/shop.")]
+    long = configs.bootstrap([configs.listener(port, routes=routes)], [configs.cluster("backend", 1)])
+    del long["node"]
+    short = {"matchgate": 1, "listen": f"127.0.0.1:{port}", "backends": {"shop": "127.0.0.1:1"}}
+    with run_matchgate(long) as proxy:
+        wait_until(lambda: re.search(r"WARNING .*config.json:1: .*routes\[1\]", proxy.log))
+        for condition, said in (
+            ("[1].exists(x, x > 1)", r"filters\[0\].when: this needs a restart"),
+            ("request.path == 'a.B/C'", r"WARNING .*filters\[0\].when"),
+        ):
+            proxy.write_config(short | {"filters": [{"deny": "No.", "when": condition}]})
+            proxy.popen.send_signal(signal.SIGHUP)
+            wait_until(lambda said=said: re.search(said, proxy.log), said)

@@ -1,1 +1,1 @@
-"""Policy that loads, but cannot do what it seems to say. Only `check` looks for it."""
+"""Policy that loads, but cannot do what it seems to say."""

@@ -18,6 +18,7 @@ from filters.core.chain.api import Environment
 from filters.core.chain.context import Options
 from filters.core.reading.data_source import Stamps
 from filters.core.reading.errors import ConfigError, Problem, Problems, Where, did_you_mean
+from proxy.servers.control_plane.advice import warnings_of
 from proxy.servers.control_plane.catalog import Catalog, Served, catalog_of, key_of, prepare
 from proxy.servers.control_plane.short_files import ShortFiles
 
@@ -48,6 +49,7 @@ class Folder:
         self._builders: dict[Options, Builder] = {}
         # The schemas and key sets that the short files named, as they were at the last load.
         self.inlined_files: Stamps = {}
+        self._found: dict[Key, _Found] = {}
         self._prepared: dict[tuple[str, bytes], Served] = {}
 
     def files(self) -> list[Path]:
@@ -85,8 +87,17 @@ class Folder:
             except ConfigError as error:
                 problems.add(each.located(error))
         problems.raise_if_any()
-        self._prepared = prepared
+        self._found, self._prepared = found, prepared
         return catalog_of(prepared.values()), warnings
+
+    def policy_warnings(self) -> list[Problem]:
+        """Of the last good load. With `schema_only` nothing was built, so nothing can be told."""
+        resources = {} if self._schema_only else {key: each.packed.value for key, each in self._found.items()}
+        located = []
+        for key, problem in warnings_of(resources):
+            path = (self._found[key].path + problem.path).removeprefix(".")
+            located.append(self._found[key].document.locate(Problem(path, problem.cause)))
+        return list(dict.fromkeys(located))
 
     def _read(self) -> tuple[dict[Key, _Found], ShortFiles]:
         files = self.files()

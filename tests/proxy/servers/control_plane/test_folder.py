@@ -18,7 +18,7 @@ from proxy.servers.control_plane.catalog import prepare_all
 from proxy.servers.control_plane.folder import Folder
 from tests.support import configs, matchers
 from tests.support.examples import EXAMPLES
-from tests.support.xds_server import CDS, LDS, RDS, eds_cluster, routes_to, with_type
+from tests.support.xds_server import CDS, LDS, RDS, eds_cluster, rds_listener, routes_to, with_type
 
 A, B = (with_type(CDS, configs.cluster(name, 1)) for name in "ab")
 
@@ -115,3 +115,15 @@ def test_cel_text_becomes_a_checked_expression_inside_nested_any(as_struct):
 def test_the_command_line(flags, code, output):
     result = CliRunner().invoke(main, ["control-plane", str(EXAMPLES / "control_plane"), *flags])
     assert (result.exit_code, output in result.output) == (code, True), result.output
+
+
+def test_check_warns_of_policy_that_cannot_work_in_the_file_that_has_it(tmp_path):
+    shadowed = configs.route_config([configs.route("/", "a"), configs.route("/shop.", "a")], "routes")
+    files = {"l.yaml": [with_type(LDS, rds_listener(2, name="by rds")), guarded("request.path == 'a.B/C'")]}
+    load(tmp_path, files | {"r.yaml": {"resources": [A, with_type(RDS, shadowed)]}})
+    result = CliRunner().invoke(main, ["control-plane", str(tmp_path), "--check"], catch_exceptions=False)
+    first, loop, second = sorted(line for line in result.output.splitlines() if line.startswith("warning"))
+    assert "l.yaml:" in first and "cel_expr_string" in first
+    assert "l.yaml:" in loop and "this backend is the listener itself" in loop
+    assert "r.yaml:" in second and ": resources[1].virtual_hosts[0].routes[1]" in second
+    assert result.exit_code == 0
