@@ -57,6 +57,8 @@ class ClientEngine(Http1Engine):
             handler.on_upstream_reset(self.failure[0], self.failure[1])
         elif self._has_head and self._has_eof and self.body.length == UNTIL_CLOSE:
             handler.on_response_data(b"", True)
+        elif self._partial or (self._has_head and self.body.length != UNTIL_CLOSE):
+            handler.on_upstream_reset(Reset.PROTOCOL_ERROR, CUT_SHORT)
         elif not self._has_heard and (
             not self._is_written or (self._is_used and self._method in _IDEMPOTENT)
         ):

@@ -73,6 +73,7 @@ def refused(request, status=400, **options):
 
 
 WITH_TRAILER = "2\r\nab\r\n1;x=y\r\nc\r\n0\r\nx-t: 1\r\n\r\n"
+HINTS = message("HTTP/1.1 103 Early Hints", "link: </a.css>")
 CASES = {
     "get": Case(get("X-One: 1", "x-two:  a b \t", "x-empty:", "x-one: 2"), 200),
     "cookies": Case(
@@ -160,6 +161,9 @@ CASES = {
     "backend_rubbish": Case(get(), 502, then_close(b"rubbish\r\n\r\n")),
     "backend_both_lengths": Case(get(), 502, ok("content-length: 5", CHUNKED, body="0\r\n\r\n")),
     "backend_cut_short": Case(get(), 200, then_close(ok("content-length: 5", body="ab")), is_open=False),
+    "backend_half_a_head": Case(get(), 502, then_close(b"HTTP/1.1 200 OK\r\nx-a: ")),
+    "backend_hints": Case(get(), [103, 200], HINTS + OK, envoy="drops them"),
+    "backend_hints_to_old": Case(message("GET /NAME HTTP/1.0"), 200, HINTS + OK, "old", is_open=False),
     "backend_switches": Case(get(), 502, message("HTTP/1.1 101 Switching", *UPGRADE), envoy="passes it on"),
 }
 
@@ -187,10 +191,13 @@ def serving(name):
 
 
 def observe(name, case, port, backend):
-    count = len(case.statuses) if isinstance(case.statuses, list) else 1
+    finals = sum(status >= 200 for status in case.statuses) if isinstance(case.statuses, list) else 1
+    responses = []
     with Client(port) as client:
         client.send(case.request.replace(b"NAME", name.encode()))
-        responses = [client.response("HEAD" if name == "head" else "GET") for _ in range(count)]
+        while finals:
+            responses.append(response := client.response("HEAD" if name == "head" else "GET"))
+            finals -= response is None or response.start == 101 or response.start >= 200
         last = client.ask(message("GET /alive HTTP/1.1", "host: h"))
     return responses, last is not None and last.start == 299, backend.seen_at(name)
 
