@@ -39,6 +39,11 @@ def compressing(write: Callable[[bytes], bytes], flush: Callable[[bool], bytes])
     return code
 
 
+def is_partial(headers: Headers) -> bool:
+    """A range counts bytes in the encoding that it came in (RFC 9110, 14.1), so that has to stay."""
+    return headers.index.get(b":status") == b"206" or b"content-range" in headers.index
+
+
 def has_token(value: bytes | None, token: bytes) -> bool:
     return value is not None and token in (each.strip() for each in value.lower().split(b","))
 

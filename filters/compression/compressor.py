@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from envoy.extensions.filters.http.compressor.v3 import compressor_pb2 as pb
 
 from filters.compression import libraries
-from filters.compression.coding import CodingTap, Library, has_token
+from filters.compression.coding import CodingTap, Library, has_token, is_partial
 from filters.compression.libraries import read_library
 from filters.compression.negotiation import choose_encoding
 from filters.core.base.call import is_grpc_content_type
@@ -85,6 +85,7 @@ class CompressorFilter(Filter):
             and not self.requests.is_too_short(headers)
             and self.requests.takes_type(headers)
             and b"content-encoding" not in headers.index
+            and not is_partial(headers)
         ):
             call.tap_request(self._compress(headers, "request"))
 
@@ -117,7 +118,9 @@ class CompressorFilter(Filter):
             return b"ContentTypeNotAllowed"
         if self.skips_etags and b"etag" in headers.index:
             return b"EtagNotAllowed"
-        return b"StatusCodeNotAllowed" if headers.index[b":status"] in self.uncompressible_codes else None
+        if headers.index[b":status"] in self.uncompressible_codes or is_partial(headers):
+            return b"StatusCodeNotAllowed"
+        return None
 
     def _is_chosen(self, call: Exchange, headers: Headers, among_able: bool) -> bool:
         offers: _Offers | None = call.state.get(_Offers)

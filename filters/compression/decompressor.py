@@ -3,7 +3,7 @@
 from envoy.extensions.filters.http.decompressor.v3.decompressor_pb2 import Decompressor
 
 from filters.compression import libraries
-from filters.compression.coding import CodingTap, has_token
+from filters.compression.coding import CodingTap, has_token, is_partial
 from filters.compression.libraries import read_library
 from filters.core.base.headers import Headers
 from filters.core.base.status import Status
@@ -41,7 +41,7 @@ class DecompressorFilter(Filter):
 
     def on_request_headers(self, call: Exchange) -> Reply | None:
         headers, encoding = call.request_headers, self._library.encoding
-        if self._advertises:
+        if self._advertises and b"range" not in headers.index:
             entries = [each.strip() for each in headers.index.get(b"accept-encoding", b"").split(b",")]
             others = [each for each in entries if each and each.partition(b";")[0].strip() != encoding]
             headers.set(b"accept-encoding", b",".join([*others, encoding]))
@@ -71,7 +71,7 @@ class DecompressorFilter(Filter):
     def _claim(self, headers: Headers, despite_no_transform: bool) -> bool:
         """If the body's outermost encoding is this library's, takes that out of the headers."""
         inner, _, outermost = headers.index.get(b"content-encoding", b"").rpartition(b",")
-        if outermost.strip().lower() != self._library.encoding:
+        if outermost.strip().lower() != self._library.encoding or is_partial(headers):
             return False
         if not despite_no_transform and has_token(headers.index.get(b"cache-control"), b"no-transform"):
             return False

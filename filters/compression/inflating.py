@@ -28,9 +28,8 @@ def inflating(new_stream: Callable[[], Stream], error: type[Exception], ratio: i
     stream: Stream | None = None
     allowance = STEP_BYTES
 
-    def code(data: bytes, last: bool) -> Iterator[bytes]:
+    def inflate(data: bytes) -> Iterator[bytes]:
         nonlocal stream, allowance
-        allowance += len(data) * ratio
         while data or (stream is not None and not stream.needs_input):
             stream = stream or new_stream()
             try:
@@ -43,6 +42,13 @@ def inflating(new_stream: Callable[[], Stream], error: type[Exception], ratio: i
             if stream.eof:
                 data, stream = stream.unused_data, None
             yield piece
+
+    def code(data: bytes, last: bool) -> Iterator[bytes]:
+        nonlocal allowance
+        allowance += len(data) * ratio
+        # In slices, since the libraries copy the input that is left at every step.
+        for start in range(0, len(data), STEP_BYTES):
+            yield from inflate(data[start : start + STEP_BYTES])
         if last and stream is not None:
             raise DamagedBody
 

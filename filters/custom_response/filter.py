@@ -63,6 +63,7 @@ def _read_policy(context: BuildContext, policy: LocalResponsePolicy, name: str, 
     format = None
     if policy.HasField("body_format"):
         format = local_replies.read_format(policy.body_format, where / "body_format", {})
+    names_type = bool(policy.body_format.content_type)
     changes = read_additions(policy.response_headers_to_add, where / "response_headers_to_add")
 
     def reply(call: Exchange) -> Reply:
@@ -72,6 +73,8 @@ def _read_policy(context: BuildContext, policy: LocalResponsePolicy, name: str, 
         text = body if format is None else format.apply(body, call)
         headers = Headers([(b":status", b"%d" % code, False)])
         apply_changes(changes, headers, call)
+        if format is not None and names_type and b"content-type" not in headers.index:
+            headers.set(b"content-type", format.content_type)
         reason = "custom_response" if call.local_reply is None else call.local_reply.reason
         return Reply(code, text, reason, None, tuple(headers.fields[1:]))
 

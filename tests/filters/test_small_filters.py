@@ -10,7 +10,16 @@ from filters.core.chain.api import Filter
 from filters.core.chain.body import Tap
 from filters.core.reading.errors import ConfigError
 from tests.support.fakes import build_filter, new_context, start_call
-from tests.support.small_filters import ALWAYS, CODECS, compressor, config, decompressor, library
+from tests.support.small_filters import (
+    ALWAYS,
+    CODECS,
+    compressor,
+    config,
+    decompressor,
+    library,
+    replacing,
+    when,
+)
 from tests.support.waiting import settle, until
 
 TEXT = random.Random(1).randbytes(100_000).hex().encode()
@@ -152,3 +161,26 @@ def rules(**rule):
 def test_a_mistake_is_placed(typed_config, error):
     with pytest.raises(ConfigError, match=error):
         build_filter(typed_config)
+
+
+@pytest.mark.parametrize("filter", [compressor(), decompressor()], ids=["compressor", "decompressor"])
+async def test_a_range_keeps_its_encoding(filter):
+    asked = {"accept-encoding": "gzip;q=0.5", "range": "bytes=0-99"}
+    call = start_call(build_filter(filter["typed_config"]), headers=asked)
+    call.is_grpc = False
+    headers = {":status": "206", "content-range": "bytes 0-99/500", "content-length": "100"}
+    headers |= {"content-encoding": "gzip"} if filter == decompressor() else {}
+    call.on_response_headers(Headers.of(headers), False)
+    call.on_response_data(TEXT[:100], True)
+    assert call.backend.headers["accept-encoding"] == "gzip;q=0.5"
+    assert (call.client.body, call.response_headers.fields) == (TEXT[:100], Headers.of(headers).fields)
+
+
+@pytest.mark.parametrize(("named", "sent"), [("", "text/plain"), ("text/html", "text/html")])
+async def test_a_custom_response_has_the_type_that_its_format_names(named, sent):
+    format = {"text_format_source": {"inline_string": "<p>sorry"}, "content_type": named}
+    rule = when("StatusCode", "500", body_format=format)
+    call = start_call(build_filter(config("custom_response", **replacing(rule))))
+    call.is_grpc = False
+    call.on_response_headers(Headers.of({":status": "500"}), True)
+    assert (call.client.body, call.response_headers.get(b"content-type")) == (b"<p>sorry", sent)
