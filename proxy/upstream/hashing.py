@@ -1,17 +1,14 @@
 """Consistent hashing. The ring and the table are Envoy's, so a key finds the same host in both."""
 
+import heapq
 import random
 from bisect import bisect_left
 from math import ceil
-from typing import Final
 
 from xxhash import xxh64_intdigest
 
-from config.resources.clusters.balancing import Balancing
+from config.resources.clusters.balancing import MAGLEV_SLOTS_PER_CALL, Balancing
 from proxy.upstream.host import Host, Picker, Weighted
-
-# How many turns of filling a Maglev table one call may wait for. The default table fits, twice over.
-MAX_TURNS_PER_CALL: Final = 1 << 17
 
 
 def _key_of(host: Host, balancing: Balancing) -> bytes:
@@ -57,6 +54,13 @@ class _Claimant:
         self.slot: int = xxh64_intdigest(key) % size
         self.step: int = xxh64_intdigest(key, 1) % (size - 1) + 1
 
+    def next_round(self, after: int) -> int:
+        """A host with a third of the largest share takes a slot in every third round."""
+        found = max(after + 1, int(self.due / self.share) - 1)
+        while found * self.share < self.due:
+            found += 1
+        return found
+
 
 class _MaglevTable:
     """Filled only as far as calls need it: the last slots cost by far the most, and few keys land there."""
@@ -67,7 +71,8 @@ class _MaglevTable:
         self._claimants = sorted(claimants, key=lambda claimant: claimant.key)
         self._largest_share = max([claimant.share for claimant in claimants])
         self._slots: list[Host | None] = [None] * size
-        self._turns = 0
+        # A heap of each claimant's next turn. Turns are numbered round after round, and rounds from one.
+        self._turns = [len(claimants) + at for at in range(len(claimants))]
 
     def pick(self, call_hash: int | None) -> Host | None:
         slot = random.randrange(len(self._slots)) if call_hash is None else call_hash % len(self._slots)
@@ -78,18 +83,16 @@ class _MaglevTable:
         return host
 
     def _fill_until(self, wanted: int) -> None:
-        slots, claimants = self._slots, self._claimants
+        slots, claimants, turns = self._slots, self._claimants, self._turns
         size, count = len(slots), len(claimants)
-        turn = self._turns
-        last = turn + MAX_TURNS_PER_CALL
-        while slots[wanted] is None and turn < last:
-            claimant = claimants[turn % count]
-            # A host with a third of the largest share takes a slot in every third round.
-            if (turn // count + 1) * claimant.share >= claimant.due:
-                claimant.due += self._largest_share
-                slot, step = claimant.slot, claimant.step
-                while slots[slot] is not None:
-                    slot = (slot + step) % size
-                slots[slot], claimant.slot = claimant.host, slot
-            turn += 1
-        self._turns = turn
+        left = MAGLEV_SLOTS_PER_CALL
+        while slots[wanted] is None and left:
+            this_round, at = turns[0] // count, turns[0] % count
+            claimant = claimants[at]
+            slot, step = claimant.slot, claimant.step
+            while slots[slot] is not None:
+                slot = (slot + step) % size
+            slots[slot], claimant.slot = claimant.host, slot
+            claimant.due += self._largest_share
+            heapq.heapreplace(turns, claimant.next_round(this_round) * count + at)
+            left -= 1

@@ -31,6 +31,8 @@ from filters.core.reading.values import bounded, enum_name, seconds, wrapped
 
 # A ring is built on the event loop, so its size is capped below Envoy's 8M.
 MAX_RING_SIZE = 65536
+# How much of a Maglev table one call may wait for. The default table fits, twice over.
+MAGLEV_SLOTS_PER_CALL = 1 << 17
 _EVERY_HOST = 2**32 - 1
 
 _Common = Cluster.CommonLbConfig
@@ -240,6 +242,11 @@ def _with_settings(balancing: Balancing, settings: _Typed | _Older, where: Where
         size = bounded(settings, "table_size", where, 65537, 2, 5000011)
         if any(size % divisor == 0 for divisor in range(2, isqrt(size) + 1)):
             raise (where / "table_size").error("this must be a prime number")
+        if size > MAGLEV_SLOTS_PER_CALL:
+            (where / "table_size").warn(
+                f"above {MAGLEV_SLOTS_PER_CALL}, up to {size // MAGLEV_SLOTS_PER_CALL} calls after each "
+                "change of hosts may miss their key's host, and filling the table holds up calls"
+            )
         return replace(balancing, table_size=size)
     return balancing
 

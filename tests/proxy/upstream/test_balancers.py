@@ -3,12 +3,17 @@ import random
 from collections import Counter
 
 import pytest
+from envoy.config.cluster.v3 import cluster_pb2
+from google.protobuf.json_format import ParseDict
+from xxhash import xxh64_intdigest as xxh64
 
-from config.resources.clusters.balancing import Balancing
+from config.resources.clusters.balancing import Balancing, read_balancing
 from config.resources.clusters.cluster import ClusterSpec
 from config.resources.clusters.endpoints import Assignment, Endpoint
 from filters.core.base.metrics import Metrics
+from filters.core.reading import runtime
 from filters.core.reading.addresses import Address
+from filters.core.reading.errors import Where
 from proxy.net.limits import ServeOptions
 from proxy.net.network import Network
 from proxy.upstream.balancers import build_picker
@@ -133,3 +138,41 @@ def test_losing_a_host_moves_few_other_keys():
     hosts, keys = hosts_of(*[{}] * 10), [random.getrandbits(64) for _ in range(1000)]
     before, after = (build_picker(each, Balancing("RING_HASH"), Assignment()) for each in (hosts, hosts[1:]))
     assert sum(before(key) is not after(key) for key in keys) < 250
+
+
+def whole_maglev_table(hosts, size):
+    """Filled the plain way: every host is asked in every round."""
+    hosts = sorted(hosts, key=lambda host: str(host.endpoint.address))
+    keys, scale = [str(host.endpoint.address).encode() for host in hosts], 1 / sum(h.weight for h in hosts)
+    slots, steps = [xxh64(key) % size for key in keys], [xxh64(key, 1) % (size - 1) + 1 for key in keys]
+    table, due, largest = {}, [0.0] * len(hosts), max(host.weight * scale for host in hosts)
+    this_round = 0
+    while len(table) < size:
+        this_round += 1
+        for at, host in enumerate(hosts):
+            if this_round * (host.weight * scale) >= due[at] and len(table) < size:
+                due[at] += largest
+                while slots[at] in table:
+                    slots[at] = (slots[at] + steps[at]) % size
+                table[slots[at]] = host
+    return table
+
+
+@pytest.mark.parametrize("weights", [[1] * 7, [3, 7, 10, 1], [1000] + [1] * 99, [2**32 - 1, 1, 5]])
+def test_the_first_call_finds_its_maglev_host_however_uneven_the_weights(weights):
+    hosts, size = hosts_of(*({"weight": weight} for weight in weights)), 4099
+    table = whole_maglev_table(hosts, size)
+    pick = build_picker(hosts, Balancing("MAGLEV", table_size=size), Assignment())
+    assert {slot: pick(slot) for slot in reversed(table)} == table
+
+
+@pytest.mark.parametrize(("values", "warmth"), [({}, 0.25), ({"pace": runtime.Value(real=2.0)}, 0.5)])
+def test_slow_start_takes_its_aggression_from_the_runtime(values, warmth):
+    config = {"slow_start_window": "4000s", "aggression": {"default_value": 1, "runtime_key": "pace"}}
+    message = ParseDict({"round_robin_lb_config": {"slow_start_config": config}}, cluster_pb2.Cluster())
+    with runtime.consulting(values):
+        slow_start = read_balancing(message, Where()).slow_start
+    hosts = hosts_of({}, {})
+    hosts[0].healthy_since -= 1000
+    hosts[1].healthy_since -= 4000
+    assert shares(hosts, slow_start=slow_start) == about(warmth / (1 + warmth), 1 / (1 + warmth))

@@ -65,6 +65,7 @@ def test_a_retry_policy(policy, words):
             {"lb_policy": "RING_HASH", "ring_hash_lb_config": {"minimum_ring_size": 100_000}},
             "minimum_ring_size",
         ),
+        ({"lb_policy": "MAGLEV", "maglev_lb_config": {"table_size": 655373}}, "table_size"),
         ({"type": "LOGICAL_DNS"}, "load_assignment"),
         ({"outlier_detection": {"max_ejection_time": "1s"}}, "max_ejection_time"),
         (
