@@ -126,6 +126,7 @@ class Runtime:
         before = old.snapshot.clusters
         changed = sum(before.get(name) is not spec for name, spec in snapshot.clusters.items())
         await self._cluster_set.settle()
+        self.logs.keep_event_logs(snapshot)
         if changed >= LARGE_SWAP_CLUSTERS:
             # As after a large build: a collection that visited all that was made would stall calls.
             gc.freeze()

@@ -14,6 +14,7 @@ from collections.abc import Collection, Iterator
 from config.build.snapshot import Snapshot
 from config.loading.kinds import Key, Kind, ResourceErrors
 from config.resources.access_log.reader import STDERR, STDOUT, AccessLog
+from config.resources.clusters.health_checks import EventLog
 from filters.core.base.metrics import Metrics
 
 # Lines that come while this much waits for one file are dropped, and counted.
@@ -124,17 +125,28 @@ class LogFiles:
     def __init__(self, metrics: Metrics) -> None:
         self.by_path: dict[str, LogFile] = {}
         self._event_files: dict[str, LogFile] = {}
+        self._event_paths: set[str] = set()  # of the live config
         self._metrics = metrics
 
     def check(self, snapshot: Snapshot) -> None:
         """Raises ResourceErrors if a new file cannot be written."""
-        for listener, log in _logs_of(snapshot):
+        logs = [(Key(Kind.LISTENER, name), log.path, log.where) for name, log in _logs_of(snapshot)]
+        logs += [(Key(Kind.CLUSTER, name), log.path, log.where) for name, log in _event_logs_of(snapshot)]
+        usable = {*self.by_path, *self._event_paths, *_STREAMS}
+        for key, path, where in logs:
             try:
-                if log.path not in self.by_path and log.path not in _STREAMS:
-                    _check_writable(log.path)
+                if path not in usable:
+                    _check_writable(path)
+                    usable.add(path)
             except (OSError, ValueError) as error:
-                cause = f"cannot write to {log.path!r}: {getattr(error, 'strerror', error)}"
-                raise ResourceErrors({Key(Kind.LISTENER, listener): log.where.error(cause)}) from None
+                cause = f"cannot write to {path!r}: {getattr(error, 'strerror', error)}"
+                raise ResourceErrors({key: where.error(cause)}) from None
+
+    def keep_event_logs(self, snapshot: Snapshot) -> None:
+        """Closes those that the live config no longer names."""
+        self._event_paths = {log.path for _, log in _event_logs_of(snapshot)}
+        for path in self._event_files.keys() - self._event_paths:
+            self._event_files.pop(path).close()
 
     def write_event(self, path: str, line: str) -> None:
         """For health checks, which begin before their config is live."""
@@ -196,6 +208,12 @@ def _logs_of(snapshot: Snapshot) -> Iterator[tuple[str, AccessLog]]:
             settings = chain.manager.settings
             of_tries = () if settings.upstream_logs is None else settings.upstream_logs.logs
             yield from ((name, log) for log in (*settings.access_logs, *of_tries) if log.path)
+
+
+def _event_logs_of(snapshot: Snapshot) -> Iterator[tuple[str, EventLog]]:
+    for name, spec in snapshot.clusters.items():
+        if spec.health_checks is not None:
+            yield from ((name, log) for log in spec.health_checks.event_logs)
 
 
 def _open(path: str) -> int:

@@ -91,6 +91,12 @@ class TcpCheck:
 
 
 @dataclass(frozen=True, slots=True)
+class EventLog:
+    path: str
+    where: Where = field(compare=False)
+
+
+@dataclass(frozen=True, slots=True)
 class HealthChecks:
     probe: GrpcCheck | HttpCheck | TcpCheck
     timeout: float
@@ -108,7 +114,7 @@ class HealthChecks:
     unhealthy_threshold: int
     healthy_threshold: int
     reuses_connection: bool
-    event_logs: tuple[str, ...]
+    event_logs: tuple[EventLog, ...]
     logs_each_failure: bool
     logs_each_success: bool
     socket_labels: Struct | None  # in place of each endpoint's, for `transport_socket_matches`
@@ -124,6 +130,8 @@ def read_health_checks(cluster: Cluster, where: Where) -> HealthChecks | None:
     unhealthy_interval = read_period(check, "unhealthy_interval", where, interval)
     no_traffic_interval = lenient_seconds(check, "no_traffic_interval", where)
     event_logs = read_each(check.event_logger, where / "event_logger", _read_event_log)
+    if check.event_log_path:
+        event_logs.insert(0, EventLog(check.event_log_path, where / "event_log_path"))
     return HealthChecks(
         _read_probe(check, where, cluster.name),
         positive_seconds(check, "timeout", where),
@@ -139,7 +147,7 @@ def read_health_checks(cluster: Cluster, where: Where) -> HealthChecks | None:
         required(check, "unhealthy_threshold", where).value,
         required(check, "healthy_threshold", where).value,
         wrapped(check, "reuse_connection", True),
-        tuple(filter(None, [check.event_log_path, *event_logs])),
+        tuple(event_logs),
         check.always_log_health_check_failures,
         check.always_log_health_check_success,
         check.transport_socket_match_criteria if check.HasField("transport_socket_match_criteria") else None,
@@ -235,8 +243,8 @@ def _read_statuses(statuses: Int64Range, where: Where) -> range:
     return range(statuses.start, statuses.end)
 
 
-def _read_event_log(logger: TypedExtensionConfig, where: Where) -> str:
+def _read_event_log(logger: TypedExtensionConfig, where: Where) -> EventLog:
     where /= "typed_config"
     sink = unpack(logger.typed_config, where, (HealthCheckEventFileSink,))
     FIELDS.check(sink, where)
-    return str(required(sink, "event_log_path", where))
+    return EventLog(required(sink, "event_log_path", where), where / "event_log_path")

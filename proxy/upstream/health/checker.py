@@ -73,9 +73,9 @@ class HealthChecker:
             self._checks.popitem()[1].close()
 
     def log_event(self, host: Host, event: str, **facts: object) -> None:
-        for path in self.settings.event_logs:
+        for log in self.settings.event_logs:
             self._write_log(
-                path, event_line(self.cluster.spec.name, host.endpoint, self.settings, event, facts)
+                log.path, event_line(self.cluster.spec.name, host.endpoint, self.settings, event, facts)
             )
 
 
