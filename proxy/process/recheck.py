@@ -60,8 +60,7 @@ class Rechecker:
         watched = self._open[call] = call.state[self]
         call.defer(partial(self._forget, call))
         if call.token_expires_at < math.inf:
-            left = call.token_expires_at + _EXPIRY_MARGIN - time.time()
-            watched.timer = Timer(left, partial(self._on_expiry, call, watched))
+            self._await_expiry(call, watched)
         if watched.judged_by is not watched.port.listener:
             # A swap came while a filter held it.
             self._judge_soon([call])
@@ -71,7 +70,15 @@ class Rechecker:
         if (timer := self._open.pop(call).timer) is not None:
             timer.cancel()
 
+    def _await_expiry(self, call: Exchange, watched: _Watched) -> None:
+        left = call.token_expires_at + _EXPIRY_MARGIN - time.time()
+        watched.timer = Timer(left, partial(self._on_expiry, call, watched))
+
     def _on_expiry(self, call: Exchange, watched: _Watched) -> None:
+        if time.time() < call.token_expires_at:
+            # The date has been set back, which timers do not follow.
+            self._await_expiry(call, watched)
+            return
         watched.timer = watched.judged_by = None
         self._judge_soon([call])
 
