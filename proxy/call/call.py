@@ -9,7 +9,6 @@ from functools import partial
 from time import monotonic
 from typing import Final, Protocol
 
-from config.resources.listeners.connection_manager import ConnectionManager
 from filters.core.base.call import Connection
 from filters.core.base.headers import Field, Headers
 from filters.core.base.verdict import Reply
@@ -19,7 +18,7 @@ from filters.routing.retries import RetryPolicy
 from filters.routing.route import Route
 from proxy.call import replies
 from proxy.call.clock import Clock
-from proxy.call.generation import Service
+from proxy.call.generation import Service, Terms
 from proxy.call.holdings import held_by, holdings_of
 from proxy.call.mirror import Mirrors
 from proxy.call.obstacles import answer_expectation, count_in, count_out, is_dropped, recheck_target
@@ -51,7 +50,7 @@ class ProxyCall(Sink, Receiver):
         self,
         client: Client,
         connection: Connection,
-        manager: ConnectionManager,
+        terms: Terms,
         service: Service,
         stream: Stream,
         headers: Headers,
@@ -63,11 +62,10 @@ class ProxyCall(Sink, Receiver):
             self._tunnel, end = Tunnel(stream, headers, end), True
         self.exchange = call = Exchange(headers, end, connection, _NO_FILTERS, self)
         call.protocol, call.clusters = stream.protocol, service.generation.clusters
-        settings = manager.settings
-        call.header_limits = settings.http2
+        call.header_limits = terms.header_limits
         self._client, self._service, self._stream = client, service, stream
-        self._admission, self._logs = manager.admission, settings.access_logs
-        of_tries = settings.upstream_logs
+        self._admission, self._logs = terms.admission, terms.access_logs
+        of_tries = terms.upstream_logs
         self._upstream_log = None if of_tries is None else UpstreamLog(of_tries, call, service)
         self._upstream: UpstreamRequest | None = None
         self._retry: RetryPolicy | None = None
@@ -81,7 +79,7 @@ class ProxyCall(Sink, Receiver):
         self._route = route = self._admission.admit(call)
         call.route = route if route.summary else None
         self._trace: CallTrace | None = None
-        if (tracing := settings.tracing) is not None:
+        if (tracing := terms.tracing) is not None:
             call.trace = self._trace = CallTrace(tracing, call, route.tracing)
         self._clock = Clock(route.timeouts, call.record.started, end)
         self._admitted_path = headers.index.get(b":path")
@@ -94,7 +92,7 @@ class ProxyCall(Sink, Receiver):
         if refusal is not None:
             call.refuse(refusal, route.chain)
             return
-        if b"expect" in headers.index and settings.answers_expect:
+        if b"expect" in headers.index and terms.answers_expect:
             answer_expectation(call, stream)
         call.chain = route.chain if service.watch is None else service.watch(call, route.chain)
         self._clock.start(call, call.record.started, self._on_timer)
@@ -143,7 +141,7 @@ class ProxyCall(Sink, Receiver):
         if route.reply is not None or cluster is None:
             call.reply(route.reply or route.no_cluster)
             return
-        if cluster.spec.policies is not None:
+        if not cluster.is_ordinary and cluster.spec.policies is not None:
             route, self._has_cluster_policies = cluster.spec.policies.over(route), True
         try:
             if self._trace is not None:
@@ -162,11 +160,11 @@ class ProxyCall(Sink, Receiver):
             call.reply(NOT_ALLOWED)
         elif self._clock.has_no_time:
             self._on_timer()
-        elif is_dropped(cluster):
+        elif not cluster.is_ordinary and is_dropped(cluster):
             call.reply(replies.DROPPED)
         else:
             named: list[Host] | None = None
-            if cluster.spec.balancing.host_sources or call.record.wanted_host is not None:
+            if cluster.has_host_sources or call.record.wanted_host is not None:
                 named = cluster.hosts_named_by(call)
                 if named is None:
                     call.reply(replies.reply_for(Failure("no_host")))

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 
 from config.build.snapshot import Snapshot
 from config.resources.access_log.reader import AccessLog
+from config.resources.listeners.connection_manager import ConnectionManager
 from filters.core.chain.chain import Chain
 from filters.core.chain.exchange import Exchange
 from proxy.call.stats import ListenerStats
@@ -33,6 +34,18 @@ class Generation:
                 # A connection may outlast its listener, and so the file.
                 elif (file := self.log_files.get(log.path)) is not None:
                     file.write(log.format(call))
+
+
+class Terms:
+    """What each call reads of its connection manager, in a form that compiled code reads directly."""
+
+    def __init__(self, manager: ConnectionManager) -> None:
+        settings = manager.settings
+        self.admission = manager.admission
+        self.header_limits = settings.http2
+        self.answers_expect = settings.answers_expect
+        self.access_logs, self.upstream_logs = settings.access_logs, settings.upstream_logs
+        self.tracing = settings.tracing
 
 
 class Service:

@@ -14,7 +14,7 @@ from filters.core.base.call import Connection
 from filters.core.base.headers import Headers
 from filters.core.base.timers import Timer
 from proxy.call.call import ProxyCall
-from proxy.call.generation import Service
+from proxy.call.generation import Service, Terms
 from proxy.call.unreadable import unreadable_call
 from proxy.downstream.gate import Gate
 from proxy.downstream.opening import Listening, Opening
@@ -26,6 +26,7 @@ from proxy.stream.stream import Reset, Stream
 
 # How long a client has to see the first GOAWAY of a drain, if it does not answer the PING.
 _GOAWAY_GRACE_SECONDS = 2.0
+_UNTIL_OPEN = Http2Options()
 _GOLDEN_RATIO = 1.618033988749895
 
 _log = logging.getLogger(__name__)
@@ -43,9 +44,10 @@ class PortState(Listening):
 class ClientConnection(PeerConnection):
     chain: FilterChain
     info: Connection
+    _terms: Terms  # of `chain`
 
     def __init__(self, port: PortState, source: object, on_closed: Callable[[], None]) -> None:
-        super().__init__(port.service.network, Http2Options(), port.listener.greeting.write_buffer)
+        super().__init__(port.service.network, _UNTIL_OPEN, port.listener.greeting.write_buffer)
         self._port = port
         self._stats = port.service.stats
         self._on_closed = on_closed
@@ -112,6 +114,7 @@ class ClientConnection(PeerConnection):
         opening = self._opening
         assert opening is not None
         self.chain, self._listener, self._peer = opening.chain, opening.listener, opening.peer
+        self._terms = Terms(self.chain.manager)
         self._end_opening()
         settings, network = self.chain.manager.settings, self.network
         self.options = options = settings.http2
@@ -162,7 +165,7 @@ class ClientConnection(PeerConnection):
         self._calls_left -= 1
         if not self._calls_left or (port.share_to_drain and self.is_among(port.share_to_drain)):
             self.drain()
-        ProxyCall(self, self.info, self.chain.manager, port.service, stream, headers, end)
+        ProxyCall(self, self.info, self._terms, port.service, stream, headers, end)
 
     def is_among(self, share: float) -> bool:
         """True of that share of all connections. A larger share takes in every smaller one."""
@@ -181,7 +184,7 @@ class ClientConnection(PeerConnection):
             # Refused streams and a GOAWAY make the client connect again, under the new rules.
             super().drain()
             return False
-        self._listener, self.chain = listener, new
+        self._listener, self.chain, self._terms = listener, new, Terms(new.manager)
         now, before = new.manager.settings, old.manager.settings
         if (
             now.http2 != self.options

@@ -207,7 +207,11 @@ class FastReader(Reader):
         return self._decoder.shape.suits_request
 
     def _on_response_block(self, stream_id: int, block: bytes, end: bool) -> None:
-        known = self._received.get(block) if self._received_version == self._decoder.version else None
+        known = (
+            self._received.get(block)
+            if self._received and self._received_version == self._decoder.version
+            else None
+        )
         if known is not None:
             fields, index, length, expected = known
             fields, index = fields.copy(), index.copy()

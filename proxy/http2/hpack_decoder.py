@@ -105,16 +105,16 @@ class HpackDecoder:
                 else:
                     name, is_coded, at = _string(block, at)
                     if is_coded:
-                        name = decode_huffman(name)
+                        name = decode_huffman(name)[0]
                     name = USUAL_NAMES.get(name, name)
 
                 value, is_coded, at = _string(block, at)
                 if is_coded and not never_index and MIN_CACHED_BYTES <= len(value) <= MAX_CACHED_BYTES:
                     value, is_plain = _long_value(value)
+                elif is_coded:
+                    value, is_plain = _coded_value(value)
                 else:
-                    if is_coded:
-                        value = decode_huffman(value)
-                    is_plain = _is_plain(value)
+                    is_plain = _is_plain(value, False)
                 if not is_plain:
                     plain = False
                     self._tainted |= to_index
@@ -192,16 +192,23 @@ def _string(block: bytes, at: i64) -> tuple[bytes, bool, i64]:
     return block[start:stop], first >= 0x80, stop
 
 
-def _is_plain(value: bytes) -> bool:
-    return not value or (value[0] != 0x20 and value[-1] != 0x20 and value.translate(_PLAIN) == value)
+def _is_plain(value: bytes, is_printable: bool) -> bool:
+    if len(value) and (value[0] == 0x20 or value[-1] == 0x20):
+        return False
+    return is_printable or value.translate(_PLAIN) == value
+
+
+def _coded_value(coded: bytes) -> tuple[bytes, bool]:
+    """Decoded, and whether it is plain."""
+    value, is_printable = decode_huffman(coded)
+    return value, _is_plain(value, is_printable)
 
 
 def _long_value(coded: bytes) -> tuple[bytes, bool]:
-    """Decoded, and whether it is plain."""
     value = _long_values.values.get(coded)
     if value is None:
-        value = decode_huffman(coded)
-        if not _is_plain(value):
+        value, is_plain = _coded_value(coded)
+        if not is_plain:
             return value, False
         _long_values.keep(coded, value)
     return value, True

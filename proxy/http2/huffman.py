@@ -26,6 +26,7 @@ _ONES: Final = b"\xff" * 16
 _CODE_BITS: Final = bytes(REQUEST_CODES_LENGTH[:256])
 # How much padding a string may have, by its last byte: the ones that it ends with, up to seven.
 _MOST_PADDING: Final = [min(7, (byte ^ (byte + 1)).bit_length() - 1) for byte in range(256)]
+_PRINTABLE: Final = bytes(range(0x20, 0x7F))
 _decode_field: Final = Decoder((1 << 32) - 1).decode
 
 
@@ -65,7 +66,7 @@ def huffman_string(text: bytes) -> bytes:
     return field[3:]  # after the kind of field and its name
 
 
-def decode_by_table(coded: bytes) -> bytes:
+def decode_by_table(coded: bytes) -> tuple[bytes, bool]:
     steps, padded = _STEPS, coded + _ONES
     end: i64 = 8 * len(coded)
     # Room for the most that it can hold, since a step always writes two symbols.
@@ -74,11 +75,12 @@ def decode_by_table(coded: bytes) -> bytes:
     text.write(coded)
     at: i64 = 0  # in bits
     size: i64 = 0
+    is_printable = True  # as every symbol with a short code is
     while at < end:
         window = read_i64_be(padded, at >> 3)
         last_step = (at & ~7) + 64 - _STEP_BITS
         used: i64 = 0
-        for _ in range(4):
+        for _step in range(4):
             step = (window >> (last_step - at) & ((1 << _STEP_BITS) - 1)) << 2
             used = steps[step]
             text[size] = steps[step + 2]
@@ -91,13 +93,15 @@ def decode_by_table(coded: bytes) -> bytes:
             )
             if bits == (1 << _LONGEST_CODE) - 1:
                 break
-            text[size] = symbol = _long_symbol(bits)
+            symbol = _long_symbol(bits)
+            is_printable = is_printable and 0x20 <= symbol < 0x7F
+            text[size] = symbol
             size += 1
             at += _CODE_BITS[symbol]
     if not 0 <= end - at <= 7:
         raise ValueError(_BAD_PADDING)
     text.truncate(size)
-    return text.getvalue()
+    return text.getvalue(), is_printable
 
 
 def _long_symbol(longest: int) -> int:
@@ -107,7 +111,7 @@ def _long_symbol(longest: int) -> int:
     raise ValueError(_BAD_CODE)
 
 
-def decode_by_jh2(coded: bytes) -> bytes:
+def decode_by_jh2(coded: bytes) -> tuple[bytes, bool]:
     """It panics on a truncated block and accepts wrong padding. So it gets one string, framed as a field."""
     size = len(coded)
     if size < 0x7F:
@@ -123,16 +127,16 @@ def decode_by_jh2(coded: bytes) -> bytes:
         raise ValueError(_BAD_CODE) from None
     if size and not 0 <= size * 8 - sum(text.translate(_CODE_BITS)) <= _MOST_PADDING[coded[-1]]:
         raise ValueError(_BAD_PADDING)
-    return text
+    return text, not text.translate(None, _PRINTABLE)
 
 
-def _is_compiled(function: Callable[[bytes], bytes]) -> bool:
+def _is_compiled(function: Callable[[bytes], object]) -> bool:
     return not isfunction(function)
 
 
 _BY_TABLE: Final = _is_compiled(decode_by_table)
 
 
-def decode_huffman(coded: bytes) -> bytes:
-    """Raises ValueError."""
+def decode_huffman(coded: bytes) -> tuple[bytes, bool]:
+    """The text, and whether it is all printable ASCII. Raises ValueError."""
     return decode_by_table(coded) if _BY_TABLE else decode_by_jh2(coded)

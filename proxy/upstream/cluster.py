@@ -46,6 +46,10 @@ class Cluster:
         """The endpoints of a DNS cluster come later, by `set_endpoints`."""
         old = self._applied
         self.spec = self._applied = self._pools.spec = spec
+        # Copied for each call to read, since the spec is not compiled.
+        self.is_ordinary = spec.policies is None and not spec.assignment.drop_share
+        self.has_host_sources = bool(spec.balancing.host_sources)
+        self.max_requests = spec.breakers.max_requests
         if old.outliers != spec.outliers:
             if self.outliers is not None:
                 self.outliers.close()
@@ -95,8 +99,7 @@ class Cluster:
         self.rebalance()
 
     def may_use_http1(self, is_grpc: bool, client_protocol: str) -> bool:
-        choice = self.spec.transport.choice
-        if is_grpc or choice is Choice.HTTP2:
+        if is_grpc or (choice := self.spec.transport.choice) is Choice.HTTP2:
             return False
         return choice is not Choice.AS_CLIENT or client_protocol != "HTTP/2"
 

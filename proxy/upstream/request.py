@@ -89,7 +89,7 @@ class UpstreamRequest(Handler):
         self._retry, self._call_hash = retry, call_hash
         if retry is not None and retry.body_limit is not None:
             self._replay.make_room_for(retry.body_limit)
-        if active.value > cluster.spec.breakers.max_requests and self._is_one_too_many():
+        if active.value > cluster.max_requests and self._is_one_too_many():
             return self._give_up(Failure("overflow"))
         failure = self._attempt(self.named_hosts.pop(0) if self.named_hosts else cluster.pick(call_hash))
         return None if failure is None else self._give_up(failure)
@@ -250,7 +250,7 @@ class UpstreamRequest(Handler):
     def _is_one_too_many(self) -> bool:
         """Calls that wait for a connection have a limit of their own."""
         stats = self.cluster.stats
-        return stats.active_calls.value - stats.pending_calls.value > self.cluster.spec.breakers.max_requests
+        return stats.active_calls.value - stats.pending_calls.value > self.cluster.max_requests
 
     def _attempt(self, host: Host | None) -> Failure | None:
         if host is None:

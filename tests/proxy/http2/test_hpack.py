@@ -101,7 +101,7 @@ def test_both_huffman_decoders_agree_on_whole_and_damaged_strings(decode):
             with pytest.raises(ValueError, match="Huffman"):
                 decode(coded)
         else:
-            assert decode(coded) == expected
+            assert decode(coded) == (expected, all(0x20 <= byte < 0x7F for byte in expected))
 
 
 def test_long_values_are_kept_within_a_bound_unless_never_indexed_or_not_plain():
