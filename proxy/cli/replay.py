@@ -62,7 +62,9 @@ def command(
     for line in replay.summary():
         click.echo(line)
     if damage or not (replay.same or replay.changed.counts or replay.unjudged.counts):
-        raise click.ClickException(damage or "no line could be read; the log must have a JSON object on each")
+        raise click.ClickException(
+            damage or "no line could be read; the log must have a UTF-8 JSON object on each"
+        )
 
 
 def _line_reader(log: IO[bytes]) -> Callable[[int], bytes]:

@@ -140,7 +140,8 @@ class LogReader:
             # A container's runtime puts a time and a stream before the line.
             entry = orjson.loads(line[line.index(b"{") :])
         except ValueError:
-            raise UnreadableLine("it is not a JSON object") from None
+            is_text = line.decode(errors="ignore").encode() == line
+            raise UnreadableLine("it is not a JSON object" if is_text else "it is not UTF-8") from None
         meanings, known = self._layout(tuple(entry))
         values = {meaning: v for key, meaning in meanings if (v := entry[key]) is not None and v != "-"}
         if isinstance(method := values.get("Method"), str):

@@ -39,7 +39,7 @@ SHOP_CASES = """\
 - {call: /shop.Orders/Delete, expect: UNAUTHENTICATED}
 - {call: /shop.Orders/Create, jwt: {aud: other}, expect: UNAUTHENTICATED}
 - {call: /shop.Orders/Create, jwt: {exp: 1}, expect: UNAUTHENTICATED}
-- {call: /grpc.health.v1.Health/Check, expect: OK}
+- {call: grpc.health.v1.Health.Check, expect: OK}
 - {call: /shop.Orders/Get, jwt: {tenant: a}, times: 1001, expect: RESOURCE_EXHAUSTED}
 - {call: /shop.Orders/Get, jwt: {tenant: a}, times: 1000, expect: OK}
 - {call: /v1/orders/7, headers: {":method": DELETE}, jwt: {}, expect: PERMISSION_DENIED}

@@ -253,6 +253,13 @@ def test_random_files_give_the_manuals_statuses(tmp_path, seed):
     assert f"0 changed, {len(lines)} unchanged" in output[-1], output
 
 
+def test_a_line_in_a_code_page_is_called_that(tmp_path):
+    other = json.dumps(line(note="é"), ensure_ascii=False).encode("cp1252")
+    assert "1 it is not UTF-8" in replay(
+        tmp_path, ADMINS.replace("jwt.role", "request.host"), [line(), other]
+    )
+
+
 def test_a_log_in_utf_16_is_read(tmp_path):
     (log := tmp_path / "access.log").write_text(f"{json.dumps(line())}\r\n" * 2, "utf-16")
     output = command("replay", "-c", policy(tmp_path, "- {deny: No., method: /shop.*}"), log).stdout
