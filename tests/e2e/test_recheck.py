@@ -4,6 +4,7 @@ import asyncio
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import grpc
 import pytest
@@ -159,6 +160,17 @@ def test_a_stream_ends_with_its_token_unless_it_needs_none(backend):
         assert ending(opened(proxy, brief)) == ("UNAUTHENTICATED", "Jwt is expired")
         assert proxy.call(metadata=brief).details == "Jwt is expired"
         assert [(each.echoes(), each.finish()) for each in (lasting, tolerated)] == [(True, "OK")] * 2
+
+
+def test_a_stream_ends_with_its_token_after_the_date_was_set_back(backend, monkeypatch):
+    ahead = [100]
+    clock = SimpleNamespace(
+        monotonic=time.monotonic, time=lambda: time.time() + (ahead.pop() if ahead else 0)
+    )
+    monkeypatch.setattr("proxy.process.recheck.time", clock)
+    jwt = jwt_filter(clock_skew_seconds=1)
+    with InProcess(cluster("backend", backend.port), options=ON, filters=[jwt]) as proxy:
+        assert ending(opened(proxy, bearer(exp=int(time.time())))) == ("UNAUTHENTICATED", "Jwt is expired")
 
 
 def test_a_revoked_call_is_worded_as_a_new_one(backend):
