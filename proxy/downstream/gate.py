@@ -7,7 +7,7 @@ from dataclasses import replace
 from time import monotonic
 
 from config.resources.listeners.listener import FilterChain, Listener
-from config.resources.listeners.screening import Limit, Screening
+from config.resources.listeners.screening import Screening
 from filters.core.base.call import Connection
 from filters.core.base.headers import Headers, to_text
 from filters.core.base.status import Status
@@ -15,6 +15,7 @@ from filters.core.base.verdict import Reply
 from filters.core.chain.exchange import NOWHERE, Exchange, Hooks
 from proxy.call.generation import Generation
 from proxy.net.fingerprints import ja3, ja4
+from proxy.net.headcounts import Headcounts, key_for
 from proxy.net.hello import Hello
 from proxy.net.proxy_protocol import read_header
 
@@ -30,12 +31,14 @@ class RefusedError(Exception):
 class Gate:
     """Its methods raise RefusedError."""
 
-    def __init__(self, listener: Listener, screening: Screening, info: Connection) -> None:
-        self._screening = screening
+    def __init__(
+        self, listener: Listener, screening: Screening, info: Connection, counts: Headcounts
+    ) -> None:
+        self._screening, self._counts = screening, counts
         self._greeting = listener.greeting
         self.reads_header = self.wants_header = screening.header is not None
         self._received = bytearray()
-        self._counted: list[Limit] | None = None
+        self._counted: list[bytes] | None = None
         # Stands for the connection in log formats, which are written for calls.
         self._entry = Exchange(Headers([]), True, info, _NO_HOOKS, NOWHERE)
         self._entry.site = listener.greeting.site
@@ -96,14 +99,15 @@ class Gate:
         elif self._counted is None:
             self._counted = []
             for limit in self._screening.limits.get(chain.match, ()):
-                if limit.open.count >= limit.most:
+                counted = key_for(limit.name)
+                if self._counts.total(counted) >= limit.most:
                     raise RefusedError("connection_limit", "its filter chain is full", limit.delay)
-                limit.open.count += 1
-                self._counted.append(limit)
+                self._counts.add(counted, 1)
+                self._counted.append(counted)
 
     def leave(self, listener: Listener, info: Connection, generation: Generation) -> None:
-        for limit in self._counted or ():
-            limit.open.count -= 1
+        for counted in self._counted or ():
+            self._counts.add(counted, -1)
         entry = self._entry
         entry.connection, entry.remote_address = info, info.source_address
         for namespace, key, value in info.metadata:

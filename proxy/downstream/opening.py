@@ -56,7 +56,9 @@ class Opening:
         self.listener = port.listener  # the one that `chain` was chosen from
         self.peer: Identity | None = None
         screening = port.listener.greeting.screening
-        self.gate = None if screening is None else Gate(port.listener, screening, info)
+        self.gate: Gate | None = None
+        if screening is not None:
+            self.gate = Gate(port.listener, screening, info, link.network.open_counts.headcounts)
         self._link, self._port, self._refuse, self._on_open = link, port, refuse, on_open
         self._hello: HelloReader | None = None
         self._is_turned_away = False

@@ -17,6 +17,7 @@ from proxy.downstream.balance import LOOK_AGAIN_SECONDS, Turns
 from proxy.downstream.connection import ClientConnection, PortState
 from proxy.downstream.sockets import describe_socket, reserved_descriptors
 from proxy.downstream.withdrawal import Withdrawal
+from proxy.net.headcounts import ALL_CONNECTIONS, key_for
 from proxy.net.network import Network
 from proxy.stream.engine import OPENING
 
@@ -31,6 +32,7 @@ _log = logging.getLogger(__name__)
 class Port:
     stats: ListenerStats
     binding: Binding
+    headcount_key: bytes
 
     def __init__(self, network: Network, metrics: Metrics) -> None:
         self.network = network
@@ -56,7 +58,7 @@ class Port:
         if listener.name != self._name:
             self._name, self.stats = listener.name, ListenerStats(self._metrics, listener.name)
             self._announce()
-        self.binding = binding
+        self.binding, self.headcount_key = binding, key_for(f"port {binding.address}")
         self.state.listener, self.state.service = listener, Service(generation, self.stats, self.network)
 
     def accept_on(self, index: int, sock: socket.socket) -> None:
@@ -122,6 +124,8 @@ class Port:
     def _count(self, change: int) -> None:
         self._counts.connections += change
         self.accepted += change
+        for key in (ALL_CONNECTIONS, self.headcount_key):
+            self._counts.headcounts.add(key, change)
         if self._turns is not None:
             self._turns.report(self.accepted)
 

@@ -15,6 +15,7 @@ from proxy.http2.fast import fast_engine
 from proxy.http2.limits import Settings
 from proxy.net.addresses import AddressCounts
 from proxy.net.buffers import Buffers, Holder
+from proxy.net.headcounts import Headcounts
 from proxy.net.limits import TICK_SECONDS, ServeOptions
 from proxy.stream.engine import Engine, Owner
 
@@ -37,6 +38,7 @@ class OpenCounts:
 
     def __init__(self, options: ServeOptions) -> None:
         self.calls = self.connections = 0
+        self.headcounts = Headcounts()  # for the limits that config sets
         self.max_calls, self.max_connections = options.max_calls, options.max_connections
         calls, connections = options.max_calls_per_address, options.max_connections_per_address
         self.calls_by_address = AddressCounts(calls) if calls else None

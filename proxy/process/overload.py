@@ -1,4 +1,4 @@
-"""The overload manager of one process. Each worker takes an equal part of every limit."""
+"""The overload manager of one process. Workers count connections together, and split the heap evenly."""
 
 import asyncio
 import contextlib
@@ -20,6 +20,7 @@ from config.resources.process.overload import (
 )
 from filters.core.base.metrics import Gauge, Metrics
 from proxy.downstream.port import Port
+from proxy.net.headcounts import ALL_CONNECTIONS
 from proxy.net.network import OpenCounts
 
 SHRINK_INTERVAL = 10.0
@@ -58,12 +59,12 @@ class OverloadManager:
         """Why a new connection is to be closed, or nothing."""
         if REJECT_CONNECTIONS in self._active and not limits.bypasses_manager:
             return "overload"
-        settings = self._settings
+        settings, total = self._settings, self._counts.headcounts.total
         is_exempt = limits.ignores_global_limit or (
             limits.bypasses_manager and not settings.limit_is_from_runtime
         )
-        over_global = not is_exempt and self._counts.connections * self._workers >= settings.max_connections
-        over_own = sum(port.accepted for port in ports) * self._workers >= limits.max_connections
+        over_global = not is_exempt and total(ALL_CONNECTIONS) >= settings.max_connections
+        over_own = sum(total(port.headcount_key) for port in ports) >= limits.max_connections
         return "too_many_connections" if over_global or over_own else ""
 
     def _refresh(self) -> None:

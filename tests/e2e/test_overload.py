@@ -1,12 +1,16 @@
 """The overload manager and the runtime's limits on connections, beside Envoy."""
 
 import contextlib
+import os
+import signal
+from pathlib import Path
 
 import pytest
 
 from tests.support import configs
 from tests.support.backend import EchoBackend, channel_to, unary
-from tests.support.processes import PROXIES
+from tests.support.http1_peers import Client
+from tests.support.processes import PROXIES, run_matchgate
 from tests.support.waiting import free_port, wait_until
 
 MONITORS = "envoy.extensions.resource_monitors."
@@ -79,3 +83,38 @@ def test_an_action_applies_from_its_share_of_the_heap(proxy, action):
         wait_until(lambda: call("main").status == "UNAVAILABLE")
         assert (call("ignores").details == "envoy overloaded") == (action == "stop_accepting_requests")
         assert call("bypasses").status == "OK"
+
+
+def test_workers_count_connections_together_and_a_dead_one_frees_its_places():
+    ports = {name: free_port() for name in ("chain", "listener", "global")}
+    routes = [{"match": {"prefix": "/"}, "direct_response": {"status": 200}}]
+    listeners = [
+        {**configs.listener(port, (), routes, name), "ignore_global_conn_limit": name != "global"}
+        for name, port in ports.items()
+    ]
+    kind = "envoy.extensions.filters.network.connection_limit.v3.ConnectionLimit"
+    chain = listeners[0]["filter_chains"][0]
+    chain["filters"].insert(0, configs.extension("limit", kind, stat_prefix="limit", max_connections=5))
+    ranges = [{"address_prefix": f"127.0.{at}.0", "prefix_len": 24} for at in range(9)]
+    chain["filter_chain_match"] = {"source_prefix_ranges": ranges}
+    limits = {
+        "envoy.resource_limits.listener.listener.connection_limit": 5,
+        "overload.global_downstream_max_connections": 15,
+    }
+    config = configs.bootstrap(listeners, [], **static_layer(limits))
+    with run_matchgate(config, "--concurrency", "2") as proxy, contextlib.ExitStack() as clients:
+
+        def is_served(port):
+            return clients.enter_context(Client(port)).ask(b"GET / HTTP/1.1\r\nhost: h\r\n\r\n") is not None
+
+        def fill(port):
+            for _ in range(5):
+                wait_until(lambda: is_served(port))
+            assert not any(is_served(port) for _ in range(12))
+
+        for port in ports.values():
+            fill(port)
+        pid = proxy.popen.pid
+        for worker in Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
+            os.kill(int(worker), signal.SIGKILL)
+        fill(ports["chain"])

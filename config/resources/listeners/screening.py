@@ -1,7 +1,7 @@
 """What a listener may do with a connection besides serving its calls: listener filters, limits and a log."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 
 from envoy.config.core.v3.base_pb2 import RuntimeFeatureFlag
 from envoy.config.listener.v3.listener_components_pb2 import ListenerFilter
@@ -12,7 +12,6 @@ from envoy.extensions.filters.network.connection_limit.v3.connection_limit_pb2 i
 from config.resources.access_log.reader import AccessLog
 from config.resources.proxy_protocol import ExpectedHeader, read_expected_header
 from filters.core.chain.api import BuildContext
-from filters.core.chain.context import Shared
 from filters.core.reading import runtime
 from filters.core.reading.errors import Problems, Where
 from filters.core.reading.fields import Fields
@@ -40,15 +39,11 @@ class Inspection:
     max_hello_bytes: int = 0
 
 
-class OpenConnections(Shared):
-    count = 0
-
-
 @dataclass(frozen=True, slots=True)
 class Limit:
     most: int
     delay: float  # before a connection over the limit is closed
-    open: OpenConnections
+    name: str  # of its count, which is the same in every worker and after a swap
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,10 +86,11 @@ def read_limit(
     )
     if not runtime.feature(message.runtime_enabled, True):
         return None
-    # Connections outlast swaps, so their count does too.
-    return Limit(
-        most, delay, context.shared((OpenConnections, context.listener, chain, position), OpenConnections)
-    )
+    # Each process orders a set in its own way.
+    criteria = chain and [
+        sorted(map(str, each)) if isinstance(each, frozenset) else each for each in astuple(chain)
+    ]
+    return Limit(most, delay, repr((context.listener, criteria, position)))
 
 
 def _read_inspection(message: TlsInspector, where: Where) -> Inspection:

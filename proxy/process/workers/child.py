@@ -45,14 +45,16 @@ class Child:
         self._listening = asyncio.create_task(self._listen())
 
     @classmethod
-    async def start(cls, settings: WorkerSettings, shared_memory_fd: int, slot: int) -> "Child":
+    async def start(
+        cls, settings: WorkerSettings, shared_memory_fd: int, headcounts_fd: int, slot: int
+    ) -> "Child":
         stream, their_stream = socket.socketpair()
         fd_channel, their_channel = socket.socketpair(type=socket.SOCK_DGRAM)
         with their_stream, their_channel, requests_held():
-            fds = their_stream.fileno(), their_channel.fileno(), shared_memory_fd
+            fds = their_stream.fileno(), their_channel.fileno(), shared_memory_fd, headcounts_fd
             # -P keeps the working directory, which may hold a config.py, off the import path. In a session of
             # its own, a worker hears of Ctrl-C only from the supervisor.
-            command = [sys.executable, "-P", "-m", "proxy.process.workers.worker", *map(str, fds)]
+            command = [sys.executable, "-P", "-m", "proxy.process.workers.worker", *map(str, (*fds, slot))]
             process = subprocess.Popen(
                 command, stdin=subprocess.DEVNULL, pass_fds=fds, start_new_session=True
             )

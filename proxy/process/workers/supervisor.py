@@ -20,6 +20,7 @@ from filters.core.base.metrics import Metrics, Sample
 from filters.core.reading.errors import ConfigError, Problem
 from proxy.admin.reports import Topic
 from proxy.downstream.withdrawal import Withdrawal
+from proxy.net.headcounts import clear_row
 from proxy.process.runtime import MAX_FLUSH_SECONDS, Runtime
 from proxy.process.settings import WorkerSettings
 from proxy.process.workers.child import Child, WorkerGoneError
@@ -45,7 +46,7 @@ class Supervisor:
     def __init__(self, settings: WorkerSettings, metrics: Metrics) -> None:
         self._settings = settings
         self._metrics = metrics
-        self._shared_memory = anonymous_file()
+        self._shared_memory, self._headcounts = anonymous_file(), anonymous_file()
         # It has clusters but no listeners: the way to the management servers. It maps the workers' buckets,
         # so that an explanation tells what is left in them.
         self.services = Runtime(settings.options, metrics, self._shared_memory)
@@ -130,6 +131,7 @@ class Supervisor:
         await self._until_ended(1)
         await self.services.close()
         os.close(self._shared_memory)
+        os.close(self._headcounts)
 
     async def _drain_workers(self, seconds: float) -> None:
         """Also one that has just been started again, which may have calls before it counts as serving."""
@@ -158,7 +160,7 @@ class Supervisor:
             keeper.cancel()
 
     async def _start_child(self, slot: int) -> Child:
-        child = await Child.start(self._settings, self._shared_memory, slot)
+        child = await Child.start(self._settings, self._shared_memory, self._headcounts, slot)
         self._started.add(child)
         return child
 
@@ -170,6 +172,7 @@ class Supervisor:
                 _log.error("worker %d has not answered for %g s", child.pid, MAX_SILENT_SECONDS)
                 child.kill()
             status = await child.ended()
+            clear_row(self._headcounts, child.slot)
             self._started.discard(child)
             self._dismiss(child)
             self._restarts.value += 1

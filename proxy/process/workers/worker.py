@@ -27,6 +27,7 @@ from filters.core.reading.errors import ConfigError
 from proxy.admin.reports import Topic, inspect, off_the_loop
 from proxy.downstream.balance import Scoreboard, Turns
 from proxy.downstream.withdrawal import Withdrawal
+from proxy.net.headcounts import SharedHeadcounts
 from proxy.process.old_objects import OldObjects
 from proxy.process.runtime import Runtime
 from proxy.process.settings import WorkerSettings
@@ -141,11 +142,15 @@ async def _obey(link: Link, worker: Worker) -> None:
                 answers.create_task(answer(*await link.receive()))
 
 
-async def _serve(stream_fd: int, channel_fd: int, shared_memory_fd: int) -> None:
+async def _serve(
+    stream_fd: int, channel_fd: int, shared_memory_fd: int, headcounts_fd: int, slot: int
+) -> None:
     link = await Link.over(socket.socket(fileno=stream_fd), socket.socket(fileno=channel_fd))
     settings: WorkerSettings = await link.receive()
     prepare_process(settings.options)
     worker = Worker(link, settings, shared_memory_fd)
+    headcounts = SharedHeadcounts(headcounts_fd, settings.options.concurrency, slot)
+    worker.runtime.network.open_counts.headcounts = headcounts
     freeze_heap()
     OldObjects(worker.runtime.network).watch()
     stopping = worker.stopping
