@@ -116,6 +116,10 @@ def scanned_rules() -> Json:
     return _skipping(_scanned_predicate)
 
 
+def unindexed_rules() -> Json:
+    return _skipping(_unindexed_predicate)
+
+
 def behind_rules(count: int, wrapped: Json) -> Json:
     """The filter, behind rules that would skip it and that the load never matches."""
     return _with_matcher([_missing_predicate(number) for number in range(count)], wrapped)
@@ -187,10 +191,17 @@ def _missing_predicate(number: int) -> Json:
 
 
 def _scanned_predicate(number: int) -> Json:
-    """Two kinds in turn, which have to be tried one by one."""
+    """Two kinds in turn, which look for a text anywhere in a value."""
     if number % 2:
         return _header("user-agent", contains=f"bot{number}")
     return _cel(f"request.headers['x-tenant'].contains('acme-{number}')")
+
+
+def _unindexed_predicate(number: int) -> Json:
+    """Two kinds in turn, which have to be tried one by one."""
+    if number % 2:
+        return {"not_matcher": _header("user-agent", prefix="grpc-go/1.70.0"[: 1 + number % 14])}
+    return _cel(f"size(request.headers['x-tenant']) > {20 + number}")
 
 
 def _header(name: str, **match: Any) -> Json:

@@ -70,7 +70,8 @@ WORKLOADS = (
         "filters", "A limit, ext_authz and ext_proc, each behind 20 rules", 4_800, (), setups.three_filters
     ),
     Workload("rules", "1,000 rules that can be looked up", 4_000, (0.25,), _with(policies.indexed_rules)),
-    Workload("scan", "1,000 rules that cannot", 2_400, (), _with(policies.scanned_rules)),
+    Workload("scan", "1,000 rules that look for a text", 2_400, (), _with(policies.scanned_rules)),
+    Workload("unindexed", "1,000 rules tried one by one", 2_400, (), _with(policies.unindexed_rules)),
     Workload("h2load", "Plain calls from h2load", 32_000, (1.0,), load="h2load"),
     Workload("serial", "One call at a time", 4_000, (1.0, 1.5), traffic=Traffic(1, 1), load="serial"),
     Workload("messages", "Small messages on open streams", 160_000, (1.0,), load="messages"),
