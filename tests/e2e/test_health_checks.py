@@ -336,6 +336,7 @@ def test_events_are_logged(rig):
             [json.loads(line) for line in rig.events.read_text().splitlines()] if rig.events.exists() else []
         )
 
+    wait_until(events, "the first check")
     rig.web.responses["events"] = (500, {}, b"")
     wait_until(lambda: len(events()) == 2)
     added, ejected = events()

@@ -58,6 +58,15 @@ def ok(*lines, body=""):
 
 
 @dataclass
+class Differs:
+    """What Envoy does instead."""
+
+    status: int
+    is_open: bool
+    forwards: tuple | None = None  # a header
+
+
+@dataclass
 class Case:
     request: bytes
     statuses: int | list
@@ -65,7 +74,7 @@ class Case:
     side: str = "plain"
     is_open: bool = True
     reaches: int = 1
-    envoy: str = ""  # how it differs
+    envoy: Differs | None = None
 
 
 def refused(request, status=400, **options):
@@ -80,7 +89,7 @@ CASES = {
         get("cookie: a=1", "cookie: b=2"),
         200,
         ok("set-cookie: a", "set-cookie: b", "content-length: 0"),
-        envoy="leaves them apart",
+        envoy=Differs(200, True, (b"cookie", b"b=2")),
     ),
     "post": Case(post("content-length: 3", body="abc"), 200),
     "empty_post": Case(post(), 200),
@@ -129,30 +138,30 @@ CASES = {
     "h2c": Case(get("connection: Upgrade, HTTP2-Settings", "upgrade: h2c", "http2-settings: AA"), 200),
     "ignored_upgrade": Case(get("connection: upgrade", "upgrade: TLS/1.2"), 200, side="odd"),
     "upgrade_off": refused(get(*UPGRADE), 403),
-    "upgrade_with_body": refused(get(*UPGRADE, "content-length: 1", body="a"), envoy="says 403 first"),
+    "upgrade_with_body": refused(get(*UPGRADE, "content-length: 1", body="a"), envoy=Differs(403, False)),
     "connect": refused(message("CONNECT h:1 HTTP/1.1", "host: h:1"), 404),
     "no_host": refused(message("GET /NAME HTTP/1.1")),
     "no_host_kept": Case(message("GET /NAME HTTP/1.1"), 400, side="odd", reaches=0),
-    "two_hosts": refused(get("host: other"), envoy="joins them"),
+    "two_hosts": refused(get("host: other"), envoy=Differs(200, True, (b"host", b"h,other"))),
     "both_lengths": refused(post("content-length: 5", CHUNKED, body="0\r\n\r\n")),
     "both_allowed": Case(
         post("content-length: 1", CHUNKED, body="2\r\nab\r\n0\r\n\r\n"),
         200,
         side="odd",
         is_open=False,
-        envoy="keeps the connection",
+        envoy=Differs(200, True),
     ),
     "two_lengths": refused(post("content-length: 1", "content-length: 2", body="ab")),
     "length_list": refused(post("content-length: 1, 2", body="ab")),
     "signed_length": refused(post("content-length: +1", body="a")),
     "huge_length": refused(post("content-length: " + "9" * 25)),
     "space_before_colon": refused(post("content-length : 1", body="a")),
-    "not_chunked": refused(post("transfer-encoding: xchunked", body="0\r\n\r\n"), envoy="says 501"),
-    "chunked_twice": refused(post(CHUNKED, CHUNKED, body="0\r\n\r\n"), envoy="says 501"),
+    "not_chunked": refused(post("transfer-encoding: xchunked", body="0\r\n\r\n"), envoy=Differs(501, False)),
+    "chunked_twice": refused(post(CHUNKED, CHUNKED, body="0\r\n\r\n"), envoy=Differs(501, False)),
     "compressed": refused(post("transfer-encoding: gzip, chunked", body="0\r\n\r\n"), 501),
-    "bad_chunk": refused(post(CHUNKED, body="0x2\r\nab\r\n0\r\n\r\n"), envoy="may have sent the head on"),
-    "folded": refused(get("x-a: 1", " 2"), envoy="unfolds it"),
-    "bare_lf": refused(b"GET /NAME HTTP/1.1\nhost: h\n\n", envoy="takes it"),
+    "bad_chunk": refused(post(CHUNKED, body="0x2\r\nab\r\n0\r\n\r\n"), envoy=Differs(400, False)),
+    "folded": refused(get("x-a: 1", " 2"), envoy=Differs(200, True, (b"x-a", b"1 2"))),
+    "bare_lf": refused(b"GET /NAME HTTP/1.1\nhost: h\n\n", envoy=Differs(200, True)),
     "nul": refused(get("x-a: \0")),
     "names_forwarded_for": refused(get("connection: x-forwarded-for")),
     "large_head": refused(get("x-a: " + "a" * 62000), 431),
@@ -162,9 +171,11 @@ CASES = {
     "backend_both_lengths": Case(get(), 502, ok("content-length: 5", CHUNKED, body="0\r\n\r\n")),
     "backend_cut_short": Case(get(), 200, then_close(ok("content-length: 5", body="ab")), is_open=False),
     "backend_half_a_head": Case(get(), 502, then_close(b"HTTP/1.1 200 OK\r\nx-a: ")),
-    "backend_hints": Case(get(), [103, 200], HINTS + OK, envoy="drops them"),
+    "backend_hints": Case(get(), [103, 200], HINTS + OK, envoy=Differs(200, True)),
     "backend_hints_to_old": Case(message("GET /NAME HTTP/1.0"), 200, HINTS + OK, "old", is_open=False),
-    "backend_switches": Case(get(), 502, message("HTTP/1.1 101 Switching", *UPGRADE), envoy="passes it on"),
+    "backend_switches": Case(
+        get(), 502, message("HTTP/1.1 101 Switching", *UPGRADE), envoy=Differs(101, True)
+    ),
 }
 
 
@@ -236,7 +247,9 @@ def test_envoy_does_the_same(name, ours, envoys):
         ([each and comparable(each) for each in responses], is_open, list(map(comparable, requests)))
         for responses, is_open, requests in (ours[name], envoys[name])
     )
-    if CASES[name].envoy:
-        assert mine != theirs
+    if instead := CASES[name].envoy:
+        (response,), is_open, requests = envoys[name]
+        assert (response.start, is_open) == (instead.status, instead.is_open)
+        assert instead.forwards is None or instead.forwards in requests[0].headers
     else:
         assert mine == theirs

@@ -1,10 +1,8 @@
 """The overload manager and the runtime's limits on connections, beside Envoy."""
 
 import contextlib
-import os
-import signal
-from pathlib import Path
 
+import psutil
 import pytest
 
 from tests.support import configs
@@ -114,7 +112,6 @@ def test_workers_count_connections_together_and_a_dead_one_frees_its_places():
 
         for port in ports.values():
             fill(port)
-        pid = proxy.popen.pid
-        for worker in Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
-            os.kill(int(worker), signal.SIGKILL)
+        for worker in psutil.Process(proxy.popen.pid).children():
+            worker.kill()
         fill(ports["chain"])
