@@ -184,3 +184,12 @@ async def test_a_custom_response_has_the_type_that_its_format_names(named, sent)
     call.is_grpc = False
     call.on_response_headers(Headers.of({":status": "500"}), True)
     assert (call.client.body, call.response_headers.get(b"content-type")) == (b"<p>sorry", sent)
+
+
+@pytest.mark.parametrize("status", [204, 304])
+async def test_a_reply_has_no_body_where_its_status_allows_none(status):
+    rule = when("StatusCode", "500", status_code=status, body={"inline_string": "words"})
+    call = start_call(build_filter(config("custom_response", **replacing(rule))))
+    call.is_grpc = False
+    call.on_response_headers(Headers.of({":status": "500"}), True)
+    assert (call.client.body, call.response_headers.fields) == (b"", [(b":status", b"%d" % status, False)])

@@ -44,6 +44,11 @@ class Reply:
     def status(self) -> Status:
         return status_from_http(self.http_status) if self.grpc_status is None else self.grpc_status
 
+    @property
+    def content(self) -> bytes:
+        """Its body, unless the status allows none (RFC 9110, 6.4.1). HTTP/2 clients take one for an error."""
+        return b"" if self.http_status in (204, 304) else self.body
+
     def _status_fields(self) -> list[Field]:
         fields = [(b"grpc-status", b"%d" % self.status, False)]
         if self.body:
@@ -60,7 +65,7 @@ class Reply:
             return Headers(start + self._status_fields())
         fields = [(b":status", b"%d" % self.http_status, False)]
         fields += [each for each in self.headers if each[0] != b"content-length" and each[0][0] != 0x3A]
-        if self.body:
+        if self.content:
             fields.append((b"content-length", b"%d" % len(self.body), False))
             if all(each[0] != b"content-type" for each in fields):
                 fields.append((b"content-type", b"text/plain", False))

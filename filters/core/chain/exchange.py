@@ -207,7 +207,8 @@ class Exchange(Call):
         self._close_flows()
         if is_in_time:
             sent = self.outlet.reword(reply)
-            body = b"" if self.is_grpc or self.request_headers.index.get(b":method") == b"HEAD" else sent.body
+            is_head = self.request_headers.index.get(b":method") == b"HEAD"
+            body = b"" if self.is_grpc or is_head else sent.content
             self.response_headers, self.response_headers_only = sent.as_headers(self.is_grpc), not body
             self._run_response_hooks(first_hook)
             if body and self.local_reply is reply:
