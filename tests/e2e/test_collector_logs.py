@@ -71,7 +71,8 @@ def seen(request):
 
         with PROXIES[request.param](config), channel_to(port) as channel:
             unary(channel, metadata=metadata)
-            wait_until(lambda: entries("HTTP"))
+            # Each log flushes by itself, and two exports under way at once may overtake each other.
+            wait_until(lambda: entries("HTTP") and len(collector.records) == 2)
             unary(channel, "/other.Echo/Say")
             channel.close()
             wait_until(lambda: len(entries("HTTP")) == 2 and len(collector.records) == 4)

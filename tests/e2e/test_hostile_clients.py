@@ -86,16 +86,16 @@ def test_headers_over_a_limit_cost_only_their_stream(client, echo, extra):
 
 
 @pytest.mark.parametrize(
-    "extra",
+    ("extra", "new_connections"),
     [
-        [("big", "x" * 50_000)],
-        [("key-bin", "not base64!")],
-        [("grpc-timeout", "soon")],
-        [("grpc-encoding", "?")],
+        ([("big", "x" * 50_000)], 1),  # oversized headers are kept off the shared connection
+        ([("key-bin", "not base64!")], 0),
+        ([("grpc-timeout", "soon")], 0),
+        ([("grpc-encoding", "?")], 0),
     ],
     ids=["size", "binary", "timeout", "encoding"],
 )
-def test_headers_that_only_the_backend_dislikes_cost_no_other_call(proxy, client, extra):
+def test_headers_that_only_the_backend_dislikes_cost_no_other_call(proxy, client, extra, new_connections):
     before = metric(proxy.admin, "matchgate_upstream_connections_total")
     # Often enough to enter the header table, where grpcio keeps the error with the entry.
     for stream_id in (1, 3, 5):
@@ -104,7 +104,7 @@ def test_headers_that_only_the_backend_dislikes_cost_no_other_call(proxy, client
     unseen = f"{1000 + len(extra[0][1]):08}"
     client.request(7, body=HELLO, extra=[("key-bin", unseen), ("grpc-timeout", f"{unseen}S")])
     assert client.response(7).grpc_status == 0
-    assert metric(proxy.admin, "matchgate_upstream_connections_total") == before
+    assert metric(proxy.admin, "matchgate_upstream_connections_total") == before + new_connections
 
 
 def _bomb():

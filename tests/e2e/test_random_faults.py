@@ -14,6 +14,11 @@ from tests.support.scripted import Scripted, digest
 
 CALLS = 150
 CUES = {None: 30, scripted.refuse: 8, scripted.reset: 1, scripted.hang_up: 1}
+# What a reset and a hang-up cause. A refusal is sent again, so no client hears of it.
+FAILURES = [
+    ("UNAVAILABLE", f"upstream connect error or disconnect/reset before headers. reset reason: {reason}")
+    for reason in ("remote reset", "connection termination")
+]
 
 
 @pytest.mark.parametrize("engine", ["fast", "h2"])
@@ -49,4 +54,4 @@ def test_every_call_ends_and_runs_at_most_once(engine, seed):
         if outcome.status == "OK":
             assert outcome.reply == digest(grpc_message(message))
         elif deadline > 1:
-            assert outcome.details.endswith("remote reset")
+            assert (outcome.status, outcome.details) in FAILURES

@@ -205,7 +205,7 @@ class Record:
         self.wanted_host: WantedHost | None = None
         self.flags: tuple[str, ...] = ()  # Envoy's response flags, where no reply implies them
         self.refused_by = ""  # the name of the filter that refused it
-        self.refusing_rule = ""  # where that filter's rules have names
+        self.refusing_rule = ""  # or the filter again, where its rules have no names
         self.occasion = "DownstreamEnd"  # of the line, as Envoy's `AccessLogType` names it
 
     @property

@@ -111,3 +111,18 @@ def test_random_matchers_agree_with_envoy_and_with_explain(seed):
                     assert explained_action(filter, fields) == live[number], story(filter, fields)
             seen.update(enumerate(expected))
     assert len(seen) > 3 * MATCHERS, "the requests should reach many different actions"
+
+
+def test_only_envoy_fails_a_whole_rule_for_matches_on_an_absent_header():
+    """Which is why the random expressions guard each `matches`."""
+    tests = ["startsWith('a')", "matches('a.*')"]
+    rules = [m.checked_cel(f"request.headers['x-b'].{test} || request.path == '/a'") for test in tests]
+    filters = [
+        configs.typed(m.RBAC, shadow_matcher=m.rules((rule, "hit")), shadow_rules_stat_prefix=f"m{number}_")
+        for number, rule in zip((1, 3), rules, strict=True)
+    ]
+    fields = [(":method", "POST"), (":scheme", "http"), (":path", "/a"), (":authority", "a")]
+    ours, envoys = free_port(), free_port()
+    with run_envoy(bootstrap(envoys, filters)), run_matchgate(bootstrap(ours, filters)):
+        assert actions(envoys, fields)[1:4:2] == ["hit", None]
+        assert actions(ours, fields)[1:4:2] == ["hit", "hit"]

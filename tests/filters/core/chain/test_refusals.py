@@ -38,8 +38,8 @@ def note_a_rule(call):
     ("act", "expected"),
     [
         (lambda call: DENIAL, ("filter1", "mine")),
-        (lambda call: call.reply(Reply(429)), ("filter1", "")),
-        (lambda call: 1 / 0, ("filter1", "")),
+        (lambda call: call.reply(Reply(429)), ("filter1", "filter1")),
+        (lambda call: 1 / 0, ("filter1", "filter1")),
         (lambda call: Reply(200), ("", "")),
     ],
 )

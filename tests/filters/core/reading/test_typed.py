@@ -110,7 +110,16 @@ def test_a_typed_struct_holds_matchers_30_deep():
     assert unpack(packed, Where(), [Matcher]) == m.parse(config)
 
 
-def test_a_typed_struct_that_is_too_deep_to_convert_is_refused():
+@pytest.fixture
+def default_recursion_limit():
+    """cel-python raises the limit for the whole process, once any test has used that engine."""
+    before = sys.getrecursionlimit()
+    sys.setrecursionlimit(1000)
+    yield
+    sys.setrecursionlimit(before)
+
+
+def test_a_typed_struct_that_is_too_deep_to_convert_is_refused(default_recursion_limit):
     with pytest.raises(ConfigError, match="value: this is nested too deeply"):
         unpack(in_typed_struct(Matcher.DESCRIPTOR.full_name, nested_matchers(65)), Where(), [Matcher])
 
