@@ -19,7 +19,7 @@ COMPILED = {
     "receiver replay request side_call stats",
     "proxy/net": "buffers connection handshakes hello lifetime network tls",
     "proxy/downstream": "connection opening",
-    "proxy/call": "call clock generation holdings mirror obstacles refusals stats tunnel",
+    "proxy/call": "books call clock generation holdings mirror obstacles refusals stats tunnel",
     "proxy/telemetry": "spans trace",
     "filters/matcher": "index lookups prefixes",
     "filters/web": "rewriting",

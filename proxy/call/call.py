@@ -17,12 +17,13 @@ from filters.routing.hashing import set_cookies
 from filters.routing.retries import RetryPolicy
 from filters.routing.route import Route
 from proxy.call import replies
+from proxy.call.books import count_in, count_out
 from proxy.call.clock import Clock
 from proxy.call.generation import Service, Terms
 from proxy.call.holdings import held_by, holdings_of
 from proxy.call.mirror import Mirrors
-from proxy.call.obstacles import answer_expectation, count_in, count_out, is_dropped, recheck_target
-from proxy.call.tunnel import NOT_ALLOWED, NOT_UPGRADED, Tunnel
+from proxy.call.obstacles import answer_expectation, is_dropped, recheck_target
+from proxy.call.tunnel import NOT_ALLOWED, Tunnel
 from proxy.call.upstream_log import UpstreamLog
 from proxy.net.buffers import UNCOUNTED_BYTES, Holding
 from proxy.stream.stream import Frames, Reset, Stream
@@ -246,7 +247,7 @@ class ProxyCall(Sink, Receiver):
             if self._tunnel is None:
                 self.exchange.on_response_headers(headers, end)
             else:
-                self._on_answer_to_upgrade(self._tunnel, headers, end)
+                self._tunnel.pass_answer(self.exchange, self._upstream, headers, end)
         except Exception:
             self._crash()
 
@@ -279,14 +280,6 @@ class ProxyCall(Sink, Receiver):
             self.exchange.on_response_trailers(trailers)
         except Exception:
             self._crash()
-
-    def _on_answer_to_upgrade(self, tunnel: Tunnel, headers: Headers, end: bool) -> None:
-        upstream = self._upstream
-        assert upstream is not None and upstream.stream is not None
-        if upstream.is_upgrade and not tunnel.on_response(headers, upstream.stream, end):
-            self.exchange.reply(NOT_UPGRADED)
-        else:
-            self.exchange.on_response_headers(headers, end or tunnel.backend is not None)
 
     def reword(self, reply: Reply) -> Reply:
         return self._admission.reword(reply, self.exchange, self._route)
@@ -328,22 +321,7 @@ class ProxyCall(Sink, Receiver):
         self.drop_upstream()
         call.finish()
         service.network.buffers.forget(self)
-        count_out(call, service)
-        generation = service.generation
-        try:
-            service.stats.count_end(call)
-            if call.local_reply is not None:
-                service.stats.refusals.note(call, call.local_reply, self._arrived)
-            if self._upstream_log is not None:
-                self._upstream_log.on_end()
-            generation.write_logs(self._logs, call)
-            if self._trace is not None:
-                self._trace.end(call, self._route.tracing)
-        except Exception:
-            service.network.report_bug("a call is missing from the access log or its trace")
-        generation.calls -= 1
-        if generation.on_last_call is not None and not generation.calls:
-            generation.on_last_call()
+        count_out(call, service, self._route, self._arrived, self._logs, self._upstream_log, self._trace)
 
     # At any time: large data, which is not copied unless something is to read it.
 

@@ -7,35 +7,10 @@ from filters.core.base.verdict import Reply
 from filters.core.chain.exchange import Exchange
 from filters.core.reading.values import sampled
 from filters.routing.paths import BAD_AUTHORITY, NOT_PLAIN, claims_grpc, is_authority, is_plain
-from proxy.call import replies
-from proxy.call.generation import Service
 from proxy.stream.stream import Stream
 from proxy.upstream.cluster import Cluster
 
 _CONTINUE: Final[list[Field]] = [(b":status", b"100", False)]
-
-
-def count_in(call: Exchange, service: Service) -> Reply | None:
-    """Counts a new call, even one that it refuses for lack of room."""
-    counts = service.network.open_counts
-    counts.calls += 1
-    service.generation.calls += 1
-    service.stats.active_calls.value += 1
-    by_address = counts.calls_by_address
-    if by_address is not None and not by_address.add(
-        call.connection.source_address, call.connection.source_port
-    ):
-        return replies.TOO_MANY_FROM_ADDRESS
-    if counts.calls > counts.max_calls:
-        return replies.TOO_MANY_CALLS
-    return replies.OVERLOADED if service.is_overloaded else None
-
-
-def count_out(call: Exchange, service: Service) -> None:
-    counts = service.network.open_counts
-    counts.calls -= 1
-    if counts.calls_by_address is not None:
-        counts.calls_by_address.remove(call.connection.source_address, call.connection.source_port)
 
 
 def answer_expectation(call: Exchange, stream: Stream) -> None:

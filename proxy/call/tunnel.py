@@ -11,8 +11,10 @@ from typing import Final
 
 from filters.core.base.headers import Headers
 from filters.core.base.verdict import Reply
+from filters.core.chain.exchange import Exchange
 from filters.routing.route import Route
 from proxy.stream.stream import Stream
+from proxy.upstream.request import UpstreamRequest
 
 NOT_ALLOWED: Final = Reply(403, reason="upgrade_failed")
 NOT_UPGRADED: Final = Reply(502, b"the backend did not upgrade", "upgrade_ignored")
@@ -73,7 +75,16 @@ class Tunnel:
             request.set(b"sec-websocket-key", base64.b64encode(os.urandom(16)))
         return True
 
-    def on_response(self, response: Headers, backend: Stream, end: bool) -> bool:
+    def pass_answer(
+        self, call: Exchange, upstream: UpstreamRequest | None, headers: Headers, end: bool
+    ) -> None:
+        assert upstream is not None and upstream.stream is not None
+        if upstream.is_upgrade and not self._on_response(headers, upstream.stream, end):
+            call.reply(NOT_UPGRADED)
+        else:
+            call.on_response_headers(headers, end or self.backend is not None)
+
+    def _on_response(self, response: Headers, backend: Stream, end: bool) -> bool:
         """Notes whether the backend has agreed. False for an answer that the client would misread."""
         status = response.index[b":status"]
         if status.startswith(b"2") if backend.protocol == "HTTP/2" else status == b"101":
