@@ -65,13 +65,13 @@ def build_picker(
         if may_panic and level.is_below_threshold:
             # In a panic health is ignored: a few healthy hosts would only be overrun.
             fails = balancing.zone_aware.fails_in_panic
-            pickers.append(no_host if fails else pick_among(_weighted(level.hosts), balancing))
+            pickers.append(no_host if fails else _among(level.hosts, balancing))
         elif balancing.by_locality:
             pickers.append(_by_locality(level, serving, balancing, assignment.overprovisioning))
         elif fleet is not None and serving is level.healthy and not serving[0].endpoint.priority:
             pickers.append(_near_first(level, balancing, fleet))
         else:
-            pickers.append(pick_among(_weighted(serving), balancing))
+            pickers.append(_among(serving, balancing))
     return _by_chance(pickers, loads, balancing.is_hashing)
 
 
@@ -83,8 +83,16 @@ def _total_weight(hosts: list[Host]) -> int:
     return sum([host.endpoint.weight for host in hosts])
 
 
-def _weighted(hosts: list[Host]) -> Weighted:
-    return [(host, float(host.weight)) for host in hosts]
+def _shares(hosts: list[Host], portion: float) -> Weighted:
+    """Rounded just as in Envoy: a last bit can change the order in which hosts fill a Maglev table."""
+    total = sum([host.weight for host in hosts])
+    return [(host, host.weight * portion / total) for host in hosts]
+
+
+def _among(hosts: list[Host], balancing: Balancing) -> Picker:
+    if balancing.is_hashing:
+        return pick_among(_shares(hosts, 1.0), balancing)
+    return pick_among([(host, float(host.weight)) for host in hosts], balancing)
 
 
 def _by_chance(pickers: list[Picker], shares: list[float], by_hash: bool) -> Picker:
@@ -108,15 +116,15 @@ def _by_locality(level: _Level, serving: list[Host], balancing: Balancing, overp
     }
     groups = {zone: members for zone, members in by_zone(serving).items() if zone in weights}
     if not groups:
-        return pick_among(_weighted(serving), balancing)
+        return _among(serving, balancing)
     if balancing.is_hashing:
         # One table for all, so that a key keeps its host.
         weighted: Weighted = []
+        total = sum([weights[zone] for zone in groups])
         for zone, members in groups.items():
-            scale = weights[zone] / _total_weight(members)
-            weighted += [(host, host.endpoint.weight * scale) for host in members]
+            weighted += _shares(members, weights[zone] / total)
         return pick_among(weighted, balancing)
-    pickers = [pick_among(_weighted(members), balancing) for members in groups.values()]
+    pickers = [_among(members, balancing) for members in groups.values()]
     if len(pickers) == 1:
         return pickers[0]
     counted = by_zone(level.counted)
@@ -136,7 +144,7 @@ def _by_locality(level: _Level, serving: list[Host], balancing: Balancing, overp
 
 def _near_first(level: _Level, balancing: Balancing, fleet: Fleet) -> Picker:
     settings = balancing.zone_aware
-    anywhere = pick_among(_weighted(level.healthy), balancing)
+    anywhere = _among(level.healthy, balancing)
     shares = {} if balancing.is_hashing else zone_shares(level.hosts, settings, fleet)
     if not shares:
         return anywhere
@@ -144,7 +152,7 @@ def _near_first(level: _Level, balancing: Balancing, fleet: Fleet) -> Picker:
         near: Picker = no_host if settings.fails_in_panic else anywhere
     else:
         groups = by_zone(level.healthy)
-        pickers = [pick_among(_weighted(groups[zone]), balancing) for zone in shares]
+        pickers = [_among(groups[zone], balancing) for zone in shares]
         near = _by_chance(pickers, list(shares.values()), False)
     if settings.share == 1.0:
         return near

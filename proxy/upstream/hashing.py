@@ -1,4 +1,7 @@
-"""Consistent hashing. The ring and the table are Envoy's, so a key finds the same host in both."""
+"""Consistent hashing. The ring and the table are Envoy's, so a key finds the same host in both.
+
+The weights given here are shares of one.
+"""
 
 import heapq
 import random
@@ -19,13 +22,12 @@ def _key_of(host: Host, balancing: Balancing) -> bytes:
 
 def ring_hash(weighted: Weighted, balancing: Balancing) -> Picker:
     """gRPC has the same ring (gRFC A42)."""
-    total = sum([weight for _, weight in weighted])
-    smallest = min([weight for _, weight in weighted]) / total
+    smallest = min([weight for _, weight in weighted])
     scale = min(ceil(smallest * balancing.min_ring_size) / smallest, float(balancing.max_ring_size))
     ring: dict[int, Host] = {}
     placed, target = 0, 0.0
     for host, weight in weighted:
-        target += scale * (weight / total)
+        target += scale * weight
         name, count = _key_of(host, balancing), max(0, ceil(target) - placed)
         for replica in range(count):
             ring[xxh64_intdigest(b"%s_%d" % (name, replica))] = host
@@ -66,8 +68,8 @@ class _MaglevTable:
     """Filled only as far as calls need it: the last slots cost by far the most, and few keys land there."""
 
     def __init__(self, weighted: Weighted, balancing: Balancing) -> None:
-        size, scale = balancing.table_size, 1.0 / sum([weight for _, weight in weighted])
-        claimants = [_Claimant(host, _key_of(host, balancing), each * scale, size) for host, each in weighted]
+        size = balancing.table_size
+        claimants = [_Claimant(host, _key_of(host, balancing), share, size) for host, share in weighted]
         self._claimants = sorted(claimants, key=lambda claimant: claimant.key)
         self._largest_share = max([claimant.share for claimant in claimants])
         self._slots: list[Host | None] = [None] * size

@@ -89,6 +89,12 @@ HASHES = {
         [g("a b-", "x", 3), g("c d3", "y", 1)],
         {"load_balancing_policy": typed_policy("maglev", table_size=1009, locality_weighted_lb_config={})},
     ),
+    # With these weights and keys, the table shows how a share was rounded.
+    "maglev-keys": ([g("a5 b1 c7 d1")], {"lb_policy": "MAGLEV", "maglev_lb_config": {"table_size": 101}}),
+    "maglev-locality-keys": (
+        [g("a5 b1", "x", 3), g("c7 d5", "y", 2)],
+        {"load_balancing_policy": typed_policy("maglev", table_size=101, locality_weighted_lb_config={})},
+    ),
     "maglev-hostnames": ([g("a b c d")], {"load_balancing_policy": typed_policy("maglev", **_BY_HOSTNAME)}),
     "ring-hostnames": ([g("a b c d")], {"lb_policy": "RING_HASH", "common_lb_config": _BY_HOSTNAME}),
     "ring-keys": ([g("a b c d")], {"lb_policy": "RING_HASH"}),
@@ -113,7 +119,7 @@ OPEN = {
 
 def cluster(name, ports, groups, fields, *_):
     def entry(word):
-        key = {"filter_metadata": {"envoy.lb": {"hash_key": f"key-{word}"}}} if name == "ring-keys" else None
+        key = {"filter_metadata": {"envoy.lb": {"hash_key": f"key-{word}"}}} if "-keys" in name else None
         weight = int(word[1:]) if word[1:].isdigit() else None
         fields = {"health_status": _STATUSES.get(word[1:]), "load_balancing_weight": weight, "metadata": key}
         return at(ports[word[0]], {"hostname": f"{word[0]}.test"}, **fields)

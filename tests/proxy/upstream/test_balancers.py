@@ -143,14 +143,14 @@ def test_losing_a_host_moves_few_other_keys():
 def whole_maglev_table(hosts, size):
     """Filled the plain way: every host is asked in every round."""
     hosts = sorted(hosts, key=lambda host: str(host.endpoint.address))
-    keys, scale = [str(host.endpoint.address).encode() for host in hosts], 1 / sum(h.weight for h in hosts)
+    keys, total = [str(host.endpoint.address).encode() for host in hosts], sum(h.weight for h in hosts)
     slots, steps = [xxh64(key) % size for key in keys], [xxh64(key, 1) % (size - 1) + 1 for key in keys]
-    table, due, largest = {}, [0.0] * len(hosts), max(host.weight * scale for host in hosts)
+    table, due, largest = {}, [0.0] * len(hosts), max(host.weight / total for host in hosts)
     this_round = 0
     while len(table) < size:
         this_round += 1
         for at, host in enumerate(hosts):
-            if this_round * (host.weight * scale) >= due[at] and len(table) < size:
+            if this_round * (host.weight / total) >= due[at] and len(table) < size:
                 due[at] += largest
                 while slots[at] in table:
                     slots[at] = (slots[at] + steps[at]) % size
