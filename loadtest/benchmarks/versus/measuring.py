@@ -4,6 +4,7 @@ import contextlib
 import os
 import statistics
 import sys
+import time
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -34,10 +35,16 @@ class _Meter:
 
     @contextlib.contextmanager
     def __call__(self) -> Iterator[None]:
-        cpu, rss = sum(self._process.cpu_times()[:2]), self._process.memory_info().rss
+        cpu, rss = self._cpu_seconds(), self._process.memory_info().rss
         yield
-        self.cpu, self.rss = sum(self._process.cpu_times()[:2]) - cpu, self._process.memory_info().rss
+        self.cpu, self.rss = self._cpu_seconds() - cpu, self._process.memory_info().rss
         self.grown = self.rss - rss
+
+    def _cpu_seconds(self) -> float:
+        if sys.platform == "linux":
+            # The id of another process's CPU clock. What psutil reads moves in steps of 10 ms.
+            return time.clock_gettime(~self._process.pid << 3 | 2)
+        return float(sum(self._process.cpu_times()[:2]))
 
 
 def split_cores() -> set[int] | None:
