@@ -65,7 +65,7 @@ spec:
       terminationGracePeriodSeconds: 40
       containers:
       - name: matchgate
-        image: matchgate:0.1.0  # built from the Dockerfile
+        image: matchgate:0.2.0  # built from the Dockerfile
         args: [run, -c, /etc/matchgate/proxy.yaml, --watch, --concurrency, "2", --drain-time, "25"]
         ports:
         - {name: grpc, containerPort: 10000}
