@@ -21,7 +21,7 @@ bench: $(VENV)/.loadtest $(VENV)/.envoy $(VENV)/.installed
 	$(BIN)/python -m loadtest.benchmarks.versus $(ARGS)
 
 bench-all: bench
-	for name in cel matcher dear_rules swaps pushes quota stalls soak; do $(BIN)/python -m loadtest.benchmarks.$$name || exit 1; done
+	for name in cel matcher dear_rules replay swaps pushes quota stalls soak; do $(BIN)/python -m loadtest.benchmarks.$$name || exit 1; done
 
 loadtest: $(VENV)/.loadtest
 	$(BIN)/matchgate loadtest $(ARGS)
