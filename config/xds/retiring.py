@@ -40,7 +40,7 @@ async def _free_when_unused() -> None:
             # Filters' state may hold objects of the event loop, so it is let go of here.
             shared = box[0].shared
             try:
-                await in_background(partial(_dismantle, [box.pop()]))
+                await in_background(partial(dismantle, [box.pop()]))
             finally:
                 _retired[:] = filter(None, _retired)
             del shared
@@ -48,7 +48,7 @@ async def _free_when_unused() -> None:
             await asyncio.sleep(CHECK_INTERVAL)
 
 
-def _dismantle(box: list[Any]) -> None:
+def dismantle(box: list[Any]) -> None:
     """Frees object by object, from the top down. What something else refers to is left whole."""
     item: Any = object()
     unshared = sys.getrefcount(item)

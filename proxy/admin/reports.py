@@ -9,6 +9,7 @@ from typing import Literal, TypeVar
 
 from config.resources.listeners.http_filters import ROUTER_NAME
 from config.resources.listeners.listener import FilterChain, Listener
+from config.xds.background import run_report
 from filters.core.base.metrics import Metrics, Sample
 from filters.core.chain.api import Role, Step
 from filters.routing.route import Route
@@ -35,7 +36,7 @@ _reporter = ThreadPoolExecutor(1, "matchgate-reports")
 
 
 async def off_the_loop(job: Callable[[], _Result]) -> _Result:
-    return await asyncio.get_running_loop().run_in_executor(_reporter, job)
+    return await asyncio.get_running_loop().run_in_executor(_reporter, run_report, job)
 
 
 def inspect(

@@ -7,6 +7,7 @@ import logging
 import os
 from collections.abc import Awaitable, Callable
 from functools import partial
+from itertools import islice
 from typing import Any, Protocol, TypeVar
 
 from aiohttp import web
@@ -18,6 +19,7 @@ from config.report.explain import Request, RequestError, explain
 from config.resources.admin import Admin
 from config.xds.background import in_background
 from config.xds.manager import ConfigManager
+from config.xds.retiring import dismantle
 from filters.core.base.metrics import Metrics
 from filters.core.chain.api import Step
 from filters.core.chain.explanation import as_json
@@ -34,6 +36,8 @@ from proxy.telemetry import prometheus
 
 MAX_REQUEST_BYTES = 1 << 20
 MAX_CONNECTIONS = 256
+
+_JSON_PIECES_PER_JOIN = 10_000
 
 _HEADERS = {
     "content-security-policy": "default-src 'none'; style-src 'self'; script-src 'self'; connect-src 'self'; "
@@ -218,18 +222,21 @@ class AdminServer:
 
 
 def _clusters_as_json(reports: list[list[Step]]) -> web.Response:
-    clusters = [
-        {
-            "name": each.text,
-            **each.facts,
-            "hosts": [{"address": h.text, **h.facts, "state": host_state(h)} for h in each.steps],
-        }
-        for each in merge(reports)
-    ]
-    return _json({"clusters": clusters})
+    return _json({"clusters": [_cluster_as_json(each) for each in merge(reports)]})
+
+
+def _cluster_as_json(cluster: Step) -> dict[str, object]:
+    hosts = [{"address": h.text, **h.facts, "state": host_state(h)} for h in cluster.steps]
+    return {"name": cluster.text, **cluster.facts, "hosts": hosts}
 
 
 def _json(value: object, status: int = 200) -> web.Response:
-    return web.Response(
-        text=json.dumps(value, indent=1) + "\n", status=status, content_type="application/json"
-    )
+    """In small steps, as calls wait for each: a large report has a million pieces to join and free."""
+    pieces, parts = json.JSONEncoder(indent=1).iterencode(value), []
+    while part := "".join(islice(pieces, _JSON_PIECES_PER_JOIN)):
+        parts.append(part.encode())
+    box = [value]
+    del value
+    dismantle(box)
+    body = b"".join([*parts, b"\n"])
+    return web.Response(body=body, status=status, content_type="application/json", charset="utf-8")

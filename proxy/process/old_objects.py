@@ -13,6 +13,8 @@ from proxy.net.network import Network
 # A full collection of this many takes about 10 ms.
 MAX_OLD_OBJECTS = 40_000
 MIN_FREEZES_PER_THAW = 20
+# What slowly piles up is made old in batches of about this many. The collector would visit 50,000 at once.
+MAX_YOUNG_OBJECTS = 10_000
 
 _LOOK_SECONDS = 0.5
 
@@ -26,6 +28,9 @@ class OldObjects:
 
     def watch(self) -> None:
         self._network.loop.call_later(_LOOK_SECONDS, self.watch)
+        young, young_collections, _ = gc.get_count()
+        if young > MAX_YOUNG_OBJECTS or young_collections:
+            gc.collect(1)
         # Objects grow old only in a collection of the middle generation.
         earlier, self._collections = self._collections, gc.get_stats()[1]["collections"]
         if earlier != self._collections and len(gc.get_objects(2)) > MAX_OLD_OBJECTS:

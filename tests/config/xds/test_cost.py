@@ -1,7 +1,9 @@
 """What a swap reuses, and what it lets go of."""
 
+import asyncio
 import gc
 import sys
+import threading
 import weakref
 
 from config.build.snapshot import Snapshot
@@ -77,6 +79,44 @@ async def test_a_job_restores_the_interpreter_and_frozen_cycles_do_not_pile_up(m
         await background.in_background(build)
     assert first() is None
     assert (sys.getswitchinterval(), gc.get_threshold()) == settings
+
+
+async def test_collections_stay_small_until_the_last_of_a_job_and_a_report_ends(monkeypatch):
+    monkeypatch.setattr(background, "_heap", background._Heap())
+    usual, began, may_end = gc.get_threshold(), threading.Event(), threading.Event()
+
+    def job():
+        began.set()
+        may_end.wait(30)
+
+    def report():
+        may_end.set()
+        asyncio.run_coroutine_threadsafe(asyncio.wait([running]), loop).result(30)
+        return gc.get_threshold()
+
+    loop, running = asyncio.get_running_loop(), asyncio.create_task(background.in_background(job))
+    await until(began.is_set)
+    assert await asyncio.to_thread(background.run_report, report) == background._JOB_THRESHOLDS
+    assert gc.get_threshold() == usual
+
+
+def test_a_full_collection_waits_for_reports_but_not_for_ever(monkeypatch):
+    heap, collections = background._Heap(), []
+    monkeypatch.setattr(background, "_heap", heap)
+    monkeypatch.setattr(gc, "collect", lambda: collections.append(1))
+
+    def is_collected_after(young_collections):
+        collections.clear()
+        monkeypatch.setattr(gc, "get_count", lambda: (0, 0, young_collections))
+        heap.after_job(sys.getallocatedblocks())
+        return bool(collections)
+
+    assert is_collected_after(20)
+    assert not background.run_report(lambda: is_collected_after(20))
+    assert background.run_report(lambda: is_collected_after(500))
+    monkeypatch.setattr(background, "_REPORT_LINGERS_SECONDS", 0)
+    background.run_report(list)
+    assert is_collected_after(20)
 
 
 async def test_memory_that_calls_take_does_not_cause_a_full_collection(monkeypatch):

@@ -28,6 +28,13 @@ for calls in (1, 2, 3, 4, 4, 4, 4, 4, 4, 4, 4, 4):
     if len(garbage) == 5:
         assert garbage[0]() is not None, "growth that calls explain caused a thaw"
 assert garbage[0]() is None, "cycles were never collected"
+
+kept = [Cycle() for _ in range(old_objects.MAX_YOUNG_OBJECTS // 2)]
+keeper.watch()
+assert len(gc.get_objects(0)) >= len(kept), "a few young objects caused a collection"
+kept += [Cycle() for _ in range(old_objects.MAX_YOUNG_OBJECTS)]
+keeper.watch()
+assert len(gc.get_objects(0)) + len(gc.get_objects(1)) < 1000, "young objects piled up"
 """
 
 
