@@ -34,6 +34,7 @@ from proxy.upstream.receiver import Failure, Receiver
 from proxy.upstream.request import UpstreamRequest
 
 _NO_FILTERS: Final = Hooks((), (), ())
+_NOT_KEPT: Final[list[Field]] = []
 # Not allowed in trailers (RFC 9110, 6.5.1). Envoy answers them by closing the connection, which others share.
 _NOT_TRAILERS: Final = (b"host", b"content-length")
 _BYTES_PER_CHUNK: Final = 64  # what holding a chunk may cost beside its bytes
@@ -173,6 +174,8 @@ class ProxyCall(Sink, Receiver):
             self._retry = retry = None if route.retry is None else route.retry.for_request(headers)
             self._upstream = upstream = UpstreamRequest(self, cluster, end)
             call.record.upstream = upstream
+            if not (call.chain.request_hooks or call.chain.response_hooks):
+                self._arrived = _NOT_KEPT  # from here on only a filter can refuse it
             upstream.is_upgrade = self._tunnel is not None and self._tunnel.prepare(headers)
             upstream.may_use_http1 = cluster.may_use_http1(
                 call.is_grpc and not upstream.is_upgrade, call.protocol
