@@ -1,9 +1,7 @@
 """A client's connection: starting its calls, following swaps, and draining."""
 
 import asyncio
-import contextlib
 import logging
-import socket
 from collections.abc import Callable
 from functools import partial
 
@@ -73,9 +71,6 @@ class ClientConnection(PeerConnection):
         self._stats.active_connections.value += 1
         destination = host_and_port(transport.get_extra_info("sockname"))
         self.info = Connection(*self._source, *destination, next(self.network.connection_ids))
-        if self._source[1]:
-            with contextlib.suppress(OSError):
-                transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         by_address = self.network.open_counts.connections_by_address
         if by_address is not None and not by_address.add(*self._source):
             self._stats.connection_errors("too_many_from_address").value += 1

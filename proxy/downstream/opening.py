@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from time import monotonic
 
@@ -125,7 +124,7 @@ class Opening:
         if hello is None:
             return
         self._hello = None
-        self.info = replace(self.info, server_name=hello.server_name, offered_protocols=hello.protocols)
+        self.info = self.info.with_tls("", hello.server_name, hello.protocols)
         if not self._choose_chain(hello):
             return
         settings = self.chain.tls
@@ -133,7 +132,8 @@ class Opening:
             self._link.on_tls_failure("the filter chain has no certificate")
             return
         self._link.tls, own = accept_tls(settings, hello)
-        self.info = replace(self.info, local_certificate=own.certificate)
+        info = self.info
+        self.info = info.with_tls("", info.server_name, info.offered_protocols, own.certificate)
         self._time_handshake()
         self._link.receive_encrypted(self._link.tls, bytes(reader.received))
 
@@ -145,8 +145,9 @@ class Opening:
             self._link.on_tls_failure(objection)
             return False
         self._set_timer(HANDSHAKE_SECONDS)
-        self.info = replace(
-            self.info, tls_version=tls.version, peer_certificate=peer.certificate if peer else None
+        info, certificate = self.info, peer.certificate if peer else None
+        self.info = info.with_tls(
+            tls.version, info.server_name, info.offered_protocols, info.local_certificate, certificate
         )
         return True
 

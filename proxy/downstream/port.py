@@ -1,6 +1,7 @@
 """An address that this process accepts on. It and its connections outlast every swap that keeps it."""
 
 import asyncio
+import contextlib
 import errno
 import logging
 import socket
@@ -193,6 +194,10 @@ class Port:
 
     async def _adopt(self, client: socket.socket, source: object) -> None:
         connection = ClientConnection(self.state, source, self._on_closed)
+        if isinstance(source, tuple):
+            # Not through the transport, which would make a second socket object for it.
+            with contextlib.suppress(OSError):
+                client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         try:
             await self.network.loop.connect_accepted_socket(connection.as_protocol, client)
         except OSError:

@@ -55,6 +55,33 @@ class Connection:
     # The socket's own two ends, where the PROXY protocol has named others.
     direct: "Connection | None" = None
 
+    def with_tls(
+        self,
+        version: str,
+        server_name: str,
+        offered_protocols: tuple[str, ...],
+        local: Certificate | None = None,
+        peer: Certificate | None = None,
+    ) -> "Connection":
+        """Every handshake needs this three times, and `dataclasses.replace` is slow."""
+        return Connection(
+            self.source_address,
+            self.source_port,
+            self.destination_address,
+            self.destination_port,
+            self.id,
+            version,
+            server_name,
+            peer,
+            local,
+            offered_protocols,
+            self.ja3,
+            self.ja4,
+            self.proxy_tlvs,
+            self.metadata,
+            self.direct,
+        )
+
 
 class Trace(Protocol):
     """A call's place in a trace. Ids are in hex."""
