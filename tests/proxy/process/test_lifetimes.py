@@ -66,7 +66,7 @@ def test_calls_and_connections_however_they_end(alive, engine):
         clusters = [
             configs.cluster("backend", backend.port),
             configs.cluster("down", free_port()),
-            configs.cluster("mute", mute.port, connect_timeout="0.01s"),
+            configs.cluster("mute", mute.port, connect_timeout="1s"),
         ]
         with InProcess(*clusters, routes=routes, options=ServeOptions(engine=engine)) as proxy:
             with RawClient(proxy.port) as client:
