@@ -3,13 +3,15 @@ VENV := .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint bench bench-all loadtest clean
+.PHONY: demo test peers lint bench bench-all loadtest clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/matchgate demo $(ARGS)
 
-test: lint $(VENV)/.envoy $(VENV)/.sovereign $(VENV)/.otel $(VENV)/.web-clients
+test: lint peers
 	$(BIN)/pytest -n auto --dist worksteal
+
+peers: $(VENV)/.envoy $(VENV)/.sovereign $(VENV)/.otel $(VENV)/.web-clients
 
 lint: $(VENV)/.stubs
 	$(BIN)/ruff check .
