@@ -6,6 +6,7 @@ import psutil
 import pytest
 
 from tests.support import configs
+from tests.support.admin import fetch
 from tests.support.backend import EchoBackend, channel_to, unary
 from tests.support.http1_peers import Client
 from tests.support.processes import PROXIES, run_matchgate
@@ -31,8 +32,12 @@ def running(proxy, **fields):
     ports = {name: free_port() for name in LISTENERS}
     listeners = [{**configs.listener(ports[name], name=name), **own} for name, own in LISTENERS.items()]
     with EchoBackend() as backend, contextlib.ExitStack() as channels:
+        admin = free_port()
         config = configs.bootstrap(listeners, [configs.cluster("backend", backend.port)], **fields)
-        with PROXIES[proxy](config):
+        config["admin"] = {"address": configs.address(admin), "ignore_global_conn_limit": True}
+        # Only the admin port is probed, since a probe that closes late would upset the count.
+        with PROXIES[proxy](config, ports=[admin]):
+            wait_until(lambda: fetch(admin, "/ready")[0] == 200)
             yield (lambda name: unary(channels.enter_context(channel_to(ports[name])))), channels.close
 
 
@@ -53,7 +58,7 @@ def static_layer(values):
 def test_connections_over_the_limit_are_closed(proxy, fields, bypassing):
     with running(proxy, **fields) as (call, close_all):
         for _ in range(2):
-            # The connections that looked for the open ports may still count.
+            # The connections to the admin port may still count.
             wait_until(lambda: call("main").status == "OK")
         assert [call(name).status for name in LISTENERS] == ["UNAVAILABLE", "OK", bypassing]
         close_all()
