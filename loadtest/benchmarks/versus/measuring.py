@@ -61,15 +61,23 @@ def measure(workload: Workload, rounds: int, scale: float, proxy_cores: set[int]
     with Processes() as processes:
         servers, body = _start_servers(workload, processes)
         running: dict[str, contenders.Contender] = {}
+        names = contenders.names_for(workload)
         for _ in range(rounds):
-            for name in contenders.names_for(workload):
+            for name in list(names):
                 count = int(workload.count * scale * (_H2_SHARE if name == contenders.H2_ENGINE else 1))
                 # Memory that was freed is reused, so only a new process shows what streams take.
                 if name not in running or workload.load == "idle":
                     if name in running:
                         running[name].process.kill()
-                    running[name] = contenders.start(name, workload, servers, processes, proxy_cores)
-                    _warm_up(workload, running[name], count, body)
+                    try:
+                        running[name] = contenders.start(name, workload, servers, processes, proxy_cores)
+                        _warm_up(workload, running[name], count, body)
+                    except (SystemExit, clients.UnansweredError):
+                        if name != contenders.OTHER_BUILD:
+                            raise
+                        print(f"{name} cannot serve this, and is left out", file=sys.stderr)
+                        names.remove(name)
+                        continue
                 for figure, value in _one_round(workload, running[name], count, servers, body).items():
                     samples[name][figure].append(value)
     return {
