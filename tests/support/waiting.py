@@ -1,26 +1,29 @@
 """Free ports, and waiting on conditions."""
 
 import asyncio
+import itertools
+import os
 import random
 import socket
 import time
 
-_random = random.SystemRandom()
-_handed_out = set()
+# Below the ephemeral range, so that no outgoing connection takes a port before its server binds. Each of
+# pytest's workers has its own share for the same reason, and goes round it from a random start.
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+_WORKERS = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
+_PORTS = range(11000, 32000)[_WORKER % _WORKERS :: _WORKERS]
+_turns = itertools.count(random.SystemRandom().randrange(len(_PORTS)))
 
 
 def free_port():
-    """Below the ephemeral range, so that no outgoing connection takes it before its server binds."""
     while True:
-        port = _random.randrange(11000, 32000)
+        port = _PORTS[next(_turns) % len(_PORTS)]
         with socket.socket() as probe:
             try:
                 probe.bind(("127.0.0.1", port))
             except OSError:
                 continue
-        if port not in _handed_out:
-            _handed_out.add(port)
-            return port
+        return port
 
 
 def accepts_connections(port):
