@@ -83,10 +83,10 @@ class GrpcStatsFilter(Filter):
 
 
 def _was_served(call: Exchange, status: Status) -> bool:
-    """Whether the status is a backend's own, and does not deny that the method exists."""
+    """Whether the status is a backend's own, and not one that a client can get for any name."""
     return (
         call.local_reply is None
-        and status != Status.UNIMPLEMENTED
+        and status not in (Status.UNIMPLEMENTED, Status.DEADLINE_EXCEEDED, Status.CANCELLED)
         and status_text(call) is not None
         and (response_code(call) == 200 or bool(call.converted_from))
     )

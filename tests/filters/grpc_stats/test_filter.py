@@ -72,7 +72,9 @@ def test_a_method_that_no_backend_served_has_no_series(proxy):
     with channel_to(proxy.all) as channel:
         assert unary(channel, "/a.B/MadeUp1", metadata={"fail-with": "12"}).status == "UNIMPLEMENTED"
         assert unary(channel, "/dead.B/MadeUp2").status == "UNAVAILABLE"
-        assert unary(channel, "/a.B/MadeUp3", metadata={"hang": "1"}, timeout=0.2).reply is None
+        for code, status in (("1", "CANCELLED"), ("4", "DEADLINE_EXCEEDED")):
+            assert unary(channel, "/a.B/MadeUp3", metadata={"fail-with": code}).status == status
+        assert channel.unary_unary("/a.B/MadeUp5").future(b"", metadata=[("hang", "1")]).cancel()
         assert unary(channel, "/a.B/MadeUp4" + "x" * 200).status == "OK"
     assert "MadeUp" not in fetch(proxy.admin, "/metrics")[1]
     assert metric(proxy.admin, CALLS, grpc_method=OTHER, status="UNIMPLEMENTED") == 1
